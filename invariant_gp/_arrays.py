@@ -1,0 +1,69 @@
+"""Users' arrays to checked tensors."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+ArrayLike: TypeAlias = Any  # a tensor, array, nested list or pandas object
+
+
+def as_tensor(values: ArrayLike, name: str, like: Tensor | None = None) -> Tensor:
+    """Convert to a finite tensor: float64, or the dtype and device of `like`."""
+    if not isinstance(values, Tensor):
+        try:
+            array = np.asarray(values)
+            if np.iscomplexobj(array):
+                raise TypeError("complex numbers")
+            values = torch.from_numpy(np.array(array, dtype=float, order="C"))
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be a rectangular array of reals: {error}") from None
+    if values.is_complex():
+        raise ValueError(f"{name} is complex. Treat its real and imaginary parts separately.")
+    tensor = values.double() if like is None else values.to(like)
+    if not tensor.isfinite().all():
+        first = (~tensor.isfinite()).nonzero()[0].tolist()
+        raise ValueError(f"{name} has NaN or infinite values, first at {first}. Remove or fix them.")
+    return tensor
+
+
+def as_points(x: ArrayLike, dim: int, name: str = "x", like: Tensor | None = None) -> Tensor:
+    """Convert to a finite `... x dim` tensor. On a line, a flat list is a list of points."""
+    points = as_tensor(x, name, like)
+    if dim == 1 and points.ndim <= 1 and points.shape != (1,):
+        points = points[..., None]
+    if points.shape[-1:] != (dim,):
+        raise ValueError(
+            f"{name} must have shape `... x {dim}`, one row a point; got {tuple(points.shape)}."
+        )
+    return points
+
+
+def in_chunks(function: Callable[[Tensor], Tensor], rows: Tensor, cost: int) -> Tensor:
+    """Apply a row-wise function whose temporaries take `cost` numbers a row, in bounded memory."""
+    size = max(1, 2**20 // max(cost, 1))
+    first = function(rows[:size])
+    if len(rows) <= size:
+        return first
+    if first.requires_grad:
+        return torch.cat([first, *map(function, rows[size:].split(size))])
+    # Small results kept between large temporaries would fragment the heap without bound.
+    result = first.new_empty(len(rows), *first.shape[1:])
+    result[:size] = first
+    for start in range(size, len(rows), size):
+        result[start : start + size] = function(rows[start : start + size])
+    return result
+
+
+def grid_nodes(shape: tuple[int, ...]) -> Tensor:
+    """Fractional coordinates `prod(shape) x d` of a regular grid, in C order."""
+    axes = [torch.arange(size, dtype=torch.float64) / size for size in shape]
+    return torch.cartesian_prod(*axes).reshape(-1, len(shape))
+
+
+def sobol(count: int, dim: int, seed: int = 0) -> Tensor:
+    """Evenly spread points `count x dim` in the unit cube."""
+    engine = torch.quasirandom.SobolEngine(dim, scramble=True, seed=seed)
+    return engine.draw(count + 1, dtype=torch.float64)[1:]  # the first has only float32 precision

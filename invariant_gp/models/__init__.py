@@ -1,0 +1,1 @@
+"""BoTorch models: training, sampling and saving."""

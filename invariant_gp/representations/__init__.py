@@ -1,0 +1,1 @@
+"""Invariant maps, as torch modules."""

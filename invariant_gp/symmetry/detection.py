@@ -1,0 +1,120 @@
+"""Finding and naming groups, through spglib."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import gemmi
+import numpy as np
+import spglib
+from ase import Atoms
+
+from invariant_gp.errors import SymmetryError
+from invariant_gp.symmetry.lattice import cell_matrix, integer_basis
+from invariant_gp.symmetry.operations import Primitive, change_basis, symmetrize_cell, wrap
+from invariant_gp.symmetry.structures import site_kinds
+
+# In order of number: each wallpaper group, and the space group that acts as it on x and y.
+WALLPAPER_GROUPS = {
+    "p1": "P1", "p2": "P112", "pm": "Pm11", "pg": "Pb11", "cm": "Cm11", "p2mm": "Pmm2",
+    "p2mg": "Pma2", "p2gg": "Pba2", "c2mm": "Cmm2", "p4": "P4", "p4mm": "P4mm", "p4gm": "P4bm",
+    "p3": "P3", "p3m1": "P3m1", "p31m": "P31m", "p6": "P6", "p6mm": "P6mm",
+}  # fmt: skip
+LINE_GROUPS = ["p1", "p1m"]
+MIN_VACUUM = 4.0  # angstrom; wider than the spacing of any bonded layers
+
+
+def call_spglib(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """Call spglib with the same outcome in either of its process-wide error modes."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Set OLD_ERROR_HANDLING")
+        try:
+            result = function(*args, **kwargs)
+        except getattr(spglib, "SpglibError", ()):
+            result = None
+    if result is None:
+        raise SymmetryError(
+            "spglib found no symmetry. Check for overlapping atoms, or try another symprec."
+        )
+    return result
+
+
+def crystal_operations(
+    atoms: Atoms, symprec: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, str, int]:
+    """Rotations, translations, symmetrised cell, symbol and number, on the atoms' own axes."""
+    if not symprec > 0:
+        raise ValueError(f"symprec must be a positive distance; got {symprec}.")
+    if atoms.cell.rank < 3 or not len(atoms):
+        raise SymmetryError(
+            "The structure needs atoms and three cell vectors. For a slab, use `from_surface`."
+        )
+    cell = atoms.cell.array
+    crystal = cell, atoms.get_scaled_positions(), site_kinds(atoms)
+    found = call_spglib(spglib.get_symmetry_dataset, crystal, symprec=symprec)
+    # The tabulated operations are exact, and include those that a supercell's shape hides.
+    table = call_spglib(spglib.get_symmetry_from_database, found.hall_number)
+    R, t = table["rotations"], table["translations"]
+    axes = (found.transformation_matrix.T * 6).round() / 6  # centring gives halves and thirds
+    simple = (found.origin_shift * 24).round() / 24
+    origin = np.where(np.abs(found.origin_shift - simple) < 2e-5, simple, found.origin_shift)
+    centrings = t[(np.eye(3) == R).all((1, 2))]
+    first = np.sort(np.unique(R, axis=0, return_index=True)[1])
+    R, t = change_basis(R[first], (t + R @ origin - origin)[first], axes)
+    count = round(len(centrings) * abs(np.linalg.det(axes)))
+    shifts = _translation_group(np.vstack([np.eye(3), centrings]) @ np.linalg.inv(axes), count)
+    rotations, translations = np.tile(R, (count, 1, 1)), wrap(shifts[:, None] + t).reshape(-1, 3)
+    return rotations, translations, symmetrize_cell(cell, R)[0], found.international, found.number
+
+
+def _translation_group(generators: np.ndarray, count: int) -> np.ndarray:
+    steps = integer_basis((generators * count).round().astype(int))
+    multiples = np.indices(count // steps.diagonal()).reshape(3, -1).T
+    return multiples @ steps % count / count
+
+
+def surface_operations(slab: Atoms, symprec: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The two-dimensional rotations, translations and cell of what leaves heights unchanged."""
+    a, b, c = slab.cell.array
+    normal = np.cross(a, b)
+    if not normal.any() or not len(slab):
+        raise SymmetryError("The slab needs atoms, and cell vectors a and b along its surface.")
+    normal /= np.linalg.norm(normal)
+    upright = slab.copy()
+    if slab.pbc[2] and c.any():
+        # Make the slab whole if it straddles the cell's top face.
+        levels = slab.positions @ normal / (c @ normal)
+        ordered = np.sort(levels % 1)
+        gaps = np.diff(ordered, append=ordered[0] + 1)
+        if gaps.max() * abs(c @ normal) < MIN_VACUUM:
+            raise SymmetryError(
+                "The structure has no vacuum along c. Build a slab whose surface a and b span, "
+                "or use `from_structure` for a bulk crystal."
+            )
+        upright.positions -= np.outer(np.floor(levels - ordered[gaps.argmax()] - gaps.max() / 2), c)
+    height = np.ptp(upright.positions @ normal)
+    upright.cell[2] = normal * (3 * height + np.pi * slab.cell.lengths()[:2].sum())
+    R, t, cell, _, _ = crystal_operations(upright, symprec)
+    upward = R[:, 2, 2] > 0.5
+    plane = cell[:2]
+    in_xy = np.allclose(normal[:2], 0)
+    plane = plane[:, :2] if in_xy else np.linalg.cholesky(plane @ plane.T)
+    return R[upward, :2, :2], t[upward, :2], plane
+
+
+def identify(primitive: Primitive, cell: np.ndarray) -> tuple[str, int | None]:
+    """The symbol and number of a group given in its primitive cell."""
+    order, dim = primitive.translations.shape
+    if dim == 1:
+        return LINE_GROUPS[order - 1], order
+    if dim > 3:
+        return f"{dim}D group of order {order}", None
+    rotations = np.tile(np.eye(3, dtype="intc"), (order, 1, 1))
+    translations, lattice = np.zeros((order, 3)), np.pi * np.eye(3)
+    rotations[:, :dim, :dim], translations[:, :dim] = primitive.rotations, primitive.translations
+    lattice[:dim, :dim] = cell_matrix(cell, dim) / np.abs(cell).max()
+    found = call_spglib(spglib.get_spacegroup_type_from_symmetry, rotations, translations, lattice)
+    if dim == 3:
+        return found.international_short, found.number
+    index = [gemmi.SpaceGroup(name).number for name in WALLPAPER_GROUPS.values()].index(found.number)
+    return list(WALLPAPER_GROUPS)[index], index + 1
