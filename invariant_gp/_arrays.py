@@ -10,7 +10,9 @@ from torch import Tensor
 ArrayLike: TypeAlias = Any  # a tensor, array, nested list or pandas object
 
 
-def as_tensor(values: ArrayLike, name: str, like: Tensor | None = None) -> Tensor:
+def as_tensor(
+    values: ArrayLike, name: str, like: Tensor | None = None, *, allow_nan: bool = False
+) -> Tensor:
     """Convert to a finite tensor: float64, or the dtype and device of `like`."""
     if not isinstance(values, Tensor):
         try:
@@ -23,9 +25,12 @@ def as_tensor(values: ArrayLike, name: str, like: Tensor | None = None) -> Tenso
     if values.is_complex():
         raise ValueError(f"{name} is complex. Treat its real and imaginary parts separately.")
     tensor = values.double() if like is None else values.to(like)
-    if not tensor.isfinite().all():
-        first = (~tensor.isfinite()).nonzero()[0].tolist()
-        raise ValueError(f"{name} has NaN or infinite values, first at {first}. Remove or fix them.")
+    bad = tensor.isinf() if allow_nan else ~tensor.isfinite()
+    if bad.any():
+        first = bad.nonzero()[0].tolist()
+        raise ValueError(
+            f"{name} has NaN or infinite values, first at {first}. Remove or fix them."
+        )
     return tensor
 
 

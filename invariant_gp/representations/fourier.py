@@ -68,8 +68,7 @@ class FourierBasis(Tables):
         radius = 1.05 * (num_functions / density) ** (1 / group.dim)
         while len((tables := _functions_within(group, radius))["eigenvalues"]) < num_functions:
             radius *= 1.5 ** (1 / group.dim)
-        self._store(**tables)
-        self.truncate(int(num_functions))
+        self._store(**_first(tables, int(num_functions)))
 
     @classmethod
     def whole_shells(cls, group: CrystalGroup, at_least: int) -> Self:
@@ -77,37 +76,47 @@ class FourierBasis(Tables):
         size = at_least + 16
         while not (ends := shell_ends((basis := cls(group, size)).eigenvalues)).ge(at_least).any():
             size *= 2
-        return basis.truncate(int(ends[ends >= at_least][0]))
+        return basis.first(int(ends[ends >= at_least][0]))
 
-    def truncate(self, num_functions: int) -> Self:
-        """Drop all but the first `num_functions` functions, in place."""
-        kept = self.owners < num_functions
-        self.eigenvalues = self.eigenvalues[:num_functions].clone()
-        self.amplitudes = self.amplitudes[:num_functions].clone()
-        self.waves, self.phases, self.owners = self.waves[kept], self.phases[kept], self.owners[kept]
-        return self
+    @classmethod
+    def up_to(cls, group: CrystalGroup, eigenvalue: float) -> Self:
+        """The basis of all functions whose eigenvalue is at most this one."""
+        radius = math.sqrt(eigenvalue) / (2 * math.pi) * (1 + 1e-9) + 1e-9 / group.domain.size
+        return cls.from_tables(**_functions_within(group, radius))
+
+    def first(self, num_functions: int) -> Self:
+        """A new basis of the first `num_functions` functions."""
+        return self.from_tables(**_first(dict(self.named_buffers()), num_functions))
 
     @property
     def input_dim(self) -> int:
         """The dimension `d`."""
         return self.waves.shape[1]
 
-    def forward(self, x: ArrayLike) -> Tensor:
-        """Evaluate at fractional points `... x d`."""
+    def forward(self, x: ArrayLike, weights: Tensor | None = None) -> Tensor:
+        """Evaluate at fractional points `... x d`; with `m x k` weights, `basis(x) @ weights`."""
         points = as_points(x, self.input_dim, like=self.phases)
-        flat = points.reshape(-1, self.input_dim)
-        values = in_chunks(self._evaluate, 2 * math.pi * (flat % 1), 4 * len(self.waves))
-        return values.reshape(*points.shape[:-1], len(self.eigenvalues))
 
-    def _evaluate(self, angles: Tensor) -> Tensor:
-        terms = torch.addmm(self.phases[:, None], self.waves, angles.T).cos()
-        sums = terms.new_zeros(len(self.eigenvalues), len(angles)).index_add_(0, self.owners, terms)
-        return sums.T * self.amplitudes
+        def evaluate(angles: Tensor) -> Tensor:
+            terms = torch.addmm(self.phases[:, None], self.waves, angles.T).cos()
+            sums = terms.new_zeros(len(self.amplitudes), len(angles))
+            values = sums.index_add(0, self.owners, terms).T * self.amplitudes
+            return values if weights is None else values @ weights
+
+        angles = 2 * math.pi * (points.reshape(-1, self.input_dim) % 1)
+        values = in_chunks(evaluate, angles, len(self.waves))
+        return values.reshape(*points.shape[:-1], values.shape[-1])
 
 
 def shell_ends(values: Tensor, tolerance: float = 1e-9) -> Tensor:
     """The counts after which a sorted spectrum can be cut without splitting equal values."""
     return (values.diff().abs() > tolerance * values[1:].abs()).nonzero()[:, 0] + 1
+
+
+def _first(tables: dict[str, Any], count: int) -> dict[str, Any]:
+    per_function = {name: tables[name][np.arange(count)] for name in ("eigenvalues", "amplitudes")}
+    kept = tables["owners"] < count
+    return per_function | {name: tables[name][kept] for name in ("waves", "phases", "owners")}
 
 
 def _functions_within(group: CrystalGroup, radius: float) -> dict[str, np.ndarray]:

@@ -74,7 +74,10 @@ class DirichletDomain:
         best = points[(gaps.min(1) / self.size).round(6).argmax()]
         middle = torch.tensor(np.linalg.inv(self._to_fractional).sum(0) / 2)
         offsets = self.offsets(middle, best).numpy()
-        return middle.numpy() + offsets[(np.linalg.norm(offsets, axis=1) / self.size).round(6).argmin()]
+        return (
+            middle.numpy()
+            + offsets[(np.linalg.norm(offsets, axis=1) / self.size).round(6).argmin()]
+        )
 
     @property
     def center(self) -> Tensor:

@@ -140,6 +140,9 @@ class CrystalGroup:
     def __repr__(self) -> str:
         return f"CrystalGroup({self.name!r}, dim={self.dim}, operations={len(self.rotations)})"
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> CrystalGroup:
+        return self  # a group never changes, and GPyTorch copies kernels often
+
     def to_cartesian(self, x: ArrayLike) -> Tensor:
         """Fractional `... x d` points to Cartesian ones, in the cell's units."""
         points = as_points(x, self.dim)

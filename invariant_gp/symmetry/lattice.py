@@ -25,7 +25,9 @@ def cell_matrix(cell: ArrayLike, dim: int) -> np.ndarray:
         if lengths.min() <= 0 or not is_solid:
             raise SymmetryError(f"No cell has ({', '.join(names)}) = {values.tolist()}.")
         if angles.min() < np.pi:
-            raise SymmetryError(f"Cell angles are in degrees; {values.tolist()} looks like radians.")
+            raise SymmetryError(
+                f"Cell angles are in degrees; {values.tolist()} looks like radians."
+            )
         values = cellpar_to_cell([*lengths, *[1] * (3 - dim), *angles])[:dim, :dim]
     if values.shape != (dim, dim):
         parameters = f" or the parameters ({', '.join(names)})" if names else ""

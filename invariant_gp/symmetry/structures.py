@@ -32,7 +32,9 @@ def as_atoms(structure: Any) -> Atoms:
         return _read(Path(structure))
     if isinstance(structure, Atoms):
         atoms = structure.copy()
-        if "occupancy" in atoms.info and "spacegroup_kinds" in atoms.arrays:  # from ASE's CIF reader
+        if (
+            "occupancy" in atoms.info and "spacegroup_kinds" in atoms.arrays
+        ):  # from ASE's CIF reader
             mixes = [atoms.info["occupancy"][str(k)] for k in atoms.arrays["spacegroup_kinds"]]
             atoms.arrays["site_kinds"] = _kinds(mixes)
         return atoms
@@ -112,7 +114,9 @@ def _parse_cif(text: str) -> Atoms:
     mixes: list[dict[str, float]] = []
     for site in crystal.get_all_unit_cell_sites():
         position = np.array(site.fract.tolist()) % 1
-        gaps = np.linalg.norm(((np.reshape(positions, (-1, 3)) - position + 0.5) % 1 - 0.5) @ cell, axis=1)
+        gaps = np.linalg.norm(
+            ((np.reshape(positions, (-1, 3)) - position + 0.5) % 1 - 0.5) @ cell, axis=1
+        )
         if not (gaps < SAME_SITE).any():
             positions.append(position)
             mixes.append({})

@@ -55,7 +55,9 @@ def space_group(symbol: str | int, cell: ArrayLike = None) -> CrystalGroup:
     if matrix is None:
         matrix = np.eye(3) if _fits(entry, np.eye(3)) else cell_matrix((1, 1, 1, 90, 90, 120), 3)
     try:
-        return CrystalGroup(*operations_of(entry), matrix, name=_display_name(entry), number=entry.number)
+        return CrystalGroup(
+            *operations_of(entry), matrix, name=_display_name(entry), number=entry.number
+        )
     except SymmetryError as error:
         table = gemmi.spacegroup_table()
         fitting = [s.xhm() for s in table if s.number == entry.number and _fits(s, matrix)]

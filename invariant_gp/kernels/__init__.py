@@ -1,0 +1,1 @@
+"""GPyTorch kernels, one a file. Each registers its features for BoTorch's pathwise sampling."""

@@ -1,0 +1,119 @@
+"""The default base kernel: Matern 5/2, twice differentiable even where points coincide."""
+
+from typing import Any
+
+import torch
+from botorch.sampling.pathwise.features.generators import GenKernelFeatures
+from botorch.utils.sampling import draw_sobol_normal_samples
+from gpytorch.kernels import MaternKernel
+from torch import Tensor, nn
+
+from invariant_gp.kernels.base import KernelFeatures
+
+
+class MaternProfile(torch.autograd.Function):
+    """Matern 5/2, or its derivative of a given order, as a function of *squared* distance.
+
+    Autograd through the square root gives wrong second derivatives at distance zero.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, squares: Tensor, order: int) -> Tensor:
+        ctx.save_for_backward(squares)
+        ctx.order = order
+        r = squares.clamp(min=0).mul_(5).sqrt_()
+        decay = r.neg().exp_()
+        if order == 0:
+            return r.add_(squares, alpha=5 / 3).add_(1).mul_(decay)
+        if order == 1:
+            return r.add_(1).mul_(decay).mul_(-5 / 6)
+        if order == 2:
+            return decay.mul_(25 / 12)
+        if order == 3:  # singular at zero, where whatever it multiplies vanishes faster
+            return torch.where(r > 1e-7, decay / r * (-125 / 24), 0)
+        raise NotImplementedError("Matern 5/2 has no higher derivatives.")
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+        return upstream * MaternProfile.apply(*ctx.saved_tensors, ctx.order + 1), None
+
+
+def squared_distances(a: Tensor, b: Tensor) -> Tensor:
+    """`... x n x m` from `... x n x N` and `... x m x N`, by one matrix product."""
+    center = b.detach().mean(-2, keepdim=True)
+    a, b = a - center, b - center
+    a = torch.cat([-2 * a, a.square().sum(-1, keepdim=True), torch.ones_like(a[..., :1])], -1)
+    b = torch.cat([b, torch.ones_like(b[..., :1]), b.square().sum(-1, keepdim=True)], -1)
+    return a @ b.mT
+
+
+class SmoothMaternKernel(MaternKernel):
+    """`MaternKernel(nu=2.5)` with right derivatives everywhere."""
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(nu=2.5, **kwargs)
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        """The covariance `... x n x m`, or its diagonal."""
+        lengthscale = self.lengthscale
+        a, b = x1 / lengthscale, x2 / lengthscale
+        return MaternProfile.apply((a - b).square().sum(-1) if diag else squared_distances(a, b), 0)
+
+    def sampling_features(self, x: Tensor, waves: nn.Module) -> Tensor:
+        """Random Fourier features `... x n x F`."""
+        angles = x / self.lengthscale @ waves.frequencies.mT
+        return torch.cat([angles.cos() * waves.amplitudes, angles.sin() * waves.amplitudes], -1)
+
+
+class BlockMaternKernel(SmoothMaternKernel):
+    """A length scale for each block of inputs, from which each input may stray a little.
+
+    The raw parameters are whitened: they all have a standard normal prior.
+
+    Args:
+        blocks: The number of inputs in each block.
+        spreads: Each block's length scale before training.
+    """
+
+    BLOCK_SIGMA, INPUT_SIGMA = 1.5, 0.3  # prior deviations of the log length scale
+
+    def __init__(self, blocks: list[int], spreads: list[float], **kwargs: Any) -> None:
+        super().__init__(ard_num_dims=sum(blocks), **kwargs)
+        self.spreads = spreads
+        self.block_of = [block for block, size in enumerate(blocks) for _ in range(size)]
+        self.raw_lengthscale = nn.Parameter(
+            torch.zeros(*self.batch_shape, 1, len(blocks) + sum(blocks))
+        )
+
+    @property
+    def lengthscale(self) -> Tensor:
+        """`batch x 1 x N`, in the units of the inputs."""
+        shared, own = self.raw_lengthscale.split([len(self.spreads), len(self.block_of)], -1)
+        logs = self.BLOCK_SIGMA * shared[..., self.block_of] + self.INPUT_SIGMA * own
+        return logs.clamp(-9, 14).exp() * logs.new_tensor(self.spreads)[self.block_of]
+
+    @lengthscale.setter
+    def lengthscale(self, value: Tensor | float) -> None:
+        raw = self.raw_lengthscale.data.zero_()
+        logs = (torch.as_tensor(value, dtype=raw.dtype) / self.lengthscale.detach()).log()
+        members = nn.functional.one_hot(torch.tensor(self.block_of)).to(logs)
+        shared = logs @ members / members.sum(0)
+        own = logs - shared[..., self.block_of]
+        raw.copy_(torch.cat([shared / self.BLOCK_SIGMA, own / self.INPUT_SIGMA], -1))
+
+
+@GenKernelFeatures.register(SmoothMaternKernel)
+def _features(kernel: SmoothMaternKernel, *, num_inputs: int, num_outputs: int) -> KernelFeatures:
+    # Matern 5/2 mixes Gaussians of squared width t ~ Gamma(5/2, 5/2). A posterior's variance
+    # lies in the narrow ones, which plain draws rarely hit, so draw t ~ Exp(1) and reweight.
+    count, like = num_outputs // 2, kernel.raw_lengthscale
+    squares = (
+        -((torch.randperm(count) + 1 - torch.rand(count)).to(like) / count).log().clamp(max=-1e-9)
+    )
+    weights = (squares * torch.exp(-squares)) ** 1.5
+    dim = num_inputs if kernel.active_dims is None else len(kernel.active_dims)
+    normals = draw_sobol_normal_samples(dim, count, device=like.device, dtype=like.dtype)
+    waves = nn.Module()
+    waves.register_buffer("frequencies", normals / squares.sqrt()[:, None])
+    waves.register_buffer("amplitudes", (weights / weights.sum()).sqrt())
+    return KernelFeatures(kernel, 2 * count, waves)

@@ -1,0 +1,98 @@
+"""Any kernel, made invariant by the orbifold embedding."""
+
+from typing import Any
+
+import torch
+from botorch.sampling.pathwise.features.generators import GenKernelFeatures, gen_kernel_features
+from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
+from linear_operator import to_dense
+from torch import Tensor, nn
+
+from invariant_gp.kernels.base import KernelFeatures, MappedKernel, Slopes
+from invariant_gp.kernels.matern import MaternProfile, SmoothMaternKernel, squared_distances
+from invariant_gp.representations.embedding import OrbifoldEmbedding
+from invariant_gp.representations.maps import JointEmbedding
+from invariant_gp.symmetry.group import CrystalGroup
+
+
+class OrbifoldKernel(MappedKernel):
+    """`k(x, y) = base_kernel(rho(x), rho(y))`, for fractional points `... x n x d`.
+
+    Args:
+        group: A group, or its embedding `rho`.
+        base_kernel: Any GPyTorch kernel on the embedding's `N` outputs, with length scales in
+            the cell's units. By default Matern 5/2.
+        **kwargs: `batch_shape` and `active_dims` as for any kernel. `ard_num_dims`,
+            `lengthscale_prior` and `lengthscale_constraint` go to the default base kernel.
+    """
+
+    def __init__(
+        self,
+        group: CrystalGroup | OrbifoldEmbedding | JointEmbedding,
+        base_kernel: Kernel | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(
+            batch_shape=kwargs.get("batch_shape"), active_dims=kwargs.pop("active_dims", None)
+        )
+        self.embedding = group if isinstance(group, nn.Module) else OrbifoldEmbedding(group)
+        if base_kernel is None:
+            if kwargs.get("ard_num_dims"):
+                kwargs["ard_num_dims"] = sum(self.embedding.blocks)
+            base_kernel = SmoothMaternKernel(**kwargs).double()
+            if "lengthscale_constraint" not in kwargs:
+                base_kernel.lengthscale = torch.tensor(
+                    self.embedding.spreads[0], dtype=torch.float64
+                )
+        elif kwargs.keys() - {"batch_shape"}:
+            raise TypeError(
+                f"Give {', '.join(kwargs.keys() - {'batch_shape'})} to the base kernel."
+            )
+        self.base_kernel = base_kernel.to(next(self.embedding.buffers(), torch.float64))
+
+    def _map(self, x: Tensor) -> Tensor:
+        return self.embedding(x)
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        """The covariance `... x n x m`, or its diagonal."""
+        if params.get("last_dim_is_batch"):
+            raise NotImplementedError("Operations mix coordinates, so they cannot form a batch.")
+        z1, z2 = self._map_pair(x1, x2, diag)
+        covariance = to_dense(self.base_kernel(z1, z2, diag=diag))
+        tail = covariance.shape[-1 if diag else -2 :]
+        return covariance.expand(torch.broadcast_shapes(covariance.shape, self.batch_shape + tail))
+
+    def slope_covariance(self, slopes: Slopes, other: Tensor | Slopes) -> Tensor:
+        """The chain rule, for a base kernel that is a function of squared distance."""
+        lengthscale = self.base_kernel.lengthscale
+        a, da = (part / lengthscale for part in self._map_slopes(slopes))
+        mapped = self._map_slopes(other) if isinstance(other, Slopes) else [self._map_values(other)]
+        b = mapped[0] / lengthscale
+        squares = squared_distances(a, b)
+        along_a = (a * da).sum(-1, keepdim=True) - da @ b.mT
+        if not isinstance(other, Slopes):
+            return 2 * self._profile(squares, 1) * along_a
+        db = mapped[1] / lengthscale
+        along_b = a @ db.mT - (b * db).sum(-1)[..., None, :]
+        return (
+            -2 * self._profile(squares, 1) * (da @ db.mT)
+            - 4 * self._profile(squares, 2) * along_a * along_b
+        )
+
+    def _profile(self, squares: Tensor, order: int) -> Tensor:
+        base = self.base_kernel
+        if base.active_dims is None and isinstance(base, RBFKernel):
+            return (-0.5) ** order * torch.exp(-squares / 2)
+        if base.active_dims is None and isinstance(base, MaternKernel) and base.nu == 2.5:
+            return MaternProfile.apply(squares, order)
+        raise NotImplementedError("Gradients need a Matern 5/2 or RBF base kernel.")
+
+    def sampling_features(self, x: Tensor, base_features: nn.Module) -> Tensor:
+        """The base kernel's random features, through the embedding."""
+        return base_features(self.embedding(x))
+
+
+@GenKernelFeatures.register(OrbifoldKernel)
+def _features(kernel: OrbifoldKernel, *, num_inputs: int, num_outputs: int) -> KernelFeatures:
+    base = gen_kernel_features(kernel.base_kernel, sum(kernel.embedding.blocks), num_outputs)
+    return KernelFeatures(kernel, base.num_outputs, base)

@@ -1,0 +1,43 @@
+"""GPyTorch means."""
+
+import torch
+from gpytorch.means import ConstantMean, Mean
+from torch import Tensor, nn
+
+from invariant_gp.kernels.conditioned import ConditionedKernel
+from invariant_gp.representations.embedding import OrbifoldEmbedding
+from invariant_gp.symmetry.group import CrystalGroup
+
+
+class OrbifoldMean(Mean):
+    """`m(x) = base_mean(rho(x))`: fractional points `... x n x d` to `... x n`.
+
+    Args:
+        group: A group, or its embedding `rho`.
+        base_mean: Any GPyTorch mean on the embedding's `N` outputs. By default a constant.
+    """
+
+    def __init__(
+        self, group: CrystalGroup | OrbifoldEmbedding, base_mean: Mean | None = None
+    ) -> None:
+        super().__init__()
+        self.embedding = group if isinstance(group, nn.Module) else OrbifoldEmbedding(group)
+        self.base_mean = (ConstantMean() if base_mean is None else base_mean).to(
+            self.embedding.weights
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Evaluate the mean."""
+        return self.base_mean(self.embedding(x))
+
+
+class ConditionedMean(ConstantMean):
+    """A constant, plus what a `ConditionedKernel`'s observed derivatives imply."""
+
+    def __init__(self, kernel: ConditionedKernel) -> None:
+        super().__init__()
+        self._shift = kernel.shift  # not a submodule: the model owns the kernel's parameters
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Evaluate the mean."""
+        return torch.add(super().forward(x), self._shift(x))

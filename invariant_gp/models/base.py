@@ -1,0 +1,87 @@
+"""The interface that dense and finite-rank models share."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from invariant_gp._arrays import ArrayLike, as_points
+from invariant_gp.symmetry.group import CrystalGroup
+
+
+class Predictor:
+    """Predictions in the data's units. With several outputs, results gain a last axis `m`.
+
+    Attributes:
+        group: The crystal group; None for a model of a search space with several symmetric parts.
+        input_dim: The number `D` of input columns.
+        metadata: Anything that JSON can hold, such as units. It is saved with the model.
+    """
+
+    group: CrystalGroup | None
+    input_dim: int
+    metadata: dict[str, Any]
+
+    def predict(self, X: ArrayLike) -> tuple[Tensor, Tensor]:
+        """The posterior mean and standard deviation `...` of the noise-free function.
+
+        `X` is `... x D`: fractional coordinates, then any further columns. Memory is bounded
+        for any number of points. The results are differentiable if `X` requires gradients.
+        """
+        points = as_points(X, self.input_dim, "X", self._like)
+        with torch.set_grad_enabled(points.requires_grad and torch.is_grad_enabled()):
+            mean, variance = self._moments(points.reshape(-1, self.input_dim))
+            return _shaped(mean, variance, points.shape[:-1])
+
+    @torch.no_grad()
+    def predict_gradient(self, X: ArrayLike) -> tuple[Tensor, Tensor]:
+        """The posterior mean and standard deviation `... x D` of the gradient at `... x D` points.
+
+        It is the Cartesian gradient, in units of y per cell unit: the force is its negative.
+        Further columns get their plain partial derivatives.
+        """
+        points = as_points(X, self.input_dim, "X", self._like)
+        rows = points.reshape(-1, self.input_dim)
+        directions = self.directions().repeat(len(rows), 1)
+        moments = self._slope_moments(rows.repeat_interleave(self.input_dim, 0), directions)
+        return _shaped(*moments, points.shape)
+
+    def predict_grid(self, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+        """The mean and standard deviation on a regular grid over the cell, starting at 0."""
+        nodes, labels = self._grid_group(shape).grid_orbits(shape)
+        mean, std = (values[labels].unflatten(0, shape) for values in self.predict(nodes))
+        return mean, std
+
+    def directions(self) -> Tensor:
+        """`D x D`: row j is the change of the inputs for a unit step along Cartesian axis j."""
+        steps = torch.eye(self.input_dim, dtype=torch.float64)
+        if self.group is not None:
+            steps[: self.group.dim, : self.group.dim] = self.group.cell.inverse()
+        return steps.to(self._like)
+
+    def _grid_group(self, shape: tuple[int, ...]) -> CrystalGroup:
+        if self.group is None or self.input_dim != self.group.dim:
+            raise ValueError(
+                "A grid has only the crystal's coordinates. Use `predict` for this model."
+            )
+        if len(shape) != self.input_dim or min(shape) < 1:
+            raise ValueError(f"The grid needs {self.input_dim} positive sizes; got {shape}.")
+        return self.group
+
+    @property
+    def _like(self) -> Tensor:
+        raise NotImplementedError
+
+    def _moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Mean and variance `n x m` at points `n x D`."""
+        raise NotImplementedError
+
+    def _slope_moments(self, x: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
+        """Mean and variance `n x m` of the derivatives along `n x D` directions."""
+        raise NotImplementedError
+
+
+def _shaped(mean: Tensor, variance: Tensor, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    std = variance.clamp(min=torch.finfo(variance.dtype).tiny).sqrt()
+    shape = (*shape, mean.shape[-1])
+    return mean.reshape(shape).squeeze(-1), std.reshape(shape).squeeze(-1)

@@ -1,0 +1,55 @@
+"""Noticing when the data contradict the group."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from invariant_gp.errors import SymmetryWarning
+from invariant_gp.kernels.lattice import translation_group
+from invariant_gp.models.dense import InvariantGP
+from invariant_gp.models.training import DECISIVE, leave_one_out, train
+from invariant_gp.symmetry.group import CrystalGroup
+
+MAX_POINTS = 300
+NEGLIGIBLE = 1e-3  # an unexplained share of the variance that needs no explanation
+
+
+def warn_if_contradicted(X: Tensor, Y: Tensor, group: CrystalGroup, unexplained: float) -> None:
+    """If the fit left variance unexplained, see whether a usual mistake explains it better."""
+    if unexplained < NEGLIGIBLE or len(X) < 12:
+        return
+    rows = torch.randperm(len(X), generator=torch.Generator().manual_seed(0))[:MAX_POINTS]
+    X, Y = X[rows].detach(), Y[rows].detach()
+    points, further = X[:, : group.dim], X[:, group.dim :]
+
+    def evidence(x: Tensor, hypothesis: CrystalGroup) -> float:
+        return train(InvariantGP(torch.cat([x, further], 1), Y, hypothesis, kernel="spectral"))
+
+    stated = evidence(points, group)
+    cartesian = evidence(group.to_fractional(points), group)
+    periodic = evidence(points, translation_group(group)) if len(group.rotations) > 1 else stated
+    if cartesian > max(stated, periodic) + DECISIVE:
+        message = (
+            f"The data fit {group.name} far better if X is Cartesian, but X must be fractional. "
+            "Convert it with `group.to_fractional`."
+        )
+    elif periodic > stated + DECISIVE:
+        message = (
+            f"The data contradict the symmetry of {group.name}: a merely periodic model explains "
+            "them far better. The wrong origin is the usual cause, then the wrong setting or cell. "
+            "Detect the group from the structure, or fit with symmetry_breaking=True."
+        )
+    elif unexplained > 0.8 and len(X) >= 40:
+        message = (
+            f"Under the symmetry of {group.name} the data look like noise. Check the origin, the "
+            "setting and that X is fractional. If they are right, the field needs more points."
+        )
+    else:
+        return
+    warnings.warn(message, SymmetryWarning, stacklevel=3)
+
+
+def unexplained_share(model: InvariantGP) -> float:
+    """The worst output's leave-one-out error, as a share of its variance."""
+    return float(leave_one_out(model)[0].square().mean(-1).max())

@@ -1,0 +1,304 @@
+"""The spectral GP in weight space: exact, at a cost linear in the number of points."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import torch
+from botorch.models import SingleTaskGP
+from botorch.models.model import FantasizeMixin, Model
+from botorch.models.transforms import Standardize
+from botorch.posteriors import GPyTorchPosterior
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
+from linear_operator import to_linear_operator
+from linear_operator.operators import DiagLinearOperator
+from linear_operator.utils.cholesky import psd_safe_cholesky
+from torch import Tensor
+
+from invariant_gp._arrays import in_chunks
+from invariant_gp.kernels.base import Slopes
+from invariant_gp.models import priors
+from invariant_gp.models.base import Predictor
+from invariant_gp.models.statistics import Statistics, product_basis
+from invariant_gp.representations.fourier import FourierBasis
+from invariant_gp.representations.transform import ModeBox, inverse_fourier_transform
+from invariant_gp.symmetry.group import CrystalGroup
+
+DIRECT_LIMIT = 2000  # above this many points, a non-uniform FFT beats summing the basis
+
+
+class FourierGP(Predictor, Model, FantasizeMixin):
+    """The GP with a `SpectralKernel`, held as a posterior over its coefficients.
+
+    `fit` returns one for large data, and `fit_chunks` always. It keeps sufficient statistics
+    instead of the points, and serves as a BoTorch model.
+
+    Attributes:
+        truncated: Whether more basis functions would still have helped. The residual variance
+            then counts as part of the function, and so widens the intervals.
+    """
+
+    def __init__(
+        self,
+        group: CrystalGroup,
+        products: FourierBasis,
+        statistics: Statistics,
+        size: int,
+        nu: float,
+    ) -> None:
+        super().__init__()
+        self.group, self.input_dim, self.metadata, self.nu = group, group.dim, {}, nu
+        self.kernel_name, self.truncated = "spectral", False
+        batch = statistics.scale.shape
+        self.covar_module = priors.scaled(priors.spectral(group, nu, 1, [], batch))
+        self.covar_module.base_kernel.basis = products.first(size)
+        self.likelihood = priors.likelihood(batch)
+        self.products = products.first(len(product_basis(group, self.basis).eigenvalues))
+        moments = statistics.moments[: len(self.products.eigenvalues)]
+        statistics = statistics._replace(
+            moments=moments, projections=statistics.projections[:, :size]
+        )
+        for name, value in statistics._asdict().items():
+            self.register_buffer(name, value.clone())
+
+    @property
+    def basis(self) -> FourierBasis:
+        """The `m` basis functions."""
+        return self.covar_module.base_kernel.basis
+
+    @property
+    def num_outputs(self) -> int:
+        """The number `k` of outputs."""
+        return len(self.scale)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """Always empty."""
+        return torch.Size()
+
+    @property
+    def noise(self) -> Tensor:
+        """The variance `k` of the standardised residuals: noise, and what the basis cannot hold."""
+        return self.likelihood.noise[:, 0] + self.known_noise
+
+    def _prior_variances(self) -> Tensor:
+        return self.covar_module.outputscale[:, None] * self.covar_module.base_kernel.spectrum[:, 0]
+
+    @cached_property
+    def _gram(self) -> Tensor:
+        size = len(self.basis.eigenvalues)
+        return ModeBox(self.products, self.group).gram(self.moments, size).to(self.moments)
+
+    @torch.no_grad()
+    def _solve(self) -> tuple[Tensor, Tensor, Tensor]:
+        """For coefficients over their prior deviations: mean, covariance root, and its pivots."""
+        scales = (self._prior_variances() / self.noise[:, None]).sqrt()
+        precision = (scales[:, :, None] * self._gram).mul_(scales[:, None, :])
+        precision.diagonal(0, 1, 2).add_(1)
+        norms = precision.diagonal(0, 1, 2).sqrt()  # so that any jitter is relative
+        factor = psd_safe_cholesky(
+            precision.div_(norms[:, :, None]).div_(norms[:, None, :]), jitter=1e-12
+        )
+        del precision
+        root = _inverse_lower(factor).div_(norms[:, None, :])
+        targets = scales * self.projections / self.noise[:, None].sqrt()
+        mean = torch.cholesky_solve((targets / norms)[..., None], factor)[..., 0] / norms
+        return mean, root, factor.diagonal(0, 1, 2) * norms
+
+    def log_evidence(self) -> Tensor:
+        """The log marginal likelihood of the standardised data, with its exact first derivatives."""
+        mean, root, pivots = self._solve()
+        variances, noise = self._prior_variances(), self.noise
+        with torch.no_grad():
+            misfit = (self.squares - (self.projections * mean * variances.sqrt()).sum(1)) / noise
+            value = -(misfit + self.count * torch.log(2 * math.pi * noise)) / 2 - pivots.log().sum(
+                1
+            )
+            resolved = 1 - root.norm(dim=1).square()
+            by_variance = (mean.square() - resolved) / 2
+            by_noise = (misfit - mean.square().sum(1) - self.count + resolved.sum(1)) / 2
+        linear = (by_variance * variances.log()).sum() + (by_noise * noise.log()).sum()
+        return value.sum() + linear - linear.detach()
+
+    def _posterior_state(self) -> dict[str, Tensor]:
+        """The coefficients' mean `k x m` and covariance `root.mT @ root`, in the data's units."""
+        key = torch.cat([self._prior_variances(), self.noise[:, None]], 1).detach()
+        state = self.__dict__.get("_state")
+        if state is None or not torch.equal(state["key"], key):
+            mean, root, _ = self._solve()
+            deviations = key[:, :-1].sqrt() * self.scale[:, None]
+            state = {"key": key, "mean": mean * deviations, "root": root.mul_(deviations[:, None])}
+            self.__dict__["_state"] = state
+        return state
+
+    def _load_from_state_dict(self, *args: Any) -> None:  # type: ignore[override]
+        self._forget()
+        super()._load_from_state_dict(*args)
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Any:
+        self._forget()
+        return super()._apply(*args, **kwargs)
+
+    def _forget(self) -> None:
+        for name in ("_gram", "_state"):
+            self.__dict__.pop(name, None)
+
+    @property
+    def unresolved(self) -> Tensor:
+        """The variance `k`, in the data's units, that truncation adds to every prediction."""
+        return self.truncated * self.likelihood.noise[:, 0].detach() * self.scale**2
+
+    def coefficients(self) -> tuple[Tensor, Tensor]:
+        """The posterior mean `k x m` of the coefficients, and `R` with covariance `R.mT @ R`."""
+        state = self._posterior_state()
+        return state["mean"] + self.offset[:, None] * (self.basis.eigenvalues == 0), state["root"]
+
+    def _variance_coefficients(self) -> list[Tensor]:
+        """The posterior variance is itself an invariant function, within the product basis."""
+        state = self._posterior_state()
+        if "variance" not in state:
+            box = ModeBox(self.products, self.group)
+            state["variance"] = torch.stack(
+                [box.quadratic_form(root.T @ root) for root in state["root"]]
+            )
+        return list(state["variance"])
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: Any = None,
+    ) -> GPyTorchPosterior:
+        """The joint posterior at `batch x q x d` points, as for any BoTorch model."""
+        mean, root = self.coefficients()
+        values = self.basis(X)
+        if not isinstance(observation_noise, Tensor):
+            noise = self.noise.detach() * self.scale**2 - self.unresolved
+            observation_noise = observation_noise * noise
+        added = (self.unresolved + observation_noise).expand(*values.shape[:-1], self.num_outputs)
+        outputs = []
+        for i in output_indices or range(self.num_outputs):
+            spread = values @ root[i].T
+            covariance = to_linear_operator(spread @ spread.mT) + DiagLinearOperator(added[..., i])
+            outputs.append(MultivariateNormal(values @ mean[i], covariance))
+        joint = (
+            MultitaskMultivariateNormal.from_independent_mvns(outputs)
+            if outputs[1:]
+            else outputs[0]
+        )
+        posterior = GPyTorchPosterior(joint)
+        return (
+            posterior
+            if posterior_transform is None
+            else posterior_transform(posterior=posterior, X=X)
+        )
+
+    def condition_on_observations(
+        self, X: Tensor, Y: Tensor, noise: Tensor | None = None
+    ) -> SingleTaskGP:
+        """A GP of the new `batch x n x d` points and `batch x n x k` values, with this one as prior."""
+        X = X.expand(*Y.shape[:-1], -1)
+        noise = (
+            self.noise.detach() * self.scale**2 if noise is None else noise + self.unresolved
+        ).expand_as(Y)
+        unchanged = Standardize(self.num_outputs).eval()
+        unchanged.means, unchanged.stdvs = self.offset[None], self.scale[None]
+        unchanged._stdvs_sq, unchanged._is_trained = self.scale[None] ** 2, torch.tensor(True)
+        with torch.no_grad():
+            state = {name: self._posterior_state()[name].squeeze(0) for name in ("mean", "root")}
+        scale = self.scale.squeeze(0)
+        prior_mean = _SeriesMean(self.basis, state["mean"] / scale[..., None])
+        prior_kernel = _SeriesKernel(self.basis, state["root"] / scale[..., None, None])
+        with priors.small_fixed_noise(X.dtype):
+            model = SingleTaskGP(X, *unchanged(Y, noise), None, prior_kernel, prior_mean, None)
+        model.outcome_transform = unchanged
+        return model.eval()
+
+    def mean_on_grid(self, shape: tuple[int, ...]) -> Tensor:
+        """The posterior mean on a regular grid, by one FFT. `predict_grid` adds the deviation."""
+        self._grid_group(shape)
+        grids = [
+            inverse_fourier_transform(self.basis, mean, shape) for mean in self.coefficients()[0]
+        ]
+        return torch.stack(grids, -1).squeeze(-1)
+
+    def predict_grid(self, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+        """The mean and standard deviation on a regular grid over the cell, starting at 0."""
+        mean = self.mean_on_grid(shape)
+        grids = [
+            inverse_fourier_transform(self.products, c, shape)
+            for c in self._variance_coefficients()
+        ]
+        return mean, (torch.stack(grids, -1).clamp(min=0) + self.unresolved).sqrt().squeeze(-1)
+
+    @property
+    def _like(self) -> Tensor:
+        return self.scale
+
+    def _moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        if len(x) <= DIRECT_LIMIT or x.requires_grad:
+            mean, variance = self._linear_moments(self.basis, x)
+            return mean + self.offset, variance + self.unresolved
+        narrow, wide = ModeBox(self.basis, self.group), ModeBox(self.products, self.group)
+        mean = torch.stack([narrow.synthesize(x, c) for c in self._posterior_state()["mean"]], 1)
+        variance = torch.stack([wide.synthesize(x, c) for c in self._variance_coefficients()], 1)
+        return mean.to(x) + self.offset, variance.to(x).clamp(min=0) + self.unresolved
+
+    def _slope_moments(self, x: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
+        rows = torch.stack([x, directions], 1)
+        return self._linear_moments(lambda chunk: Slopes(*chunk.unbind(1)).of(self.basis)[1], rows)
+
+    def _linear_moments(self, features: Any, rows: Tensor) -> tuple[Tensor, Tensor]:
+        state = self._posterior_state()
+
+        def moments(chunk: Tensor) -> Tensor:
+            values = features(chunk)
+            return torch.stack(
+                [values @ state["mean"].T, (values @ state["root"].mT).square().sum(-1).T], 1
+            )
+
+        mean, variance = in_chunks(moments, rows, len(self.basis.waves) // 8).unbind(1)
+        return mean, variance
+
+
+def _inverse_lower(factor: Tensor) -> Tensor:
+    """Invert lower triangles by halves, which skips the zeros that a general solve works through."""
+    half = factor.shape[-1] // 2
+    if half < 128:
+        return torch.linalg.solve_triangular(
+            factor, torch.eye(factor.shape[-1]).to(factor), upper=False
+        )
+    inverse = torch.zeros_like(factor)
+    top = inverse[..., :half, :half] = _inverse_lower(factor[..., :half, :half])
+    bottom = inverse[..., half:, half:] = _inverse_lower(factor[..., half:, half:])
+    inverse[..., half:, :half] = -bottom @ (factor[..., half:, :half] @ top)
+    return inverse
+
+
+class _SeriesMean(Mean):
+    def __init__(self, basis: FourierBasis, coefficients: Tensor) -> None:
+        super().__init__()
+        self.basis, self.coefficients = basis, coefficients
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (self.basis(x) @ self.coefficients[..., None])[..., 0]
+
+
+class _SeriesKernel(Kernel):
+    def __init__(self, basis: FourierBasis, root: Tensor) -> None:
+        super().__init__()
+        self.basis, self.root = basis, root
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.root.dtype
+
+    def __call__(
+        self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, **params: Any
+    ) -> Any:
+        a = self.basis(x1) @ self.root.mT
+        b = a if x2 is None else self.basis(x2) @ self.root.mT
+        return (a * b).sum(-1) if diag else to_linear_operator(a @ b.mT)

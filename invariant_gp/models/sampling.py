@@ -1,0 +1,130 @@
+"""Random invariant functions, as BoTorch sample paths."""
+
+import math
+from copy import deepcopy
+from functools import partial
+from typing import Any
+
+import torch
+from botorch.sampling.pathwise import (
+    GeneralizedLinearPath,
+    draw_kernel_feature_paths,
+    draw_matheron_paths,
+)
+from botorch.sampling.pathwise.features import gen_kernel_features
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
+from botorch.utils.sampling import manual_seed
+from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
+from torch import Size, Tensor, nn
+
+from invariant_gp._arrays import ArrayLike, as_points, in_chunks
+from invariant_gp.kernels.lattice import LatticeKernel
+from invariant_gp.kernels.matern import SmoothMaternKernel
+from invariant_gp.kernels.orbifold import OrbifoldKernel
+from invariant_gp.kernels.spectral import SpectralKernel
+from invariant_gp.models.dense import InvariantGP
+from invariant_gp.models.fourier import FourierGP
+from invariant_gp.models.training import quiet_numerics
+from invariant_gp.symmetry.group import CrystalGroup
+
+NUM_FEATURES = 2048
+
+
+class Samples(nn.Module):
+    """Fixed random functions: points `... x D` to values `num_samples x ...`.
+
+    They are differentiable, give the same values at every call, and cost time linear in the
+    number of points. Several outputs add a last axis.
+    """
+
+    def __init__(self, paths: nn.Module, input_dim: int) -> None:
+        super().__init__()
+        self.paths, self.input_dim = paths.requires_grad_(False), input_dim
+
+    def forward(self, x: ArrayLike) -> Tensor:
+        """Evaluate at fractional points."""
+        like = next(buffer for buffer in self.buffers() if buffer.is_floating_point())
+        points = as_points(x, self.input_dim, like=like)
+        rows = points.reshape(-1, self.input_dim)
+        values = in_chunks(lambda chunk: self.paths(chunk).movedim(-1, 0), rows, NUM_FEATURES)
+        values = values.movedim(1, 0)
+        return values.reshape(len(values), *points.shape[:-1], *values.shape[2:])
+
+
+def sample_prior(
+    group: CrystalGroup,
+    num_samples: int = 1,
+    seed: int = 0,
+    *,
+    lengthscale: float | None = None,
+    nu: float = 2.5,
+    kernel: str = "orbifold",
+) -> Samples:
+    """Draw random invariant functions of zero mean and unit variance.
+
+    Args:
+        group: The group.
+        num_samples: How many.
+        seed: The same seed gives the same functions. Global random state is left alone.
+        lengthscale: In the cell's units. By default 0.4 times the fundamental domain's size.
+        nu: The smoothness: 0.5, 1.5, 2.5 or `math.inf`; for the Fourier kernels any positive number.
+        kernel: `"orbifold"` for random features through the embedding; `"spectral"` for random
+            Fourier coefficients; `"lattice"` for functions that are only periodic, with a law
+            that is invariant.
+    """
+    lengthscale = 0.4 * group.domain.size if lengthscale is None else lengthscale
+    if not 0 < lengthscale < math.inf or num_samples < 1:
+        raise ValueError(
+            f"lengthscale and num_samples must be positive; got {lengthscale} and {num_samples}."
+        )
+    covariance: Kernel
+    if kernel == "orbifold":
+        if nu not in (0.5, 1.5, 2.5, math.inf):
+            raise ValueError(
+                f"nu={nu} needs kernel='spectral'; this one takes 0.5, 1.5, 2.5 or inf."
+            )
+        base = (
+            RBFKernel()
+            if nu == math.inf
+            else SmoothMaternKernel()
+            if nu == 2.5
+            else MaternKernel(nu)
+        )
+        covariance = OrbifoldKernel(group, base)
+    elif kernel in ("spectral", "lattice"):
+        base = covariance = (SpectralKernel if kernel == "spectral" else LatticeKernel)(
+            group, nu, 1024
+        )
+    else:
+        raise ValueError(f"kernel must be 'orbifold', 'spectral' or 'lattice'; got {kernel!r}.")
+    base.lengthscale = torch.tensor(lengthscale, dtype=torch.float64)
+    with manual_seed(seed):
+        features = gen_kernel_features(covariance, group.dim, NUM_FEATURES)
+        weights = torch.randn(num_samples, features.num_outputs, dtype=torch.float64)
+    return Samples(GeneralizedLinearPath(features, weights), group.dim)
+
+
+def sample_posterior(
+    model: InvariantGP | FourierGP, num_samples: int = 1, seed: int = 0
+) -> Samples:
+    """Draw functions from a model's posterior, in the data's units.
+
+    Args:
+        model: A trained model. Later changes to it do not change the samples.
+        num_samples: How many.
+        seed: The same seed gives the same functions. Global random state is left alone.
+    """
+    if num_samples < 1:
+        raise ValueError(f"num_samples must be positive; got {num_samples}.")
+    prior_sampler = partial(draw_kernel_feature_paths, num_features=NUM_FEATURES)
+    with manual_seed(seed), quiet_numerics(), torch.no_grad():
+        paths = draw_matheron_paths(model.eval(), Size([num_samples]), prior_sampler)
+    return Samples(deepcopy(paths), model.input_dim)
+
+
+@DrawMatheronPaths.register(FourierGP)
+def _draw_coefficients(model: FourierGP, *, sample_shape: Size, **_: Any) -> GeneralizedLinearPath:
+    mean, root = model.coefficients()
+    normals = torch.randn(*sample_shape, *mean.shape, dtype=mean.dtype, device=mean.device)
+    weights = mean + torch.einsum("...ki,kij->...kj", normals, root)
+    return GeneralizedLinearPath(model.basis, weights.squeeze(-2))

@@ -1,0 +1,50 @@
+"""BoTorch input transforms and the invariance."""
+
+from copy import deepcopy
+
+import torch
+from botorch.models.transforms.input import InputTransform
+from torch import Tensor, nn
+
+from invariant_gp._arrays import sobol
+from invariant_gp.representations.embedding import OrbifoldEmbedding
+from invariant_gp.symmetry.group import CrystalGroup
+
+
+class OrbifoldTransform(InputTransform):
+    """Makes any BoTorch model invariant: `... x n x D` to `... x n x (N + D - d)`.
+
+    The first `d` columns are fractional coordinates. They become the embedding, scaled alike
+    on every axis into the unit cube that BoTorch's priors expect. Further columns follow
+    unchanged. Do not normalise the coordinates before this transform.
+
+    Args:
+        group: A group, or its embedding.
+    """
+
+    def __init__(self, group: CrystalGroup | OrbifoldEmbedding) -> None:
+        super().__init__()
+        self.embedding = group if isinstance(group, nn.Module) else OrbifoldEmbedding(group)
+        self.transform_on_train = self.transform_on_eval = self.transform_on_fantasize = True
+        self.register_buffer("span", 2.5 * self.embedding(self.embedding.anchors).abs().max())
+
+    def transform(self, X: Tensor) -> Tensor:
+        """Apply the embedding."""
+        dim = self.embedding.input_dim
+        return torch.cat([self.embedding(X[..., :dim]) / self.span + 0.5, X[..., dim:]], -1)
+
+
+def check_keeps_coordinates(transform: InputTransform, X: Tensor, dim: int) -> None:
+    """Refuse a transform that changes any of the first `dim` columns."""
+    trial = deepcopy(transform).to(X).train()
+    trial(X)
+    probes = X.clone()
+    probes[..., :dim] = 3 * sobol(X.shape[-2], dim).to(X) - 1
+    result = trial.eval()(probes)[..., :dim]
+    if result.shape != probes[..., :dim].shape or not torch.allclose(
+        result, probes[..., :dim], 0, 1e-13
+    ):
+        raise ValueError(
+            f"{type(transform).__name__} changes the fractional coordinates, which would break the "
+            f"invariance. They need no scaling: restrict it to the columns after the first {dim}."
+        )
