@@ -1,9 +1,13 @@
-"""Checking training data."""
+"""Checking training data, and finding which points are equivalent."""
 
 import torch
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from invariant_gp._arrays import ArrayLike, as_tensor
+from invariant_gp.symmetry.graph import image_pairs
+from invariant_gp.symmetry.group import CrystalGroup
 
 
 def training_data(
@@ -49,3 +53,16 @@ def gradient_data(gradients: ArrayLike, x: Tensor, dim: int) -> Tensor:
             f"got {tuple(values.shape)}."
         )
     return torch.nn.functional.pad(values, (0, x.shape[1] - values.shape[1]), value=torch.nan)
+
+
+def equivalence_labels(X: Tensor, group: CrystalGroup) -> Tensor:
+    """Number `n x D` points from 0, alike where they share their orbit and further columns."""
+    points, further = X[:, : group.dim], X[:, group.dim :]
+    labels = group.orbit_labels(points)
+    if len(X) <= 2000:  # such tables are typed or printed, and so rounded to a few digits
+        rows, columns, lengths = image_pairs(group, points, points, 1e-3 * group.domain.size)
+        close = coo_array((lengths + 1, (rows, columns)), (len(X), len(X)))
+        labels = torch.tensor(connected_components(close, directed=False)[1]).long()
+    if not further.numel():
+        return labels
+    return torch.cat([labels[:, None].to(X), further], 1).unique(dim=0, return_inverse=True)[1]

@@ -147,6 +147,11 @@ class InvariantGP(Predictor, SingleTaskGP):
         return asymmetric_share(lambda points: self.predict(points)[0], self.group, x)
 
     @property
+    def noise_std(self) -> Tensor:
+        """The standard deviation `m` of the observation noise, in the data's units."""
+        return self.likelihood.noise.detach().mean(-1).sqrt() * self._output_scale()
+
+    @property
     def _like(self) -> Tensor:
         return self.train_targets
 

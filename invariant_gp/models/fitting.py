@@ -3,8 +3,7 @@
 import logging
 from collections.abc import Iterable
 
-from invariant_gp._arrays import ArrayLike
-from invariant_gp._arrays import as_tensor
+from invariant_gp._arrays import ArrayLike, as_tensor
 from invariant_gp.models.data import training_data
 from invariant_gp.models.dense import InvariantGP, crystal_of
 from invariant_gp.models.diagnostics import unexplained_share, warn_if_contradicted
@@ -102,7 +101,7 @@ def fit(
         ]
         model = max(candidates, key=train)
         unexplained = 0 if symmetry_breaking else unexplained_share(model)
-        calibrate(model)
+        calibrate(model, crystal)
     warn_if_contradicted(x, Y, crystal, unexplained)
     return model
 

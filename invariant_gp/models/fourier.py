@@ -83,6 +83,11 @@ class FourierGP(Predictor, Model, FantasizeMixin):
         """The variance `k` of the standardised residuals: noise, and what the basis cannot hold."""
         return self.likelihood.noise[:, 0] + self.known_noise
 
+    @property
+    def noise_std(self) -> Tensor:
+        """The standard deviation `k` of the observation noise, in the data's units."""
+        return (self.noise.detach() * self.scale**2 - self.unresolved).clamp(min=0).sqrt()
+
     def _prior_variances(self) -> Tensor:
         return self.covar_module.outputscale[:, None] * self.covar_module.base_kernel.spectrum[:, 0]
 
@@ -176,8 +181,7 @@ class FourierGP(Predictor, Model, FantasizeMixin):
         mean, root = self.coefficients()
         values = self.basis(X)
         if not isinstance(observation_noise, Tensor):
-            noise = self.noise.detach() * self.scale**2 - self.unresolved
-            observation_noise = observation_noise * noise
+            observation_noise = observation_noise * self.noise_std**2
         added = (self.unresolved + observation_noise).expand(*values.shape[:-1], self.num_outputs)
         outputs = []
         for i in output_indices or range(self.num_outputs):

@@ -19,6 +19,7 @@ from torch import Tensor, nn
 from invariant_gp._arrays import ArrayLike
 from invariant_gp.errors import TruncationWarning
 from invariant_gp.kernels.conditioned import ConditionedKernel
+from invariant_gp.models.data import equivalence_labels
 from invariant_gp.models.dense import InvariantGP
 from invariant_gp.models.fourier import FourierGP
 from invariant_gp.models.statistics import accumulate, product_basis
@@ -72,7 +73,7 @@ def leave_one_out(model: InvariantGP) -> tuple[Tensor, Tensor]:
 
 
 @torch.no_grad()
-def calibrate(model: InvariantGP) -> None:
+def calibrate(model: InvariantGP, group: CrystalGroup) -> None:
     """Rescale all variances, which leaves the mean alone, if leave-one-out intervals are off.
 
     Real fields are not stationary: a few points near nuclei set the evidence's variance. The
@@ -84,12 +85,8 @@ def calibrate(model: InvariantGP) -> None:
     ):
         return
     X = model.train_inputs[0].reshape(-1, *model.train_inputs[0].shape[-2:])[0]
-    labels = torch.cat(
-        [model.group.orbit_labels(X[:, : model.group.dim])[:, None].to(X), X[:, model.group.dim :]],
-        1,
-    )
-    _, inverse, counts = labels.unique(dim=0, return_inverse=True, return_counts=True)
-    alone = counts[inverse] == 1  # an equivalent point would give the answer away
+    labels = equivalence_labels(X, group)
+    alone = labels.bincount()[labels] == 1  # an equivalent point would give the answer away
     errors, variances = leave_one_out(model)
     if alone.sum() < 50 or not errors.abs().amax(-1).all():
         return

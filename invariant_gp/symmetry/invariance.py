@@ -63,7 +63,16 @@ def asymmetric_share(function: Callable[[Tensor], Tensor], group: CrystalGroup, 
 
 
 def grid_asymmetry(values: Tensor, group: CrystalGroup, origin: Tensor) -> float:
-    """The root-mean-square part of a grid that breaks the symmetry, over the grid's spread.
+    """The root-mean-square part of a grid that breaks the symmetry, over the grid's spread."""
+    return float(
+        np.sqrt(np.mean(np.square(operation_asymmetries(values, _operations(group), origin))))
+    )
+
+
+def operation_asymmetries(
+    values: Tensor, operations: list[tuple[Tensor, Tensor]], origin: Tensor
+) -> list[float]:
+    """How much each operation changes a grid, over the grid's spread.
 
     Operations that map nodes to nodes are tested directly. Others are tested on the strongest
     Fourier modes, and count only beyond what aliasing could explain: interpolating between
@@ -71,20 +80,20 @@ def grid_asymmetry(values: Tensor, group: CrystalGroup, origin: Tensor) -> float
     """
     grid, shape = values.numpy(), np.array(values.shape)
     if np.ptp(grid) <= 1e-12 * np.abs(grid).max():
-        return 0.0
+        return [0.0] * len(operations)
     nodes = np.random.default_rng(0).integers(shape, size=(20_000, len(shape)))
-    squares, between_nodes = [], []
-    for rotation, translation in _operations(group):
+    squares, between_nodes = np.zeros(len(operations)), {}
+    for i, (rotation, translation) in enumerate(operations):
         R, t = rotation.numpy(), (rotation @ origin + translation - origin).numpy()
         images = (nodes / shape @ R.T + t) * shape
         if np.abs(images - images.round()).max() < 0.01:
             moved = grid[tuple((images.round().astype(int) % shape).T)]
-            squares.append(np.mean((moved - grid[tuple(nodes.T)]) ** 2))
+            squares[i] = np.mean((moved - grid[tuple(nodes.T)]) ** 2)
         else:
-            between_nodes.append((R, t))
+            between_nodes[i] = R, t
     if between_nodes:
-        squares += _fourier_mismatches(grid, between_nodes)
-    return float(np.sqrt(np.mean(squares) / 2) / grid.std())
+        squares[list(between_nodes)] = _fourier_mismatches(grid, list(between_nodes.values()))
+    return (np.sqrt(squares / 2) / grid.std()).tolist()
 
 
 def _fourier_mismatches(

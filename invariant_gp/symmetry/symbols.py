@@ -95,6 +95,26 @@ def line_group(symbol: str | int, cell: ArrayLike = 1.0) -> CrystalGroup:
     return CrystalGroup([[[1]], [[-1]]][:order], [[0]] * order, cell, name=name, number=order)
 
 
+def setting_of(group: CrystalGroup) -> str | None:
+    """The tabulated setting that has exactly these operations; None on other axes or origins."""
+
+    def signature(rotations: ArrayLike, translations: ArrayLike) -> set[tuple[float, ...]]:
+        rows = np.column_stack([np.reshape(rotations, (len(rotations), -1)), translations])
+        rows[:, -group.dim :] = (24 * rows[:, -group.dim :]).round(2) % 24
+        return set(map(tuple, rows.round(2).tolist()))
+
+    own = signature(group.rotations.numpy(), group.translations.numpy())
+    if group.dim == 3:
+        table = (s for s in gemmi.spacegroup_table() if s.number == group.number)
+        return next((s.xhm() for s in table if signature(*operations_of(s)) == own), None)
+    try:
+        standard = (line_group if group.dim == 1 else wallpaper_group)(group.name, group.cell)
+    except SymmetryError:
+        return None
+    same = signature(standard.rotations.numpy(), standard.translations.numpy()) == own
+    return group.name if same else None
+
+
 def operations_of(entry: gemmi.SpaceGroup) -> tuple[np.ndarray, np.ndarray]:
     """Rotations `g x 3 x 3` and translations `g x 3` of one of gemmi's settings."""
     seitz = np.array([operation.float_seitz() for operation in entry.operations()])

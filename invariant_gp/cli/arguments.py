@@ -1,0 +1,103 @@
+"""From what people type to groups, fields, tables, grids and planes."""
+
+import re
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from invariant_gp.errors import SymmetryError
+from invariant_gp.io.fields import detect_group, field_format, read_field
+from invariant_gp.io.grid import Field
+from invariant_gp.io.source import check_grid
+from invariant_gp.io.tables import Table, read_table
+from invariant_gp.symmetry.group import CrystalGroup
+from invariant_gp.symmetry.symbols import line_group, space_group, wallpaper_group
+
+CELL_DIMENSIONS = {1: 1, 3: 2, 4: 2, 6: 3, 9: 3}
+
+
+def words(text: str) -> list[str]:
+    """Split a list that is separated by commas."""
+    return [word.strip() for word in text.split(",") if word.strip()]
+
+
+def group_from(text: str | None, args: Namespace) -> CrystalGroup:
+    """A file's group, or a symbol's. The cell's size, or else a small letter, marks a plane group."""
+    if text is None:
+        raise ValueError("A table needs --group: a symbol with its --cell, or a structure file.")
+    if Path(text).is_file():
+        if args.cell:
+            raise ValueError(f"{text} has its own cell. Leave out --cell.")
+        if field_format(text) is None:
+            if args.surface:
+                return CrystalGroup.from_surface(text, args.symprec)
+            return detect_group(text, args.symprec, text)
+        group = read_field(text, symprec=args.symprec).group
+        return (
+            CrystalGroup.from_surface(group.atoms or text, args.symprec) if args.surface else group
+        )
+    if "." in text or re.search("CAR", text):
+        raise FileNotFoundError(f"There is no file {text}.")
+    if args.cell is None:
+        if text[:1].islower():
+            try:
+                return wallpaper_group(text)
+            except SymmetryError as error:
+                try:
+                    return space_group(text)
+                except SymmetryError:
+                    raise error from None
+        return space_group(text)
+    numbers = re.split(r"[,;\s]+", args.cell.strip())
+    if len(numbers) not in CELL_DIMENSIONS or re.search(r"[^-+\d.eE,;\s]", args.cell):
+        raise ValueError(
+            f"--cell takes a,b,gamma or a,b,c,alpha,beta,gamma or a matrix; got {args.cell!r}."
+        )
+    dim, cell = CELL_DIMENSIONS[len(numbers)], np.array(numbers, dtype=float)
+    make = [line_group, wallpaper_group, space_group][dim - 1]
+    return make(text, cell.reshape(dim, dim) if cell.size == dim**2 else cell)
+
+
+def length_unit(text: str, args: Namespace) -> str:
+    """What the cell of `group_from` or `field_from` is measured in."""
+    if Path(text).is_file():
+        return "file's units" if field_format(text) == "bxsf" else "Å"
+    return "Å" if args.cell else "units of a"
+
+
+def field_from(path: Path, args: Namespace) -> Field:
+    """A field, with the options that select its grid and override its group."""
+    if args.cell or args.surface:
+        raise ValueError(f"{path} is a 3D field with its own cell. Leave out --cell and --surface.")
+    group = (
+        group_from(args.group, args) if args.group and Path(args.group).is_file() else args.group
+    )
+    return read_field(
+        path, component=args.component, group=group, symprec=args.symprec, quantity=args.quantity
+    )
+
+
+def table_from(path: Path, group: CrystalGroup, args: Namespace, **options: Any) -> Table:
+    """A table, with the options that name its columns."""
+    coordinates = words(args.coordinates)
+    return read_table(path, group, coordinates=coordinates, cartesian=args.cartesian, **options)
+
+
+def grid_from(text: str, dim: int) -> tuple[int, ...]:
+    """Grid sizes from one number, or from one for each axis."""
+    sizes = re.split(r"[,x\s]+", text.strip())
+    if len(sizes) not in (1, dim) or not all(size.isdecimal() for size in sizes):
+        raise ValueError(f"--grid takes 1 or {dim} whole numbers, as in '64'; got {text!r}.")
+    return check_grid(sizes * (dim // len(sizes)), "--grid")
+
+
+def plane_from(text: str | None, group: CrystalGroup) -> tuple[int, float]:
+    """A slice such as `w=0.25`; by default the one along a and b through the first atom."""
+    if text is None:
+        has_atoms = group.atoms is not None and group.dim == 3
+        return 2, group.atoms.get_scaled_positions()[0, 2] if has_atoms else 0.0  # type: ignore[union-attr]
+    if not (found := re.fullmatch(r"([uvw])=(-?\d*\.?\d+)", text.replace(" ", ""))):
+        raise ValueError(f"--slice takes u, v or w and a fraction, as in 'w=0.25'; got {text!r}.")
+    return "uvw".index(found[1]), float(found[2])

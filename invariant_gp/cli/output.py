@@ -1,0 +1,101 @@
+"""What the commands print and write."""
+
+import json
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+from torch import Tensor
+
+from invariant_gp._arrays import grid_nodes
+from invariant_gp._files import replacing
+from invariant_gp.io.fields import write_field, written_format
+from invariant_gp.io.grid import Field
+from invariant_gp.io.tables import as_text, write_table
+from invariant_gp.symmetry.group import CrystalGroup
+
+
+class Report(NamedTuple):
+    """A command's result: facts for scripts, and either lines for people or a table for both."""
+
+    facts: dict[str, Any]
+    lines: list[str] = []
+    table: pd.DataFrame | None = None
+
+
+def show(report: Report, as_json: bool) -> None:
+    """Print a report to stdout."""
+    if as_json:
+        points = {} if report.table is None else {"points": report.table.to_dict("records")}
+        print(json.dumps(report.facts | points, allow_nan=False))
+    elif report.table is not None:
+        as_text(report.table).to_csv(sys.stdout, index=False, float_format="%.12g")
+    else:
+        print(*report.lines, sep="\n")
+
+
+def progress(message: str) -> None:
+    """Say what is going on, on stderr."""
+    print(message, file=sys.stderr, flush=True)
+
+
+def check_targets(args: Namespace) -> None:
+    """Fail before the work if a result could not be written, or would replace an input."""
+    inputs = [vars(args).get(name) for name in ("file", "table", "model", "source", "group")]
+    for target in filter(None, [vars(args).get("output"), args.plot]):
+        if not target.resolve().parent.is_dir() or target.is_dir():
+            raise ValueError(f"Cannot write {target}: give a file in a folder that exists.")
+        if any(target.resolve() == Path(path).resolve() for path in inputs if path):
+            raise ValueError(f"Writing {target} would replace an input. Choose another name.")
+    if args.plot and args.plot.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
+        raise ValueError(f"--plot takes a .png, .pdf, .svg or .jpg file; got {args.plot}.")
+
+
+def group_facts(group: CrystalGroup) -> dict[str, Any]:
+    """What names a group in a report."""
+    return {"group": group.name, "number": group.number, "dimension": group.dim}
+
+
+def group_line(group: CrystalGroup) -> str:
+    """The same, for people."""
+    return f"Group: {group.name} (number {group.number}), {len(group.rotations)} operations"
+
+
+@contextmanager
+def picture(path: Path, panels: int, title: str) -> Iterator[list[Any]]:
+    """Yield a row of axes, then save the figure."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(5.4 * panels, 4.2), layout="constrained")
+    figure.suptitle(title, parse_math=False)
+    yield list(figure.subplots(1, panels, squeeze=False)[0])
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    if handles and not figure.axes[0].get_legend():
+        figure.legend(handles, labels, loc="outside lower center", ncols=2, frameon=False)
+    with replacing(path) as temporary:
+        figure.savefig(temporary, dpi=150, bbox_inches="tight")
+    progress(f"Wrote {path}.")
+
+
+def grid_table(grids: dict[str, Tensor]) -> pd.DataFrame:
+    """A row for each node, with its fractional coordinates."""
+    shape = tuple(next(iter(grids.values())).shape)
+    table = pd.DataFrame(grid_nodes(shape).numpy(), columns=list("uvw"[: len(shape)]))
+    return table.assign(**{name: grid.flatten().numpy() for name, grid in grids.items()})
+
+
+def write_grids(grids: dict[str, Tensor], group: CrystalGroup, units: str, path: Path) -> list[str]:
+    """Write all grids to one CSV, or each to its own field file. Return the paths."""
+    if path.suffix.lower() == ".csv":
+        write_table(grid_table(grids), path)
+        return [str(path)]
+    if written_format(path) is None or group.dim != 3:
+        raise ValueError(f"Cannot write {path}. Use .csv, or in 3D .cube, .xsf, CHGCAR or LOCPOT.")
+    paths = [path, *(path.with_stem(f"{path.stem}_{name}") for name in list(grids)[1:])]
+    for grid, target in zip(grids.values(), paths, strict=True):
+        write_field(Field(grid, group, units=units), target)
+    return list(map(str, paths))

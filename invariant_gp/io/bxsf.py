@@ -1,0 +1,57 @@
+"""XCrySDen's BXSF files of bands over the reciprocal cell."""
+
+import math
+import re
+
+import numpy as np
+import torch
+from ase import Atoms
+
+from invariant_gp.errors import SymmetryError
+from invariant_gp.io.grid import ASYMMETRIC, Contents, general_grid
+from invariant_gp.io.source import Lines, check_grid
+from invariant_gp.symmetry.group import CrystalGroup
+from invariant_gp.symmetry.invariance import operation_asymmetries
+
+
+def read(lines: Lines, symprec: float) -> Contents:
+    """Read every band, by its label. The cell and the energies keep the file's own units."""
+    if not any(re.match(r"(BEGIN_)?BANDGRID_3D", line, re.I) for line in lines):
+        raise lines.error("there is no BANDGRID_3D. The file is truncated.")
+    count, shape = int(lines.row(1)[0]), check_grid(lines.row(3), lines.place)
+    check_grid([count, *shape], lines.place)
+    origin, *cell = lines.numbers(12).reshape(4, 3)
+    grids: dict[str, np.ndarray] = {}
+    for index in range(count + 1):
+        line = next(filter(None, lines), "")
+        if not line.upper().startswith("BAND:" if index < count else "END"):
+            raise lines.error(
+                f"expected {count} bands and an END. The file is truncated or damaged."
+            )
+        if index < count:
+            label = line[5:].strip()
+            while label in grids:  # two spins may share their labels
+                label += "'"
+            grids[label] = lines.numbers(math.prod(shape)).reshape(shape)
+    contents = Contents(general_grid(grids, lines.path), Atoms(cell=cell, pbc=True), origin)
+    contents.group = _group(contents, symprec)
+    return contents
+
+
+def _group(contents: Contents, symprec: float) -> CrystalGroup:
+    """The file has no atoms, so keep those of the lattice's rotations that all bands obey."""
+    cell = contents.atoms.cell.array
+    length = contents.atoms.cell.lengths().min()
+    lattice = CrystalGroup.from_structure(Atoms("X", cell=cell / length, pbc=True), symprec)
+    rotations, translations, cell = lattice.rotations, lattice.translations, lattice.cell * length
+    lattice = CrystalGroup(rotations, translations, cell)
+    fields = [contents.field(name, lattice) for name in contents.grids]
+    operations = list(zip(rotations, translations, strict=True))
+    errors = torch.tensor([operation_asymmetries(f.values, operations, f.origin) for f in fields])
+    for tolerance in (ASYMMETRIC, ASYMMETRIC / 100):
+        kept = errors.amax(0) <= tolerance
+        try:
+            return CrystalGroup(rotations[kept], translations[kept], cell)
+        except SymmetryError:
+            continue
+    return CrystalGroup(np.eye(3)[None], np.zeros((1, 3)), cell)

@@ -1,0 +1,100 @@
+"""Gaussian cube files."""
+
+import itertools
+import logging
+import math
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+from ase.data import chemical_symbols
+from ase.units import Bohr
+
+from invariant_gp.io.grid import (
+    ASYMMETRIC,
+    Contents,
+    Field,
+    atoms_of,
+    noted_units,
+    repeats_end,
+    units_note,
+    without_ends,
+)
+from invariant_gp.io.source import Lines, check_grid
+from invariant_gp.symmetry.group import CrystalGroup
+
+logger = logging.getLogger("invariant_gp")
+
+
+def read(lines: Lines, symprec: float) -> Contents:
+    """Read every orbital or component, with values as stored and lengths in angstroms."""
+    comment = f"{lines.line()} {lines.line()}"
+    count, *origin = lines.row(4)
+    axes = np.array([lines.row(4)[:4] for _ in range(3)])
+    unit = 1.0 if axes[0, 0] < 0 else Bohr
+    shape = check_grid(np.abs(axes[:, 0]), lines.place)
+    rows = np.array([lines.row(5)[:5] for _ in range(abs(int(count)))]).reshape(-1, 5)
+    if not np.isin(rows[:, 0], range(len(chemical_symbols))).all():
+        raise lines.error("an atom's line does not start with an atomic number.")
+    depth = check_grid([*shape, *(origin[3:4] or [1])], lines.place)[3]
+    labels = list(range(depth))
+    if count < 0:  # a list of orbitals follows the atoms
+        depth, *labels = lines.row(2).astype(int).tolist()
+        labels += lines.numbers(depth - len(labels)).astype(int).tolist()
+    size = math.prod(check_grid([*shape, depth], lines.place))
+    values = lines.numbers(size).reshape(*shape, depth)
+    if any(lines):
+        raise lines.error(f"there are more than the {size} values that the header declares.")
+    if "MIDDLE LOOP" in comment.upper():  # CASTEP and others say so if x is not the outer loop
+        order = ["XYZ".index(part.strip()[0]) for part in comment.upper().split("LOOP:")[1:4]]
+        values = values.reshape(*np.array(shape)[order], depth).transpose(*np.argsort(order), 3)
+    grids = {str(label): values[..., i] for i, label in enumerate(labels)}
+    units = noted_units(comment)
+    if units is None:
+        units = "e/bohr^3" if "e/bohr^3" in comment.lower() else "a.u."
+
+    def reading(dropped: tuple[bool, ...]) -> Contents:
+        cell = axes[:, 1:] * unit * (np.array(shape) - dropped)[:, None]
+        atoms = Atoms(rows[:, 0].astype(int), rows[:, 2:] * unit, cell=cell, pbc=True)
+        return Contents(without_ends(grids, dropped), atoms, np.array(origin[:3]) * unit, units)
+
+    def misfit(dropped: tuple[bool, ...]) -> tuple[bool, int, float]:
+        contents = reading(dropped)
+        group = CrystalGroup.from_structure(contents.atoms, symprec)
+        asymmetry = contents.field(next(iter(grids)), group).asymmetry
+        return asymmetry > ASYMMETRIC, -len(group.rotations), round(asymmetry, 3)
+
+    # Some programs repeat the end planes. Vacuum, or a mirror between two planes, also makes
+    # them equal, so take the cell in which the atoms and the values are most symmetric.
+    first, options = values[..., 0], []
+    for axis in range(3):
+        varies = shape[axis] > 1 and np.ptp(first.take([0, 1], axis), axis).max() > 1e-6 * np.ptp(
+            first
+        )
+        equal = repeats_end(first, axis) and not comment.startswith("invariant-gp")
+        options.append([varies, not varies] if equal else [False])
+    choices = list(itertools.product(*options))
+    dropped = min(choices, key=misfit) if len(choices) > 1 and len(rows) else choices[0]
+    if any(dropped):
+        names = " and ".join(itertools.compress("abc", dropped))
+        logger.warning("%s: dropping the repeated end planes along %s.", lines.path, names)
+    return reading(dropped)
+
+
+def write(field: Field, path: Path) -> None:
+    """Write values as they are. ASE's writer would round them, and the cell, to six digits."""
+    atoms, values = atoms_of(field), field.values.numpy(force=True)
+    origin = field.group.to_cartesian(field.origin.expand(3)).numpy()
+    rows = [(len(atoms), origin / Bohr)]
+    rows += [(n, vector / n / Bohr) for n, vector in zip(values.shape, atoms.cell, strict=True)]
+    rows += [(atom.number, [0, *atom.position / Bohr]) for atom in atoms]
+    with path.open("w") as file:
+        print(units_note(field.units), file=file)
+        print("OUTER LOOP: X, MIDDLE LOOP: Y, INNER LOOP: Z", file=file)
+        for number, reals in rows:
+            print(f"{number:5d}", *(f"{x:15.10f}" for x in reals), file=file)
+        depth = values.shape[2]
+        layout = "".join(
+            " %17.10E" + "\n" * (i % 6 == 0 and i < depth) for i in range(1, depth + 1)
+        )
+        np.savetxt(file, values.reshape(-1, depth), fmt=layout)

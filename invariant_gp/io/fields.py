@@ -1,0 +1,168 @@
+"""Fields in any format: finding the format, the component and the group."""
+
+import logging
+import re
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from invariant_gp._files import PathLike, replacing
+from invariant_gp.errors import FileFormatError, SymmetryError, SymmetryWarning
+from invariant_gp.io import bxsf, ccp4, cube, vasp, xsf
+from invariant_gp.io.grid import ASYMMETRIC, Contents, Field
+from invariant_gp.io.source import Lines, opened
+from invariant_gp.symmetry.group import CrystalGroup
+from invariant_gp.symmetry.structures import is_poscar
+from invariant_gp.symmetry.symbols import space_group
+
+HEAD = 2**20
+CUBE_HEAD = re.compile(
+    r".*\n.*\n(?:[ \t]*-?\d+(?:[ \t]+[-+]?\d*\.\d*\S*){3}(?:[ \t]+\d+)?\s*\n){4}"
+)
+
+logger = logging.getLogger("invariant_gp")
+
+
+def field_format(path: PathLike) -> str | None:
+    """The format of a field file, judged by its content; None for anything else."""
+    with opened(path) as stream:
+        head = stream.read(HEAD)
+    text = head.decode("utf-8-sig", "replace")
+    if head[208:212] == b"MAP " and b"\0" in head[:208]:
+        return "ccp4"
+    if found := re.search(r"^[ \t]*(?:BEGIN_)?(?:BLOCK_?)?(BAND|DATA)GRID_?3D", text, re.M | re.I):
+        return "bxsf" if found[1].upper() == "BAND" else "xsf"
+    if is_poscar(text):
+        return "vasp" if re.search(r"\n[ \t\r]*\n(?:[ \t]*[1-9]\d*\b){3}[ \t\r]*\n", text) else None
+    if found := CUBE_HEAD.match(text):
+        # A table with a numbered first column starts alike, but goes on with as many columns.
+        fourth, following = found[0].split("\n")[5], text[found.end() :].split("\n", 1)[0]
+        return "cube" if len(following.split()) != len(fourth.split()) else None
+    return None
+
+
+def read_field(
+    path: PathLike,
+    *,
+    component: str | int | None = None,
+    band: int | None = None,
+    group: CrystalGroup | str | int | None = None,
+    symprec: float = 1e-3,
+    quantity: str | None = None,
+) -> Field:
+    """Read a VASP, cube, XSF, BXSF or CCP4/MRC grid, gzipped or not, whatever it is called.
+
+    Warns if the values do not have the group's symmetry.
+
+    Args:
+        path: The file: at most 2 GiB unzipped, and 512^3 points.
+        component: A name from `Field.components`, such as `"magnetization"`, or a position in
+            that list. By default the first.
+        band: A band of a BXSF file, by its label in the file.
+        group: Replaces the detected group: a symbol, or a group whose operations are used. The
+            cell is always the file's.
+        symprec: How far an atom may be from its symmetric position, in angstroms.
+        quantity: For a VASP file whose name and content mislead: `"density"` (stored times the
+            volume), `"potential"` or `"elf"`.
+    """
+    if quantity not in (None, *vasp.UNITS):
+        raise ValueError(f"quantity must be one of {list(vasp.UNITS)}; got {quantity!r}.")
+    kind = field_format(path)
+    with opened(path) as stream:
+        lines = Lines(stream, path)
+        readers = {
+            "vasp": lambda: vasp.read(lines, quantity),
+            "cube": lambda: cube.read(lines, symprec),
+            "xsf": lambda: xsf.read(lines),
+            "bxsf": lambda: bxsf.read(lines, symprec),
+            "ccp4": lambda: ccp4.read(stream, path),
+        }
+        if kind is None:
+            raise FileFormatError(
+                f"{path} holds no VASP, cube, XSF, BXSF or CCP4 grid, or is truncated before it."
+            )
+        contents = readers[kind]()
+    names = list(contents.grids)
+    if band is not None and (component is not None or kind != "bxsf"):
+        raise ValueError("band is for BXSF files, and takes the place of component.")
+    if isinstance(component, int) and 0 <= component < len(names):
+        component = names[component]
+    name = str(next(choice for choice in (band, component, names[0]) if choice is not None))
+    if name not in names:
+        raise ValueError(f"{path} has no {name!r}. Choose from: {', '.join(names)}.")
+    if band is None and component is None and len(names) > 1 and name != "total":
+        logger.warning("%s: reading %s, the first of %s.", path, name, ", ".join(names))
+    field = contents.field(name, _group(contents, group, symprec, path))
+    if (asymmetry := field.asymmetry) > ASYMMETRIC:
+        warnings.warn(
+            f"{path}: the values of {name!r} break the symmetry of {field.group.name} by "
+            f"{asymmetry:.1%} of their spread. Magnetic order, vector components and a wrong origin "
+            "do that. Give a lower group, or fit with symmetry breaking.",
+            SymmetryWarning,
+            stacklevel=2,
+        )
+    return field
+
+
+def _group(
+    contents: Contents, given: CrystalGroup | str | int | None, symprec: float, path: PathLike
+) -> CrystalGroup:
+    atoms = contents.atoms
+    if given is None:
+        if contents.group is None and not atoms.numbers.any() and "site_kinds" not in atoms.arrays:
+            logger.warning("%s has no atoms to detect a group from. Using P1.", path)
+            return space_group(1, atoms.cell.array)
+        return contents.group or detect_group(atoms, symprec, path)
+    if not isinstance(given, CrystalGroup):
+        group = space_group(given, atoms.cell.array)
+    elif given.dim != 3:
+        raise SymmetryError(f"{path} is three-dimensional, and {given.name} is not.")
+    else:
+        operations = given.rotations, given.translations
+        group = CrystalGroup(*operations, atoms.cell.array, name=given.name, number=given.number)
+    group.atoms = atoms if len(atoms) else None
+    return group
+
+
+def detect_group(structure: object, symprec: float, path: PathLike) -> CrystalGroup:
+    """`CrystalGroup.from_structure`, with a warning if a looser `symprec` would find more."""
+    group = CrystalGroup.from_structure(structure, symprec)
+    for looser in (value for value in (1e-3, 1e-2, 3e-2) if value > symprec):
+        try:
+            higher = CrystalGroup.from_structure(group.atoms, looser)
+        except SymmetryError:
+            break
+        if len(higher.rotations) > len(group.rotations):
+            warnings.warn(
+                f"{path} is {group.name} at symprec {symprec:g}, but {higher.name} at the looser "
+                f"symprec {looser:g}. Use that if the atoms are only imprecise.",
+                SymmetryWarning,
+                stacklevel=4,
+            )
+            break
+    return group
+
+
+def written_format(path: PathLike) -> str | None:
+    """The grid format that a name asks for; None if it names none."""
+    name = Path(path).name.upper()
+    if name.endswith((".CUBE", ".CUB", ".XSF")):
+        return "xsf" if name.endswith(".XSF") else "cube"
+    is_vasp = re.search(r"CHG|AECCAR|LOCPOT|ELFCAR|\.VASP$", name)
+    return "vasp" if is_vasp and not name.endswith((".CSV", ".GZ")) else None
+
+
+def write_field(field: Field, path: PathLike) -> None:
+    """Write a 3D field atomically, as the name says: `.cube`, `.xsf`, CHGCAR, LOCPOT or ELFCAR."""
+    kind = written_format(path)
+    if kind is None or field.group.dim != 3 or np.ndim(field.values) != 3:
+        raise ValueError(
+            f"Cannot write {path}: this needs a three-dimensional field, and a name that ends in "
+            ".cube or .xsf, or holds CHGCAR, LOCPOT or ELFCAR."
+        )
+    with replacing(path) as temporary:
+        if kind == "vasp":
+            vasp.write(field, temporary, Path(path).name)
+        else:
+            (cube if kind == "cube" else xsf).write(field, temporary)

@@ -1,0 +1,210 @@
+"""The cells of a table as people save it: any usual encoding, delimiter, title or comment."""
+
+import codecs
+import csv
+import io
+import re
+import zipfile
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import pandas as pd
+
+from invariant_gp._files import PathLike, replacing
+from invariant_gp.errors import FileFormatError
+from invariant_gp.io.source import opened
+
+MAX_TABLE_BYTES = 2**29
+NUMBER = re.compile(
+    r"[-+\u2212]?(?:(?:\d+(?:\.\d*|,\d+)?|\.\d+)(?:[eEdD][-+\u2212]?\d+)?|\d+/0*[1-9]\d*)"
+)
+COMMENT = re.compile(r'\s*"?(?:#(?!N/A|VALUE|DIV|REF|NUM|NAME|##+"?\s*[,;\t]\s*-?\d)|!|%|//)')
+BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+}
+DELIMITERS = ["\t", ";", ",", "|", " "]
+
+Rows = list[tuple[int, list[str]]]
+
+
+@dataclass
+class Sheet:
+    """A table's text.
+
+    Attributes:
+        cells: Indexed by line number. Without a header, columns are named 1, 2 and so on.
+        encoding: None where rows cannot be appended: in workbooks and gzipped files.
+    """
+
+    path: PathLike
+    cells: pd.DataFrame
+    has_header: bool
+    delimiter: str = ","
+    encoding: str | None = None
+
+    def error(self, line: object, cause: str) -> FileFormatError:
+        """An exception that names the file and a line."""
+        return FileFormatError(f"{self.path}, line {line}: {cause}")
+
+    def append(self, rows: list[dict[int, float]]) -> None:
+        """Add rows, given by column position, in the file's own style. No byte before them changes."""
+        if self.encoding is None:
+            raise ValueError(
+                f"Appending could damage {self.path}. Paste the rows, or save the table as CSV."
+            )
+        with open(self.path, "rb") as file:
+            content = file.read()
+        text = content.decode(self.encoding)
+        newline = found[0] if (found := re.search(r"\r\n|\r|\n", text)) else "\n"
+        commas = self.cells.stack().str.fullmatch(r"-?\d+,\d+\S*").any()
+        points = self.cells.stack().str.fullmatch(r"-?\d*\.\d+\S*").any()
+        decimal = "," if commas or self.delimiter == ";" and not points else "."
+        added = io.StringIO("" if text.endswith(("\n", "\r")) else newline, newline="")
+        added.seek(0, io.SEEK_END)
+        writer = csv.writer(added, delimiter=self.delimiter, lineterminator=newline)
+        for row in rows:
+            blank, width = (
+                ("-", max(row) + 1) if self.delimiter == " " else ("", self.cells.shape[1])
+            )
+            writer.writerow(
+                f"{row[i]:.10g}".replace(".", decimal) if i in row else blank for i in range(width)
+            )
+        with replacing(self.path) as temporary:
+            temporary.write_bytes(content + added.getvalue().encode(self.encoding))
+
+
+def read_sheet(path: PathLike, is_known: Callable[[str], bool]) -> Sheet:
+    """Split a text table or a workbook's first sheet into cells. `is_known` spots header names."""
+    with opened(path, MAX_TABLE_BYTES) as stream:
+        content, zipped = stream.read(), not isinstance(stream, io.BufferedReader)
+    if content.startswith(b"PK\x03\x04"):
+        rows, delimiter, encoding = _workbook_rows(content, path), ";", None
+    else:
+        text, encoding = _decode(content, path)
+        lines = list(io.StringIO(text.removeprefix("\ufeff"), newline=None))
+        delimiter = _delimiter(lines)
+        try:
+            rows = list(_split(lines, delimiter))
+        except csv.Error as error:
+            raise FileFormatError(f"{path}, {error}. Check its quotation marks.") from None
+    sheet = Sheet(path, pd.DataFrame(), False, delimiter, None if zipped else encoding)
+    rows = [(line, row) for line, row in rows if any(row)]
+    data = [(line, row) for line, row in rows if not COMMENT.match(row[0])]
+    header_line, names = _header(rows, data, is_known)
+    if not names:
+        header_line = next((line for line, row in data if _count(row)), 0) - 1
+    data = [(line, row) for line, row in data if line > header_line]
+    if header_line < 0:
+        raise FileFormatError(f"{path} holds no table: no numbers, and no header.")
+    width = len(names) or max(_width(row) for _, row in data)
+    for line, row in data:
+        if len(row) > width and any(row[width:]):
+            raise sheet.error(
+                line,
+                f"there are {_width(row)} cells under {width} column names. Decimal commas need "
+                "another delimiter, and text with spaces needs quotes.",
+            )
+    sheet.has_header = bool(names)
+    sheet.cells = pd.DataFrame(
+        [row[:width] + [""] * (width - len(row)) for _, row in data],
+        index=[line for line, _ in data],
+        columns=names or [str(i + 1) for i in range(width)],
+        dtype=object,
+    )
+    return sheet
+
+
+def _decode(content: bytes, path: PathLike) -> tuple[str, str]:
+    marked = [name for mark, name in BYTE_ORDER_MARKS.items() if content.startswith(mark)]
+    if not marked and b"\0" in content[:2]:
+        marked = ["utf-16-be" if content[0] == 0 else "utf-16-le"]
+    # A wrong guess of the code page can only misspell a name, never change a number.
+    for encoding in marked[:1] or ["utf-8", "cp1252", "latin-1"]:
+        try:
+            text = content.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return text.removesuffix("\x1a"), encoding
+    raise FileFormatError(f"{path} is damaged, or is not a text table or an xlsx workbook.")
+
+
+def _workbook_rows(content: bytes, path: PathLike) -> Rows:
+    try:
+        size = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(content)).infolist())
+        if size > MAX_TABLE_BYTES:
+            raise ValueError(f"it unpacks to more than the limit of {MAX_TABLE_BYTES >> 20} MiB")
+        book = pd.read_excel(
+            io.BytesIO(content), None, header=None, dtype=str, na_filter=False, engine="openpyxl"
+        )
+    except Exception as error:  # damage surfaces anywhere from zlib to the XML parser
+        raise FileFormatError(f"{path} is not a readable xlsx workbook: {error}.") from error
+    filled = [table for table in book.values() if table.size] or [pd.DataFrame()]
+    if len(filled) > 1:
+        raise FileFormatError(f"{path} has {len(filled)} sheets. Save the one you mean on its own.")
+    rows = filled[0].fillna("#N/A").to_numpy().tolist()
+    return [(line, [cell.strip() for cell in row]) for line, row in enumerate(rows, 1)]
+
+
+def _split(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    if delimiter == " ":
+        for number, line in enumerate(lines, 1):
+            # A unit in brackets belongs to the name before it.
+            cells = re.findall(
+                r'"[^"]*"|\S+(?:\s+[(\[][^)\]]*[)\]])?', re.sub(r"(?<=\S)\s+[#!]\s.*", "", line)
+            )
+            yield number, [cell.strip('"') for cell in cells]
+        return
+    plain = (line.replace('"', "") if line.startswith("#") else line for line in lines)
+    reader = csv.reader(plain, delimiter=delimiter, skipinitialspace=True, strict=True)
+    start = 1
+    try:
+        for row in reader:
+            yield start, [cell.strip() for cell in row]
+            start = reader.line_num + 1
+    except csv.Error as error:
+        raise csv.Error(f"line {start}: {error}") from None
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The one that gives the most numbers; in a table with none yet, the most cells."""
+    sample = [line.replace('"', "") for line in lines[:200] if line.strip()]
+
+    def score(delimiter: str) -> tuple[int, int]:
+        rows = [row for _, row in _split(sample, delimiter)]
+        numbers = sum(_count(row) for row in rows if row and not COMMENT.match(row[0]))
+        return numbers, 0 if numbers or delimiter == " " or not rows else len(rows[-1]) - 1
+
+    best = max(DELIMITERS, key=score)
+    return best if any(score(best)) else " "
+
+
+def _count(row: list[str]) -> int:
+    return sum(NUMBER.fullmatch(cell) is not None for cell in row)
+
+
+def _width(row: list[str]) -> int:
+    return max((i + 1 for i, cell in enumerate(row) if cell), default=0)
+
+
+def _header(rows: Rows, data: Rows, is_known: Callable[[str], bool]) -> tuple[int, list[str]]:
+    """Among the lines of words above the numbers, the one with the most known column names."""
+    numeric = [(line, row) for line, row in data[:200] if _count(row) > sum(map(bool, row)) / 2]
+    width = Counter(_width(row) for _, row in numeric).most_common(1)[0][0] if numeric else 2
+    first = next((line for line, row in numeric if _width(row) >= min(width, 2)), None)
+    candidates = []
+    for line, row in rows[:200]:
+        if first is not None and line >= first:
+            break
+        comment = COMMENT.match(row[0])
+        names = [row[0].lstrip("#!%/ "), *row[1:]] if comment else row
+        names = names[1:] if comment and not names[0] and len(names) > 1 else names
+        known = sum(map(is_known, names))
+        wide = len(names) >= width and sum(map(bool, names)) >= min(width, 2)
+        if not _count(names) and (known >= 2 or wide and not comment):
+            candidates.append((known, not comment, line, names))
+    return max(candidates)[2:] if candidates else (0, [])

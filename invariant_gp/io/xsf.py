@@ -1,0 +1,75 @@
+"""XCrySDen's XSF files."""
+
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+from ase.build import make_supercell
+from ase.data import atomic_numbers
+from ase.io.xsf import write_xsf
+
+from invariant_gp.io.grid import Contents, Field, atoms_of, general_grid, noted_units, units_note
+from invariant_gp.io.source import Lines, check_grid
+
+
+def read(lines: Lines) -> Contents:
+    """Read every three-dimensional grid, with values as stored."""
+    atoms, units, grids, frames = Atoms(pbc=True), "", {}, []
+    for line in lines:
+        keyword = line.upper()
+        if line.startswith("#"):
+            units = noted_units(line) or units
+        elif keyword.startswith("PRIMVEC"):
+            atoms.cell = lines.numbers(9).reshape(3, 3)
+        elif keyword.startswith("PRIMCOORD"):
+            sites = [_site(lines) for _ in range(int(lines.row(1)[0]))]
+            atoms = Atoms(*zip(*sites, strict=True), cell=atoms.cell, pbc=True)
+        elif found := re.match(r"(?:BEGIN_)?DATAGRID_3D[_#]?(.*)", line, re.I):
+            shape = check_grid(lines.row(3), lines.place)
+            frames.append(np.vstack([shape, lines.numbers(12).reshape(4, 3)]))
+            name = found[1] if found[1] and found[1] not in grids else str(len(grids))
+            grids[name] = lines.numbers(math.prod(shape)).reshape(shape, order="F")
+            if not next(filter(None, lines), "").upper().startswith("END"):
+                raise lines.error("END_DATAGRID_3D is missing. The file is truncated or damaged.")
+    if not grids or not all(np.allclose(frame, frames[0]) for frame in frames):
+        raise lines.error("expected one or more 3D data grids, all on the same points.")
+    counts, origin, spans = frames[0][0, :, None], frames[0][1], frames[0][2:]
+    if atoms.cell.rank < 3:
+        return Contents(general_grid(grids, lines.path), Atoms(cell=spans, pbc=True), origin, units)
+    # By the standard the vectors span whole cells. Some programs stop one step short of that.
+    for whole, vectors in ((True, spans), (False, spans * counts / np.maximum(counts - 1, 1))):
+        multiples = vectors @ np.linalg.inv(atoms.cell.array)
+        if np.abs(multiples - multiples.round()).max() < 1e-3:
+            atoms = make_supercell(atoms, multiples.round(), wrap=False)
+            return Contents(
+                general_grid(grids, lines.path) if whole else grids, atoms, origin, units
+            )
+    raise lines.error("the grid does not cover whole cells. Write the field over one cell.")
+
+
+def _site(lines: Lines) -> tuple[int, list[float]]:
+    line = lines.line()
+    try:
+        element, x, y, z = line.split()[:4]
+        symbol = re.sub(r"[^A-Za-z].*", "", element).capitalize()
+        return atomic_numbers[symbol] if symbol else int(element), [float(x), float(y), float(z)]
+    except (KeyError, ValueError):
+        raise lines.error(f"expected an element and its position; got {line[:60]!r}.") from None
+
+
+def write(field: Field, path: Path) -> None:
+    """Write values as they are, with the end planes repeated as the format requires."""
+    values = np.pad(field.values.numpy(force=True), (0, 1), mode="wrap")
+    atoms = atoms_of(field)
+    origin = field.group.to_cartesian(field.origin.expand(3)).numpy()
+    with path.open("w") as file:
+        print("#", units_note(field.units), file=file)
+        write_xsf(file, [atoms])
+        # ASE would write the grid with six decimals, which turns small values into zeros.
+        print("BEGIN_BLOCK_DATAGRID_3D\n data\n BEGIN_DATAGRID_3Dgrid", file=file)
+        print(*values.shape, file=file)
+        np.savetxt(file, [origin, *atoms.cell.array], fmt="%.12f")
+        np.savetxt(file, values.T.reshape(-1, len(values)), fmt="%.10E")
+        print(" END_DATAGRID_3D\nEND_BLOCK_DATAGRID_3D", file=file)

@@ -1,0 +1,71 @@
+"""Honest errors: splitting by orbit, scoring, and the periodic GP to compare with."""
+
+import math
+import warnings
+from collections.abc import Callable
+
+import torch
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from botorch.utils.sampling import manual_seed
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from torch import Tensor
+
+from invariant_gp._arrays import in_chunks
+from invariant_gp.models.data import equivalence_labels
+from invariant_gp.models.training import quiet_numerics
+from invariant_gp.symmetry.group import CrystalGroup
+
+
+def split_by_orbit(
+    X: Tensor, group: CrystalGroup, seed: int, num_train: int | None = None
+) -> tuple[Tensor, Tensor]:
+    """Shuffled training and test rows of `n x D` points. No test point is a training point's image.
+
+    Training takes `num_train` rows, or else four fifths of the orbits.
+    """
+    labels, generator = equivalence_labels(X, group), torch.Generator().manual_seed(seed)
+    rows = torch.randperm(len(X), generator=generator)
+    if num_train is None:
+        count = int(labels.max()) + 1
+        held = torch.randperm(count, generator=generator)[labels[rows]] < count // 5
+        return rows[~held], rows[held]
+    return rows[:num_train], rows[~torch.isin(labels[rows], labels[rows[:num_train]])]
+
+
+def scores(truth: Tensor, mean: Tensor, std: Tensor) -> dict[str, float]:
+    """The root-mean-square error, and the share of values inside their 95% intervals."""
+    errors = (mean - truth).abs()
+    inside = errors <= 1.96 * std
+    return {"rmse": float(errors.square().mean().sqrt()), "coverage": float(inside.double().mean())}
+
+
+def periodic_features(X: Tensor, dim: int) -> Tensor:
+    """The sines and cosines of the first `dim` columns, in the unit cube, then the other columns."""
+    angles = 2 * math.pi * X[..., :dim]
+    return torch.cat([(1 + angles.sin()) / 2, (1 + angles.cos()) / 2, X[..., dim:]], -1)
+
+
+def fit_periodic(X: Tensor, y: Tensor, dim: int) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+    """BoTorch's `SingleTaskGP` on `periodic_features`, as a function like `predict`."""
+    low, width = X.amin(0), (X.amax(0) - X.amin(0)).clamp(min=1e-300)
+    low[:dim], width[:dim] = 0, 1
+    offset, scale = y.mean(), float(y.std(correction=0)) or 1.0
+    with manual_seed(0), quiet_numerics(), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model = SingleTaskGP(
+            periodic_features((X - low) / width, dim), (y[:, None] - offset) / scale
+        )
+        mll = ExactMarginalLogLikelihood(model.likelihood, model)
+        fit_gpytorch_mll(mll, warning_handler=lambda _: True)  # a stalled line search will do
+
+    def moments(rows: Tensor) -> Tensor:
+        posterior = model.posterior(periodic_features((rows - low) / width, dim))
+        return torch.cat([posterior.mean * scale + offset, posterior.variance.sqrt() * scale], 1)
+
+    @torch.no_grad()
+    def predict(x: Tensor) -> tuple[Tensor, Tensor]:
+        mean, std = in_chunks(moments, x, 1024).unbind(1)
+        return mean, std
+
+    return predict
