@@ -32,9 +32,14 @@ _thread_pools = cache(ThreadpoolController)
 
 
 @contextmanager
-def quiet_numerics() -> Iterator[None]:
-    """Keep SciPy's idle threads from starving torch's, and routine jitter from warning."""
-    with _thread_pools().limit(limits=1, user_api="blas"), warnings.catch_warnings():
+def quiet_numerics(small: bool = False) -> Iterator[None]:
+    """Keep SciPy's idle threads from starving torch's, and routine jitter from warning.
+
+    A `small` problem gains nothing from torch's threads either, and crawls if a core is busy.
+    """
+    torch.get_num_threads()  # torch sets up its pool on first use, which would undo the limit
+    limits = {"blas": 1, "openmp": 1} if small else {"blas": 1}
+    with _thread_pools().limit(limits=limits), warnings.catch_warnings():
         warnings.simplefilter("ignore", NumericalWarning)
         yield
 
@@ -54,7 +59,8 @@ def train(model: InvariantGP) -> float:
     """Maximise the posterior over hyperparameters; return the log evidence, their cost included."""
     mll = ExactMarginalLogLikelihood(model.likelihood, model).train()
     X, Y = model.train_inputs[0], model.train_targets
-    best = _maximize(lambda: mll(model(X), Y).sum(), mll, ftol=2e-5, maxiter=200)
+    with quiet_numerics(small=Y.shape[-1] <= 150):
+        best = _maximize(lambda: mll(model(X), Y).sum(), mll, ftol=2e-5, maxiter=200)
     model.eval()
     # Measuring each prior from its peak makes models with different parameters comparable.
     peaks = [

@@ -77,7 +77,7 @@ class Optimizer:
             return [self.ask() for _ in range(count)]
         step = len(self._evaluations) + len(self._pending)
         seed = int(np.random.default_rng([self._seed, step]).integers(2**31))
-        with manual_seed(seed), quiet_numerics():
+        with manual_seed(seed), quiet_numerics(small=step <= 150):
             x = self._propose(seed)
         self._pending = torch.cat([self._pending, x[None]])
         return self.space.decode(x)
@@ -168,16 +168,9 @@ class Optimizer:
         return gap
 
     def _scores(self) -> tuple[np.ndarray, np.ndarray]:
-        """Standardised scores of the successes, larger for better, and their slopes in the value.
-
-        A logarithm tames bad values, such as those of colliding atoms, that would set the scale.
-        """
         sign = -1 if self._maximize else 1
-        excess = np.array([sign * e.value for e in self._evaluations if e.ok])
-        excess -= excess.min()
-        excess += WARP * np.median(excess[excess > 0])
-        scores = -np.log(excess)
-        return (scores - scores.mean()) / scores.std(), -sign / excess / scores.std()
+        scores, slopes = tamed_scores(np.array([sign * e.value for e in self._evaluations if e.ok]))
+        return scores, sign * slopes
 
     def _promise(self, told: Tensor, ok: Tensor) -> Callable[[Tensor], Tensor]:
         scores, slopes = self._scores()
@@ -197,9 +190,16 @@ class Optimizer:
         return self._acquisition(model, best)
 
 
-import os
+def tamed_scores(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Standardised scores, larger for lower values, and their derivatives by the values.
 
-WARP = float(os.environ.get("WARP", 1))
+    They are linear in usual values and logarithmic in very bad ones, such as the energies of
+    colliding atoms, which would otherwise set the model's scale.
+    """
+    excess = values - values.min()
+    knee = 2 * np.median(excess[excess > 0])
+    scores = -np.arcsinh(excess / knee)
+    return (scores - scores.mean()) / scores.std(), -1 / np.hypot(knee, excess) / scores.std()
 
 
 def as_evaluation(

@@ -18,6 +18,7 @@ from invariant_gp.representations.maps import (
     JointEmbedding,
     atom_map,
     gaussian_basis,
+    harmonic_map,
 )
 from invariant_gp.symmetry.graph import epsilon_net, orbit_graph, uniform_points
 from invariant_gp.symmetry.group import CrystalGroup
@@ -40,7 +41,7 @@ class OrbifoldEmbedding(FourierMap):
 
     Args:
         group: The group.
-        num_anchors: The size of the net: 400, or more for very long or flat cells.
+        num_anchors: The size of the net: 256 to 400, or more for very long or flat cells.
         geodesic: Take distances along the orbit graph, as the paper does, not the exact ones.
 
     Attributes:
@@ -102,9 +103,13 @@ class OrbifoldEmbedding(FourierMap):
 def crystal_embedding(
     group: CrystalGroup | OrbifoldEmbedding, widths: list[float] | None = None
 ) -> JointEmbedding:
-    """A model's input space: the orbifold, the atoms if known, and further columns of `widths`."""
+    """A model's input space: the orbifold, harmonics, any atoms, and further columns of `widths`.
+
+    The embedding keeps orbits apart, but its ripples hide how simple a smooth field is. The
+    lowest harmonics show that, and the evidence weighs one against the other.
+    """
     orbifold = group if isinstance(group, OrbifoldEmbedding) else OrbifoldEmbedding(group)
-    maps = [orbifold, atom_map(orbifold.group)]
+    maps = [orbifold, harmonic_map(orbifold.group, 8 * orbifold.input_dim, decay=2), atom_map(orbifold.group)]
     columns = enumerate(map(Column, widths or []), orbifold.input_dim)
     return JointEmbedding([*((0, m) for m in maps if m is not None), *columns], orbifold.group)
 
@@ -121,7 +126,8 @@ def classical_mds(distances: Tensor) -> Tensor:
 
 def _embed(group: CrystalGroup, num_anchors: int | None, geodesic: bool) -> dict[str, Any]:
     size, volume = group.domain.size, group.lattice.volume / len(group.primitive.rotations)
-    count = num_anchors or int(min(max(400, volume / (0.3 * size) ** group.dim), 1200))
+    usual = 400 if len(group.primitive.rotations) <= 24 else 256  # a distance visits every rotation
+    count = num_anchors or int(min(max(usual, volume / (0.3 * size) ** group.dim), 1200))
     if count < 16:
         raise ValueError(f"num_anchors must be at least 16; got {num_anchors}.")
     spacing = (volume / count) ** (1 / group.dim)

@@ -123,11 +123,13 @@ def atom_map(group: CrystalGroup) -> FourierMap | None:
     return FourierMap(basis, (weights / spreads)[:, visible], [1] * int(visible.sum()))
 
 
-def harmonic_map(group: CrystalGroup, num_functions: int, copies: int = 1) -> FourierMap:
-    """The lowest basis functions, each damped by its eigenvalue.
+def harmonic_map(
+    group: CrystalGroup, num_functions: int, copies: int = 1, decay: int = 1
+) -> FourierMap:
+    """The lowest basis functions, each divided by its relative eigenvalue to the power `decay`.
 
     This serves where an epsilon-net cannot: in many dimensions, and for exchangeable copies.
     """
     basis = FourierBasis.whole_shells(group, num_functions + 1)
-    damping = basis.eigenvalues[1] / basis.eigenvalues[1:]
+    damping = (basis.eigenvalues[1] / basis.eigenvalues[1:]) ** decay
     return FourierMap(basis, torch.diag(damping, -1)[:, :-1].clone(), copies=copies)

@@ -1,0 +1,1 @@
+"""Measurements beside peers. `make benchmarks` runs them all and rewrites docs/benchmarks.md."""

@@ -1,0 +1,57 @@
+"""Data, timing and the page that holds the results."""
+
+import logging
+import os
+import re
+import statistics
+import time
+from pathlib import Path
+
+import invariant_gp as igp
+
+ROOT = Path(__file__).parents[1]
+PAGE = ROOT / "docs" / "benchmarks.md"
+FIELDS = {
+    "NaCl": "NaCl_prim.CHGCAR.gz",
+    "Fe": "Fe_bcc_prim_spin.CHGCAR",
+    "Si": "Si_distorted_Imma.CHGCAR",
+    "graphite": "graphite_spin.ELFCAR.gz",
+    "GaN": "GaN_wurtzite.LOCPOT.gz",
+}
+
+logging.getLogger("invariant_gp").setLevel(logging.ERROR)
+
+
+def real_data(name):
+    if "INVARIANT_GP_REAL_DATA" not in os.environ:
+        raise SystemExit("Set INVARIANT_GP_REAL_DATA to the folder that docs/benchmarks.md lists.")
+    return Path(os.environ["INVARIANT_GP_REAL_DATA"]) / name
+
+
+def real_field(name, **options):
+    return igp.read_field(real_data("fields") / FIELDS.get(name, name), **options)
+
+
+def timed(*functions, repeats=5):
+    """Median seconds of each function. They take turns, so that drift affects all alike."""
+    times = [[] for _ in functions]
+    for _ in range(repeats):
+        for function, record in zip(functions, times, strict=True):
+            start = time.perf_counter()
+            function()
+            record.append(time.perf_counter() - start)
+    return [statistics.median(record) for record in times]
+
+
+def publish(name, header, rows):
+    """Print a table, and put it between its two markers on the page."""
+    lines = [header, ["---"] * len(header), *rows]
+    table = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+    print(table, end="\n\n", flush=True)
+    pattern = rf"(<!-- {name} -->\n).*?(<!-- end -->)"
+    page, count = re.subn(
+        pattern, lambda found: f"{found[1]}\n{table}\n\n{found[2]}", PAGE.read_text(), flags=re.S
+    )
+    if count != 1:
+        raise ValueError(f"{PAGE} needs exactly one marker for {name}.")
+    PAGE.write_text(page)
