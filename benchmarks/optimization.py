@@ -31,7 +31,9 @@ def reference(problem):
     space, objective = PROBLEMS[problem]()
     points = space.sample(1024, seed=0).numpy()
     values = np.array([objective(x) for x in points])
-    bounds = [ends if b else (None, None) for ends, b in zip(box(space).T, space.bounded, strict=True)]
+    bounds = [
+        ends if b else (None, None) for ends, b in zip(box(space).T, space.bounded, strict=True)
+    ]
     starts = points[values.argsort()[:8]]
     best = min(minimize(objective, x, method="Nelder-Mead", bounds=bounds).fun for x in starts)
     return best, np.median(values)
@@ -96,7 +98,9 @@ def main():
     publish("optimization", ["Problem", *METHODS], rows)
 
     figure = Figure(figsize=(11, 6), layout="constrained")
-    for problem, ax in zip(PROBLEMS, figure.subplots(2, 3, sharex=True, sharey=True).flat, strict=True):
+    for problem, ax in zip(
+        PROBLEMS, figure.subplots(2, 3, sharex=True, sharey=True).flat, strict=True
+    ):
         for method in METHODS:
             low, middle, high = np.percentile(curves[problem, method], [25, 50, 75], axis=0)
             steps = np.arange(1, BUDGET + 1)
@@ -105,7 +109,9 @@ def main():
         ax.axhline(GOAL, color="black", ls=":", lw=1)
         ax.set(title=problem, yscale="log", ylim=(FLOOR, 2), xlabel="evaluations", ylabel="regret")
         ax.label_outer()
-    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(
+        *ax.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
+    )
     figure.savefig(ROOT / "docs" / "figures" / "regret.png", dpi=110)
 
 

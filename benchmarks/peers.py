@@ -25,7 +25,9 @@ def stock(group, dim):
 def periodic(group, dim):
     """BOSS's model: the standard periodic kernel on each periodic axis, and an RBF on the others."""
     kernel = PeriodicKernel(
-        ard_num_dims=group.dim, active_dims=range(group.dim), lengthscale_prior=LogNormalPrior(1, 1.5)
+        ard_num_dims=group.dim,
+        active_dims=range(group.dim),
+        lengthscale_prior=LogNormalPrior(1, 1.5),
     )
     kernel.period_length = 1.0
     kernel.raw_period_length.requires_grad_(False)

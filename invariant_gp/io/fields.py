@@ -17,9 +17,7 @@ from invariant_gp.symmetry.structures import is_poscar
 from invariant_gp.symmetry.symbols import space_group
 
 HEAD = 2**20
-CUBE_HEAD = re.compile(
-    r".*\n.*\n(?:[ \t]*-?\d+(?:[ \t]+[-+]?\d*\.\d*\S*){3}(?:[ \t]+\d+)?\s*\n){4}"
-)
+CUBE_HEAD = re.compile(r".*\n.*\n(?:[ \t]*-?\d+(?:[ \t]+[-+]?\d*\.\S*){3}(?:[ \t]+\d+)?\s*\n){4}")
 
 logger = logging.getLogger("invariant_gp")
 

@@ -38,14 +38,14 @@ def read(lines: Lines) -> Contents:
     counts, origin, spans = frames[0][0, :, None], frames[0][1], frames[0][2:]
     if atoms.cell.rank < 3:
         return Contents(general_grid(grids, lines.path), Atoms(cell=spans, pbc=True), origin, units)
-    # By the standard the vectors span whole cells. Some programs stop one step short of that.
-    for whole, vectors in ((True, spans), (False, spans * counts / np.maximum(counts - 1, 1))):
-        multiples = vectors @ np.linalg.inv(atoms.cell.array)
+    # By the standard the vectors span whole cells. Some programs stop one step short of that,
+    # and ASE by default writes them one step too long.
+    for steps, may_repeat in ((counts, True), (counts - 1, False), (counts + 1, True)):
+        multiples = spans * counts / np.maximum(steps, 1) @ np.linalg.inv(atoms.cell.array)
         if np.abs(multiples - multiples.round()).max() < 1e-3:
             atoms = make_supercell(atoms, multiples.round(), wrap=False)
-            return Contents(
-                general_grid(grids, lines.path) if whole else grids, atoms, origin, units
-            )
+            grids = general_grid(grids, lines.path) if may_repeat else grids
+            return Contents(grids, atoms, origin, units)
     raise lines.error("the grid does not cover whole cells. Write the field over one cell.")
 
 

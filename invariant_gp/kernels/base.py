@@ -102,7 +102,10 @@ class MappedKernel(CachingKernel):
 
     # GPyTorch treats `active_dims` as batched in these two, and scrambles it.
     def __getitem__(self, index: Any) -> Kernel:
-        return self._without_active_dims(super().__getitem__, index)
+        kernel = self._without_active_dims(super().__getitem__, index)
+        if self.batch_shape:  # GPyTorch infers the new shape from parameters, if there are any
+            kernel.batch_shape = torch.empty(self.batch_shape)[index].shape
+        return kernel
 
     def expand_batch(self, *sizes: Any) -> Kernel:
         """Expand the batch shape, as `Kernel.expand_batch` does."""

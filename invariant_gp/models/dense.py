@@ -76,9 +76,11 @@ class InvariantGP(Predictor, SingleTaskGP):
         batch = self.get_batch_dimensions(X, Y)[1]
         if input_transform is not None:
             check_keeps_coordinates(input_transform, X, dim)
+        if crystal is None and (kernel != "orbifold" or symmetry_breaking):
+            raise ValueError("kernel and symmetry_breaking need one group, not a composed space.")
         if covar_module is None:
             inputs = X if input_transform is None else input_transform.to(X)(X)
-            widths = _widths(inputs)[dim:]
+            widths = _widths(inputs)[crystal.dim if crystal else dim :]
             covar_module = _default_kernel(group, kernel, nu, widths, X.shape[-2], batch)
             if symmetry_breaking and crystal is not None:
                 covar_module = priors.with_broken_symmetry(covar_module, crystal, widths)

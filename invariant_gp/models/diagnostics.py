@@ -1,4 +1,4 @@
-"""Noticing when the data contradict the group."""
+"""Noticing when the data contradict the group, or each other."""
 
 import warnings
 
@@ -48,6 +48,25 @@ def warn_if_contradicted(X: Tensor, Y: Tensor, group: CrystalGroup, unexplained:
     else:
         return
     warnings.warn(message, SymmetryWarning, stacklevel=3)
+
+
+def warn_if_gradients_disagree(
+    X: Tensor, Y: Tensor, gradients: Tensor, group: CrystalGroup
+) -> None:
+    """Compare gradients with what the values alone imply. A joint fit would call either noise."""
+    X, Y, given = X[:MAX_POINTS], Y[:MAX_POINTS], gradients[:MAX_POINTS]
+    known = ~given.isnan()
+    if len(X) < 8 or not known.any():
+        return
+    model = InvariantGP(X, Y, group)
+    train(model)
+    mean, std = model.predict_gradient(X)
+    if (given - mean)[known].norm() > max(0.3 * given[known].norm(), 3 * std[known].norm()):
+        warnings.warn(
+            "The gradients disagree with the values. They must be Cartesian, in units of y per "
+            "cell unit, and a force is minus the gradient.",
+            stacklevel=3,
+        )
 
 
 def unexplained_share(model: InvariantGP) -> float:

@@ -4,9 +4,13 @@ import logging
 from collections.abc import Iterable
 
 from invariant_gp._arrays import ArrayLike, as_tensor
-from invariant_gp.models.data import training_data
+from invariant_gp.models.data import gradient_data, training_data
 from invariant_gp.models.dense import InvariantGP, crystal_of
-from invariant_gp.models.diagnostics import unexplained_share, warn_if_contradicted
+from invariant_gp.models.diagnostics import (
+    unexplained_share,
+    warn_if_contradicted,
+    warn_if_gradients_disagree,
+)
 from invariant_gp.models.fourier import FourierGP
 from invariant_gp.models.statistics import merge_orbits
 from invariant_gp.models.training import calibrate, train, train_on_chunks
@@ -102,6 +106,8 @@ def fit(
         model = max(candidates, key=train)
         unexplained = 0 if symmetry_breaking else unexplained_share(model)
         calibrate(model, crystal)
+        if gradients is not None:
+            warn_if_gradients_disagree(x, Y, gradient_data(gradients, x, dim), crystal)
     warn_if_contradicted(x, Y, crystal, unexplained)
     return model
 

@@ -9,6 +9,8 @@ from botorch.models import SingleTaskGP
 from botorch.models.model import FantasizeMixin, Model
 from botorch.models.transforms import Standardize
 from botorch.posteriors import GPyTorchPosterior
+from botorch.sampling.pathwise import GeneralizedLinearPath
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
@@ -266,6 +268,16 @@ class FourierGP(Predictor, Model, FantasizeMixin):
 
         mean, variance = in_chunks(moments, rows, len(self.basis.waves) // 8).unbind(1)
         return mean, variance
+
+
+@DrawMatheronPaths.register(FourierGP)
+def _draw_coefficients(
+    model: FourierGP, *, sample_shape: torch.Size, **_: Any
+) -> GeneralizedLinearPath:
+    mean, root = model.coefficients()
+    normals = torch.randn(*sample_shape, *mean.shape, dtype=mean.dtype, device=mean.device)
+    weights = mean + torch.einsum("...ki,kij->...kj", normals, root)
+    return GeneralizedLinearPath(model.basis, weights.squeeze(-2))
 
 
 def _inverse_lower(factor: Tensor) -> Tensor:

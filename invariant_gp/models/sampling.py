@@ -3,7 +3,6 @@
 import math
 from copy import deepcopy
 from functools import partial
-from typing import Any
 
 import torch
 from botorch.sampling.pathwise import (
@@ -12,7 +11,6 @@ from botorch.sampling.pathwise import (
     draw_matheron_paths,
 )
 from botorch.sampling.pathwise.features import gen_kernel_features
-from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from botorch.utils.sampling import manual_seed
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from torch import Size, Tensor, nn
@@ -116,15 +114,11 @@ def sample_posterior(
     """
     if num_samples < 1:
         raise ValueError(f"num_samples must be positive; got {num_samples}.")
-    prior_sampler = partial(draw_kernel_feature_paths, num_features=NUM_FEATURES)
+    # BoTorch's default deals one Sobol sequence out among the outputs, which biases each of them.
+    normals = partial(torch.randn, dtype=torch.float64)
+    prior_sampler = partial(
+        draw_kernel_feature_paths, num_features=NUM_FEATURES, weight_generator=normals
+    )
     with manual_seed(seed), quiet_numerics(), torch.no_grad():
         paths = draw_matheron_paths(model.eval(), Size([num_samples]), prior_sampler)
     return Samples(deepcopy(paths), model.input_dim)
-
-
-@DrawMatheronPaths.register(FourierGP)
-def _draw_coefficients(model: FourierGP, *, sample_shape: Size, **_: Any) -> GeneralizedLinearPath:
-    mean, root = model.coefficients()
-    normals = torch.randn(*sample_shape, *mean.shape, dtype=mean.dtype, device=mean.device)
-    weights = mean + torch.einsum("...ki,kij->...kj", normals, root)
-    return GeneralizedLinearPath(model.basis, weights.squeeze(-2))

@@ -36,6 +36,7 @@ def save(model: InvariantGP | FourierGP, path: PathLike) -> None:
 
     Models with modules or transforms of your own are refused: keep their `state_dict` instead.
     """
+    json.dumps(model.metadata)  # fails with its own, clearer message
     try:
         content = _pack(model)
         x = sobol(8, model.input_dim)
@@ -45,14 +46,7 @@ def save(model: InvariantGP | FourierGP, path: PathLike) -> None:
             torch.testing.assert_close(
                 found, expected, rtol=1e-5, atol=1e-6 * float(expected.abs().max())
             )
-    except (
-        AssertionError,
-        AttributeError,
-        KeyError,
-        RuntimeError,
-        StopIteration,
-        ValueError,
-    ) as error:
+    except Exception as error:  # whatever the format cannot hold fails somewhere on the way back
         raise ValueError(
             "Only models made by `fit`, `minimize` or `InvariantGP`'s own options can be saved. For "
             "custom modules, transforms or batches, use `torch.save(model.state_dict(), path)`."

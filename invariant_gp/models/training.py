@@ -111,7 +111,9 @@ def train_on_chunks(
     products = product_basis(group, largest)
     statistics = accumulate(chunks, group, largest, products)
     ends = [*shell_ends(largest.eigenvalues).tolist(), len(largest.eigenvalues)]
-    wanted = [max_functions >> k for k in reversed(range(max(1, max_functions.bit_length() - 6)))]
+    wanted = [
+        max(max_functions >> k, 1) for k in reversed(range(max(2, max_functions.bit_length() - 6)))
+    ]
     previous, evidence = None, -torch.inf
     for size in dict.fromkeys(next(end for end in ends if end >= n) for n in wanted):
         model = FourierGP(group, products, statistics, size, nu)

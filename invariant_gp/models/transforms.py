@@ -18,6 +18,9 @@ class OrbifoldTransform(InputTransform):
     on every axis into the unit cube that BoTorch's priors expect. Further columns follow
     unchanged. Do not normalise the coordinates before this transform.
 
+    BoTorch's `draw_matheron_paths` miscounts the inputs after any transform that changes their
+    number, unless the kernel has `active_dims`. So for paths, give it `active_dims=range(N)`.
+
     Args:
         group: A group, or its embedding.
     """

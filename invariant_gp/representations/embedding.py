@@ -109,7 +109,11 @@ def crystal_embedding(
     lowest harmonics show that, and the evidence weighs one against the other.
     """
     orbifold = group if isinstance(group, OrbifoldEmbedding) else OrbifoldEmbedding(group)
-    maps = [orbifold, harmonic_map(orbifold.group, 8 * orbifold.input_dim, decay=2), atom_map(orbifold.group)]
+    maps = [
+        orbifold,
+        harmonic_map(orbifold.group, 8 * orbifold.input_dim, decay=2),
+        atom_map(orbifold.group),
+    ]
     columns = enumerate(map(Column, widths or []), orbifold.input_dim)
     return JointEmbedding([*((0, m) for m in maps if m is not None), *columns], orbifold.group)
 

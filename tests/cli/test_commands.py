@@ -1,0 +1,151 @@
+import io
+import json
+import shlex
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from ase.io.cube import read_cube_data
+from matplotlib.image import imread
+
+import invariant_gp as igp
+from invariant_gp.cli import main
+from tests.helpers import DATA, close, hexagonal_energy, rand
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def invoke(line, status=0):
+        monkeypatch.setattr(sys, "argv", ["invariant-gp", *shlex.split(line)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        out, err = capsys.readouterr()
+        assert (stop.value.code or 0) == status, err
+        return err if status else json.loads(out) if "--json" in line else out
+
+    return invoke
+
+
+def write_scan(path, count=40, header="u,v,energy"):
+    rows = [f"{u},{v},{hexagonal_energy([u, v])}" for u, v in rand(count, 2).tolist()]
+    path.write_text("\n".join([header, *rows, ""]))
+
+
+def test_help_and_version_load_no_numerical_library():
+    code = (
+        "import sys; from invariant_gp.cli import main\ntry: main()\nfinally: print(*sys.modules)"
+    )
+    for flag, expected in (("--help", "suggest"), ("--version", igp.__version__)):
+        out = subprocess.run(
+            [sys.executable, "-c", code, flag], capture_output=True, text=True
+        ).stdout
+        assert expected in out
+        assert not {"torch", "numpy"} & set(out.split())
+
+
+def test_info(run):
+    facts = run("info Pbnm --cell 5,6,7,90,90,90 --json")
+    assert (facts["number"], facts["setting"]) == (62, "P b n m")
+    assert facts["domain"]["volume"] == pytest.approx(210 / 8)
+    assert [run(f"info {s} --json")["dimension"] for s in ("p4", "P4", "fm-3m", "10")] == [
+        2,
+        3,
+        3,
+        3,
+    ]
+    assert "p3m1" in run(f"info {DATA}/pt111.vasp --surface --plot a.png")
+    facts = run(f"info {DATA}/silicon.cube --json --plot b.png --slice u=0.5")
+    assert (facts["group"], facts["grid"], facts["asymmetry"] < 1e-4) == ("Fd-3m", [36] * 3, True)
+
+
+def test_a_whole_grid_with_no_options_and_back_to_a_grid(run, tmp_path):
+    facts = run(f"fit {DATA}/silicon.cube --json --plot fit.png")
+    assert (facts["group"], facts["points"]) == ("Fd-3m", 36**3)
+    assert (
+        facts["held_out"]["rmse"] < facts["held_out_few"]["rmse"] < facts["periodic"]["rmse"] / 25
+    )
+    assert facts["held_out"]["coverage"] > 0.88
+    assert imread(tmp_path / "fit.png").std() > 0.1
+    assert run("predict silicon.cube.igp --grid 18 -o a.cube --json")["written"] == [
+        "a.cube",
+        "a_std.cube",
+    ]
+    values, atoms = read_cube_data("a.cube")
+    close(values, read_cube_data(DATA / "silicon.cube")[0][::2, ::2, ::2].copy(), 2e-5)
+    assert str(atoms.symbols) == "Si2"
+    assert 0 < read_cube_data("a_std.cube")[0].mean() < 2e-5
+
+
+def test_a_table_with_forces_to_predictions(run, tmp_path):
+    group = f"--group {DATA}/pt111.vasp --surface"
+    out = run(f"fit {DATA}/o_on_pt111.csv {group} --forces fx,fy --points 15 -o m.igp")
+    assert "p3m1" in out
+    assert "periodic GP" in out
+    found = pd.read_csv(io.StringIO(run(f"predict m.igp {DATA}/o_on_pt111.csv --plot a.pdf")))
+    assert (found["mean"] - pd.read_csv(DATA / "o_on_pt111.csv")["energy"]).abs().max() < 0.01
+    assert len(run("predict m.igp --grid 3,4 --json")["points"]) == 12
+
+
+def test_users_text_stays_text(run, tmp_path):
+    write_scan(tmp_path / "$\\a$.csv", header="=A1,@b,$\\nonsense{$")
+    run("fit '$\\a$.csv' --group p3m1 -o m.igp --plot a.png")
+    assert run("predict m.igp '$\\a$.csv' --coordinates 1,2").startswith("'=A1,'@b,mean,std")
+
+
+def test_the_loop_by_hand(run, tmp_path):
+    command, table = "suggest t.csv --group p3m1 --bound h=1:3 --append -n 4", tmp_path / "t.csv"
+    for _ in range(5):
+        run(command)
+        rows = pd.read_csv(table)
+        rows["value"] = [hexagonal_energy(x) + (x[2] - 2) ** 2 for x in rows.to_numpy()]
+        rows.to_csv(table, index=False)
+    assert rows["value"].min() < -2.95
+    before = table.read_bytes()
+    facts = run("suggest t.csv --group p3m1 --bound h=1:3 --json --plot a.png")
+    assert (facts["results"], list(facts["points"][0]), table.read_bytes()) == (
+        20,
+        list("uvh"),
+        before,
+    )
+    run(command)
+    assert run(f"{command} --json")["pending"] == 4
+    assert "line 22" in run("fit t.csv --group p3m1 --further h", status=1)
+    assert run("fit t.csv --group p3m1 --further h --skip-pending --json")["points"] == 20
+
+
+def test_sample(run, tmp_path):
+    run("sample p4gm --plot a.png -o a.csv --grid 8")
+    table = pd.read_csv(tmp_path / "a.csv")
+    close(
+        table["value"].tolist(), igp.sample_prior(igp.wallpaper_group("p4gm"))(table[["u", "v"]])[0]
+    )
+    run("sample P6_3/mmc --cell 3,3,5,90,90,120 -o a.cube --grid 12 --plot b.png")
+    assert igp.read_field(tmp_path / "a.cube", group=194).asymmetry < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "cause"),
+    [
+        ("info P63/mmd", 1, "Nearest"),
+        ("info missing.cif", 1, "no file"),
+        ("info p4 --cell 1,2,90", 1, "a = b"),
+        ("fit missing.cube", 1, "missing.cube"),
+        ("fit scan.csv", 1, "--group"),
+        ("fit scan.csv --group p3m1 -o scan.csv", 1, "replace an input"),
+        ("fit scan.csv --group p3m1 -o nowhere/m.igp", 1, "folder"),
+        ("fit scan.csv --group p3m1 --kernel best", 1, "orbifold"),
+        ("predict scan.csv --grid 4", 1, "not a model file"),
+        ("suggest scan.csv --group p3m1 --bound h", 1, "height=1:3"),
+        ("sample p4 -o a.cube", 1, ".csv"),
+        ("sample 1 -o a.cube --grid 5000", 1, "limit"),
+        ("fit --nonsense", 2, "--nonsense"),
+    ],
+)
+def test_errors_are_one_line(run, tmp_path, line, status, cause):
+    write_scan(tmp_path / "scan.csv")
+    last = run(line, status).splitlines()[-1]
+    assert last.startswith("error: ")
+    assert cause in last

@@ -1,0 +1,102 @@
+import json
+import math
+import os
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from ase.build import bulk
+from gpytorch.kernels import RQKernel
+
+import invariant_gp as igp
+from tests.helpers import ROOT, bumps, cartesian_gradient, close, rand
+
+GROUP = igp.wallpaper_group("p4gm")
+FIELD = bumps(GROUP, width=0.15)
+X = rand(12, 2)
+FIXTURES = ROOT / "tests" / "fixtures"
+
+
+def conditioned():
+    model = igp.fit(X, FIELD(X), GROUP)
+    model.posterior(X)
+    return model.condition_on_observations(X[:2] + 0.1, FIELD(X[:2] + 0.1)[:, None])
+
+
+def searched():
+    space = igp.Space(pair=igp.HostSites(GROUP, "OO"), turn=igp.Angle())
+    return igp.minimize(lambda p: float(FIELD(p["pair"]).sum()), space, budget=5).model
+
+
+MODELS = {
+    "orbifold": lambda: igp.fit(X, FIELD(X), GROUP),
+    "heat": lambda: igp.fit(rand(12, 3), FIELD(X), GROUP, kernel="spectral", nu=math.inf),
+    "outputs": lambda: igp.fit(
+        X, torch.stack([FIELD(X), FIELD(X) ** 2], 1), GROUP, noise_variance=1e-3
+    ),
+    "forces": lambda: igp.fit(X, FIELD(X), GROUP, gradients=cartesian_gradient(FIELD, GROUP, X)),
+    "broken": lambda: igp.fit(rand(12, 3), FIELD(X), GROUP, symmetry_breaking=True),
+    "atoms": lambda: igp.fit(rand(9, 4), rand(9), igp.CrystalGroup.from_structure(bulk("Mg"))),
+    "fourier": lambda: igp.fit(
+        rand(2500, 2), FIELD(rand(2500, 2)) + 0.1 * rand(2500, seed=9), GROUP
+    ),
+    "conditioned": conditioned,
+    "search": searched,
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_round_trip(tmp_path, name):
+    model = MODELS[name]()
+    model.metadata = {"units": "eV"}
+    igp.save(model, tmp_path / "model")
+    loaded, x = igp.load(tmp_path / "model"), rand(30, model.input_dim, seed=1)
+    close(torch.stack(loaded.predict(x)), torch.stack(model.predict(x)))
+    assert loaded.metadata == {"units": "eV"}
+    assert os.listdir(tmp_path) == ["model"]
+
+
+@pytest.mark.parametrize("name", ["dense", "separable", "fourier"])
+def test_version_1_files_open(name):
+    model = igp.load(FIXTURES / f"v1_{name}.igp")
+    expected = model.metadata["expected"]
+    close(torch.stack(model.predict(expected["X"])), [expected["mean"], expected["std"]])
+
+
+def test_damaged_newer_and_foreign_files(tmp_path):
+    content, path = (FIXTURES / "v1_dense.igp").read_bytes(), tmp_path / "model.npz"
+    for damaged in (b"", content[:-200], content[:900] + b"0000" + content[904:], pickle.dumps({})):
+        path.write_bytes(damaged)
+        with pytest.raises(igp.FileFormatError, match="damaged"):
+            igp.load(path)
+    np.savez(path, header=json.dumps({"format": "invariant-gp model", "version": 2}))
+    with pytest.raises(igp.FileFormatError, match="Upgrade"):
+        igp.load(path)
+
+
+def test_loading_runs_no_code(tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "ran"),)
+
+    np.savez(tmp_path / "model.npz", header=np.array(Trap(), dtype=object))
+    with pytest.raises(igp.FileFormatError):
+        igp.load(tmp_path / "model.npz")
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    path = tmp_path / "model"
+    path.write_text("old")
+    custom = igp.InvariantGP(X, FIELD(X), GROUP, covar_module=igp.OrbifoldKernel(GROUP, RQKernel()))
+    with pytest.raises(ValueError, match="state_dict"):
+        igp.save(custom, path)
+
+    def full_disk(_):
+        raise OSError("no space")
+
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        igp.save(igp.InvariantGP(X, FIELD(X), GROUP), path)
+    assert (os.listdir(tmp_path), path.read_text()) == (["model"], "old")

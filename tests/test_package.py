@@ -1,0 +1,74 @@
+import ast
+import re
+import subprocess
+import sys
+
+import pytest
+
+import invariant_gp as igp
+from tests.helpers import ROOT
+
+LAYERS = [
+    "symmetry",
+    "representations",
+    "kernels",
+    "means",
+    "models",
+    "optimization",
+    "io",
+    "plotting",
+    "cli",
+]
+STATE = """
+import random, warnings
+import ase.io, botorch, gpytorch, matplotlib, numpy, pandas, sklearn, torch
+
+def state():
+    return (
+        torch.get_default_dtype(), torch.get_num_threads(), torch.get_rng_state().tolist(),
+        numpy.random.get_state()[1].tolist(), random.getstate(), list(warnings.filters),
+        matplotlib.get_backend(auto_select=False), gpytorch.settings.max_cholesky_size.value(),
+    )
+
+before = state()
+from invariant_gp import *
+import invariant_gp.cli, invariant_gp.plotting
+assert state() == before
+"""
+
+
+def test_imports_run_one_way():
+    for path in (ROOT / "invariant_gp").glob("*/*.py"):
+        own = LAYERS.index(path.parent.name)
+        for layer in re.findall(r"from invariant_gp\.(\w+)", path.read_text()):
+            assert layer not in LAYERS[own + 1 :], path
+
+
+def test_importing_changes_no_global_state():
+    assert subprocess.run([sys.executable, "-c", STATE]).returncode == 0
+
+
+def test_exports_are_documented_and_visible_to_type_checkers():
+    tree = ast.parse((ROOT / "invariant_gp" / "__init__.py").read_text())
+    typed = {alias.name for node in ast.walk(tree) for alias in getattr(node, "names", [])}
+    reference = (ROOT / "docs" / "api.md").read_text()
+    for name in igp.__all__:
+        assert getattr(igp, name).__doc__
+        assert name in typed
+        assert re.search(rf"^::: invariant_gp\.{name}$", reference, re.M), name
+
+
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    if "```python" in page.read_text()
+]
+
+
+@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
+def test_the_manuals_python_runs(page, tmp_path, monkeypatch):
+    (tmp_path / "data").symlink_to(ROOT / "data")
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)), namespace)
+    assert "igp" in namespace
