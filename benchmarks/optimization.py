@@ -15,7 +15,7 @@ from benchmarks.common import ROOT, publish
 from benchmarks.problems import PROBLEMS
 from invariant_gp._arrays import sobol
 
-SEEDS, BUDGET, GOAL, FLOOR = 10, 60, 0.02, 0.01
+SEEDS, BUDGET, GOAL, FLOOR = 10, 50, 0.02, 0.01
 OURS = "invariant-gp"
 KERNELS = {"stock": peers.stock, "periodic": peers.periodic, "group averaging": peers.averaged}
 METHODS = [OURS, "random", *KERNELS]
@@ -56,7 +56,7 @@ def values_of(problem, method, seed):
             cube = torch.cat([cube[: len(values)], torch.rand(1, space.dim).double()])
         elif len(values) == len(cube):
             kernel = KERNELS[method](group, space.dim)
-            cube = torch.cat([cube, peers.suggest(kernel, cube, values)])
+            cube = torch.cat([cube, peers.suggest(kernel, cube, values, our_tolerances=True)])
         values.append(objective(low + (high - low) * cube[len(values)].numpy()))
         yield values[-1]
 

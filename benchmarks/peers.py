@@ -9,7 +9,7 @@ from botorch.acquisition import LogExpectedImprovement
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
-from gpytorch.kernels import Kernel, MaternKernel, PeriodicKernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.priors import GammaPrior, LogNormalPrior
 from invariantkernels import InvariantKernel
@@ -23,15 +23,25 @@ def stock(group, dim):
 
 
 def periodic(group, dim):
-    """BOSS's model: the standard periodic kernel on each periodic axis, and an RBF on the others."""
-    kernel = PeriodicKernel(
-        ard_num_dims=group.dim,
-        active_dims=range(group.dim),
-        lengthscale_prior=LogNormalPrior(1, 1.5),
-    )
-    kernel.period_length = 1.0
-    kernel.raw_period_length.requires_grad_(False)
-    return _with_bounded_axes(kernel, group, dim)
+    """BOSS's model: the usual periodic kernel on each periodic axis, and an RBF on the others."""
+    return _with_bounded_axes(_Periodic(group.dim), group, dim)
+
+
+class _Periodic(Kernel):
+    """GPyTorch's `PeriodicKernel` with a period of 1, several times faster as an RBF on circles."""
+
+    has_lengthscale = True
+
+    def __init__(self, dim):
+        prior = LogNormalPrior(0.5, 1)
+        super().__init__(ard_num_dims=dim, active_dims=range(dim), lengthscale_prior=prior)
+
+    def forward(self, x1, x2, diag=False, **params):
+        scale = self.lengthscale.repeat(1, 2)
+        z1, z2 = (
+            torch.cat([a.cos(), a.sin()], -1) / scale for a in (2 * math.pi * x1, 2 * math.pi * x2)
+        )
+        return torch.exp(-self.covar_dist(z1, z2, diag=diag, square_dist=True) / 2)
 
 
 def averaged(group, dim):
@@ -56,7 +66,8 @@ class AveragedKernel(Kernel):
         super().__init__(**kwargs)
         self.group = group
         waves = group.rotations.flatten(0, 1).round()
-        self.waves = waves[waves @ torch.logspace(0, 2, group.dim).double() > 0].unique(dim=0)
+        signs = (waves @ torch.logspace(0, 2, group.dim).double()).sign()  # h and -h are one wave
+        self.waves = (waves * signs[:, None] + 0).unique(dim=0)
         base = MaternKernel(lengthscale_prior=LogNormalPrior(0, 1))
         self.average = InvariantKernel(_OnWaves(base, self.waves), self.images, is_isotropic=True)
 
@@ -80,7 +91,7 @@ class _OnWaves(Kernel):
         return self.base.forward(z1, z2, **params)
 
 
-def suggest(kernel, cube, values):
+def suggest(kernel, cube, values, our_tolerances=False):
     """One step of BoTorch's usual loop in the unit cube, with outliers tamed as they are for us."""
     values = np.array(values)
     Y = torch.tensor(tamed_scores(values)[0] if np.ptp(values) else values)[:, None]
@@ -88,7 +99,10 @@ def suggest(kernel, cube, values):
     with warnings.catch_warnings(record=True), quiet_numerics(small=True):
         model = SingleTaskGP(cube, Y, covar_module=kernel)
         mll = ExactMarginalLogLikelihood(model.likelihood, model)
-        fit_gpytorch_mll(mll, warning_handler=lambda _: True)
+        fitting = {"options": {"ftol": 2e-5, "maxls": 8}} if our_tolerances else {}
+        fit_gpytorch_mll(mll, warning_handler=lambda _: True, optimizer_kwargs=fitting)
         acquisition = LogExpectedImprovement(model, Y.max())
         options = {"num_restarts": 6, "raw_samples": 512, "retry_on_optimization_warning": False}
+        if our_tolerances:
+            options["options"] = {"maxiter": 40, "maxls": 8, "factr": 1e9}
         return optimize_acqf(acquisition, bounds, q=1, **options)[0]

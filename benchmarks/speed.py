@@ -1,6 +1,5 @@
 """Times beside peers, in float64. Nothing else should run meanwhile."""
 
-import resource
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -17,7 +16,7 @@ from benchmarks import peers
 from benchmarks.common import ROOT, publish, timed
 from benchmarks.problems import PROBLEMS
 from invariant_gp._arrays import grid_nodes
-from invariant_gp.models.training import quiet_numerics
+from invariant_gp.models.training import log_posterior, quiet_numerics
 
 CUBIC = igp.space_group("Pm-3m")
 
@@ -55,14 +54,15 @@ def kernel_matrices():
 
 
 def training_steps():
-    def step(model):
-        mll = ExactMarginalLogLikelihood(model.likelihood, model).train()
-        return lambda: mll(model(*model.train_inputs), model.train_targets).backward()
-
     for count in (200, 500, 1000, 2000):
         x, y, group = silicon_points(count)
-        models = igp.InvariantGP(x, y, group), SingleTaskGP(x, y[:, None])
-        times = timed(*map(step, models), repeats=20_000 // count + 1)
+        ours, stock = igp.InvariantGP(x, y, group), SingleTaskGP(x, y[:, None])
+        mll = ExactMarginalLogLikelihood(stock.likelihood, stock)
+        times = timed(
+            lambda m=ours: log_posterior(m).backward(),
+            lambda m=stock, f=mll: f(m(*m.train_inputs), m.train_targets).backward(),
+            repeats=20_000 // count + 1,
+        )
         yield row(f"Training step, n = {count:,}, to `SingleTaskGP`", "at most 1.2", *times)
 
 
@@ -70,7 +70,7 @@ def large_fit(count):
     """Run in a process of its own, to measure its memory."""
     x, y, group = silicon_points(count)
     (seconds,) = timed(lambda: igp.fit(x, y, group), repeats=1)
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return seconds, peak_memory() / 1024
 
 
 def large_fits():
@@ -135,17 +135,18 @@ def predictions():
         )
 
 
+def peak_memory():
+    """The most memory that this process has held, in MiB. This needs Linux."""
+    with open("/proc/self/status") as status:
+        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024
+
+
 def with_memory_growth(function):
-    """A function's result, and how far the process's peak memory rose during it, in MiB (Linux)."""
-
-    def peak():
-        with open("/proc/self/status") as status:
-            return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024
-
+    """A function's result, and how far above its start the memory rose, in MiB."""
     with open("/proc/self/clear_refs", "w") as reset:
-        reset.write("5")
-    before = peak()
-    return function(), peak() - before
+        reset.write("5")  # sets this process's peak back to its present use
+    before = peak_memory()
+    return function(), peak_memory() - before
 
 
 def suggestions():

@@ -57,7 +57,7 @@ def plot_function(
         label: The values' name and units. None leaves out the colour bar.
         unit: The unit of the cell's lengths.
         domain: Outline the fundamental domain of a plane group.
-        points: Fractional observations `n x d` to mark. A slice shows their images that lie near it.
+        points: Fractional observations `n x d` to mark. A slice shows their nearby images.
         cells: How many cells to show along each side.
         resolution: Samples along each side of one cell.
         **style: For `pcolormesh`, such as `cmap`.
@@ -137,7 +137,7 @@ def plot_model(
 
     name, units = model.metadata.get("name", "value"), model.metadata.get("units")
     name = name if quantity == "mean" else "standard deviation"
-    defaults = {
+    defaults: dict[str, Any] = {
         "label": f"{name} ({units})" if units else name,
         "unit": model.metadata.get("length_unit", "Å"),
         "cmap": "viridis" if quantity == "mean" else "magma",
@@ -151,8 +151,9 @@ def plot_basis(
     basis: Any, group: CrystalGroup, index: int, ax: Axes | None = None, **options: Any
 ) -> Axes:
     """Draw one function of a Fourier, graph or Galerkin basis. `options` are `plot_function`'s."""
-    options = {"label": f"e{index}, eigenvalue {basis.eigenvalues[index]:.4g}"} | options
-    return plot_function(lambda x: basis(x)[:, index], group, ax, **({"cmap": "RdBu_r"} | options))
+    label = f"e{index}, eigenvalue {basis.eigenvalues[index]:.4g}"
+    defaults: dict[str, Any] = {"label": label, "cmap": "RdBu_r"}
+    return plot_function(lambda x: basis(x)[:, index], group, ax, **(defaults | options))
 
 
 def plot_kernel(
@@ -160,7 +161,11 @@ def plot_kernel(
 ) -> Axes:
     """Draw the covariance with one fractional point. `options` are `plot_function`'s."""
     center = as_points(point, group.dim, "point").reshape(1, -1)
-    defaults = {"label": "covariance", "points": center, "plane": (2, float(center[0, -1]))}
+    defaults: dict[str, Any] = {
+        "label": "covariance",
+        "points": center,
+        "plane": (2, float(center[0, -1])),
+    }
     return plot_function(lambda x: kernel(x, center).to_dense(), group, ax, **(defaults | options))
 
 

@@ -24,7 +24,7 @@ def words(text: str) -> list[str]:
 
 
 def group_from(text: str | None, args: Namespace) -> CrystalGroup:
-    """A file's group, or a symbol's. The cell's size, or else a small letter, marks a plane group."""
+    """A file's group, or a symbol's. The cell, or else a small letter, marks a plane group."""
     if text is None:
         raise ValueError("A table needs --group: a symbol with its --cell, or a structure file.")
     if Path(text).is_file():

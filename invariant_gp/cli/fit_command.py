@@ -41,19 +41,20 @@ class Data(NamedTuple):
 
 
 def run(args: Namespace) -> Report:
-    """Fit part of the data to score the model, then all of it to save."""
+    """Fit and save a model of all the data, and score one of part of it."""
     data = _read(args)
-    X, Y, group = data[:3]
-    plane = plane_from(args.plane, group)
-    train, test = split_by_orbit(X, group, args.seed, args.points)
-    test, used = test[:MAX_TEST], train if args.points else torch.arange(len(X))
+    group, plane = data.group, plane_from(args.plane, data.group)
+    train, test = split_by_orbit(data.X, group, args.seed, args.points)
+    test, used = test[:MAX_TEST], train if args.points else torch.arange(len(data.X))
     progress(f"Fitting {len(used)} points under {group.name}.")
     model = _fit(data, used, args)
     model.metadata = data.metadata
     output = args.output or Path(f"{args.file.name.removesuffix('.gz')}.igp")
     save(model, output)
-    facts = group_facts(group) | {"points": len(used), "kernel": model.kernel_name}
-    facts |= {"units": data.metadata["units"], "spread": float(Y.std(correction=0))}
+
+    units, spread = data.metadata["units"], float(data.Y.std(correction=0))
+    facts = group_facts(group) | {"model": str(output), "kernel": model.kernel_name}
+    facts |= {"points": len(used), "units": units, "spread": spread}
     lines = [
         group_line(group),
         f"Model: {model.kernel_name} kernel on {len(used)} points, in {output}",
@@ -64,42 +65,51 @@ def run(args: Namespace) -> Report:
         facts["broken_symmetry_share"] = share = model.broken_symmetry_share()
         lines.append(f"Share of the variance that breaks the symmetry: {share:.3%}")
 
-    parity = None
-    if len(test) < 2:
-        lines.append("There are too few distinct orbits to hold some out.")
-    else:
-        progress("Scoring on held-out orbits.")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the fit above has given them
-            scored = model if args.points else _fit(data, train, args)
-            predicted = _predict_observed(scored, data, test)
-            rows = {"held_out": ("invariant GP", train, predicted)}
-            few = train if len(train) <= MAX_PERIODIC else train[:FEW]
-            if len(few) < len(train):
-                small = _predict_observed(_fit(data, few, args), data, test)
-                rows["held_out_few"] = "invariant GP", few, small
-            rows["periodic"] = "periodic GP", few, fit_periodic(X[few], Y[few], group.dim)(X[test])
-        lines.append(f"On {len(test)} points of held-out orbits:")
-        for key, (name, trained, moments) in rows.items():
-            facts[key] = found = scores(Y[test], *moments) | {
-                "train": len(trained),
-                "test": len(test),
-            }
-            lines.append(
-                f"  {name:<12} from {len(trained):>6} points: RMSE {found['rmse']:.3g} "
-                f"{facts['units']} ({found['rmse'] / (facts['spread'] or 1):.3%} of the spread), "
-                f"95% intervals cover {found['coverage']:.0%}"
-            )
-        parity = [values[:2000] for values in (Y[test], *predicted)]
+    trials = _trials(data, model, train, test, args) if len(test) > 1 else {}
+    lines.append(
+        f"On {len(test)} points of held-out orbits:"
+        if trials
+        else "Too few orbits to hold some out."
+    )
+    for key, (count, mean, std) in trials.items():
+        facts[key] = found = scores(data.Y[test], mean, std) | {"train": count, "test": len(test)}
+        error = f"{found['rmse']:.3g} {units}".strip()
+        lines.append(
+            f"  {'periodic' if key == 'periodic' else 'invariant':>9} GP, {count:>6} points: "
+            f"RMSE {error} ({found['rmse'] / (spread or 1):.3%} of the spread), "
+            f"95% intervals cover {found['coverage']:.0%}"
+        )
     if args.plot:
-        with picture(args.plot, 2 + bool(parity), f"{args.file.name}: {group.name}") as axes:
-            further = X[:, group.dim :].median(0).values
+        with picture(args.plot, 2 + bool(trials), f"{args.file.name}: {group.name}") as axes:
+            further = data.X[:, group.dim :].median(0).values
             for quantity, ax in zip(("mean", "std"), axes, strict=False):
                 plot_model(model, quantity, ax, plane=plane, further=further)
-            if parity:
-                name, units = data.metadata["name"], data.metadata["units"]
-                plot_parity(*parity, ax=axes[2], label=f"{name} ({units})" if units else name)
-    return Report(facts | {"model": str(output)}, lines)
+            if trials:
+                (_, mean, std), label = trials["held_out"], data.metadata["name"]
+                label += f" ({units})" * bool(units)
+                plot_parity(data.Y[test[:2000]], mean[:2000], std[:2000], axes[2], label=label)
+    return Report(facts, lines)
+
+
+def _trials(
+    data: Data, model: InvariantGP | FourierGP, train: Tensor, test: Tensor, args: Namespace
+) -> dict[str, tuple[int, Tensor, Tensor]]:
+    """For each model to be scored: its number of training points, and its test predictions."""
+    progress("Scoring on held-out orbits.")
+    few = train if len(train) <= MAX_PERIODIC else train[:FEW]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the fit to all the data has given them
+        models = {"held_out": (train, model if args.points else _fit(data, train, args))}
+        if len(few) < len(train):
+            models["held_out_few"] = few, _fit(data, few, args)
+    trials = {}
+    for key, (rows, fitted) in models.items():
+        mean, std = fitted.predict(data.X[test])
+        # Held-out values hold noise as well, so their intervals must.
+        noise = fitted.noise_std if data.std is None else data.std[test]
+        trials[key] = len(rows), mean, std.hypot(noise)
+    periodic = fit_periodic(data.X[few], data.Y[few], data.group.dim)
+    return trials | {"periodic": (len(few), *periodic(data.X[test]))}
 
 
 def _read(args: Namespace) -> Data:
@@ -143,11 +153,3 @@ def _fit(data: Data, rows: Tensor, args: Namespace) -> InvariantGP | FourierGP:
         symmetry_breaking=args.symmetry_breaking,
         max_functions=args.max_functions,
     )
-
-
-def _predict_observed(
-    model: InvariantGP | FourierGP, data: Data, rows: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Held-out values hold noise as well, so their intervals must."""
-    mean, std = model.predict(data.X[rows])
-    return mean, std.hypot(model.noise_std if data.std is None else data.std[rows])

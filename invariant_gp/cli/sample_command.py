@@ -1,6 +1,7 @@
 """`invariant-gp sample`."""
 
 from argparse import Namespace
+from typing import Any
 
 from invariant_gp.cli.arguments import grid_from, group_from, length_unit
 from invariant_gp.cli.output import Report, group_facts, group_line, picture, write_grids
@@ -25,16 +26,19 @@ def run(args: Namespace) -> Report:
         )
     if args.plot:
         levels = [0, 1 / 8, 1 / 4] if group.dim == 3 else [0]
-        style = (
-            {"cmap": "twilight_shifted", "vmin": -3, "vmax": 3}
-            if group.dim == 3
-            else {"cmap": "magma", "cells": 3}
-        )
+        style: dict[str, Any] = {"vmin": -3, "vmax": 3} if group.dim == 3 else {"cells": 3}
         with picture(args.plot, len(levels), f"{group.name}, seed {args.seed}") as axes:
             for level, ax in zip(levels, axes, strict=True):
                 unit = length_unit(args.group, args)
                 plot_function(
-                    function, group, ax, plane=(2, level), unit=unit, domain=False, **style
+                    function,
+                    group,
+                    ax,
+                    plane=(2, level),
+                    unit=unit,
+                    domain=False,
+                    cmap="magma",
+                    **style,
                 )
     lines = [group_line(group), *(f"Wrote {path}." for path in written)]
     return Report(group_facts(group) | {"seed": args.seed, "written": written}, lines)

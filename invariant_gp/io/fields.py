@@ -95,8 +95,8 @@ def read_field(
     if (asymmetry := field.asymmetry) > ASYMMETRIC:
         warnings.warn(
             f"{path}: the values of {name!r} break the symmetry of {field.group.name} by "
-            f"{asymmetry:.1%} of their spread. Magnetic order, vector components and a wrong origin "
-            "do that. Give a lower group, or fit with symmetry breaking.",
+            f"{asymmetry:.1%} of their spread. Magnetic order, vector components and a wrong "
+            "origin do that. Give a lower group, or fit with symmetry breaking.",
             SymmetryWarning,
             stacklevel=2,
         )

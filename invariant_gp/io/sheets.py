@@ -51,7 +51,7 @@ class Sheet:
         return FileFormatError(f"{self.path}, line {line}: {cause}")
 
     def append(self, rows: list[dict[int, float]]) -> None:
-        """Add rows, given by column position, in the file's own style. No byte before them changes."""
+        """Add rows, given by column position, in the file's own style. No other byte changes."""
         if self.encoding is None:
             raise ValueError(
                 f"Appending could damage {self.path}. Paste the rows, or save the table as CSV."

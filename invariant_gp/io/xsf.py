@@ -16,7 +16,8 @@ from invariant_gp.io.source import Lines, check_grid
 
 def read(lines: Lines) -> Contents:
     """Read every three-dimensional grid, with values as stored."""
-    atoms, units, grids, frames = Atoms(pbc=True), "", {}, []
+    atoms, units, frames = Atoms(pbc=True), "", []
+    grids: dict[str, np.ndarray] = {}
     for line in lines:
         keyword = line.upper()
         if line.startswith("#"):

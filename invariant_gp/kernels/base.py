@@ -33,6 +33,14 @@ def slope_covariance(kernel: Kernel, slopes: Slopes, other: Tensor | Slopes) -> 
     return kernel.slope_covariance(slopes, other)
 
 
+def held(**tensors: Tensor) -> Any:
+    """Buffers in a submodule, where GPyTorch does not take them for batched parameters."""
+    module = nn.Module()
+    for name, tensor in tensors.items():
+        module.register_buffer(name, tensor)
+    return module
+
+
 class KernelFeatures(FeatureMap):
     """Features whose inner products give a kernel: `kernel.sampling_features(x, *parts)`."""
 

@@ -16,18 +16,16 @@ from linear_operator import to_dense
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor, nn
 
-from invariant_gp.kernels.base import CachingKernel, KernelFeatures, Slopes, slope_covariance
+from invariant_gp.kernels.base import CachingKernel, KernelFeatures, Slopes, held, slope_covariance
 
 
 class ConditionedKernel(CachingKernel):
-    """The covariance that remains once `slopes` are observed to be `targets`, with learned noise."""
+    """The covariance left once `slopes` are observed to be `targets`, with learned noise."""
 
     def __init__(self, prior: Kernel, slopes: Slopes, targets: Tensor) -> None:
         super().__init__()
         self.prior = prior
-        self.observed = nn.Module()
-        for name, table in (slopes._asdict() | {"targets": targets}).items():
-            self.observed.register_buffer(name, table)
+        self.observed = held(**slopes._asdict(), targets=targets)
         self.raw_noise = nn.Parameter(torch.tensor(math.log(1e-2)))
         self.register_constraint("raw_noise", LogTransformedInterval(1e-7, 1e3))
 
@@ -77,7 +75,7 @@ class ConditionedKernel(CachingKernel):
         whitened = _whiten(factor, self.observed.targets)
         return -(whitened.square() / 2 + factor.diagonal().log() + math.log(2 * math.pi) / 2).sum()
 
-    def sampling_features(self, x: Tensor, prior_features: nn.Module, update: nn.Module) -> Tensor:
+    def sampling_features(self, x: Tensor, prior_features: nn.Module, update: Any) -> Tensor:
         """Matheron's rule, applied to the prior's features and to the observation noise."""
         features = nn.functional.pad(prior_features(x), (0, len(update.weights)))
         return features - self._cross(x) @ update.weights
@@ -94,6 +92,5 @@ def _features(kernel: ConditionedKernel, *, num_inputs: int, num_outputs: int) -
     prior, factor = gen_kernel_features(kernel.prior, num_inputs, num_outputs), kernel._cholesky()
     noise = torch.diag((kernel.raw_noise / 2).exp().expand(len(factor)))
     observed = torch.cat([kernel.slopes.of(prior)[1], noise], 1)
-    update = nn.Module()
-    update.register_buffer("weights", torch.cholesky_solve(observed, factor))
+    update = held(weights=torch.cholesky_solve(observed, factor))
     return KernelFeatures(kernel, observed.shape[1], prior, update)

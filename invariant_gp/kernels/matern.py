@@ -8,7 +8,7 @@ from botorch.utils.sampling import draw_sobol_normal_samples
 from gpytorch.kernels import MaternKernel
 from torch import Tensor, nn
 
-from invariant_gp.kernels.base import KernelFeatures
+from invariant_gp.kernels.base import KernelFeatures, held
 
 
 class MaternProfile(torch.autograd.Function):
@@ -24,7 +24,8 @@ class MaternProfile(torch.autograd.Function):
         r = squares.clamp(min=0).mul_(5).sqrt_()
         decay = r.neg().exp_()
         if order == 0:
-            return r.add_(squares, alpha=5 / 3).add_(1).mul_(decay)
+            ctx.save_for_backward(squares, r.add_(1).mul_(decay))  # most of the first derivative
+            return torch.addcmul(r, squares, decay, value=5 / 3, out=decay)
         if order == 1:
             return r.add_(1).mul_(decay).mul_(-5 / 6)
         if order == 2:
@@ -35,7 +36,10 @@ class MaternProfile(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
-        return upstream * MaternProfile.apply(*ctx.saved_tensors, ctx.order + 1), None
+        squares, *known = ctx.saved_tensors
+        if known and not torch.is_grad_enabled():
+            return (upstream * known[0]).mul_(-5 / 6), None
+        return upstream * MaternProfile.apply(squares, ctx.order + 1), None
 
 
 def squared_distances(a: Tensor, b: Tensor) -> Tensor:
@@ -113,7 +117,7 @@ def _features(kernel: SmoothMaternKernel, *, num_inputs: int, num_outputs: int) 
     weights = (squares * torch.exp(-squares)) ** 1.5
     dim = num_inputs if kernel.active_dims is None else len(kernel.active_dims)
     normals = draw_sobol_normal_samples(dim, count, device=like.device, dtype=like.dtype)
-    waves = nn.Module()
-    waves.register_buffer("frequencies", normals / squares.sqrt()[:, None])
-    waves.register_buffer("amplitudes", (weights / weights.sum()).sqrt())
+    waves = held(
+        frequencies=normals / squares.sqrt()[:, None], amplitudes=(weights / weights.sum()).sqrt()
+    )
     return KernelFeatures(kernel, 2 * count, waves)

@@ -32,9 +32,8 @@ class SeparableKernel(ProductKernel):
         shares = self.kernels[0].spectrum.detach().sqrt().reshape(-1, basis.shape[-1]).mean(0)
         quantiles = (torch.arange(count).to(shares) + 0.5) / count
         dealt = torch.searchsorted(shares.cumsum(0) / shares.sum(), quantiles).repeat(2)
-        totals = shares.new_zeros(len(shares)).index_add(
-            0, dealt[:count], further.parts[0].parts[0].amplitudes ** 2
-        )
+        variances = waves.detach().reshape(-1, 2, count)[0].square().sum(0)  # alike at all points
+        totals = torch.zeros_like(shares).index_add(0, dealt[:count], variances)
         return basis[..., dealt] * waves / totals[dealt].sqrt()
 
 

@@ -30,7 +30,7 @@ def training_data(
     y = y[..., None] if y.ndim == x.ndim - 1 else y
     if y.shape[:-1] != x.shape[:-1]:
         raise ValueError(
-            f"y must have one row for each row of X; got shapes {tuple(given)} and {tuple(x.shape)}."
+            f"y needs one row for each row of X; got shapes {tuple(given)} and {tuple(x.shape)}."
         )
     if Yvar is None:
         return x, y, None

@@ -33,7 +33,7 @@ from invariant_gp.symmetry.invariance import asymmetric_share
 
 
 class InvariantGP(Predictor, SingleTaskGP):
-    """A `SingleTaskGP` that is exactly invariant under a crystal group. `fit` builds and trains one.
+    """A `SingleTaskGP` that is exactly invariant under a crystal group. `fit` trains one.
 
     Args:
         train_X: `batch x n x D`: `d` fractional coordinates, then any further columns in any
@@ -53,6 +53,8 @@ class InvariantGP(Predictor, SingleTaskGP):
             Y per cell unit, with NaN where unknown. For one output and no batch.
     """
 
+    covar_module: Kernel
+
     def __init__(
         self,
         train_X: ArrayLike,
@@ -70,7 +72,7 @@ class InvariantGP(Predictor, SingleTaskGP):
         symmetry_breaking: bool = False,
         train_gradients: ArrayLike = None,
     ) -> None:
-        crystal, dim = crystal_of(group)
+        crystal, dim = _crystal_of(group)
         single = isinstance(train_X, Tensor) and train_X.dtype == torch.float32
         X, Y, Yvar = training_data(train_X, train_Y, train_Yvar, dim, train_X if single else None)
         batch = self.get_batch_dimensions(X, Y)[1]
@@ -171,7 +173,7 @@ class InvariantGP(Predictor, SingleTaskGP):
 
     @torch.no_grad()
     def training_system(self) -> tuple[Tensor, Tensor]:
-        """The Cholesky factor `batch x n x n` of the targets' covariance, and the mean's weights."""
+        """The Cholesky factor `batch x n x n` of the targets' covariance, and the weights."""
         X = self.eval().train_inputs[0]
         with settings.debug(False):
             marginal = self.likelihood(self.forward(X), X)
@@ -239,7 +241,7 @@ class _GradientEvidence(AddedLossTerm):
         return self.kernel.log_evidence()
 
 
-def crystal_of(group: Any) -> tuple[CrystalGroup | None, int]:
+def _crystal_of(group: Any) -> tuple[CrystalGroup | None, int]:
     """The crystal group of a group or an embedding, and the least number of input columns."""
     if isinstance(group, CrystalGroup):
         return group, group.dim
@@ -258,7 +260,9 @@ def _default_kernel(
 ) -> Kernel:
     if name == "spectral":
         size = min(max(512, 2 * num_points), 2048)
-        return priors.scaled(priors.spectral(crystal_of(group)[0], nu, size, widths, batch))
+        return priors.scaled(
+            priors.spectral(getattr(group, "group", group), nu, size, widths, batch)
+        )
     if name != "orbifold":
         raise ValueError(
             f"kernel must be 'orbifold' or 'spectral' (or 'auto' in `fit`); got {name!r}."

@@ -2,18 +2,22 @@
 
 import logging
 from collections.abc import Iterable
+from functools import partial
+
+from torch import Tensor
 
 from invariant_gp._arrays import ArrayLike, as_tensor
 from invariant_gp.models.data import gradient_data, training_data
-from invariant_gp.models.dense import InvariantGP, crystal_of
+from invariant_gp.models.dense import InvariantGP
 from invariant_gp.models.diagnostics import (
     unexplained_share,
     warn_if_contradicted,
     warn_if_gradients_disagree,
 )
 from invariant_gp.models.fourier import FourierGP
+from invariant_gp.models.fourier_training import train_on_chunks
 from invariant_gp.models.statistics import merge_orbits
-from invariant_gp.models.training import calibrate, train, train_on_chunks
+from invariant_gp.models.training import calibrate, train
 from invariant_gp.symmetry.group import CrystalGroup
 
 DENSE_POINTS = 2000  # above this, `fit` prefers the finite-rank model
@@ -55,60 +59,56 @@ def fit(
             `InvariantGP.broken_symmetry_share`.
         max_functions: For a `FourierGP`, as in `fit_chunks`.
     """
-    crystal, dim = crystal_of(group)
-    x, Y, Yvar = training_data(X, y, noise_variance, dim)
+    if not isinstance(group, CrystalGroup):
+        raise TypeError(f"group must be a CrystalGroup, as from `space_group`; got {group!r}.")
+    x, Y, Yvar = training_data(X, y, noise_variance, group.dim)
     x, Y = x.detach(), Y.detach()
     if x.ndim > 2:
-        raise ValueError(
-            f"X must have shape `n x {dim}`; got {tuple(x.shape)}. For batches, use InvariantGP."
-        )
+        raise ValueError(f"X must be `n x D`; got {tuple(x.shape)}. For batches, use InvariantGP.")
     if forces is not None:
         if gradients is not None:
             raise ValueError("Give either gradients or forces: each is the other's negative.")
         gradients = -as_tensor(forces, "forces", allow_nan=True)
-    plain = x.shape[1] == dim <= 3 and gradients is None and not symmetry_breaking
-    plain &= Yvar is None or Y.shape[1] == 1
-    model: InvariantGP | FourierGP
-    if len(x) > DENSE_POINTS and plain and kernel in (None, "auto", "spectral"):
-        merged = merge_orbits(crystal, x, Y, Yvar)
-        logger.warning(
-            "Fitting all %d points (%d orbits) with the finite-rank spectral GP.",
-            len(x),
-            len(merged[0]),
+    plain = x.shape[1] == group.dim <= 3 and gradients is None and not symmetry_breaking
+    plain &= kernel in (None, "auto", "spectral") and (Yvar is None or Y.shape[1] == 1)
+    if len(x) > DENSE_POINTS and plain:
+        return _fit_finite_rank(x, Y, Yvar, group, nu, max_functions)
+
+    slopes = None if gradients is None else gradient_data(gradients, x, group.dim)
+    if len(x) + (0 if slopes is None else slopes.isfinite().sum()) > MAX_DENSE_ROWS:
+        raise ValueError(
+            f"A dense GP takes at most {MAX_DENSE_ROWS} values and gradient components. Give "
+            "fewer, or drop what needs it: further columns, gradients, symmetry_breaking, "
+            "kernel='orbifold' or known noise on several outputs."
         )
-        most = max_functions or min(_max_functions(crystal), max(2 * len(merged[0]), 128))
-        model = train_on_chunks([merged], crystal, nu, most)
-        scatter = 1 - float((merged[1].var(0, correction=0) / Y.var(0).clamp(min=1e-300)).min())
-        unexplained = max(
-            float(model.noise.detach().max()), abs(scatter) * (Y.var(0) > 0).all().item()
-        )
-    else:
-        if len(x) * (1 if gradients is None else 1 + dim) > MAX_DENSE_ROWS:
-            raise ValueError(
-                f"A dense GP takes at most {MAX_DENSE_ROWS} values and gradient components. Give "
-                "fewer, or drop what needs it: further columns, gradients, symmetry_breaking, "
-                "kernel='orbifold' or known noise on several outputs."
-            )
-        names = ["orbifold", "spectral"] if kernel == "auto" else [kernel or "orbifold"]
-        candidates = [
-            InvariantGP(
-                x,
-                Y,
-                group,
-                Yvar,
-                kernel=name,
-                nu=2.5 if (name, kernel) == ("orbifold", "auto") else nu,
-                symmetry_breaking=symmetry_breaking,
-                train_gradients=gradients,
-            )
-            for name in names
-        ]
-        model = max(candidates, key=train)
-        unexplained = 0 if symmetry_breaking else unexplained_share(model)
-        calibrate(model, crystal)
-        if gradients is not None:
-            warn_if_gradients_disagree(x, Y, gradient_data(gradients, x, dim), crystal)
-    warn_if_contradicted(x, Y, crystal, unexplained)
+    choices = {"orbifold": 2.5, "spectral": nu} if kernel == "auto" else {kernel or "orbifold": nu}
+    build = partial(
+        InvariantGP, x, Y, group, Yvar, symmetry_breaking=symmetry_breaking, train_gradients=slopes
+    )
+    model = max(
+        (build(kernel=name, nu=smoothness) for name, smoothness in choices.items()), key=train
+    )
+    if slopes is not None:
+        warn_if_gradients_disagree(x, Y, slopes, group)
+    if not symmetry_breaking:
+        warn_if_contradicted(x, Y, group, unexplained_share(model))
+    calibrate(model, group)
+    return model
+
+
+def _fit_finite_rank(
+    X: Tensor, Y: Tensor, Yvar: Tensor | None, group: CrystalGroup, nu: float, most: int | None
+) -> FourierGP:
+    merged = merge_orbits(group, X, Y, Yvar)
+    orbits = len(merged[0])
+    logger.warning(
+        "Fitting all %d points (%d orbits) with the finite-rank spectral GP.", len(X), orbits
+    )
+    most = most or min(_max_functions(group), max(2 * orbits, 128))
+    model = train_on_chunks([merged], group, nu, most)
+    # Averaging over orbits hides from the model whatever differed within them.
+    averaged_away = (1 - merged[1].var(0, correction=0) / Y.var(0)).nan_to_num(0, 0, 0).abs()
+    warn_if_contradicted(X, Y, group, float(averaged_away.maximum(model.noise.detach()).max()))
     return model
 
 

@@ -7,13 +7,10 @@ from typing import Any
 import torch
 from botorch.models import SingleTaskGP
 from botorch.models.model import FantasizeMixin, Model
-from botorch.models.transforms import Standardize
 from botorch.posteriors import GPyTorchPosterior
 from botorch.sampling.pathwise import GeneralizedLinearPath
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from gpytorch.kernels import Kernel
-from gpytorch.means import Mean
 from linear_operator import to_linear_operator
 from linear_operator.operators import DiagLinearOperator
 from linear_operator.utils.cholesky import psd_safe_cholesky
@@ -23,7 +20,9 @@ from invariant_gp._arrays import in_chunks
 from invariant_gp.kernels.base import Slopes
 from invariant_gp.models import priors
 from invariant_gp.models.base import Predictor
+from invariant_gp.models.series import series_gp
 from invariant_gp.models.statistics import Statistics, product_basis
+from invariant_gp.models.transforms import fixed_standardize
 from invariant_gp.representations.fourier import FourierBasis
 from invariant_gp.representations.transform import ModeBox, inverse_fourier_transform
 from invariant_gp.symmetry.group import CrystalGroup
@@ -41,6 +40,8 @@ class FourierGP(Predictor, Model, FantasizeMixin):
         truncated: Whether more basis functions would still have helped. The residual variance
             then counts as part of the function, and so widens the intervals.
     """
+
+    group: CrystalGroup
 
     def __init__(
         self,
@@ -115,17 +116,17 @@ class FourierGP(Predictor, Model, FantasizeMixin):
         return mean, root, factor.diagonal(0, 1, 2) * norms
 
     def log_evidence(self) -> Tensor:
-        """The log marginal likelihood of the standardised data, with its exact first derivatives."""
+        """The log marginal likelihood of the standardised data, with exact first derivatives."""
         mean, root, pivots = self._solve()
         variances, noise = self._prior_variances(), self.noise
         with torch.no_grad():
             misfit = (self.squares - (self.projections * mean * variances.sqrt()).sum(1)) / noise
-            value = -(misfit + self.count * torch.log(2 * math.pi * noise)) / 2 - pivots.log().sum(
-                1
-            )
+            value = -(
+                misfit + self.num_points * torch.log(2 * math.pi * noise)
+            ) / 2 - pivots.log().sum(1)
             resolved = 1 - root.norm(dim=1).square()
             by_variance = (mean.square() - resolved) / 2
-            by_noise = (misfit - mean.square().sum(1) - self.count + resolved.sum(1)) / 2
+            by_noise = (misfit - mean.square().sum(1) - self.num_points + resolved.sum(1)) / 2
         linear = (by_variance * variances.log()).sum() + (by_noise * noise.log()).sum()
         return value.sum() + linear - linear.detach()
 
@@ -205,23 +206,13 @@ class FourierGP(Predictor, Model, FantasizeMixin):
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None
     ) -> SingleTaskGP:
-        """A GP of the new `batch x n x d` points and `batch x n x k` values, with this one as prior."""
+        """A GP of `batch x n x d` points and `batch x n x k` values, with this one as its prior."""
         X = X.expand(*Y.shape[:-1], -1)
         noise = (
             self.noise.detach() * self.scale**2 if noise is None else noise + self.unresolved
         ).expand_as(Y)
-        unchanged = Standardize(self.num_outputs).eval()
-        unchanged.means, unchanged.stdvs = self.offset[None], self.scale[None]
-        unchanged._stdvs_sq, unchanged._is_trained = self.scale[None] ** 2, torch.tensor(True)
-        with torch.no_grad():
-            state = {name: self._posterior_state()[name].squeeze(0) for name in ("mean", "root")}
-        scale = self.scale.squeeze(0)
-        prior_mean = _SeriesMean(self.basis, state["mean"] / scale[..., None])
-        prior_kernel = _SeriesKernel(self.basis, state["root"] / scale[..., None, None])
-        with priors.small_fixed_noise(X.dtype):
-            model = SingleTaskGP(X, *unchanged(Y, noise), None, prior_kernel, prior_mean, None)
-        model.outcome_transform = unchanged
-        return model.eval()
+        state, transform = self._posterior_state(), fixed_standardize(self.offset, self.scale)
+        return series_gp(self.basis, state["mean"], state["root"], transform, X, Y, noise)
 
     def mean_on_grid(self, shape: tuple[int, ...]) -> Tensor:
         """The posterior mean on a regular grid, by one FFT. `predict_grid` adds the deviation."""
@@ -281,7 +272,7 @@ def _draw_coefficients(
 
 
 def _inverse_lower(factor: Tensor) -> Tensor:
-    """Invert lower triangles by halves, which skips the zeros that a general solve works through."""
+    """Invert lower triangles by halves, skipping the zeros that a general solve works through."""
     half = factor.shape[-1] // 2
     if half < 128:
         return torch.linalg.solve_triangular(
@@ -292,29 +283,3 @@ def _inverse_lower(factor: Tensor) -> Tensor:
     bottom = inverse[..., half:, half:] = _inverse_lower(factor[..., half:, half:])
     inverse[..., half:, :half] = -bottom @ (factor[..., half:, :half] @ top)
     return inverse
-
-
-class _SeriesMean(Mean):
-    def __init__(self, basis: FourierBasis, coefficients: Tensor) -> None:
-        super().__init__()
-        self.basis, self.coefficients = basis, coefficients
-
-    def forward(self, x: Tensor) -> Tensor:
-        return (self.basis(x) @ self.coefficients[..., None])[..., 0]
-
-
-class _SeriesKernel(Kernel):
-    def __init__(self, basis: FourierBasis, root: Tensor) -> None:
-        super().__init__()
-        self.basis, self.root = basis, root
-
-    @property
-    def dtype(self) -> torch.dtype:
-        return self.root.dtype
-
-    def __call__(
-        self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, **params: Any
-    ) -> Any:
-        a = self.basis(x1) @ self.root.mT
-        b = a if x2 is None else self.basis(x2) @ self.root.mT
-        return (a * b).sum(-1) if diag else to_linear_operator(a @ b.mT)

@@ -65,7 +65,7 @@ def sample_prior(
         num_samples: How many.
         seed: The same seed gives the same functions. Global random state is left alone.
         lengthscale: In the cell's units. By default 0.4 times the fundamental domain's size.
-        nu: The smoothness: 0.5, 1.5, 2.5 or `math.inf`; for the Fourier kernels any positive number.
+        nu: The smoothness: 0.5, 1.5, 2.5 or `math.inf`; for the Fourier kernels any number > 0.
         kernel: `"orbifold"` for random features through the embedding; `"spectral"` for random
             Fourier coefficients; `"lattice"` for functions that are only periodic, with a law
             that is invariant.

@@ -19,6 +19,7 @@ from invariant_gp.kernels.conditioned import ConditionedKernel
 from invariant_gp.models.dense import InvariantGP
 from invariant_gp.models.fourier import FourierGP
 from invariant_gp.models.statistics import Statistics
+from invariant_gp.models.transforms import fixed_standardize
 from invariant_gp.representations.embedding import OrbifoldEmbedding
 from invariant_gp.representations.fourier import FourierBasis, Tables
 from invariant_gp.representations.maps import Column, FourierMap, JointEmbedding
@@ -27,6 +28,7 @@ from invariant_gp.symmetry.structures import site_kinds
 
 FORMAT, VERSION = "invariant-gp model", 1
 MAX_BYTES = 2**32
+GROUP_TABLES = "rotations", "translations", "cell"
 
 Arrays = dict[str, Tensor]
 
@@ -48,8 +50,8 @@ def save(model: InvariantGP | FourierGP, path: PathLike) -> None:
             )
     except Exception as error:  # whatever the format cannot hold fails somewhere on the way back
         raise ValueError(
-            "Only models made by `fit`, `minimize` or `InvariantGP`'s own options can be saved. For "
-            "custom modules, transforms or batches, use `torch.save(model.state_dict(), path)`."
+            "Only models made by `fit`, `minimize` or `InvariantGP`'s own options can be saved. "
+            "For custom modules, transforms or batches, use `torch.save(model.state_dict(), path)`."
         ) from error
     with replacing(path) as temporary:
         temporary.write_bytes(content)
@@ -74,9 +76,7 @@ def _pack(model: InvariantGP | FourierGP) -> bytes:
     arrays = _prefixed("state", _state(model.eval()))
     if (group := model.group) is not None:
         header["group"] = {"name": group.name, "number": group.number}
-        arrays |= _prefixed(
-            "group", {name: getattr(group, name) for name in ("rotations", "translations", "cell")}
-        )
+        arrays |= _prefixed("group", {name: getattr(group, name) for name in GROUP_TABLES})
         if (atoms := group.atoms) is not None:
             tables = {
                 "numbers": atoms.numbers,
@@ -94,7 +94,7 @@ def _pack(model: InvariantGP | FourierGP) -> bytes:
         header["maps"] = _describe_maps(model)
         arrays |= _prefixed("data", _dense_data(model))
     content = io.BytesIO()
-    numbers = {name: tensor.numpy(force=True) for name, tensor in arrays.items()}
+    numbers: dict[str, Any] = {name: tensor.numpy(force=True) for name, tensor in arrays.items()}
     np.savez_compressed(content, header=np.array(json.dumps(header)), **numbers)
     return content.getvalue()
 
@@ -136,17 +136,17 @@ def _unpack(file: Any) -> InvariantGP | FourierGP:
 
 def _state(model: nn.Module) -> Arrays:
     """Raw hyperparameters and precomputed tables: all that is not a constant of the code."""
-    state = dict(model.named_parameters())
+    state: Arrays = dict(model.named_parameters())
     for prefix, module in model.named_modules():
         if isinstance(module, Tables):
             state |= dict(module.named_buffers(prefix, recurse=False))
-    return state  # type: ignore[return-value]
+    return state
 
 
 def _group(header: dict[str, Any], arrays: Arrays) -> Any:
     if header["group"] is None:
         return None
-    group = CrystalGroup(**_under("group", arrays), **header["group"])
+    group = CrystalGroup(*(arrays[f"group.{name}"] for name in GROUP_TABLES), **header["group"])
     if atoms := {name: table.numpy() for name, table in _under("atoms", arrays).items()}:
         group.atoms = Atoms(atoms["numbers"], atoms["positions"], pbc=True)
         group.atoms.cell[: group.dim, : group.dim] = group.cell.numpy()
@@ -199,12 +199,7 @@ def _dense_model(header: dict[str, Any], group: Any, state: Arrays, data: Arrays
     kernels = [module for module in model.modules() if hasattr(module, "embedding")]
     for kernel, embedding in zip(kernels, embeddings, strict=True):
         kernel.embedding, kernel.base_kernel.spreads = embedding, embedding.spreads
-    transform = model.outcome_transform
-    transform.means, transform.stdvs, transform._stdvs_sq = (
-        data["offset"],
-        data["scale"],
-        data["scale"] ** 2,
-    )
+    model.outcome_transform = fixed_standardize(data["offset"], data["scale"])
     model.train_targets = data["Y"].T.reshape(model.train_targets.shape)
     if "Yvar" in data:
         model.likelihood.noise_covar.noise = data["Yvar"].T.reshape(model.train_targets.shape)

@@ -19,7 +19,7 @@ class Statistics(NamedTuple):
     moments: Tensor  # M: sum of w e(x), for all functions that products of two can hold
     projections: Tensor  # k x m: sum of w z e(x)
     squares: Tensor  # k: sum of w z^2
-    count: Tensor  # n. The weights w sum to it.
+    num_points: Tensor  # n. The weights w sum to it.
     offset: Tensor  # k
     scale: Tensor  # k
     known_noise: Tensor  # k: the known variance of z at weight 1, or 0
@@ -38,7 +38,8 @@ def accumulate(
 ) -> Statistics:
     """Sum over `(X, y)` or `(X, y, variance)` chunks, in one pass and one chunk's memory."""
     narrow, wide = ModeBox(basis, group), ModeBox(products, group)
-    sums, kinds, count = [], set(), 0
+    sums: list[Tensor] = []
+    kinds, count = set(), 0
     for X, y, *variance in chunks:
         x, values, variances = training_data(X, y, variance[0] if variance else None, group.dim)
         kinds.add((x.ndim, x.shape[-1], values.shape[-1], variances is None))

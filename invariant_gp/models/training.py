@@ -1,9 +1,11 @@
 """Finding hyperparameters."""
 
+import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 import torch
 from botorch.optim.closures import ForwardBackwardClosure
@@ -11,19 +13,15 @@ from botorch.optim.core import scipy_minimize
 from botorch.optim.utils import get_parameters_and_bounds
 from gpytorch import Module
 from gpytorch.likelihoods import GaussianLikelihood
-from gpytorch.mlls import ExactMarginalLogLikelihood
+from linear_operator import to_dense
+from linear_operator.utils.cholesky import psd_safe_cholesky
 from linear_operator.utils.warnings import NumericalWarning
 from threadpoolctl import ThreadpoolController
 from torch import Tensor, nn
 
-from invariant_gp._arrays import ArrayLike
-from invariant_gp.errors import TruncationWarning
 from invariant_gp.kernels.conditioned import ConditionedKernel
 from invariant_gp.models.data import equivalence_labels
 from invariant_gp.models.dense import InvariantGP
-from invariant_gp.models.fourier import FourierGP
-from invariant_gp.models.statistics import accumulate, product_basis
-from invariant_gp.representations.fourier import FourierBasis, shell_ends
 from invariant_gp.symmetry.group import CrystalGroup
 
 DECISIVE = 10.0  # a difference of log evidence that chance does not produce
@@ -44,30 +42,65 @@ def quiet_numerics(small: bool = False) -> Iterator[None]:
         yield
 
 
-def _maximize(objective: Callable[[], Tensor], modules: Module, **options: float) -> float:
-    parameters, bounds = get_parameters_and_bounds(modules, requires_grad=True)
-    closure = ForwardBackwardClosure(lambda: -objective(), parameters)
+def maximize(
+    objective: Callable[[], Tensor], module: nn.Module, count: float, **options: float
+) -> float:
+    """Maximise a sum over `count` points, which L-BFGS sees as a mean so that its steps suit."""
+    parameters, bounds = get_parameters_and_bounds(module, requires_grad=True)
+    closure = ForwardBackwardClosure(lambda: -objective() / count, parameters)
     # BoTorch's `fit_gpytorch_mll` takes a stalled line search for a failure. With noise-free
     # data it only means that rounding hides any further gain.
-    with quiet_numerics(), torch.enable_grad():
+    with quiet_numerics(small=count <= 150), torch.enable_grad():
         result = scipy_minimize(closure, parameters, bounds, options={"maxls": 8, **options})
-    modules.zero_grad()
-    return -result.fval
+    module.zero_grad()
+    return -result.fval * count
+
+
+def log_prior(module: nn.Module) -> Any:
+    """Measured from each prior's peak, which makes models with different parameters comparable."""
+    return sum(
+        -((get(owner) - prior.loc) / prior.scale).square().sum() / 2
+        for _, owner, prior, get, _ in Module.named_priors(module)
+    )
+
+
+def log_posterior(model: InvariantGP) -> Tensor:
+    """The log evidence plus the log prior of a model in training mode."""
+    X = model.train_inputs[0]
+    noise = model.likelihood.noise.expand_as(model.train_targets).diag_embed()
+    covariance = to_dense(model.covar_module.forward(X, X)) + noise
+    residuals = (model.train_targets - model.mean_module(X))[..., None]
+    return (
+        _GaussianLogDensity.apply(covariance, residuals)
+        + log_prior(model)
+        + sum(term.loss() for term in model.added_loss_terms())
+    )
+
+
+class _GaussianLogDensity(torch.autograd.Function):
+    """Its closed-form gradient costs a third of differentiating through the Cholesky factor."""
+
+    @staticmethod
+    def forward(ctx: Any, covariance: Tensor, residuals: Tensor) -> Tensor:
+        factor = psd_safe_cholesky(covariance)
+        weights = torch.cholesky_solve(residuals, factor)
+        ctx.save_for_backward(factor, weights)
+        misfit = (weights * residuals).sum() + residuals.numel() * math.log(2 * math.pi)
+        return -misfit / 2 - factor.diagonal(0, -2, -1).log().sum()
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, Tensor]:  # type: ignore[override]
+        factor, weights = ctx.saved_tensors
+        by_covariance = (weights @ weights.mT).sub_(torch.cholesky_inverse(factor))
+        return by_covariance.mul_(upstream / 2), -upstream * weights
 
 
 def train(model: InvariantGP) -> float:
-    """Maximise the posterior over hyperparameters; return the log evidence, their cost included."""
-    mll = ExactMarginalLogLikelihood(model.likelihood, model).train()
-    X, Y = model.train_inputs[0], model.train_targets
-    with quiet_numerics(small=Y.shape[-1] <= 150):
-        best = _maximize(lambda: mll(model(X), Y).sum(), mll, ftol=2e-5, maxiter=200)
+    """Maximise `log_posterior` over the hyperparameters of a model with default parts."""
+    count = model.train().train_targets.shape[-1]
+    best = maximize(lambda: log_posterior(model), model, count, ftol=2e-5, maxiter=200)
     model.eval()
-    # Measuring each prior from its peak makes models with different parameters comparable.
-    peaks = [
-        prior.log_prob(prior.mean) * get(module).numel()
-        for _, module, prior, get, _ in model.named_priors()
-    ]
-    return best * Y.shape[-1] - float(sum(peaks))
+    return best
 
 
 def leave_one_out(model: InvariantGP) -> tuple[Tensor, Tensor]:
@@ -101,60 +134,3 @@ def calibrate(model: InvariantGP, group: CrystalGroup) -> None:
     for name, parameter in model.named_parameters():
         if name.endswith(("raw_outputscale", "raw_noise")):
             parameter += log_factor.view_as(parameter)
-
-
-def train_on_chunks(
-    chunks: Iterable[tuple[ArrayLike, ...]], group: CrystalGroup, nu: float, max_functions: int
-) -> FourierGP:
-    """Read the data once, then double the basis for as long as the evidence grows."""
-    largest = FourierBasis.whole_shells(group, max_functions)
-    products = product_basis(group, largest)
-    statistics = accumulate(chunks, group, largest, products)
-    ends = [*shell_ends(largest.eigenvalues).tolist(), len(largest.eigenvalues)]
-    wanted = [
-        max(max_functions >> k, 1) for k in reversed(range(max(2, max_functions.bit_length() - 6)))
-    ]
-    previous, evidence = None, -torch.inf
-    for size in dict.fromkeys(next(end for end in ends if end >= n) for n in wanted):
-        model = FourierGP(group, products, statistics, size, nu)
-        gain = -evidence + (evidence := _train_fourier(model, previous))
-        noise = model.likelihood.noise.detach()
-        if noise.max() < 2e-8 or (gain < DECISIVE and model.noise.max() < 0.5):
-            return model.eval()
-        previous = model
-    model.truncated = gain >= DECISIVE
-    if model.truncated:
-        warnings.warn(
-            f"{size} basis functions leave {noise.max().sqrt():.2%} of the data's spread unresolved, "
-            "as at sharp cusps. The standard deviations include it. Raise max_functions for more.",
-            TruncationWarning,
-            stacklevel=3,
-        )
-    return model.eval()
-
-
-def _train_fourier(model: FourierGP, previous: FourierGP | None) -> float:
-    modules = Module()
-    modules.parts = nn.ModuleList([model.covar_module, model.likelihood])
-    if previous is not None:
-        for new, old in zip(model.parameters(), previous.parameters(), strict=True):
-            new.data.copy_(old)
-    # Every point informs the noise, but only each function the kernel. Without equal curvatures
-    # L-BFGS would crawl, so the noise is first brought close by its own fixed-point step.
-    raw_noise = model.likelihood.noise_covar.raw_noise
-    with quiet_numerics():
-        for _ in range(2):
-            (slope,) = torch.autograd.grad(model.log_evidence(), raw_noise)
-            raw_noise.data.add_((1 + 2 * slope / model.count).clamp(min=1e-6).log()).clamp_(
-                -18.4, 0.6
-            )
-
-    def log_posterior() -> Tensor:
-        terms = (
-            prior.log_prob(get(module)).sum() for _, module, prior, get, _ in modules.named_priors()
-        )
-        return (model.log_evidence() + sum(terms)) / model.count
-
-    return _maximize(log_posterior, modules, ftol=0.2 / float(model.count) / 10, maxfun=25) * float(
-        model.count
-    )

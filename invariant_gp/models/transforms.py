@@ -1,8 +1,9 @@
-"""BoTorch input transforms and the invariance."""
+"""BoTorch's transforms and the invariance."""
 
 from copy import deepcopy
 
 import torch
+from botorch.models.transforms import Standardize
 from botorch.models.transforms.input import InputTransform
 from torch import Tensor, nn
 
@@ -35,6 +36,18 @@ class OrbifoldTransform(InputTransform):
         """Apply the embedding."""
         dim = self.embedding.input_dim
         return torch.cat([self.embedding(X[..., :dim]) / self.span + 0.5, X[..., dim:]], -1)
+
+
+def fixed_standardize(offset: Tensor, scale: Tensor) -> Standardize:
+    """An outcome transform with the given `k` means and deviations, in evaluation mode."""
+    transform, offset, scale = (
+        Standardize(scale.numel()),
+        offset.reshape(1, -1),
+        scale.reshape(1, -1),
+    )
+    transform.means, transform.stdvs, transform._stdvs_sq = offset, scale, scale**2
+    transform._is_trained = torch.tensor(True)
+    return transform.eval()
 
 
 def check_keeps_coordinates(transform: InputTransform, X: Tensor, dim: int) -> None:

@@ -41,7 +41,7 @@ def scores(truth: Tensor, mean: Tensor, std: Tensor) -> dict[str, float]:
 
 
 def periodic_features(X: Tensor, dim: int) -> Tensor:
-    """The sines and cosines of the first `dim` columns, in the unit cube, then the other columns."""
+    """The sines and cosines of the first `dim` columns, in the unit cube, then the others."""
     angles = 2 * math.pi * X[..., :dim]
     return torch.cat([(1 + angles.sin()) / 2, (1 + angles.cos()) / 2, X[..., dim:]], -1)
 

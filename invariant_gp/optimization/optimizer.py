@@ -32,7 +32,7 @@ class Optimizer:
     Each suggestion depends only on the seed and on the evaluated and pending points.
 
     Args:
-        space: A group, whose points are fractional 1-d arrays, or a `Space`, whose points are dicts.
+        space: A group, whose points are fractional 1-d arrays, or a `Space` of dicts.
         seed: Reproduces a run. Global random state is left alone.
         maximize: Search for the largest value.
         num_initial: How many points fill the space before the model takes over; by default two

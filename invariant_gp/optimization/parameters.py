@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from torch import Tensor
 
-from invariant_gp.representations.embedding import crystal_embedding
+from invariant_gp.representations.embedding import OrbifoldEmbedding, crystal_maps
 from invariant_gp.representations.maps import Column, FourierMap, harmonic_map
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.symbols import line_group
@@ -29,7 +29,9 @@ class Parameter:
 
     shape: tuple[int, ...] = ()
     labels = [""]
-    origin, axes, steps = np.zeros(1), np.eye(1), np.eye(1)
+    origin: np.ndarray = np.zeros(1)
+    axes: np.ndarray = np.eye(1)
+    steps: np.ndarray = np.eye(1)
 
     def maps(self) -> list[tuple[int, FourierMap | Column]]:
         """The invariant features, each with the first column that it reads."""
@@ -81,7 +83,7 @@ class Periodic(Parameter):
         if self.copies > 1 or self.group.dim > 3:
             size = max(12, 4 * self.copies * self.group.dim, 8 * self.group.dim)
             return [(0, harmonic_map(self.group, size, self.copies))]
-        return [(0, part) for part in crystal_embedding(self.group).parts]
+        return [(0, part) for part in crystal_maps(OrbifoldEmbedding(self.group))]
 
     def distance(self, x1: Tensor, x2: Tensor) -> Tensor:
         pairs = self.group.distance(x1.reshape(-1, self.group.dim), x2.reshape(-1, self.group.dim))

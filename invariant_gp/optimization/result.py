@@ -108,7 +108,7 @@ class Result:
     def minima(self) -> pd.DataFrame:
         """The model's inequivalent local optima, best first: the point, `mean` and `std`."""
         space, model = self.space, self.model
-        scale = np.std([e.value for e in self._successes]) or 1.0
+        scale = float(np.std([e.value for e in self._successes])) or 1.0
 
         def score(x: Tensor) -> Tensor:
             return -self._sign * (model.predict(x)[0][..., 0] - self.fun) / scale

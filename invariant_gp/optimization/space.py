@@ -62,7 +62,7 @@ class Space:
             if isinstance(parameter, Periodic):
                 spans += [parameter.group.primitive.basis] * parameter.copies
             elif isinstance(parameter, Real):
-                spans.append(parameter.high - parameter.low)
+                spans.append(np.array(parameter.high - parameter.low))
                 self._corner[columns], self.bounded[columns] = parameter.low, True
         self._spans = torch.tensor(block_diag(*spans))
 

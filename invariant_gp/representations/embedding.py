@@ -50,6 +50,7 @@ class OrbifoldEmbedding(FourierMap):
         width: The Gaussians' standard deviation, in the cell's units.
     """
 
+    group: CrystalGroup
     anchors: Tensor
     anchor_coordinates: Tensor
     width: Tensor
@@ -103,19 +104,20 @@ class OrbifoldEmbedding(FourierMap):
 def crystal_embedding(
     group: CrystalGroup | OrbifoldEmbedding, widths: list[float] | None = None
 ) -> JointEmbedding:
-    """A model's input space: the orbifold, harmonics, any atoms, and further columns of `widths`.
+    """A model's input space: the crystal's maps, and further columns of the given `widths`."""
+    orbifold = group if isinstance(group, OrbifoldEmbedding) else OrbifoldEmbedding(group)
+    columns = enumerate(map(Column, widths or []), orbifold.input_dim)
+    return JointEmbedding([*((0, m) for m in crystal_maps(orbifold)), *columns], orbifold.group)
+
+
+def crystal_maps(orbifold: OrbifoldEmbedding) -> list[FourierMap]:
+    """The embedding, the lowest harmonics, and any atoms.
 
     The embedding keeps orbits apart, but its ripples hide how simple a smooth field is. The
-    lowest harmonics show that, and the evidence weighs one against the other.
+    harmonics show that, and the evidence weighs one against the other.
     """
-    orbifold = group if isinstance(group, OrbifoldEmbedding) else OrbifoldEmbedding(group)
-    maps = [
-        orbifold,
-        harmonic_map(orbifold.group, 8 * orbifold.input_dim, decay=2),
-        atom_map(orbifold.group),
-    ]
-    columns = enumerate(map(Column, widths or []), orbifold.input_dim)
-    return JointEmbedding([*((0, m) for m in maps if m is not None), *columns], orbifold.group)
+    harmonics = harmonic_map(orbifold.group, 8 * orbifold.input_dim, decay=2)
+    return [m for m in (orbifold, harmonics, atom_map(orbifold.group)) if m is not None]
 
 
 def classical_mds(distances: Tensor) -> Tensor:

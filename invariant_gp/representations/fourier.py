@@ -98,13 +98,13 @@ class FourierBasis(Tables):
         points = as_points(x, self.input_dim, like=self.phases)
 
         def evaluate(angles: Tensor) -> Tensor:
-            terms = torch.addmm(self.phases[:, None], self.waves, angles.T).cos()
+            terms = torch.addmm(self.phases[:, None], self.waves, angles.T).cos_()
             sums = terms.new_zeros(len(self.amplitudes), len(angles))
-            values = sums.index_add(0, self.owners, terms).T * self.amplitudes
+            values = sums.index_add_(0, self.owners, terms).T * self.amplitudes
             return values if weights is None else values @ weights
 
         angles = 2 * math.pi * (points.reshape(-1, self.input_dim) % 1)
-        values = in_chunks(evaluate, angles, len(self.waves))
+        values = in_chunks(evaluate, angles, 4 * len(self.waves))  # small enough for the cache
         return values.reshape(*points.shape[:-1], values.shape[-1])
 
 

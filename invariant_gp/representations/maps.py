@@ -1,7 +1,8 @@
 """Fixed feature maps, and their concatenation into a model's input space."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import torch
 from ase.neighborlist import neighbor_list
@@ -85,7 +86,7 @@ class JointEmbedding(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """Map `... x D` to `... x sum(blocks)`."""
-        parts = zip(self.starts, self.parts, strict=True)
+        parts: Iterable[tuple[int, Any]] = zip(self.starts, self.parts, strict=True)
         return torch.cat([part(x[..., i : i + part.input_dim]) for i, part in parts], dim=-1)
 
 

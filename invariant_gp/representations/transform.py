@@ -47,7 +47,7 @@ def fourier_transform(
 def inverse_fourier_transform(
     basis: FourierBasis, coefficients: ArrayLike, shape: tuple[int, ...], origin: ArrayLike = 0.0
 ) -> Tensor:
-    """The sum `basis(x) @ coefficients` on a regular grid of any `shape` that starts at `origin`."""
+    """The sum `basis(x) @ coefficients` on a regular grid of any `shape`, from `origin`."""
     waves, terms, owners = _terms(basis, origin)
     amounts = as_tensor(coefficients, "coefficients").numpy(force=True)
     if amounts.shape != basis.eigenvalues.shape or len(shape) != basis.input_dim:
@@ -61,7 +61,7 @@ def inverse_fourier_transform(
 
 
 def _terms(basis: FourierBasis, origin: ArrayLike = 0.0) -> tuple[np.ndarray, ...]:
-    """Function i is the real part of `sum(terms * exp(2 pi i waves.(x - origin)))` over its rows."""
+    """A function is the real part of `sum(terms * exp(2 pi i waves.(x - origin)))` on its rows."""
     waves, phases = (table.double().numpy(force=True) for table in (basis.waves, basis.phases))
     phases = phases + 2 * np.pi * (waves * as_tensor(origin, "origin").numpy(force=True)).sum(1)
     owners = basis.owners.numpy(force=True)

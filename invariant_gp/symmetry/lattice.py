@@ -40,7 +40,7 @@ def cell_matrix(cell: ArrayLike, dim: int) -> np.ndarray:
 
 
 def cell_parameters(metric: np.ndarray) -> dict[str, float]:
-    """Lengths and angles (degrees) by name, from the metric `cell @ cell.T` in 1 to 3 dimensions."""
+    """Lengths and angles (degrees) by name, from the metric `cell @ cell.T`, in up to 3D."""
     lengths = np.sqrt(np.diag(metric))
     degrees = np.degrees(np.arccos(np.clip(metric / np.outer(lengths, lengths), -1, 1)))
     pairs = list(itertools.combinations(range(len(metric)), 2))[::-1]
@@ -66,9 +66,9 @@ def reduction(cell: np.ndarray) -> np.ndarray:
     change, k = np.eye(len(cell)), 1
     while k < len(cell):
         for j in reversed(range(k)):
-            r = np.linalg.qr((change @ cell).T, mode="r")
+            r = np.linalg.qr((change @ cell).T).R
             change[k] -= np.round(r[j, k] / r[j, j] * (1 - 1e-9)) * change[j]
-        r = np.linalg.qr((change @ cell).T, mode="r")
+        r = np.linalg.qr((change @ cell).T).R
         if r[k, k] ** 2 + r[k - 1, k] ** 2 >= 0.999 * r[k - 1, k - 1] ** 2:
             k += 1
         else:
@@ -79,7 +79,7 @@ def reduction(cell: np.ndarray) -> np.ndarray:
 
 def indices_within(cell: np.ndarray, radius: float) -> np.ndarray:
     """All integer rows `n` with `|n @ cell| <= radius`, built up axis by axis (Fincke-Pohst)."""
-    r = np.linalg.qr(cell.T, mode="r")
+    r = np.linalg.qr(cell.T).R
     indices, room = np.zeros((1, 0), dtype=int), np.array([radius**2])
     for axis in reversed(range(len(cell))):
         center = -indices @ r[axis, axis + 1 :] / r[axis, axis]

@@ -1,5 +1,6 @@
 import io
 import json
+import re
 import shlex
 import subprocess
 import sys
@@ -11,7 +12,7 @@ from matplotlib.image import imread
 
 import invariant_gp as igp
 from invariant_gp.cli import main
-from tests.helpers import DATA, close, hexagonal_energy, rand
+from tests.helpers import DATA, ROOT, close, hexagonal_energy, rand
 
 
 @pytest.fixture
@@ -44,6 +45,13 @@ def test_help_and_version_load_no_numerical_library():
         ).stdout
         assert expected in out
         assert not {"torch", "numpy"} & set(out.split())
+
+
+def test_the_manuals_commands_run(run, tmp_path):
+    (tmp_path / "data").symlink_to(DATA)
+    commands = re.findall(r"^invariant-gp (.*)", (ROOT / "docs" / "files.md").read_text(), re.M)
+    assert len(commands) > 5
+    assert all(map(run, commands))
 
 
 def test_info(run):

@@ -32,7 +32,8 @@ def numbers(values, order="F"):
 
 
 def vasp_text(*blocks, elements="Mg\n", between=""):
-    head = f"Si O2\n1.0\n{_rows(ATOMS.cell)}{elements}2\nDirect\n{_rows(ATOMS.get_scaled_positions())}\n"
+    sites = _rows(ATOMS.get_scaled_positions())
+    head = f"Si O2\n1.0\n{_rows(ATOMS.cell)}{elements}2\nDirect\n{sites}\n"
     return head + "".join(f" 6 6 10\n{numbers(block)}{between}" for block in blocks)
 
 

@@ -39,7 +39,8 @@ def test_a_cif_with_a_rare_setting_capital_symbols_and_shared_sites(tmp_path):
     lines += [f"_cell_angle_{name} 90" for name in ("alpha", "beta", "gamma")]
     lines += ["_symmetry_space_group_name_H-M 'P b n m'", "loop_"]
     lines += [
-        f"_atom_site_{n}" for n in "label type_symbol fract_x fract_y fract_z occupancy".split()
+        f"_atom_site_{n}"
+        for n in ["label", "type_symbol", "fract_x", "fract_y", "fract_z", "occupancy"]
     ]
     lines += ["A CA 0.11 0.23 0.25 0.6", "B SR 0.11 0.23 0.25 0.4", "C O 0.31 0.07 0.09 1"]
     (tmp_path / "x.cif").write_text("\n".join(lines))

@@ -1,0 +1,24 @@
+site_name: invariant-gp
+nav:
+  - index.md
+  - conventions.md
+  - models.md
+  - optimization.md
+  - files.md
+  - method.md
+  - benchmarks.md
+  - architecture.md
+  - api.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            merge_init_into_class: true
+            heading_level: 3
+            docstring_options:
+              warn_unknown_params: false

@@ -1,0 +1,23 @@
+import os
+import re
+import subprocess
+import sys
+
+import jupytext
+import pytest
+
+from tests.helpers import ROOT
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "tutorials").glob("*.py")), ids=lambda p: p.stem)
+def test_tutorial_runs_and_draws_the_figures_that_it_shows(path, tmp_path):
+    assert {cell.cell_type for cell in jupytext.read(path).cells} == {"markdown", "code"}
+    (tmp_path / "data").symlink_to(ROOT / "data")
+    (tmp_path / "tutorials" / "figures").mkdir(parents=True)
+    environment = os.environ | {"MPLBACKEND": "agg"}
+    subprocess.run([sys.executable, path], cwd=tmp_path / "tutorials", env=environment, check=True)
+    figures = re.findall(r"\]\((figures/.*png)\)", path.read_text())
+    assert figures
+    for figure in figures:
+        assert (tmp_path / "tutorials" / figure).exists()
+        assert (path.parent / figure).exists()
