@@ -46,7 +46,9 @@ def maximize(
     objective: Callable[[], Tensor], module: nn.Module, count: float, **options: float
 ) -> float:
     """Maximise a sum over `count` points, which L-BFGS sees as a mean so that its steps suit."""
-    parameters, bounds = get_parameters_and_bounds(module, requires_grad=True)
+    holder = Module()  # BoTorch finds the bounds only through a GPyTorch module
+    holder.parts = nn.ModuleList(module.children())
+    parameters, bounds = get_parameters_and_bounds(holder, requires_grad=True)
     closure = ForwardBackwardClosure(lambda: -objective() / count, parameters)
     # BoTorch's `fit_gpytorch_mll` takes a stalled line search for a failure. With noise-free
     # data it only means that rounding hides any further gain.

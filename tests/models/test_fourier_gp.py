@@ -60,6 +60,11 @@ def test_fit_switches_by_itself_and_says_so(caplog):
     assert rmse(model, x[:99] + 0.3, field(x[:99] + 0.3)[:, None] * torch.tensor([1, -1])) < 0.01
 
 
+def test_noise_free_data_stop_at_the_noise_floor():
+    x, field = rand(3000, 2), bumps(GROUP)
+    close(igp.fit(x, field(x), GROUP).noise_std / field(x).std(), 1e-4, 1e-6)
+
+
 def test_known_noise_weights_the_points():
     x, field = rand(4000, 2), bumps(GROUP)
     noise = torch.tensor([0.01, 1.0]).repeat(2000)
