@@ -161,9 +161,15 @@ class Optimizer:
             if not len(taken):
                 return torch.rand(len(x), dtype=x.dtype)
             # Without the margin, the farthest points would all lie on the bounds.
-            return (
-                self.space.distance(x[:, 0], taken).amin(1).minimum(4 * self.space.margin(x[:, 0]))
-            )
+            margins = 4 * self.space.margin(x[:, 0])
+            gaps = self.space.distance(x[:, 0], taken).amin(1).minimum(margins)
+            if self.space.embedding.group is None:
+                # The farthest points are special positions. They suit a single site, but in a
+                # structure they merge atoms. So take any of the emptiest fifth.
+                gaps = torch.where(
+                    gaps >= gaps.quantile(0.8), gaps.max() + torch.rand_like(gaps), gaps
+                )
+            return gaps
 
         return gap
 
