@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import logging
 import re
 import zipfile
 from collections import Counter
@@ -27,6 +28,8 @@ BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
 DELIMITERS = ["\t", ";", ",", "|", " "]
+
+logger = logging.getLogger("invariant_gp")
 
 Rows = list[tuple[int, list[str]]]
 
@@ -108,6 +111,9 @@ def read_sheet(path: PathLike, is_known: Callable[[str], bool]) -> Sheet:
                 f"there are {_width(row)} cells under {width} column names. Decimal commas need "
                 "another delimiter, and text with spaces needs quotes.",
             )
+    for line, row in rows:
+        if line > header_line and COMMENT.match(row[0]) and _count(row) >= max(width - 1, 2):
+            logger.warning("%s, line %d: skipping a row that is marked as a comment.", path, line)
     sheet.has_header = bool(names)
     sheet.cells = pd.DataFrame(
         [row[:width] + [""] * (width - len(row)) for _, row in data],
@@ -206,5 +212,6 @@ def _header(rows: Rows, data: Rows, is_known: Callable[[str], bool]) -> tuple[in
         known = sum(map(is_known, names))
         wide = len(names) >= width and sum(map(bool, names)) >= min(width, 2)
         if not _count(names) and (known >= 2 or wide and not comment):
-            candidates.append((known, not comment, line, names))
-    return max(candidates)[2:] if candidates else (0, [])
+            # Of equals, take the last below a title; but the first if it is surely a header.
+            candidates.append((known, not comment, -line if known >= 2 else line, line, names))
+    return max(candidates)[3:] if candidates else (0, [])

@@ -37,8 +37,9 @@ def warn_if_contradicted(X: Tensor, Y: Tensor, group: CrystalGroup, unexplained:
     elif periodic > stated + DECISIVE:
         message = (
             f"The data contradict the symmetry of {group.name}: a merely periodic model explains "
-            "them far better. The wrong origin is the usual cause, then the wrong setting or cell. "
-            "Detect the group from the structure, or fit with symmetry_breaking=True."
+            "them far better. The wrong origin is the usual cause, then the wrong setting or "
+            "cell, such as 120 degrees for 60. Detect the group from the structure, or fit with "
+            "symmetry_breaking=True."
         )
     elif unexplained > 0.8 and len(X) >= 40:
         message = (

@@ -33,8 +33,8 @@ DIRECT_LIMIT = 2000  # above this many points, a non-uniform FFT beats summing t
 class FourierGP(Predictor, Model, FantasizeMixin):
     """The GP with a `SpectralKernel`, held as a posterior over its coefficients.
 
-    `fit` returns one for large data, and `fit_chunks` always. It keeps sufficient statistics
-    instead of the points, and serves as a BoTorch model.
+    Get one from `fit` on large data, or from `fit_chunks`: the constructor is internal. It keeps
+    sufficient statistics instead of the points, and serves as a BoTorch model.
 
     Attributes:
         truncated: Whether more basis functions would still have helped. The residual variance

@@ -137,9 +137,8 @@ class Optimizer:
             candidates = space.sample(count, seed)
             if not filling:  # late in a search, the peak beside the best point is very narrow
                 best = told[ok][self._scores()[0].argmax()]
-                steps = (candidates[:64] - candidates[64:128]) * torch.logspace(-2.5, -0.5, 64)[
-                    :, None
-                ]
+                sizes = torch.logspace(-2.5, -0.5, 64)[:, None]
+                steps = sizes * (candidates[:64] - candidates[64:128])
                 candidates = torch.cat([candidates, space.wrap(best + steps)])
             if found := list(itertools.islice(allowed(candidates), 1 if filling else RESTARTS)):
                 break
@@ -154,7 +153,7 @@ class Optimizer:
         peaks = space.ascend(score, starts, 40)
         # A peak may be infeasible or taken, so keep the way there as well.
         shares = torch.tensor([0, 0.25, 0.5, 0.75, 0.9, 0.97, 1], dtype=torch.float64)
-        return next(allowed(starts.lerp(peaks, shares[:, None, None]).flatten(0, 1)))
+        return next(allowed(starts.lerp(peaks, shares[:, None, None]).flatten(0, 1)), found[0])
 
     def _emptiness(self, taken: Tensor) -> Callable[[Tensor], Tensor]:
         def gap(x: Tensor) -> Tensor:
@@ -166,9 +165,7 @@ class Optimizer:
             if self.space.embedding.group is None:
                 # The farthest points are special positions. They suit a single site, but in a
                 # structure they merge atoms. So take any of the emptiest fifth.
-                gaps = torch.where(
-                    gaps >= gaps.quantile(0.8), gaps.max() + torch.rand_like(gaps), gaps
-                )
+                gaps = (gaps >= gaps.quantile(0.8)) + torch.rand_like(gaps)
             return gaps
 
         return gap

@@ -93,6 +93,12 @@ def test_named_numbered_and_further_columns(tmp_path):
     assert table.forces.isnan().tolist() == [[False, True]]
 
 
+def test_skipped_rows_and_columns_are_reported(tmp_path, caplog):
+    assert len(read(tmp_path, "u,v,energy,time\n0,0,1,9\n#0.5,0,2,9\n").Y) == 1
+    assert "line 3: skipping" in caplog.text
+    assert "not using the columns time" in caplog.text
+
+
 def test_pending_and_failed_rows(tmp_path):
     table = read(tmp_path, CLEAN + "0.1,0.2,\n0.3,0.4\n0.5,0.6,FAILED\n", values="optional")
     assert (len(table.Y), len(table.pending), table.failed.tolist()) == (2, 2, [[0.5, 0.6]])
@@ -109,6 +115,7 @@ def test_pending_and_failed_rows(tmp_path):
         (CLEAN + "0,1,0,2,3\n", "line 4: there are 5 cells"),
         (CLEAN + '0.1,0.2,"3\n0.2,0.3,4\n', "line 4"),
         (CLEAN + "u,v,energy\n", "line 4"),
+        ("u,v,e,a,b,c\n0,0,1,x,y,z\n" * 2, "line 3"),
         ("u,v,energy\n0.1,oops,oops\n0.2,0.3,4\n", "line 2"),
         ("u;v;energy\n0,5;0,5;1.234\n", "ambiguous"),
         ("u\tv\tenergy\n0\t0\t1,234\n", "line 2: '1,234' is ambiguous"),
