@@ -47,7 +47,7 @@ def periodic_features(X: Tensor, dim: int) -> Tensor:
 
 
 def fit_periodic(X: Tensor, y: Tensor, dim: int) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
-    """BoTorch's `SingleTaskGP` on `periodic_features`, as a function like `predict`."""
+    """BoTorch's `SingleTaskGP` on `periodic_features`: gives the mean and std of new data."""
     low, width = X.amin(0), (X.amax(0) - X.amin(0)).clamp(min=1e-300)
     low[:dim], width[:dim] = 0, 1
     offset, scale = y.mean(), float(y.std(correction=0)) or 1.0
@@ -60,7 +60,8 @@ def fit_periodic(X: Tensor, y: Tensor, dim: int) -> Callable[[Tensor], tuple[Ten
         fit_gpytorch_mll(mll, warning_handler=lambda _: True)  # a stalled line search will do
 
     def moments(rows: Tensor) -> Tensor:
-        posterior = model.posterior(periodic_features((rows - low) / width, dim))
+        features = periodic_features((rows - low) / width, dim)
+        posterior = model.posterior(features, observation_noise=True)
         return torch.cat([posterior.mean * scale + offset, posterior.variance.sqrt() * scale], 1)
 
     @torch.no_grad()
