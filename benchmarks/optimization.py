@@ -15,7 +15,7 @@ from benchmarks.common import ROOT, publish
 from benchmarks.problems import PROBLEMS
 from invariant_gp._arrays import sobol
 
-SEEDS, BUDGET, GOAL, FLOOR = 10, 50, 0.02, 0.01
+SEEDS, BUDGET, GOAL, FLOOR = 20, 50, 0.02, 0.01
 OURS = "invariant-gp"
 KERNELS = {"stock": peers.stock, "periodic": peers.periodic, "group averaging": peers.averaged}
 METHODS = [OURS, "random", *KERNELS]
