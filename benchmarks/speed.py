@@ -67,15 +67,13 @@ def training_steps():
 
 
 def large_fit(count):
-    """Run in a process of its own, to measure its memory."""
     x, y, group = silicon_points(count)
     (seconds,) = timed(lambda: igp.fit(x, y, group), repeats=1)
-    return seconds, peak_memory() / 1024
+    return seconds, peak_memory()
 
 
 def large_fits():
-    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-        (tenth, _), (million, memory) = pool.map(large_fit, [100_000, 1_000_000])
+    (tenth, _), (million, memory) = apart(large_fit, [100_000, 1_000_000])
     x, y, _ = silicon_points(2000)
 
     def stock():
@@ -99,7 +97,7 @@ def large_fits():
     ]
 
 
-def predictions():
+def grid_means():
     x, y, group = silicon_points(100_000)
     fourier, nodes = igp.fit(x, y, group), grid_nodes((128,) * 3)
     stock = SingleTaskGP(x[:1000], y[:1000, None]).eval()
@@ -114,39 +112,41 @@ def predictions():
     stock.posterior(x[:1])
     times = timed(lambda: fourier.mean_on_grid((128,) * 3)) + timed(dense_mean, repeats=1)
     yield row("Mean on a 128³ grid, to a dense GP of 1,000 points", "50 times faster", *times, True)
-    dense = igp.fit(x[:200], y[:200], group)
-    functions = {
-        "`predict`, finite rank": fourier.predict,
-        "`predict`, dense on 200": dense.predict,
-        "A prior sample": igp.sample_prior(group),
-        "A posterior sample": igp.sample_posterior(dense),
-    }
-    for name, function in functions.items():
-        points = torch.rand(1_000_000, 3, dtype=torch.float64)
-        (tenth,) = timed(lambda f=function, p=points[:100_000]: f(p), repeats=1)
-        (whole,), growth = with_memory_growth(
-            lambda f=function, p=points: timed(lambda: f(p), repeats=1)
-        )
-        yield row(
-            f"{name}, at 1,000,000 points to 100,000 (adds {growth:.0f} MiB)",
-            "about 10",
-            whole,
-            tenth,
-        )
+
+
+EVALUATORS = {
+    "`predict`, finite rank": lambda x, y, group: igp.fit(x, y, group).predict,
+    "`predict`, dense on 200": lambda x, y, group: igp.fit(x[:200], y[:200], group).predict,
+    "A prior sample": lambda x, y, group: igp.sample_prior(group),
+    "A posterior sample": lambda x, y, group: igp.sample_posterior(
+        igp.fit(x[:200], y[:200], group)
+    ),
+}
+
+
+def large_evaluation(name):
+    evaluate = EVALUATORS[name](*silicon_points(100_000))
+    points = torch.rand(1_000_000, 3, dtype=torch.float64)
+    evaluate(points[:10_000])  # fills the caches
+    times = timed(lambda: evaluate(points), lambda: evaluate(points[:100_000]), repeats=1)
+    return times, peak_memory()
+
+
+def large_evaluations():
+    for name, (times, memory) in zip(EVALUATORS, apart(large_evaluation, EVALUATORS), strict=True):
+        yield row(f"{name}, at 1,000,000 points to 100,000 ({memory:.1f} GiB)", "about 10", *times)
+
+
+def apart(function, arguments):
+    """Make each call in a process of its own, so that `peak_memory` is that call's."""
+    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
+        return list(pool.map(function, arguments))
 
 
 def peak_memory():
-    """The most memory that this process has held, in MiB. This needs Linux."""
+    """The most memory that this process has held, in GiB. This needs Linux."""
     with open("/proc/self/status") as status:
-        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024
-
-
-def with_memory_growth(function):
-    """A function's result, and how far above its start the memory rose, in MiB."""
-    with open("/proc/self/clear_refs", "w") as reset:
-        reset.write("5")  # sets this process's peak back to its present use
-    before = peak_memory()
-    return function(), peak_memory() - before
+        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 2**20
 
 
 def suggestions():
@@ -167,7 +167,7 @@ def suggestions():
 
 
 def main():
-    parts = kernel_matrices, training_steps, large_fits, predictions, suggestions
+    parts = kernel_matrices, training_steps, large_fits, grid_means, large_evaluations, suggestions
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="botorch|linear_operator")
         rows = [line for part in parts for line in part()]

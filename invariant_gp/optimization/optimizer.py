@@ -162,11 +162,8 @@ class Optimizer:
             # Without the margin, the farthest points would all lie on the bounds.
             margins = 4 * self.space.margin(x[:, 0])
             gaps = self.space.distance(x[:, 0], taken).amin(1).minimum(margins)
-            if self.space.embedding.group is None:
-                # The farthest points are special positions. They suit a single site, but in a
-                # structure they merge atoms. So take any of the emptiest fifth.
-                gaps = (gaps >= gaps.quantile(0.8)) + torch.rand_like(gaps)
-            return gaps
+            # The very farthest are special positions: nuclei, voids, or atoms that merge.
+            return (gaps >= gaps.quantile(0.7)) + torch.rand_like(gaps)
 
         return gap
 
