@@ -3,7 +3,6 @@
 import math
 import warnings
 
-import numpy as np
 import torch
 from botorch.acquisition import LogExpectedImprovement
 from botorch.fit import fit_gpytorch_mll
@@ -15,7 +14,7 @@ from gpytorch.priors import GammaPrior, LogNormalPrior
 from invariantkernels import InvariantKernel
 
 from invariant_gp.models.training import quiet_numerics
-from invariant_gp.optimization.optimizer import tamed_scores
+from invariant_gp.optimization.surrogates import Taming
 
 
 def stock(group, dim):
@@ -93,8 +92,7 @@ class _OnWaves(Kernel):
 
 def suggest(kernel, cube, values, our_tolerances=False):
     """One step of BoTorch's usual loop in the unit cube, with outliers tamed as they are for us."""
-    values = np.array(values)
-    Y = torch.tensor(tamed_scores(values)[0] if np.ptp(values) else values)[:, None]
+    Y = torch.tensor(Taming(values).scores)[:, None]
     bounds = torch.tensor([[0.0], [1.0]], dtype=torch.float64).expand(2, cube.shape[1])
     with warnings.catch_warnings(record=True), quiet_numerics(small=True):
         model = SingleTaskGP(cube, Y, covar_module=kernel)

@@ -47,11 +47,19 @@ print(f"Own loop: {-Y.max():.3f} eV at height {X[Y.argmax(), 2]:.2f} Å")
 # ## With `minimize`
 #
 # It adds a start that fills the fundamental domain, never evaluates an equivalent point, and lists
-# the distinct minima. With `log="run.csv"` it would also survive being killed.
+# the distinct minima. With `log="run.csv"` it would also survive being killed. A cheap
+# feasibility test spares us the calculations in which atoms collide.
 
 # %%
 space = igp.Space(site=group, height=igp.Real(0.8, 2.2))
-result = igp.minimize(lambda point: energy(**point), space, budget=25)
+top_atom = surface.get_scaled_positions()[-1, :2]
+
+
+def keeps_clear(point):
+    return group.distance(point["site"], top_atom) ** 2 + point["height"] ** 2 > 1.7**2
+
+
+result = igp.minimize(lambda point: energy(**point), space, budget=25, feasible=keeps_clear)
 print(f"minimize: {result.fun:.3f} eV at {result.x}")
 print(result.minima.round(3))
 

@@ -57,7 +57,8 @@ def run(args: Namespace) -> Report:
             "asymmetry": field.asymmetry,
         }
         lines += [
-            f"Grid: {' x '.join(map(str, facts['grid']))}, with {', '.join(field.components)}",
+            f"Grid: {' x '.join(map(str, facts['grid']))}",
+            *[f"Components: {', '.join(field.components)}"] * (len(field.components) > 1),
             f"Values: {field.values.min():.6g} to {field.values.max():.6g} {field.units}",
             f"Asymmetry: {facts['asymmetry']:.3%} of the values' spread",
         ]

@@ -10,7 +10,7 @@ import numpy as np
 
 from invariant_gp._files import PathLike
 from invariant_gp.errors import FileFormatError
-from invariant_gp.optimization.result import Evaluation
+from invariant_gp.optimization.surrogates import Evaluation
 
 logger = logging.getLogger("invariant_gp")
 

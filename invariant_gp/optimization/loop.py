@@ -11,8 +11,9 @@ from invariant_gp._files import PathLike
 from invariant_gp.optimization.journal import Journal
 from invariant_gp.optimization.optimizer import Optimizer, as_evaluation
 from invariant_gp.optimization.parameters import Parameter
-from invariant_gp.optimization.result import Evaluation, Result
+from invariant_gp.optimization.result import Result
 from invariant_gp.optimization.space import Point, Space
+from invariant_gp.optimization.surrogates import Evaluation
 from invariant_gp.symmetry.group import CrystalGroup
 
 LONG_RUN = 10.0  # seconds

@@ -15,8 +15,9 @@ from invariant_gp.models.dense import InvariantGP
 from invariant_gp.models.sampling import sample_posterior
 from invariant_gp.models.training import quiet_numerics
 from invariant_gp.optimization.parameters import Parameter
-from invariant_gp.optimization.result import Evaluation, Result, encoded, surrogate
+from invariant_gp.optimization.result import Result
 from invariant_gp.optimization.space import Point, Space, as_space
+from invariant_gp.optimization.surrogates import Evaluation, Taming, encoded, score_model
 from invariant_gp.symmetry.group import CrystalGroup
 
 Acquisition: TypeAlias = Callable[[InvariantGP, float], Callable[[Tensor], Tensor]]
@@ -62,7 +63,7 @@ class Optimizer:
         self._acquisition = acquisition if callable(acquisition) else ACQUISITIONS[acquisition]
         self._evaluations: list[Evaluation] = []
         self._pending = encoded(self.space, [])
-        self._model: InvariantGP | None = None
+        self._fitted: tuple[InvariantGP, Taming] | None = None
 
     @property
     def pending(self) -> list[Point]:
@@ -100,7 +101,7 @@ class Optimizer:
         """
         x = self.space.encode(point)
         self._evaluations.append(as_evaluation(self.space, point, value, gradient, error))
-        self._model = None
+        self._fitted = None
         if len(self._pending):
             gap, nearest = self.space.distance(x[None], self._pending)[0].min(0)
             if gap < PENDING_GAP / 2:  # allows for coordinates that were rounded on the way
@@ -136,7 +137,7 @@ class Optimizer:
         for count in (CANDIDATES, 32 * CANDIDATES):
             candidates = space.sample(count, seed)
             if not filling:  # late in a search, the peak beside the best point is very narrow
-                best = told[ok][self._scores()[0].argmax()]
+                best = told[ok][self._fit()[1].scores.argmax()]
                 sizes = torch.logspace(-2.5, -0.5, 64)[:, None]
                 steps = sizes * (candidates[:64] - candidates[64:128])
                 candidates = torch.cat([candidates, space.wrap(best + steps)])
@@ -167,39 +168,21 @@ class Optimizer:
 
         return gap
 
-    def _scores(self) -> tuple[np.ndarray, np.ndarray]:
-        sign = -1 if self._maximize else 1
-        scores, slopes = tamed_scores(np.array([sign * e.value for e in self._evaluations if e.ok]))
-        return scores, sign * slopes
+    def _fit(self) -> tuple[InvariantGP, Taming]:
+        if self._fitted is None:
+            successes = [e for e in self._evaluations if e.ok]
+            self._fitted = score_model(self.space, successes, maximize=self._maximize)
+        return self._fitted
 
     def _promise(self, told: Tensor, ok: Tensor) -> Callable[[Tensor], Tensor]:
-        scores, slopes = self._scores()
-        if self._model is None:
-            successes = zip(itertools.compress(self._evaluations, ok), scores, slopes, strict=True)
-            scored = [
-                Evaluation(e.point, score, None if e.gradient is None else slope * e.gradient)
-                for e, score, slope in successes
-            ]
-            self._model = surrogate(self.space, scored).requires_grad_(False)
-        model, best = self._model, float(scores.max())
+        model, taming = self._fit()
+        best = float(taming.scores.max())
         if len(unknown := torch.cat([told[~ok], self._pending])):
             # Believing the model's own guesses at these points removes the reason to go there.
             guesses = model.posterior(unknown).mean
             model = model.condition_on_observations(unknown, guesses)
             best = max([best, *guesses[int((~ok).sum()) :, 0].tolist()])
         return self._acquisition(model, best)
-
-
-def tamed_scores(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Standardised scores, larger for lower values, and their derivatives by the values.
-
-    They are linear in usual values and logarithmic in very bad ones, such as the energies of
-    colliding atoms, which would otherwise set the model's scale.
-    """
-    excess = values - values.min()
-    knee = 2 * np.median(excess[excess > 0])
-    scores = -np.arcsinh(excess / knee)
-    return (scores - scores.mean()) / scores.std(), -1 / np.hypot(knee, excess) / scores.std()
 
 
 def as_evaluation(

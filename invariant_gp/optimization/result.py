@@ -1,54 +1,18 @@
 """What a search has found."""
 
-import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from invariant_gp.models.dense import InvariantGP
-from invariant_gp.models.training import quiet_numerics, train
+from invariant_gp.models.training import quiet_numerics
 from invariant_gp.optimization.space import Point, Space
+from invariant_gp.optimization.surrogates import Evaluation, score_model, value_model
 
 SAME_MINIMUM = 0.05  # in the units of `Space.distance`
-
-
-class Evaluation(NamedTuple):
-    """One call of the objective. The point and its gradient are flattened as the user gave them."""
-
-    point: np.ndarray
-    value: float  # NaN if it failed
-    gradient: np.ndarray | None = None
-    error: str = ""
-
-    @property
-    def ok(self) -> bool:
-        """Whether it gave a value."""
-        return math.isfinite(self.value)
-
-
-def surrogate(space: Space, evaluations: Sequence[Evaluation]) -> InvariantGP:
-    """A trained model of successful evaluations."""
-    gradients = None
-    if any(e.gradient is not None for e in evaluations):
-        unknown = np.full(len(space.columns), np.nan)
-        rows = [unknown if e.gradient is None else e.gradient for e in evaluations]
-        gradients = torch.stack([space.encode_gradient(row) for row in rows])
-    values = [e.value for e in evaluations]
-    X = encoded(space, evaluations)
-    model = InvariantGP(X, values, space.embedding, train_gradients=gradients)
-    train(model)
-    return model
-
-
-def encoded(space: Space, evaluations: Sequence[Evaluation]) -> Tensor:
-    """The model's inputs `n x D`."""
-    rows = [space.encode(space.unflatten(e.point)) for e in evaluations]
-    return torch.stack(rows) if rows else torch.zeros(0, space.dim, dtype=torch.float64)
 
 
 class Result:
@@ -101,17 +65,21 @@ class Result:
 
     @cached_property
     def model(self) -> InvariantGP:
-        """A model of all values, in the objective's units and with its sign."""
-        return surrogate(self.space, self._successes)
+        """A model of all values, in the objective's units and with its sign.
+
+        A few huge values, as from colliding atoms, make it rough. `minima` is robust to them.
+        """
+        return value_model(self.space, self._successes)
 
     @cached_property
     def minima(self) -> pd.DataFrame:
-        """The model's inequivalent local optima, best first: the point, `mean` and `std`."""
-        space, model = self.space, self.model
-        scale = float(np.std([e.value for e in self._successes])) or 1.0
+        """The predicted inequivalent local optima, best first: the point, `mean` and `std`."""
+        space = self.space
+        # Tame less than the search does: the higher minima matter here too.
+        model, taming = score_model(space, self._successes, maximize=self._sign < 0, usual=0.8)
 
         def score(x: Tensor) -> Tensor:
-            return -self._sign * (model.predict(x)[0][..., 0] - self.fun) / scale
+            return model.predict(x)[0][..., 0]
 
         starts = torch.cat([space.encode(self.x)[None], space.sample(64, seed=0)])
         with quiet_numerics():
@@ -119,7 +87,7 @@ class Result:
             peaks = space.ascend(score, starts, 200)
             nudges = 0.02 * (space.sample(len(peaks), seed=1) - space.sample(len(peaks), seed=2))
             peaks = space.wrap(space.ascend(score, peaks + nudges, 200))
-            mean, std = model.predict(peaks)
+            mean, std = taming.undo(*model.predict(peaks))
         close = space.distance(peaks, peaks) < SAME_MINIMUM
         kept: list[int] = []
         for i in (self._sign * mean).argsort().tolist():

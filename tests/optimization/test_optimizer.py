@@ -41,6 +41,22 @@ def test_maximising_finds_both_distinct_peaks():
     assert (peaks["std"] < 0.1).all()
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_collision_does_not_spoil_the_minima(sign):
+    optimizer = igp.Optimizer(GROUP, maximize=sign < 0)
+    for x in [np.zeros(2), *rand(25, 2).numpy()]:
+        repulsion = 500 * math.exp(-((GROUP.distance(x, [0, 0]) / 0.12) ** 2))
+        optimizer.tell(x, sign * (hexagonal_energy(x) + repulsion))
+    best = optimizer.result().minima.iloc[0]
+    close(hexagonal_energy(best[["u", "v"]].to_numpy()), -3, 0.05)
+    assert abs(best["mean"] + 3 * sign) < 3 * best["std"] < 1
+
+
+def test_equal_values_have_that_minimum():
+    result = igp.minimize(lambda x: 7.0, GROUP, budget=3)
+    close(result.minima["mean"].tolist(), 7.0, 1e-6)
+
+
 def test_the_first_points_fill_the_domain():
     points = igp.Optimizer(GROUP, num_initial=10).ask(10)
     assert GROUP.distance(rand(500, 2), np.array(points)).amin(1).max() < 0.16

@@ -89,3 +89,8 @@ def test_orbit_graph_holds_the_short_quotient_distances():
     exact = image_distances(group, net, net, 1).amin(-1)
     close(igp.orbit_graph(group, net, 0.15).toarray(), exact * (exact < 0.15))
     assert group.distance(rand(500, 2), net).amin(1).max() < 0.08
+
+
+def test_pairing_unequal_numbers_of_points_is_refused():
+    with pytest.raises(ValueError, match="equally many points; got 3 and 2"):
+        igp.wallpaper_group("p2").distance(rand(3, 2), rand(2, 2), diag=True)

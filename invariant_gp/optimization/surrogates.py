@@ -1,0 +1,87 @@
+"""Evaluations, and the models that are trained on them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from invariant_gp.models.dense import InvariantGP
+from invariant_gp.models.training import train
+from invariant_gp.optimization.space import Space
+
+
+class Evaluation(NamedTuple):
+    """One call of the objective. The point and its gradient are flattened as the user gave them."""
+
+    point: np.ndarray
+    value: float  # NaN if it failed
+    gradient: np.ndarray | None = None
+    error: str = ""
+
+    @property
+    def ok(self) -> bool:
+        """Whether it gave a value."""
+        return math.isfinite(self.value)
+
+
+class Taming:
+    """A map from values to standardised scores, which are larger for better values.
+
+    It is linear in usual values and logarithmic in very bad ones, such as the energies of
+    colliding atoms, which would otherwise set the model's scale. The best `usual` share of the
+    values count as usual.
+
+    Attributes:
+        scores: Those of the given values.
+        slopes: Their derivatives by the values.
+    """
+
+    def __init__(self, values: Sequence[float], maximize: bool = False, usual: float = 0.5) -> None:
+        self._sign, self._best = (-1, max(values)) if maximize else (1, min(values))
+        excess = self._sign * (np.array(values) - self._best)
+        self._knee = 2 * np.quantile(excess[excess > 0], usual) if excess.any() else 1.0
+        tamed = np.arcsinh(excess / self._knee)
+        self._mean, self._spread = tamed.mean(), tamed.std() or 1.0
+        self.scores = (self._mean - tamed) / self._spread
+        self.slopes = -self._sign / np.hypot(self._knee, excess) / self._spread
+
+    def undo(self, score: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
+        """A score's mean and standard deviation in the values' units, to first order."""
+        tamed = self._mean - self._spread * score
+        value = self._best + self._sign * self._knee * tamed.sinh()
+        return value, self._knee * tamed.cosh() * self._spread * std
+
+
+def value_model(space: Space, successes: Sequence[Evaluation]) -> InvariantGP:
+    """A trained model of the values as they are."""
+    gradients = None
+    if any(e.gradient is not None for e in successes):
+        unknown = np.full(len(space.columns), np.nan)
+        rows = [unknown if e.gradient is None else e.gradient for e in successes]
+        gradients = torch.stack([space.encode_gradient(row) for row in rows])
+    values = [e.value for e in successes]
+    X = encoded(space, successes)
+    model = InvariantGP(X, values, space.embedding, train_gradients=gradients)
+    train(model)
+    return model
+
+
+def score_model(
+    space: Space, successes: Sequence[Evaluation], **options: Any
+) -> tuple[InvariantGP, Taming]:
+    """A trained model of the scores, and the `Taming` with these options that gave them."""
+    taming = Taming([e.value for e in successes], **options)
+    scored = [
+        Evaluation(e.point, score, None if e.gradient is None else slope * e.gradient)
+        for e, score, slope in zip(successes, taming.scores, taming.slopes, strict=True)
+    ]
+    return value_model(space, scored).requires_grad_(False), taming
+
+
+def encoded(space: Space, evaluations: Sequence[Evaluation]) -> Tensor:
+    """The model's inputs `n x D`."""
+    rows = [space.encode(space.unflatten(e.point)) for e in evaluations]
+    return torch.stack(rows) if rows else torch.zeros(0, space.dim, dtype=torch.float64)
