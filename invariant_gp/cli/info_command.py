@@ -56,9 +56,10 @@ def run(args: Namespace) -> Report:
             "components": list(field.components),
             "asymmetry": field.asymmetry,
         }
+        lines.append(f"Grid: {' x '.join(map(str, facts['grid']))}")
+        if len(field.components) > 1:
+            lines.append(f"Components: {', '.join(field.components)}")
         lines += [
-            f"Grid: {' x '.join(map(str, facts['grid']))}",
-            *[f"Components: {', '.join(field.components)}"] * (len(field.components) > 1),
             f"Values: {field.values.min():.6g} to {field.values.max():.6g} {field.units}",
             f"Asymmetry: {facts['asymmetry']:.3%} of the values' spread",
         ]

@@ -172,12 +172,12 @@ class CrystalGroup:
             `... x n x m`, like `torch.cdist`; with `diag`, `... x n`.
         """
         r1, r2 = (self.to_cartesian(as_points(x, self.dim) % 1) for x in (x1, x2))
-        if not diag and r1.ndim > 1 and r2.ndim > 1:
-            r1, r2 = r1[..., :, None, :], r2[..., None, :, :]
-        elif r1.ndim > 1 and r2.ndim > 1 and len({r1.shape[-2], r2.shape[-2]} - {1}) > 1:
-            raise ValueError(
-                f"diag=True needs equally many points; got {r1.shape[-2]} and {r2.shape[-2]}."
-            )
+        if r1.ndim > 1 and r2.ndim > 1:
+            n, m = r1.shape[-2], r2.shape[-2]
+            if not diag:
+                r1, r2 = r1[..., :, None, :], r2[..., None, :, :]
+            elif n != m and 1 not in (n, m):
+                raise ValueError(f"diag=True needs equally many points; got {n} and {m}.")
         pairs = torch.stack(torch.broadcast_tensors(r1, r2), dim=-2)
 
         def least(pair: Tensor) -> Tensor:

@@ -111,6 +111,7 @@ def describe_misfit(cell: np.ndarray, rotations: np.ndarray) -> str:
     rules = []
     for value, equal in itertools.groupby(ideal, key=lambda item: item[0]):
         terms = [name for _, name in equal] + [f"{value:g}"] * (value in (60, 90, 120))
-        rules += [" = ".join(terms)] * (len(terms) > 1)
+        if len(terms) > 1:
+            rules.append(" = ".join(terms))
     actual = ", ".join(f"{k} = {v:.6g}" for k, v in cell_parameters(cell @ cell.T).items())
     return f"{', '.join(rules) or 'a metric that the rotations preserve'}, but has {actual}"
