@@ -8,7 +8,7 @@ import invariant_gp as igp
 from benchmarks.common import FIELDS, ROOT, publish, real_data, real_field
 from invariant_gp.models import priors
 from invariant_gp.models.training import train
-from invariant_gp.models.validation import fit_periodic, periodic_features, scores, split_by_orbit
+from invariant_gp.scoring import fit_periodic, periodic_features, scores, split_by_orbit
 
 SEEDS = 10
 

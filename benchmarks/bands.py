@@ -5,7 +5,7 @@ import torch
 
 import invariant_gp as igp
 from benchmarks.common import publish, real_field
-from invariant_gp.models.validation import scores
+from invariant_gp.scoring import scores
 
 SEEDS = 20
 

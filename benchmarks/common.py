@@ -1,5 +1,6 @@
 """Data, timing and the page that holds the results."""
 
+import json
 import logging
 import os
 import re
@@ -11,6 +12,7 @@ import invariant_gp as igp
 
 ROOT = Path(__file__).parents[1]
 PAGE = ROOT / "docs" / "benchmarks.md"
+RESULTS = ROOT / "build" / "benchmarks"
 FIELDS = {
     "NaCl": "NaCl_prim.CHGCAR.gz",
     "Fe": "Fe_bcc_prim_spin.CHGCAR",
@@ -55,3 +57,17 @@ def publish(name, header, rows):
     if count != 1:
         raise ValueError(f"{PAGE} needs exactly one marker for {name}.")
     PAGE.write_text(page)
+
+
+def kept(*key, compute=None):
+    """A JSON result that is computed once, so that a long benchmark can be stopped and resumed.
+
+    Without `compute`, a missing result is None. Delete build/benchmarks to start afresh.
+    """
+    path = RESULTS.joinpath(*(re.sub(r"[^\w.]+", "_", str(part)) for part in key))
+    if not path.exists() and compute is not None:
+        text = json.dumps(compute())
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text)
+        print(*key, text[:100], sep=" | ", flush=True)
+    return json.loads(path.read_text()) if path.exists() else None

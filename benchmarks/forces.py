@@ -4,7 +4,7 @@ import numpy as np
 
 import invariant_gp as igp
 from benchmarks.common import ROOT, publish
-from invariant_gp.models.validation import scores, split_by_orbit
+from invariant_gp.scoring import scores, split_by_orbit
 
 SEEDS, COUNTS, GOALS = 10, [2, 3, 4, 5, 6, 8, 10, 12, 14, 16, 20, 24, 32, 40, 56], [30, 10, 3, 1]
 

@@ -17,44 +17,6 @@ from invariant_gp.models.training import quiet_numerics
 from invariant_gp.optimization.surrogates import Taming
 
 
-def stock(group, dim):
-    return None
-
-
-def periodic(group, dim):
-    """BOSS's model: the usual periodic kernel on each periodic axis, and an RBF on the others."""
-    return _with_bounded_axes(_Periodic(group.dim), group, dim)
-
-
-class _Periodic(Kernel):
-    """GPyTorch's `PeriodicKernel` with a period of 1, several times faster as an RBF on circles."""
-
-    has_lengthscale = True
-
-    def __init__(self, dim):
-        prior = LogNormalPrior(0.5, 1)
-        super().__init__(ard_num_dims=dim, active_dims=range(dim), lengthscale_prior=prior)
-
-    def forward(self, x1, x2, diag=False, **params):
-        scale = self.lengthscale.repeat(1, 2)
-        z1, z2 = (
-            torch.cat([a.cos(), a.sin()], -1) / scale for a in (2 * math.pi * x1, 2 * math.pi * x2)
-        )
-        return torch.exp(-self.covar_dist(z1, z2, diag=diag, square_dist=True) / 2)
-
-
-def averaged(group, dim):
-    return _with_bounded_axes(AveragedKernel(group, active_dims=range(group.dim)), group, dim)
-
-
-def _with_bounded_axes(kernel, group, dim):
-    if dim > group.dim:
-        axes = range(group.dim, dim)
-        prior = LogNormalPrior(-0.5, 1)
-        kernel *= RBFKernel(ard_num_dims=len(axes), active_dims=axes, lengthscale_prior=prior)
-    return ScaleKernel(kernel, outputscale_prior=GammaPrior(2, 0.15)).double()
-
-
 class AveragedKernel(Kernel):
     """`invariantkernels` over a periodic Matern kernel that the operations leave unchanged.
 
@@ -90,17 +52,25 @@ class _OnWaves(Kernel):
         return self.base.forward(z1, z2, **params)
 
 
-def suggest(kernel, cube, values, our_tolerances=False):
-    """One step of BoTorch's usual loop in the unit cube, with outliers tamed as they are for us."""
+def suggest(kernel, cube, values):
+    """One step of BoTorch's usual loop in the unit cube, with our tolerances and our taming."""
     Y = torch.tensor(Taming(values).scores)[:, None]
     bounds = torch.tensor([[0.0], [1.0]], dtype=torch.float64).expand(2, cube.shape[1])
     with warnings.catch_warnings(record=True), quiet_numerics(small=True):
-        model = SingleTaskGP(cube, Y, covar_module=kernel)
-        mll = ExactMarginalLogLikelihood(model.likelihood, model)
-        fitting = {"options": {"ftol": 2e-5, "maxls": 8}} if our_tolerances else {}
-        fit_gpytorch_mll(mll, warning_handler=lambda _: True, optimizer_kwargs=fitting)
-        acquisition = LogExpectedImprovement(model, Y.max())
-        options = {"num_restarts": 6, "raw_samples": 512, "retry_on_optimization_warning": False}
-        if our_tolerances:
-            options["options"] = {"maxiter": 40, "maxls": 8, "factr": 1e9}
-        return optimize_acqf(acquisition, bounds, q=1, **options)[0]
+        model = trained(SingleTaskGP(cube, Y, covar_module=kernel))
+        return optimize_acqf(
+            LogExpectedImprovement(model, Y.max()),
+            bounds,
+            q=1,
+            num_restarts=6,
+            raw_samples=512,
+            retry_on_optimization_warning=False,
+            options={"maxiter": 40, "maxls": 8, "factr": 1e9},
+        )[0]
+
+
+def trained(model):
+    mll = ExactMarginalLogLikelihood(model.likelihood, model)
+    options = {"options": {"ftol": 2e-5, "maxls": 8}}
+    fit_gpytorch_mll(mll, warning_handler=lambda _: True, optimizer_kwargs=options)
+    return model

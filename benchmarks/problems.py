@@ -1,79 +1,112 @@
-"""Objectives for the optimisation benchmark. Each takes the space's encoded columns."""
+"""Structures to search, each with its calculator.
 
+CHGNet stands in for DFT: its landscapes are realistic, but they are not the truth.
+"""
+
+import contextlib
+import io
+import warnings
 from functools import cache
 
-import numpy as np
-from ase import Atom, Atoms
-from ase.build import bulk, fcc111
+from ase import Atoms
+from ase.build import bulk, fcc100, fcc110, fcc111, fcc211, molecule, mx2, surface
 from ase.calculators.emt import EMT
-from scipy import ndimage
+from ase.spacegroup import crystal
 
 import invariant_gp as igp
-from benchmarks.common import real_field
-
-CAP = 100.0  # eV; stands in for colliding atoms, whose energy may overflow
 
 
-def energy(atoms):
-    atoms.calc = EMT()
-    with np.errstate(all="ignore"):
-        return np.nan_to_num(atoms.get_potential_energy(), nan=np.inf)
+@cache
+def chgnet(version="0.3.0"):
+    from chgnet.model import CHGNet
+    from chgnet.model.dynamics import CHGNetCalculator
+
+    warnings.filterwarnings("ignore", module="chgnet")
+    with contextlib.redirect_stdout(io.StringIO()):
+        model = CHGNet.load(model_name=version, use_device="cpu")
+        return CHGNetCalculator(model, use_device="cpu", on_isolated_atoms="ignore")
 
 
-def adsorbate():
-    surface = fcc111("Pt", (1, 1, 3), vacuum=8.0, periodic=True)
-    slab = surface.repeat((2, 2, 1))
-    clean, top = energy(slab), slab.positions[:, 2].max()
-
-    def objective(x):
-        position = [*(x[:2] @ surface.cell[:2, :2]), top + x[2]]
-        return min(energy(slab + Atom("O", position)) - clean, CAP)
-
-    group = igp.CrystalGroup.from_surface(surface)
-    return igp.Space(site=group, height=igp.Real(0.6, 2.6)), objective
+def rutile():
+    sites = [(0, 0, 0), (0.305, 0.305, 0)]
+    return crystal("TiO", sites, spacegroup=136, cellpar=[4.62, 4.62, 2.96, 90, 90, 90])
 
 
-def interstitial():
-    metal = bulk("Au", "fcc", a=4.08)
-    host = metal.repeat(3)
-    clean = energy(host)
-
-    def objective(x):
-        return min(energy(host + Atom("Cu", x @ metal.cell)) - clean, CAP)
-
-    return igp.Space(site=igp.CrystalGroup.from_structure(metal)), objective
+def quartz():
+    sites = [(0.4697, 0, 1 / 3), (0.4135, 0.2669, 0.2142)]
+    return crystal("SiO", sites, spacegroup=152, cellpar=[4.916, 4.916, 5.405, 90, 90, 120])
 
 
-def compound():
-    """AuCu2 of the MoSi2 type: gold on 2a and copper on 4e of I4/mmm."""
-
-    def objective(x):
-        z, a, c = x
-        sites = np.array([[0, 0, 0], [0, 0, z], [0, 0, -z]])
-        positions = np.vstack([sites, sites + 0.5])
-        atoms = Atoms("AuCu2AuCu2", scaled_positions=positions, cell=[a, a, c], pbc=True)
-        return min(energy(atoms) / 6, CAP)
-
-    copper = igp.Site(igp.space_group("I4/mmm", (3, 3, 10, 90, 90, 90)), "0, 0, z")
-    return igp.Space(copper=copper, a=igp.Real(2.4, 3.6), c=igp.Real(7, 13)), objective
+def slab(atoms, indices, layers, repeat=(1, 1, 1)):
+    return surface(atoms, indices, layers, vacuum=8, periodic=True).repeat(repeat)
 
 
-def field_maximum(name):
-    field = real_field(name)
-    spline = ndimage.spline_filter(field.values.numpy(), mode="grid-wrap")
+def rutile_110():
+    """One stoichiometric layer with bridging oxygen on either side, twice as long along c."""
+    cut = surface(rutile(), (1, 1, 0), 3, vacuum=8, periodic=True)
+    heights = cut.positions[:, 2]
+    titanium = sorted(set(heights[cut.numbers == 22].round(2)))
+    kept = cut[(heights > titanium[1] - 1.5) & (heights < titanium[2] + 1.5)]
+    kept.center(vacuum=8, axis=2)
+    return kept.repeat((1, 2, 1))
 
-    def objective(x):
-        nodes = (x * spline.shape)[:, None]
-        return -ndimage.map_coordinates(spline, nodes, mode="grid-wrap", prefilter=False)[0]
 
-    return igp.Space(site=field.group), objective
+def magnesia_100():
+    return slab(bulk("MgO", "rocksalt", a=4.24, cubic=True), (0, 0, 1), 1, (1, 1, 1))
 
 
-PROBLEMS = {
-    "O on Pt(111), with height": cache(adsorbate),
-    "Cu interstitial in Au": cache(interstitial),
-    "AuCu2: a, c and z": cache(compound),
-    "Si density maximum": cache(lambda: field_maximum("Si")),
-    "graphite ELF maximum": cache(lambda: field_maximum("graphite")),
-    "GaN potential maximum": cache(lambda: field_maximum("GaN")),
+def molybdenite():
+    layer = mx2("MoS2", size=(2, 2, 1), vacuum=8)
+    layer.pbc = True
+    return layer
+
+
+def nickel_aluminide():
+    sites = [(0, 0, 0), (0, 0.5, 0.5), (0.5, 0, 0.5), (0.5, 0.5, 0)]
+    return Atoms("AlNi3", scaled_positions=sites, cell=[3.57] * 3, pbc=True)
+
+
+def periodic(atoms):
+    atoms.pbc = True
+    return atoms
+
+
+def wyckoff(symbol, sites, **lengths):
+    """A prototype of which each length is known to about 20%, and no atom's position at all."""
+    bounds = {name: (0.85 * length, 1.25 * length) for name, length in lengths.items()}
+    return igp.CrystalParameters.from_wyckoff(symbol, sites, bounds=bounds)
+
+
+# Each gives a space and a calculator. The defaults were chosen on the first half alone.
+TUNING = {
+    "O on Pt(111)": lambda: (igp.Adsorption(fcc111("Pt", (3, 3, 3), vacuum=8), "O"), EMT()),
+    "O on Cu(211)": lambda: (igp.Adsorption(fcc211("Cu", (3, 3, 4), vacuum=8), "O"), EMT()),
+    "CO on Cu(100)": lambda: (
+        igp.Adsorption(fcc100("Cu", (3, 3, 3), vacuum=8), molecule("CO")),
+        EMT(),
+    ),
+    "Li in rutile": lambda: (igp.Interstitial(rutile().repeat((1, 1, 2)), "Li"), chgnet()),
+    "Li in quartz": lambda: (igp.Interstitial(quartz(), "Li"), chgnet()),
+    "H on rutile(110)": lambda: (igp.Adsorption(rutile_110(), "H"), chgnet()),
+    "AuCu2": lambda: (wyckoff("I4/mmm", {"Au": "2a", "Cu": "4e"}, a=2.9, c=10), EMT()),
+    "Rutile": lambda: (wyckoff("P42/mnm", {"Ti": "2a", "O": "4f"}, a=4.6, c=3.0), chgnet()),
+    "Marcasite": lambda: (wyckoff("Pnnm", {"Fe": "2a", "S": "4g"}, a=4.4, b=5.4, c=3.4), chgnet()),
 }
+HELD_OUT = {
+    "N on Pt(532)": lambda: (
+        igp.Adsorption(slab(bulk("Pt", cubic=True), (5, 3, 2), 10), "N"),
+        EMT(),
+    ),
+    "Cu on Au(110)": lambda: (igp.Adsorption(fcc110("Au", (2, 3, 4), vacuum=8), "Cu"), EMT()),
+    "C in Ni3Al": lambda: (igp.Interstitial(nickel_aluminide().repeat(2), "C"), EMT()),
+    "H2O on MgO(100)": lambda: (igp.Adsorption(magnesia_100(), molecule("H2O")), chgnet()),
+    "Na on MoS2": lambda: (igp.Adsorption(molybdenite(), "Na"), chgnet()),
+    "H in ZnO": lambda: (
+        igp.Interstitial(bulk("ZnO", "wurtzite", a=3.29, c=5.31, u=0.38).repeat((2, 2, 1)), "H"),
+        chgnet(),
+    ),
+    "Al3Ni2": lambda: (wyckoff("P-3m1", {"Al": ["1a", "2d"], "Ni": "2d"}, a=4.0, c=4.9), EMT()),
+    "Al2Cu": lambda: (wyckoff("I4/mcm", {"Cu": "4a", "Al": "8h"}, a=6.0, c=4.9), EMT()),
+    "Quartz": lambda: (wyckoff("P3_121", {"Si": "3a", "O": "6c"}, a=4.9, c=5.4), chgnet()),
+}
+PROBLEMS = {name: cache(build) for name, build in (TUNING | HELD_OUT).items()}

@@ -9,6 +9,8 @@ from torch import Tensor
 
 ArrayLike: TypeAlias = Any  # a tensor, array, nested list or pandas object
 
+MAX_JITTER = 1e-2  # of the largest variance; beyond it, rounding is not the cause
+
 
 def as_tensor(
     values: ArrayLike, name: str, like: Tensor | None = None, *, allow_nan: bool = False
@@ -22,6 +24,8 @@ def as_tensor(
             values = torch.from_numpy(np.array(array, dtype=float, order="C"))
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must be a rectangular array of reals: {error}") from None
+    if values.is_inference() and not torch.is_inference_mode_enabled():
+        values = values.clone()  # autograd refuses the original
     if values.is_complex():
         raise ValueError(f"{name} is complex. Treat its real and imaginary parts separately.")
     tensor = values.double() if like is None else values.to(like)
@@ -72,3 +76,21 @@ def sobol(count: int, dim: int, seed: int = 0) -> Tensor:
     """Evenly spread points `count x dim` in the unit cube."""
     engine = torch.quasirandom.SobolEngine(dim, scramble=True, seed=seed)
     return engine.draw(count + 1, dtype=torch.float64)[1:]  # the first has only float32 precision
+
+
+def cholesky(matrices: Tensor) -> Tensor:
+    """The factors of `... x n x n` covariances, with the least jitter that rounding calls for.
+
+    GPyTorch's own would warn, and a warning cannot be silenced for one thread alone.
+    """
+    factors, failed = torch.linalg.cholesky_ex(matrices)
+    jitter = 10 * torch.finfo(matrices.dtype).eps
+    while failed.any():
+        if jitter > MAX_JITTER:
+            raise torch.linalg.LinAlgError("A covariance matrix is not positive definite.")
+        largest = matrices.detach().diagonal(0, -2, -1).amax(-1).clamp(min=1)
+        identity = torch.eye(matrices.shape[-1]).to(matrices)
+        matrices = matrices + (jitter * largest * (failed > 0))[..., None, None] * identity
+        factors, failed = torch.linalg.cholesky_ex(matrices)
+        jitter *= 30
+    return factors

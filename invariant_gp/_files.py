@@ -1,14 +1,26 @@
 """Writing files so that a crash never leaves half of one."""
 
+import logging
 import os
+import re
 import shutil
 import uuid
+import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TypeAlias
 
+from filelock import FileLock, Timeout
+
+from invariant_gp.errors import FileFormatError
+
 PathLike: TypeAlias = str | os.PathLike[str]
+
+MAX_COMPRESSION = 200  # tables of numbers shrink 3 to 30 times, and one repeated byte 1,000 times
+HARMLESS_BYTES = 2**26
+
+logger = logging.getLogger("invariant_gp")
 
 
 @contextmanager
@@ -27,3 +39,45 @@ def replacing(path: PathLike) -> Iterator[Path]:
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def unpacked_size(archive: zipfile.ZipFile, limit: int) -> int:
+    """What a zip unpacks to, in bytes, unless that is over the limit or absurdly compressed."""
+    entries = archive.infolist()
+    size = sum(entry.file_size for entry in entries)
+    check_expansion(size, sum(entry.compress_size for entry in entries), limit)
+    return size
+
+
+def check_expansion(size: int, packed: int, limit: int) -> None:
+    """Refuse content of `size` bytes, held in `packed` ones, before it takes any memory."""
+    if size > limit:
+        raise FileFormatError(f"it holds more than the limit of {limit / 2**30:g} GiB.")
+    if size > max(HARMLESS_BYTES, MAX_COMPRESSION * packed):
+        raise FileFormatError(
+            f"it unpacks to over {MAX_COMPRESSION} times its size, unlike any real data. "
+            "If you trust it, unpack it first."
+        )
+
+
+@contextmanager
+def exclusive(path: PathLike) -> Iterator[None]:
+    """Refuse to work on a path while another search does. A killed one holds no lock."""
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist.")
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(FileLock(target.with_name(f".{target.name}.lock"), timeout=0))
+        except Timeout:
+            raise RuntimeError(
+                f"Another search is using {path}. Wait for it to end, or give another path."
+            ) from None
+        except NotImplementedError:  # some clusters mount their scratch space without locks
+            logger.warning("%s cannot be locked here. Run only one search on it at a time.", path)
+        yield
+
+
+def as_cell_text(text: str) -> str:
+    """Quote text that a spreadsheet would run as a formula."""
+    return re.sub(r"^(?=\s*[=+@-])", "'", text)

@@ -13,5 +13,9 @@ class SymmetryWarning(UserWarning):
     """The group may not be the one that the data have."""
 
 
+class BoundWarning(UserWarning):
+    """The best point lies on a bound of the search, so a better one may lie beyond."""
+
+
 class TruncationWarning(UserWarning):
     """The number of basis functions, not the amount of data, limits a model's accuracy."""

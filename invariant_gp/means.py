@@ -1,10 +1,10 @@
 """GPyTorch means."""
 
 import torch
+from gpytorch.kernels import Kernel
 from gpytorch.means import ConstantMean, Mean
-from torch import Tensor, nn
+from torch import Size, Tensor, nn
 
-from invariant_gp.kernels.conditioned import ConditionedKernel
 from invariant_gp.representations.embedding import OrbifoldEmbedding
 from invariant_gp.symmetry.group import CrystalGroup
 
@@ -32,10 +32,10 @@ class OrbifoldMean(Mean):
 
 
 class ConditionedMean(ConstantMean):
-    """A constant, plus what a `ConditionedKernel`'s observed derivatives imply."""
+    """A constant, plus the mean that comes with a kernel: as from its observed derivatives."""
 
-    def __init__(self, kernel: ConditionedKernel) -> None:
-        super().__init__()
+    def __init__(self, kernel: Kernel, batch_shape: Size | None = None) -> None:
+        super().__init__(batch_shape=batch_shape or Size())
         self._shift = kernel.shift  # not a submodule: the model owns the kernel's parameters
 
     def forward(self, x: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ import torch
 from ase.units import Bohr
 from torch import Tensor
 
-from invariant_gp._files import PathLike, replacing
+from invariant_gp._files import PathLike, as_cell_text, replacing
 from invariant_gp.errors import FileFormatError
 from invariant_gp.io.sheets import NUMBER, Sheet, read_sheet
 from invariant_gp.symmetry.group import CrystalGroup
@@ -149,7 +149,7 @@ def write_table(table: pd.DataFrame, path: PathLike) -> None:
 
 def as_text(table: pd.DataFrame) -> pd.DataFrame:
     """Quote column names that a spreadsheet would run as formulas."""
-    return table.rename(columns=lambda name: re.sub(r"^(?=\s*[=+@-])", "'", name))
+    return table.rename(columns=as_cell_text)
 
 
 def split_unit(name: str) -> tuple[str, str]:

@@ -1,12 +1,23 @@
 """What the kernels share: derivatives, sampling features, and cached fixed maps."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from botorch.sampling.pathwise.features.maps import FeatureMap
+from gpytorch import Module
 from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.priors import NormalPrior
+from linear_operator import to_dense
 from torch import Tensor, nn
+
+from invariant_gp._caches import once, remembered
+from invariant_gp._isolation import with_autograd
+
+MAX_CACHED_ROWS = 20_000  # more than any training set
+
+M = TypeVar("M", bound=Module)
 
 
 class Slopes(NamedTuple):
@@ -17,7 +28,10 @@ class Slopes(NamedTuple):
 
     def of(self, function: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
         """A row-wise function's values and directional derivatives."""
-        return torch.autograd.functional.jvp(function, self.points, self.directions)
+        with with_autograd():  # in inference mode the derivatives would silently be zero
+            return torch.autograd.functional.jvp(
+                function, self.points.detach().clone(), self.directions.detach().clone()
+            )
 
 
 def slope_covariance(kernel: Kernel, slopes: Slopes, other: Tensor | Slopes) -> Tensor:
@@ -31,6 +45,42 @@ def slope_covariance(kernel: Kernel, slopes: Slopes, other: Tensor | Slopes) -> 
             f"Gradients need this package's kernels, not {type(kernel).__name__}."
         )
     return kernel.slope_covariance(slopes, other)
+
+
+def evaluate(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool = False) -> Tensor:
+    """A covariance as a tensor, without the cost of GPyTorch's lazy evaluation."""
+    if kernel.active_dims is not None:
+        return to_dense(kernel(x1, x2, diag=diag))
+    return to_dense(kernel.forward(x1, x2, diag=diag))
+
+
+def shift(kernel: Kernel, at: Tensor | Slopes) -> Tensor | float:
+    """The mean, or its slopes, that comes with a kernel's process. Most have none."""
+    return kernel.shift(at) if hasattr(kernel, "shift") else 0.0
+
+
+def add_whitened(kernel: Kernel, **sizes: int) -> None:
+    """Give a kernel raw parameters `batch x size`, each under a standard normal prior."""
+    for name, size in sizes.items():
+        raw = torch.zeros(*kernel.batch_shape, size, dtype=torch.float64)
+        kernel.register_parameter(name, nn.Parameter(raw))
+        with_prior(kernel, name, 0.0, 1.0)
+
+
+def with_prior(module: M, parameter: str, mean: float, deviation: float) -> M:
+    """Start a raw parameter at `mean`, under a normal prior that survives pickling."""
+    getattr(module, parameter).data.fill_(mean)
+    getter, setter = partial(_get, name=parameter), partial(_set, name=parameter)
+    module.register_prior(f"{parameter}_prior", NormalPrior(mean, deviation), getter, setter)
+    return module
+
+
+def _get(module: Module, name: str) -> Tensor:
+    return getattr(module, name)
+
+
+def _set(module: Module, value: Tensor, name: str) -> None:
+    getattr(module, name).data.copy_(value)
 
 
 def held(**tensors: Tensor) -> Any:
@@ -59,54 +109,41 @@ class KernelFeatures(FeatureMap):
         return self.kernel.sampling_features(x, *self.parts)
 
 
-class CachingKernel(Kernel):
-    """A kernel with a cache that empties when its tables may have changed."""
-
-    def __init__(self, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        self._cache: dict[str, Any] = {}
-
-    def _apply(self, *args: Any, **kwargs: Any) -> Self:
-        self._cache = {}
-        return super()._apply(*args, **kwargs)
-
-    def _load_from_state_dict(self, *args: Any) -> None:
-        self._cache = {}
-        super()._load_from_state_dict(*args)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_cache": {}}
-
-
-class MappedKernel(CachingKernel):
+class MappedKernel(Kernel):
     """A kernel on a fixed map of its inputs, which maps the training points only once."""
 
-    def _map(self, x: Tensor) -> Tensor:
+    @property
+    def feature_map(self) -> nn.Module:
+        """The map. It has no parameters, and kernels that share it share its cache."""
         raise NotImplementedError
+
+    def _map(self, x: Tensor) -> Tensor:
+        return once(self.feature_map, x, lambda: self.feature_map(x))
+
+    def _map_training(self, x: Tensor) -> Tensor:
+        module = self.feature_map
+        if len(x) > MAX_CACHED_ROWS:
+            return self._map(x)
+        return once(module, x, lambda: remembered(module, "values", lambda: module(x), x))
 
     def _map_pair(self, x1: Tensor, x2: Tensor, diag: bool = False) -> tuple[Tensor, Tensor]:
         # GPyTorch passes the training points second.
-        z2 = self._map(x2) if diag else self._remember("values", x2, lambda: self._map(x2))
+        z2 = self._map(x2) if diag else self._map_training(x2)
         same = x1 is x2 or not (x1.requires_grad or x2.requires_grad) and torch.equal(x1, x2)
         return z2 if same else self._map(x1), z2
 
     def _map_slopes(self, slopes: Slopes) -> tuple[Tensor, Tensor]:
+        module = self.feature_map
         if self.active_dims is not None:
             slopes = Slopes(*(part[..., self.active_dims] for part in slopes))
-        return self._remember("slopes", torch.stack(slopes), lambda: slopes.of(self._map))
+
+        def compute() -> tuple[Tensor, Tensor]:
+            return remembered(module, "slopes", lambda: slopes.of(module), *slopes)
+
+        return once(module, slopes.directions, compute)
 
     def _map_values(self, x: Tensor) -> Tensor:
-        x = x if self.active_dims is None else x[..., self.active_dims]
-        return self._map_pair(x, x)[1]
-
-    def _remember(self, slot: str, key: Tensor, compute: Callable[[], Any]) -> Any:
-        if key.requires_grad or torch.is_inference_mode_enabled() or len(key) > 20_000:
-            return compute()
-        known, value = self._cache.get(slot, (None, None))
-        if known is None or known.device != key.device or not torch.equal(known, key):
-            value = compute()
-            self._cache[slot] = key.clone(), value
-        return value
+        return self._map_training(x if self.active_dims is None else x[..., self.active_dims])
 
     # GPyTorch treats `active_dims` as batched in these two, and scrambles it.
     def __getitem__(self, index: Any) -> Kernel:

@@ -6,31 +6,52 @@ live in the kernel and the mean. The model around them holds values only, so all
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
 from botorch.sampling.pathwise.features.generators import GenKernelFeatures, gen_kernel_features
 from botorch.utils.constraints import LogTransformedInterval
 from gpytorch.kernels import Kernel
-from linear_operator import to_dense
-from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor, nn
 
-from invariant_gp.kernels.base import CachingKernel, KernelFeatures, Slopes, held, slope_covariance
+from invariant_gp._arrays import cholesky
+from invariant_gp._caches import once, remembered
+from invariant_gp.kernels.base import (
+    KernelFeatures,
+    Slopes,
+    evaluate,
+    held,
+    shift,
+    slope_covariance,
+)
 
 
-class ConditionedKernel(CachingKernel):
+class Observed(nn.Module):
+    """Observed derivatives. Like training points they are data, which no `state_dict` replaces."""
+
+    points: Tensor
+    directions: Tensor
+    targets: Tensor
+
+    def __init__(self, slopes: Slopes, targets: Tensor) -> None:
+        super().__init__()
+        for name, table in (slopes._asdict() | {"targets": targets}).items():
+            self.register_buffer(name, table, persistent=False)
+
+    def _load_from_state_dict(self, *args: Any) -> None:  # type: ignore[override]
+        """Ignore the observations that a `state_dict` of model format 1 holds."""
+
+
+class ConditionedKernel(Kernel):
     """The covariance left once `slopes` are observed to be `targets`, with learned noise."""
 
     def __init__(self, prior: Kernel, slopes: Slopes, targets: Tensor) -> None:
         super().__init__()
         self.prior = prior
-        self.observed = held(**slopes._asdict(), targets=targets)
+        self.observed = Observed(slopes, targets)
         self.raw_noise = nn.Parameter(torch.tensor(math.log(1e-2)))
         self.register_constraint("raw_noise", LogTransformedInterval(1e-7, 1e3))
-
-    def _clear_cache(self) -> None:
-        self._cache = {}
 
     @property
     def slopes(self) -> Slopes:
@@ -38,41 +59,48 @@ class ConditionedKernel(CachingKernel):
         return Slopes(self.observed.points, self.observed.directions)
 
     def _cholesky(self) -> Tensor:
-        if "cholesky" in self._cache:
-            return self._cache["cholesky"]
-        covariance = slope_covariance(self.prior, self.slopes, self.slopes)
-        factor = psd_safe_cholesky(
-            covariance + torch.diag(self.raw_noise.exp().expand(len(covariance)))
-        )
-        if not self.training:
-            factor = self._cache["cholesky"] = factor.detach()
-        return factor
+        def factorize() -> Tensor:
+            covariance = slope_covariance(self.prior, self.slopes, self.slopes)
+            return cholesky(covariance + torch.diag(self.raw_noise.exp().expand(len(covariance))))
+
+        if self.training:
+            return once(self, "factor", factorize)
+        return once(self, "factor", lambda: remembered(self, "factor", factorize))
 
     def _cross(self, other: Tensor | Slopes) -> Tensor:
         """The prior covariance `... x n x G` with the observed derivatives."""
-        return slope_covariance(self.prior, self.slopes, other).mT
+        return once(self, other, lambda: slope_covariance(self.prior, self.slopes, other).mT)
+
+    def _whitened(self, other: Tensor | Slopes) -> Tensor:
+        return once(self.observed, other, lambda: _whiten(self._cholesky(), self._cross(other)))
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         """The covariance `... x n x m`, or its diagonal."""
-        factor = self._cholesky()
-        a = _whiten(factor, self._cross(x1))
-        b = a if x1 is x2 else _whiten(factor, self._cross(x2))
-        return to_dense(self.prior(x1, x2, diag=diag)) - ((a * b).sum(-1) if diag else a @ b.mT)
+        a = b = self._whitened(x1)
+        if x1 is not x2:  # GPyTorch passes the training points second
+            whiten = partial(self._whitened, x2)
+            b = whiten() if self.training else remembered(self, "training points", whiten, x2)
+        return evaluate(self.prior, x1, x2, diag) - ((a * b).sum(-1) if diag else a @ b.mT)
 
     def slope_covariance(self, slopes: Slopes, other: Tensor | Slopes) -> Tensor:
         """The same subtraction, for derivatives."""
-        a, b = (_whiten(self._cholesky(), self._cross(side)) for side in (slopes, other))
+        a, b = self._whitened(slopes), self._whitened(other)
         return slope_covariance(self.prior, slopes, other) - a @ b.mT
 
-    def shift(self, x: Tensor) -> Tensor:
-        """What the observed derivatives add to the mean: `... x n`."""
-        weights = torch.cholesky_solve(self.observed.targets[:, None], self._cholesky())
-        return self._cross(x) @ weights[:, 0]
+    def shift(self, at: Tensor | Slopes) -> Tensor:
+        """The prior's mean `... x n`, and what the observed derivatives add to it."""
+        weights = torch.cholesky_solve(self._surprise()[:, None], self._cholesky())
+        return shift(self.prior, at) + self._cross(at) @ weights[:, 0]
+
+    def _surprise(self) -> Tensor:
+        return once(
+            self, "surprise", lambda: self.observed.targets - shift(self.prior, self.slopes)
+        )
 
     def log_evidence(self) -> Tensor:
         """`log p(gradients)`."""
         factor = self._cholesky()
-        whitened = _whiten(factor, self.observed.targets)
+        whitened = _whiten(factor, self._surprise())
         return -(whitened.square() / 2 + factor.diagonal().log() + math.log(2 * math.pi) / 2).sum()
 
     def sampling_features(self, x: Tensor, prior_features: nn.Module, update: Any) -> Tensor:

@@ -69,6 +69,20 @@ class SmoothMaternKernel(MaternKernel):
         return torch.cat([angles.cos() * waves.amplitudes, angles.sin() * waves.amplitudes], -1)
 
 
+class Units(nn.Module):
+    """What the raw length scales are relative to, and so a part of the state."""
+
+    spreads: Tensor
+
+    def __init__(self, spreads: list[float]) -> None:
+        super().__init__()
+        self.register_buffer("spreads", torch.tensor(spreads, dtype=torch.float64))
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
+        state.setdefault(f"{prefix}spreads", self.spreads)  # those of model format 1 lack it
+        super()._load_from_state_dict(state, prefix, *args)
+
+
 class BlockMaternKernel(SmoothMaternKernel):
     """A length scale for each block of inputs, from which each input may stray a little.
 
@@ -83,7 +97,7 @@ class BlockMaternKernel(SmoothMaternKernel):
 
     def __init__(self, blocks: list[int], spreads: list[float], **kwargs: Any) -> None:
         super().__init__(ard_num_dims=sum(blocks), **kwargs)
-        self.spreads = spreads
+        self.units = Units(spreads)
         self.block_of = [block for block, size in enumerate(blocks) for _ in range(size)]
         self.raw_lengthscale = nn.Parameter(
             torch.zeros(*self.batch_shape, 1, len(blocks) + sum(blocks))
@@ -92,9 +106,10 @@ class BlockMaternKernel(SmoothMaternKernel):
     @property
     def lengthscale(self) -> Tensor:
         """`batch x 1 x N`, in the units of the inputs."""
-        shared, own = self.raw_lengthscale.split([len(self.spreads), len(self.block_of)], -1)
+        spreads = self.units.spreads
+        shared, own = self.raw_lengthscale.split([len(spreads), len(self.block_of)], -1)
         logs = self.BLOCK_SIGMA * shared[..., self.block_of] + self.INPUT_SIGMA * own
-        return logs.clamp(-9, 14).exp() * logs.new_tensor(self.spreads)[self.block_of]
+        return logs.clamp(-9, 14).exp() * spreads[self.block_of]
 
     @lengthscale.setter
     def lengthscale(self, value: Tensor | float) -> None:

@@ -50,8 +50,10 @@ class OrbifoldKernel(MappedKernel):
             )
         self.base_kernel = base_kernel.to(next(self.embedding.buffers(), torch.float64))
 
-    def _map(self, x: Tensor) -> Tensor:
-        return self.embedding(x)
+    @property
+    def feature_map(self) -> nn.Module:
+        """The embedding."""
+        return self.embedding
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         """The covariance `... x n x m`, or its diagonal."""

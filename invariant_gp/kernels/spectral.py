@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 from botorch.sampling.pathwise.features.generators import GenKernelFeatures
-from torch import Tensor
+from torch import Tensor, nn
 
 from invariant_gp.kernels.base import KernelFeatures, MappedKernel, Slopes
 from invariant_gp.representations.fourier import FourierBasis
@@ -52,8 +52,10 @@ class SpectralKernel(MappedKernel):
         power = self.nu + self.basis.input_dim / 2
         return torch.softmax(-(power * torch.log1p(scaled / self.nu)).clamp(max=70), -1)
 
-    def _map(self, x: Tensor) -> Tensor:
-        return self.basis(x)
+    @property
+    def feature_map(self) -> nn.Module:
+        """The basis."""
+        return self.basis
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         """The covariance `... x n x m`, or its diagonal."""

@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from invariant_gp._arrays import ArrayLike, as_points
@@ -21,14 +22,16 @@ class Predictor:
     group: CrystalGroup | None
     input_dim: int
     metadata: dict[str, Any]
+    space: Any = None  # the search space, if the model was built on one
 
     def predict(self, X: ArrayLike) -> tuple[Tensor, Tensor]:
         """The posterior mean and standard deviation `...` of the noise-free function.
 
         `X` is `... x D`: fractional coordinates, then any further columns. Memory is bounded
         for any number of points. The results are differentiable if `X` requires gradients.
+        The model of a search also takes its points, such as `result.x`, or a list of them.
         """
-        points = as_points(X, self.input_dim, "X", self._like)
+        points = self._as_inputs(X)
         with torch.set_grad_enabled(points.requires_grad and torch.is_grad_enabled()):
             mean, variance = self._moments(points.reshape(-1, self.input_dim))
             return _shaped(mean, variance, points.shape[:-1])
@@ -40,7 +43,7 @@ class Predictor:
         It is the Cartesian gradient, in units of y per cell unit: the force is its negative.
         Further columns get their plain partial derivatives.
         """
-        points = as_points(X, self.input_dim, "X", self._like)
+        points = self._as_inputs(X)
         rows = points.reshape(-1, self.input_dim)
         directions = self.directions().repeat(len(rows), 1)
         moments = self._slope_moments(rows.repeat_interleave(self.input_dim, 0), directions)
@@ -51,6 +54,14 @@ class Predictor:
         nodes, labels = self._grid_group(shape).grid_orbits(shape)
         mean, std = (values[labels].unflatten(0, shape) for values in self.predict(nodes))
         return mean, std
+
+    def mean_at(self, x: Tensor) -> Tensor:
+        """The mean alone, `n x m` at checked points `n x D`."""
+        return self._moments(x)[0]
+
+    def _as_inputs(self, X: ArrayLike) -> Tensor:
+        X = X if self.space is None else self.space.as_inputs(X)
+        return as_points(X, self.input_dim, "X", self._like)
 
     def directions(self) -> Tensor:
         """`D x D`: row j is the change of the inputs for a unit step along Cartesian axis j."""
@@ -85,3 +96,10 @@ def _shaped(mean: Tensor, variance: Tensor, shape: tuple[int, ...]) -> tuple[Ten
     std = variance.clamp(min=torch.finfo(variance.dtype).tiny).sqrt()
     shape = (*shape, mean.shape[-1])
     return mean.reshape(shape).squeeze(-1), std.reshape(shape).squeeze(-1)
+
+
+def set_batch_shape(kernel: Kernel, shape: torch.Size) -> None:
+    """Tell a kernel and all within it that their parameters now have this batch shape."""
+    for part in kernel.modules():
+        if isinstance(part, Kernel):
+            part.batch_shape = shape

@@ -3,21 +3,24 @@
 import logging
 from collections.abc import Iterable
 from functools import partial
+from typing import Any
 
 from torch import Tensor
 
 from invariant_gp._arrays import ArrayLike, as_tensor
+from invariant_gp._isolation import with_autograd
 from invariant_gp.models.data import gradient_data, training_data
 from invariant_gp.models.dense import InvariantGP
-from invariant_gp.models.diagnostics import (
+from invariant_gp.models.dense.defaults import crystal_of
+from invariant_gp.models.fourier import FourierGP
+from invariant_gp.models.fourier.statistics import independent_rows
+from invariant_gp.models.training.dense import best_trained, calibrate
+from invariant_gp.models.training.diagnostics import (
     unexplained_share,
     warn_if_contradicted,
     warn_if_gradients_disagree,
 )
-from invariant_gp.models.fourier import FourierGP
-from invariant_gp.models.fourier_training import train_on_chunks
-from invariant_gp.models.statistics import merge_orbits
-from invariant_gp.models.training import calibrate, train
+from invariant_gp.models.training.fourier import train_on_chunks
 from invariant_gp.symmetry.group import CrystalGroup
 
 DENSE_POINTS = 2000  # above this, `fit` prefers the finite-rank model
@@ -26,10 +29,11 @@ MAX_DENSE_ROWS = 12_000  # about 10 GiB while training
 logger = logging.getLogger("invariant_gp")
 
 
+@with_autograd()
 def fit(
     X: ArrayLike,
     y: ArrayLike,
-    group: CrystalGroup,
+    group: Any,
     *,
     kernel: str | None = None,
     nu: float = 2.5,
@@ -38,6 +42,7 @@ def fit(
     forces: ArrayLike = None,
     symmetry_breaking: bool = False,
     max_functions: int | None = None,
+    baseline: Any = None,
 ) -> InvariantGP | FourierGP:
     """Build an invariant GP in float64 and train it. Warns if the data contradict the group.
 
@@ -47,7 +52,7 @@ def fit(
     Args:
         X: `n x D`: `d` fractional coordinates, then any further columns in any units.
         y: `n`, or `n x m` for several outputs, in any units.
-        group: The group.
+        group: The group; or a search space, with its points or their encodings as `X`.
         kernel: `"orbifold"` (the default), `"spectral"`, or `"auto"` for the better by evidence.
         nu: The spectral kernel's smoothness; `math.inf` for the heat kernel.
         noise_variance: Known variances (squared standard errors): one number, or shaped like
@@ -58,10 +63,12 @@ def fit(
         symmetry_breaking: Add a lattice-periodic term for what breaks the symmetry, and see
             `InvariantGP.broken_symmetry_share`.
         max_functions: For a `FourierGP`, as in `fit_chunks`.
+        baseline: A fitted model of a cheap approximation; or, for a space, a calculator or
+            function to learn one from. Its weight is learned, and a useless one is dropped.
     """
-    if not isinstance(group, CrystalGroup):
-        raise TypeError(f"group must be a CrystalGroup, as from `space_group`; got {group!r}.")
-    x, Y, Yvar = training_data(X, y, noise_variance, group.dim)
+    crystal, dim = crystal_of(group)
+    X = group.as_inputs(X) if hasattr(group, "as_inputs") else X
+    x, Y, Yvar = training_data(X, y, noise_variance, dim)
     x, Y = x.detach(), Y.detach()
     if x.ndim > 2:
         raise ValueError(f"X must be `n x D`; got {tuple(x.shape)}. For batches, use InvariantGP.")
@@ -69,46 +76,54 @@ def fit(
         if gradients is not None:
             raise ValueError("Give either gradients or forces: each is the other's negative.")
         gradients = -as_tensor(forces, "forces", allow_nan=True)
-    plain = x.shape[1] == group.dim <= 3 and gradients is None and not symmetry_breaking
-    plain &= kernel in (None, "auto", "spectral") and (Yvar is None or Y.shape[1] == 1)
-    if len(x) > DENSE_POINTS and plain:
+    plain = group is crystal and x.shape[1] == dim <= 3 and kernel in (None, "auto", "spectral")
+    plain &= gradients is None and baseline is None and not symmetry_breaking
+    if len(x) > DENSE_POINTS and plain and (Yvar is None or Y.shape[1] == 1):
         return _fit_finite_rank(x, Y, Yvar, group, nu, max_functions)
 
-    slopes = None if gradients is None else gradient_data(gradients, x, group.dim)
-    if len(x) + (0 if slopes is None else slopes.isfinite().sum()) > MAX_DENSE_ROWS:
-        raise ValueError(
-            f"A dense GP takes at most {MAX_DENSE_ROWS} values and gradient components. Give "
-            "fewer, or drop what needs it: further columns, gradients, symmetry_breaking, "
-            "kernel='orbifold' or known noise on several outputs."
-        )
+    slopes = None if gradients is None else gradient_data(gradients, x, dim)
+    _check_dense_size(len(x) + (0 if slopes is None else int(slopes.isfinite().sum())))
+    if baseline is not None and hasattr(group, "cheap_model"):
+        baseline = group.cheap_model(baseline)
     choices = {"orbifold": 2.5, "spectral": nu} if kernel == "auto" else {kernel or "orbifold": nu}
     build = partial(
         InvariantGP, x, Y, group, Yvar, symmetry_breaking=symmetry_breaking, train_gradients=slopes
     )
-    model = max(
-        (build(kernel=name, nu=smoothness) for name, smoothness in choices.items()), key=train
+    model = best_trained(
+        build(kernel=name, nu=smoothness, baseline=cheap)
+        for name, smoothness in choices.items()
+        for cheap in dict.fromkeys([baseline, None])
     )
-    if slopes is not None:
-        warn_if_gradients_disagree(x, Y, slopes, group)
-    if not symmetry_breaking:
-        warn_if_contradicted(x, Y, group, unexplained_share(model))
-    calibrate(model, group)
+    if group is crystal:
+        if slopes is not None:
+            warn_if_gradients_disagree(x, Y, slopes, group)
+        if not symmetry_breaking:
+            warn_if_contradicted(x, Y, group, unexplained_share(model))
+        calibrate(model, group)
     return model
+
+
+def _check_dense_size(rows: int) -> None:
+    if rows > MAX_DENSE_ROWS:
+        raise ValueError(
+            f"A dense GP takes at most {MAX_DENSE_ROWS} values and gradient components. Give "
+            "fewer, or drop what needs it: further columns, gradients, symmetry_breaking, "
+            "a baseline, kernel='orbifold' or known noise on several outputs."
+        )
 
 
 def _fit_finite_rank(
     X: Tensor, Y: Tensor, Yvar: Tensor | None, group: CrystalGroup, nu: float, most: int | None
 ) -> FourierGP:
-    merged = merge_orbits(group, X, Y, Yvar)
-    orbits = len(merged[0])
+    labels = group.orbit_labels(X)
+    orbits, (independent, within_orbits) = int(labels.max()) + 1, independent_rows(labels, Y)
     logger.warning(
         "Fitting all %d points (%d orbits) with the finite-rank spectral GP.", len(X), orbits
     )
     most = most or min(_max_functions(group), max(2 * orbits, 128))
-    model = train_on_chunks([merged], group, nu, most)
-    # Averaging over orbits hides from the model whatever differed within them.
-    averaged_away = (1 - merged[1].var(0, correction=0) / Y.var(0)).nan_to_num(0, 0, 0).abs()
-    warn_if_contradicted(X, Y, group, float(averaged_away.maximum(model.noise.detach()).max()))
+    known = [] if Yvar is None else [Yvar.clamp(min=1e-12 * float(Y.var()) + 1e-100)]
+    model = train_on_chunks([(X, Y, *known)], group, nu, most, independent)
+    warn_if_contradicted(X, Y, group, max(within_orbits, float(model.noise.detach().max())))
     return model
 
 

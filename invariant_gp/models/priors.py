@@ -1,17 +1,21 @@
 """Default kernels and likelihoods. Every prior is relative to the cell or to the data's spread."""
 
 import math
-from functools import partial
-from typing import TypeVar
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import torch
 from botorch.utils.constraints import LogTransformedInterval
-from gpytorch import Module, settings
+from gpytorch import settings
 from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
-from gpytorch.priors import NormalPrior
-from torch import Size, Tensor
+from torch import Size
 
+from invariant_gp._isolation import process_settings
+from invariant_gp.kernels.base import with_prior
+from invariant_gp.kernels.pair import PairKernel, T
+from invariant_gp.representations.pairs import Densities, PairFeatures
 from invariant_gp.kernels.broken import BrokenSymmetryKernel
 from invariant_gp.kernels.lattice import LatticeKernel
 from invariant_gp.kernels.matern import BlockMaternKernel
@@ -25,7 +29,8 @@ from invariant_gp.symmetry.group import CrystalGroup
 NOISE_FLOOR = {torch.float64: 1e-8, torch.float32: 1e-4}
 MAX_SIGNAL = 1e3
 
-M = TypeVar("M", bound=Module)
+# Medians of the priors, in eV.
+REST_DEVIATION, MANY_BODY_DEVIATION = T("ORB", 0.1), T("MANY", 0.5)
 
 
 def likelihood(batch: Size, dtype: torch.dtype = torch.float64) -> GaussianLikelihood:
@@ -38,12 +43,14 @@ def likelihood(batch: Size, dtype: torch.dtype = torch.float64) -> GaussianLikel
     return result
 
 
-def small_fixed_noise(dtype: torch.dtype) -> settings.min_fixed_noise:
+@contextmanager
+def small_fixed_noise(dtype: torch.dtype) -> Iterator[None]:
     """A context in which GPyTorch accepts known noise down to our floor."""
-    return settings.min_fixed_noise(NOISE_FLOOR[dtype] / 4, NOISE_FLOOR[dtype] / 4)
+    with process_settings, settings.min_fixed_noise(NOISE_FLOOR[dtype] / 4, NOISE_FLOOR[dtype] / 4):
+        yield
 
 
-def orbifold(embedding: JointEmbedding, batch: Size) -> OrbifoldKernel:
+def orbifold(embedding: Any, batch: Size) -> OrbifoldKernel:
     """Matern 5/2 on the embedding, with length scales near the features' spreads."""
     base = BlockMaternKernel(embedding.blocks, embedding.spreads, batch_shape=batch)
     return OrbifoldKernel(embedding, with_prior(base, "raw_lengthscale", 0.0, 1.0))
@@ -74,13 +81,13 @@ def spectral(
     return SeparableKernel(kernel, orbifold(columns, batch))
 
 
-def scaled(kernel: Kernel, variance: float = 1.0) -> ScaleKernel:
+def scaled(kernel: Kernel, variance: float = 1.0, log_deviation: float = 3.0) -> ScaleKernel:
     """The kernel times a learned variance, which starts at the given one."""
     bounds = LogTransformedInterval(1e-10, MAX_SIGNAL)
     result = ScaleKernel(
         kernel, batch_shape=kernel.batch_shape, outputscale_constraint=bounds
     ).double()
-    return with_prior(result, "raw_outputscale", math.log(variance), 3.0)
+    return with_prior(result, "raw_outputscale", math.log(variance), log_deviation)
 
 
 def with_broken_symmetry(kernel: Kernel, group: CrystalGroup, widths: list[float]) -> Kernel:
@@ -89,17 +96,16 @@ def with_broken_symmetry(kernel: Kernel, group: CrystalGroup, widths: list[float
     return BrokenSymmetryKernel(kernel, scaled(term, 1e-2))
 
 
-def with_prior(module: M, parameter: str, mean: float, deviation: float) -> M:
-    """Start a raw parameter at `mean`, under a normal prior that survives pickling."""
-    getattr(module, parameter).data.fill_(mean)
-    getter, setter = partial(_get, name=parameter), partial(_set, name=parameter)
-    module.register_prior(f"{parameter}_prior", NormalPrior(mean, deviation), getter, setter)
-    return module
+def with_bonds(
+    orbifold_term: Kernel, pairs: PairFeatures, scale: float, batch: Size
+) -> list[Kernel]:
+    """The terms of an energy: pair potentials, a many-body part, and the rest, which is small.
 
-
-def _get(module: Module, name: str) -> Tensor:
-    return getattr(module, name)
-
-
-def _set(module: Module, value: Tensor, name: str) -> None:
-    getattr(module, name).data.copy_(value)
+    All are in eV, times `scale`, and so hold before there is a second value to standardise by.
+    """
+    densities = Densities(pairs)
+    return [
+        scaled(orbifold_term, (scale * REST_DEVIATION) ** 2, T("RW", 2.0)),
+        PairKernel(pairs, scale, batch_shape=batch),
+        scaled(orbifold(densities, batch), (scale * MANY_BODY_DEVIATION) ** 2, 2.0),
+    ]

@@ -11,18 +11,17 @@ from botorch.sampling.pathwise import (
     draw_matheron_paths,
 )
 from botorch.sampling.pathwise.features import gen_kernel_features
-from botorch.utils.sampling import manual_seed
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from torch import Size, Tensor, nn
 
 from invariant_gp._arrays import ArrayLike, as_points, in_chunks
+from invariant_gp._isolation import quiet_numerics, seeded, with_autograd
 from invariant_gp.kernels.lattice import LatticeKernel
 from invariant_gp.kernels.matern import SmoothMaternKernel
 from invariant_gp.kernels.orbifold import OrbifoldKernel
 from invariant_gp.kernels.spectral import SpectralKernel
 from invariant_gp.models.dense import InvariantGP
 from invariant_gp.models.fourier import FourierGP
-from invariant_gp.models.training import quiet_numerics
 from invariant_gp.symmetry.group import CrystalGroup
 
 NUM_FEATURES = 2048
@@ -49,6 +48,7 @@ class Samples(nn.Module):
         return values.reshape(len(values), *points.shape[:-1], *values.shape[2:])
 
 
+@with_autograd()
 def sample_prior(
     group: CrystalGroup,
     num_samples: int = 1,
@@ -96,12 +96,13 @@ def sample_prior(
     else:
         raise ValueError(f"kernel must be 'orbifold', 'spectral' or 'lattice'; got {kernel!r}.")
     base.lengthscale = torch.tensor(lengthscale, dtype=torch.float64)
-    with manual_seed(seed):
+    with seeded(seed):
         features = gen_kernel_features(covariance, group.dim, NUM_FEATURES)
         weights = torch.randn(num_samples, features.num_outputs, dtype=torch.float64)
     return Samples(GeneralizedLinearPath(features, weights), group.dim)
 
 
+@with_autograd()
 def sample_posterior(
     model: InvariantGP | FourierGP, num_samples: int = 1, seed: int = 0
 ) -> Samples:
@@ -119,6 +120,6 @@ def sample_posterior(
     prior_sampler = partial(
         draw_kernel_feature_paths, num_features=NUM_FEATURES, weight_generator=normals
     )
-    with manual_seed(seed), quiet_numerics(), torch.no_grad():
+    with seeded(seed), quiet_numerics(), torch.no_grad():
         paths = draw_matheron_paths(model.eval(), Size([num_samples]), prior_sampler)
     return Samples(deepcopy(paths), model.input_dim)

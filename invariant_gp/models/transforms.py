@@ -50,6 +50,21 @@ def fixed_standardize(offset: Tensor, scale: Tensor) -> Standardize:
     return transform.eval()
 
 
+class FixedScale(Standardize):
+    """Subtracts the mean of the values `batch x n x m`, but divides by a given scale."""
+
+    def __init__(self, Y: Tensor, scale: float) -> None:
+        super().__init__(Y.shape[-1], batch_shape=Y.shape[:-2])
+        self.means = Y.detach().mean(-2, keepdim=True)
+        self.stdvs = torch.full_like(self.means, scale)
+        self._stdvs_sq, self._is_trained = self.stdvs**2, torch.tensor(True)
+        self.eval()
+
+    def train(self, mode: bool = True) -> "FixedScale":
+        """It stays in evaluation mode, in which `Standardize` measures nothing."""
+        return super().train(False)
+
+
 def check_keeps_coordinates(transform: InputTransform, X: Tensor, dim: int) -> None:
     """Refuse a transform that changes any of the first `dim` columns."""
     trial = deepcopy(transform).to(X).train()

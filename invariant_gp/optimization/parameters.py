@@ -6,16 +6,21 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.linalg import block_diag
 from torch import Tensor
 
+from invariant_gp._arrays import sobol
 from invariant_gp.representations.embedding import OrbifoldEmbedding, crystal_maps
 from invariant_gp.representations.maps import Column, FourierMap, harmonic_map
 from invariant_gp.symmetry.group import CrystalGroup
+from invariant_gp.errors import SymmetryError
+from invariant_gp.symmetry.letters import LETTER, lettered_position
 from invariant_gp.symmetry.symbols import line_group
-from invariant_gp.symmetry.wyckoff import parse_wyckoff, stabilizer
+from invariant_gp.symmetry.wyckoff import Position, parse_wyckoff, stabilizer
 
 AXES = "uvw"
+ON_POSITION = 1e-3  # fractional; allows for coordinates that were typed with three digits
 
 
 class Parameter:
@@ -45,6 +50,29 @@ class Parameter:
         """All distinct inputs that are equivalent to one."""
         return x[None]
 
+    def wrap(self, x: Tensor) -> Tensor:
+        """Bring inputs `... x k` into the cell, or within the bounds despite rounding."""
+        raise NotImplementedError
+
+    @property
+    def box(self) -> tuple[np.ndarray, np.ndarray]:
+        """`corner` and `spans`, such that `corner + cube @ spans` covers all distinct inputs."""
+        raise NotImplementedError
+
+    @property
+    def strides(self) -> np.ndarray:
+        """`k x k` perpendicular steps of the inputs, each about a third of the way across."""
+        raise NotImplementedError
+
+    @property
+    def signature(self) -> dict[str, Any]:
+        """What gives a value its meaning. Bounds do not."""
+        return {}
+
+    def tangents(self, value: np.ndarray) -> np.ndarray:
+        """Row j is the change of this flattened value along the j-th input column."""
+        return self.axes
+
     def decode(self, x: np.ndarray) -> Any:
         """Input columns to a value."""
         return self.shaped(self.origin + x @ self.axes)
@@ -72,6 +100,17 @@ class Real(Parameter):
     def distance(self, x1: Tensor, x2: Tensor) -> Tensor:
         return (x1 - x2.T).abs() / (self.high - self.low)
 
+    def wrap(self, x: Tensor) -> Tensor:
+        return x.clamp(self.low, self.high)
+
+    @property
+    def box(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.array([self.low]), np.array([[self.high - self.low]])
+
+    @property
+    def strides(self) -> np.ndarray:
+        return self.box[1] / 3
+
 
 class Periodic(Parameter):
     """`copies` exchangeable points, with `group` acting on each separately."""
@@ -95,6 +134,30 @@ class Periodic(Parameter):
         # Copies generate their orbits, so moving or exchanging them gives the same structure.
         return self.group.orbit(x) if self.copies == 1 else x[None]
 
+    def wrap(self, x: Tensor) -> Tensor:
+        return x % 1 % 1  # the first gives 1 for tiny negative numbers
+
+    @property
+    def box(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.zeros(len(self.axes)), block_diag(*[self.group.primitive.basis] * self.copies)
+
+    @property
+    def strides(self) -> np.ndarray:
+        cartesian = self.group.cell.inverse().numpy() * self.group.domain.size / 3
+        return block_diag(*[cartesian] * self.copies)
+
+    @property
+    def signature(self) -> dict[str, Any]:
+        # These sums tell groups apart in whatever order the operations come.
+        images = self.group.orbit(sobol(1, self.group.dim))[0]
+        angles = 2 * math.pi * images @ torch.linspace(1, self.group.dim, self.group.dim).double()
+        operations = [len(images), float(angles.cos().sum()), float(angles.sin().sum())]
+        return {
+            "group": operations,
+            "cell": (self.group.cell @ self.group.cell.T).tolist(),
+            "coordinates": np.vstack([self.origin, self.axes]).tolist(),
+        }
+
 
 class Site(Periodic):
     """A fractional position that generates its own orbit: an interstitial, a stacking shift.
@@ -103,22 +166,32 @@ class Site(Periodic):
 
     Args:
         group: The group.
-        wyckoff: Confines the site to a line or plane, such as `"x, 2x, 1/4"`. The value is still
-            the whole position, while the model sees the free coordinates.
+        wyckoff: Confines the site to a line or plane, such as `"x, 2x, 1/4"` or, in a space group,
+            `"4f"`. The value is still the whole position, while the model sees the free coordinates.
         count: The number of identical, and so exchangeable, atoms.
     """
 
-    def __init__(self, group: CrystalGroup, wyckoff: str | None = None, count: int = 1) -> None:
+    def __init__(
+        self, group: CrystalGroup, wyckoff: str | Position | None = None, count: int = 1
+    ) -> None:
         if not isinstance(group, CrystalGroup):
             raise TypeError(f"group must be a CrystalGroup, as from `space_group`; got {group!r}.")
         if count < 1:
             raise ValueError(f"count must be positive; got {count}.")
-        self.group, self.copies, self.wyckoff = group, count, wyckoff
         axes, origin = np.eye(group.dim), np.zeros(group.dim)
-        if wyckoff is not None:
+        if isinstance(wyckoff, Position):
+            axes, origin = wyckoff
+        elif wyckoff is not None and LETTER.fullmatch(wyckoff):
+            axes, origin = lettered_position(group, wyckoff)
+            if not len(axes):
+                raise SymmetryError(
+                    f"{wyckoff} of {group.name} is a fixed point: nothing can vary."
+                )
+            wyckoff = None if len(axes) == group.dim else wyckoff
+        elif wyckoff is not None:
             axes, origin = parse_wyckoff(wyckoff, group.dim)
-            self.group = stabilizer(group, axes, origin)
-        self._host = group
+        self._host, self.copies, self.wyckoff = group, count, wyckoff
+        self.group = group if wyckoff is None else stabilizer(group, axes, origin)
         self.shape, self.labels = _positions(group.dim, count)
         self.origin, self.axes = np.tile(origin, count), block_diag(*[axes] * count)
         self.steps = block_diag(*[group.cell.inverse().numpy()] * count)
@@ -126,19 +199,27 @@ class Site(Periodic):
     def encode(self, value: np.ndarray) -> np.ndarray:
         if self.wyckoff is None:
             return value
+        return np.concatenate([self._locate(site)[0] for site in value.reshape(self.copies, -1)])
+
+    def tangents(self, value: np.ndarray) -> np.ndarray:
+        if self.wyckoff is None:
+            return self.axes
+        return block_diag(*(self._locate(site)[1] for site in value.reshape(self.copies, -1)))
+
+    def _locate(self, site: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The free coordinates of a point on any image of the position, and its axes there."""
         dim, free = self._host.dim, self.group.dim
         axes, origin = self.axes[:free, :dim], self.origin[:dim]
+        rotations = np.concatenate([np.eye(dim)[None], self._host.rotations.numpy()])
+        images = np.vstack([site, self._host.orbit(site[None])[0].numpy()])
         shifts = np.array(list(itertools.product([0, 1, -1, 2, -2], repeat=dim)))
-        columns = []
-        for site in value.reshape(-1, dim):
-            images = np.vstack([site, self._host.orbit(site).numpy()])
-            offsets = (images[:, None] + shifts - origin).reshape(-1, dim)
-            along = offsets @ np.linalg.pinv(axes)
-            on_it = np.abs(along @ axes - offsets).max(1) < 1e-3
-            if not on_it.any():
-                raise ValueError(f"{site.tolist()} is not on the position {self.wyckoff!r}.")
-            columns.append(along[on_it.argmax()])
-        return np.concatenate(columns)
+        offsets = images[:, None] + shifts - origin
+        along = offsets @ np.linalg.pinv(axes)
+        on_it = np.abs(along @ axes - offsets).max(-1) < ON_POSITION
+        if not on_it.any():
+            raise ValueError(f"{site.tolist()} is not on the position {self.wyckoff!r}.")
+        image, shift = np.argwhere(on_it)[0]
+        return along[image, shift], axes @ np.linalg.inv(rotations[image]).T
 
 
 class HostSites(Periodic):

@@ -1,7 +1,7 @@
-"""Evaluations, and the models that are trained on them."""
+"""The models that are trained on a search's evaluations."""
 
-import math
 from collections.abc import Sequence
+from copy import deepcopy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,22 +9,10 @@ import torch
 from torch import Tensor
 
 from invariant_gp.models.dense import InvariantGP
-from invariant_gp.models.training import train
+from invariant_gp.models.training import best_trained
+from invariant_gp.models.transforms import fixed_standardize
+from invariant_gp.optimization.evaluations import Evaluation
 from invariant_gp.optimization.space import Space
-
-
-class Evaluation(NamedTuple):
-    """One call of the objective. The point and its gradient are flattened as the user gave them."""
-
-    point: np.ndarray
-    value: float  # NaN if it failed
-    gradient: np.ndarray | None = None
-    error: str = ""
-
-    @property
-    def ok(self) -> bool:
-        """Whether it gave a value."""
-        return math.isfinite(self.value)
 
 
 class Taming:
@@ -55,18 +43,31 @@ class Taming:
         return value, self._knee * tamed.cosh() * self._spread * std
 
 
-def value_model(space: Space, successes: Sequence[Evaluation]) -> InvariantGP:
-    """A trained model of the values as they are."""
+class Surrogate(NamedTuple):
+    """A model of scores, which are larger for better values, and the score of the best so far."""
+
+    model: InvariantGP
+    best: float
+    unit: float  # the change of the score for one unit of the value, near the best
+
+
+def value_model(space: Space, successes: Sequence[Evaluation], baseline: Any = None) -> InvariantGP:
+    """A trained model of the values as they are. It keeps a baseline only if that helps."""
     gradients = None
     if any(e.gradient is not None for e in successes):
         unknown = np.full(len(space.columns), np.nan)
-        rows = [unknown if e.gradient is None else e.gradient for e in successes]
-        gradients = torch.stack([space.encode_gradient(row) for row in rows])
-    values = [e.value for e in successes]
-    X = encoded(space, successes)
-    model = InvariantGP(X, values, space.embedding, train_gradients=gradients)
-    train(model)
-    return model
+        rows = [
+            space.encode_gradient(
+                unknown if e.gradient is None else e.gradient, space.unflatten(e.point)
+            )
+            for e in successes
+        ]
+        gradients = torch.stack(rows)
+    X, values = space.encoded(successes), [e.value for e in successes]
+    return best_trained(
+        InvariantGP(X, values, space, train_gradients=gradients, baseline=cheap)
+        for cheap in dict.fromkeys([baseline, None])
+    )
 
 
 def score_model(
@@ -81,7 +82,18 @@ def score_model(
     return value_model(space, scored).requires_grad_(False), taming
 
 
-def encoded(space: Space, evaluations: Sequence[Evaluation]) -> Tensor:
-    """The model's inputs `n x D`."""
-    rows = [space.encode(space.unflatten(e.point)) for e in evaluations]
-    return torch.stack(rows) if rows else torch.zeros(0, space.dim, dtype=torch.float64)
+def negated(model: InvariantGP) -> InvariantGP:
+    """A model of minus the values."""
+    mirror, transform = deepcopy(model), model.outcome_transform
+    mirror.outcome_transform = fixed_standardize(-transform.means, -transform.stdvs)
+    return mirror
+
+
+def joint_samples(model: Any, x: Tensor, count: int, seed: int = 0) -> Tensor:
+    """Exact draws `count x n` from a model's posterior at points `n x D`."""
+    with torch.no_grad():
+        posterior = model.posterior(x).distribution
+        variances, axes = torch.linalg.eigh(posterior.covariance_matrix)
+    generator = torch.Generator().manual_seed(seed)
+    normals = torch.randn(count, len(x), dtype=x.dtype, generator=generator)
+    return posterior.mean + normals * variances.clamp(min=0).sqrt() @ axes.T

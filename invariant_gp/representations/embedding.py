@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import shortest_path
 from torch import Tensor, nn
 
 from invariant_gp._arrays import sobol
+from invariant_gp._isolation import with_autograd
 from invariant_gp.errors import SymmetryWarning
 from invariant_gp.representations.fourier import shell_ends
 from invariant_gp.representations.maps import (
@@ -27,7 +28,12 @@ TARGET_SEPARATION = 0.4
 WIDTHS = (0.5, 0.43, 0.37, 0.32, 0.27, 0.23, 0.2, 0.17)  # in units of the domain's size
 RIDGE = 5e-4  # for each anchor, relative to the mean diagonal
 MIN_DIM, MAX_DIM = 24, 128
+MIN_ANCHORS, MAX_ANCHORS = 16, 1200
 PROBES = 8000
+FAR = 0.3  # of the domain's size: orbits farther apart than this must stay apart
+MIN_WIDTH = 0.6  # of the anchors' spacing; narrower Gaussians leave dips between them
+GRAPH_REACH = 3.5  # spacings; long edges keep the graph's paths nearly straight
+SHELL_GAP = 0.025  # a finite net splits degenerate eigenvalues by up to this share
 
 _default_tables: WeakKeyDictionary[CrystalGroup, dict[str, Any]] = WeakKeyDictionary()
 
@@ -56,6 +62,7 @@ class OrbifoldEmbedding(FourierMap):
     width: Tensor
     quality: Tensor
 
+    @with_autograd()
     def __init__(
         self, group: CrystalGroup, num_anchors: int | None = None, *, geodesic: bool = False
     ) -> None:
@@ -131,59 +138,93 @@ def classical_mds(distances: Tensor) -> Tensor:
 
 
 def _embed(group: CrystalGroup, num_anchors: int | None, geodesic: bool) -> dict[str, Any]:
-    size, volume = group.domain.size, group.lattice.volume / len(group.primitive.rotations)
-    usual = 400 if len(group.primitive.rotations) <= 24 else 256  # a distance visits every rotation
-    count = num_anchors or int(min(max(usual, volume / (0.3 * size) ** group.dim), 1200))
-    if count < 16:
-        raise ValueError(f"num_anchors must be at least 16; got {num_anchors}.")
-    spacing = (volume / count) ** (1 / group.dim)
-    anchors = epsilon_net(group, count)
-    rows, columns = torch.triu_indices(count, count, 1)
-    exact = group.distance(anchors[rows], anchors[columns], diag=True)
-    if geodesic:
-        distances = torch.tensor(shortest_path(orbit_graph(group, anchors, 3.5 * spacing)))
-    else:
-        distances = exact.new_zeros(count, count).index_put_((rows, columns), exact)
-        distances = distances + distances.T
-    coordinates = classical_mds(distances)[:, :MAX_DIM]
-    # A finite net splits degenerate eigenvalues by a few percent, so cut only at wider gaps.
-    cuts = [n for n in shell_ends(coordinates.norm(dim=0), 0.025).tolist() if n >= MIN_DIM]
-    # Anchors are too sparse to show how the shortest distances that count are squeezed.
-    steps = sobol(PROBES, group.dim + 1) - 0.5
-    steps = nn.functional.normalize(steps[:, 1:]) * size * (0.3 + steps[:, :1].square())
-    starts = torch.cat([anchors, uniform_points(group, count)])[torch.arange(PROBES) % (2 * count)]
-    probes = torch.stack([starts, starts + group.to_fractional(steps)])
-    lengths = torch.cat([exact, group.distance(*probes, diag=True)])
-    far = lengths > 0.3 * size
-
-    def separation(embedded: Tensor, stepped: Tensor, dim: int) -> float:
-        ratios = torch.cat([torch.pdist(embedded[:, :dim]), stepped[:, :dim].norm(dim=1)]) / lengths
-        return float(ratios[far].min() / ratios[: len(exact)][far[: len(exact)]].median())
-
+    """The tables of the smoothest embedding that separates orbits, or else of the best one."""
+    count = num_anchors or _default_count(group)
+    if count < MIN_ANCHORS:
+        raise ValueError(f"num_anchors must be at least {MIN_ANCHORS}; got {num_anchors}.")
+    net = _Net(group, count)
+    coordinates = classical_mds(net.distances(geodesic))[:, :MAX_DIM]
+    narrowest = MIN_WIDTH * net.spacing
     best: dict[str, Any] = {}
-    for width in dict.fromkeys(max(share * size, 0.6 * spacing) for share in WIDTHS):
-        basis, spectrum = gaussian_basis(group, width)
-        values = basis(anchors)
-        gram = values * spectrum @ values.T
-        ridge = RIDGE * gram.trace() * torch.eye(count, dtype=gram.dtype)
-        weights = (values * spectrum).T @ torch.linalg.solve(gram + ridge, coordinates)
-        embedded, stepped = values @ weights, basis(probes, weights).diff(dim=0)[0]
-        dim = MAX_DIM
-        if separation(embedded, stepped, dim) >= TARGET_SEPARATION:
-            dim = next(
-                (n for n in cuts if separation(embedded, stepped, n) >= TARGET_SEPARATION), dim
-            )
-        reached = separation(embedded, stepped, dim)
-        if not best or not reached <= best["quality"][0]:
-            distortion = (torch.pdist(embedded[:, :dim]) - exact).norm() / exact.norm()
-            best = {
-                "basis": basis,
-                "weights": weights[:, :dim].clone(),
-                "anchors": anchors,
-                "anchor_coordinates": coordinates[:, :dim].clone(),
-                "width": exact.new_tensor(width),
-                "quality": exact.new_tensor([reached, float(distortion)]),
-            }
-        if reached >= TARGET_SEPARATION:
+    for width in dict.fromkeys(max(share * group.domain.size, narrowest) for share in WIDTHS):
+        tables = _smoothed(net, coordinates, width)
+        separation = tables["quality"][0]
+        if not best or not separation <= best["quality"][0]:
+            best = tables
+        if separation >= TARGET_SEPARATION:
             break
     return best
+
+
+def _default_count(group: CrystalGroup) -> int:
+    """Enough anchors to resolve the distances that count, in long or flat cells too."""
+    order = len(group.primitive.rotations)
+    usual = 400 if order <= 24 else 256  # a distance visits every rotation
+    needed = group.lattice.volume / order / (FAR * group.domain.size) ** group.dim
+    return int(min(max(usual, needed), MAX_ANCHORS))
+
+
+class _Net:
+    """Anchors, and the pairs of points on which an embedding of them is judged."""
+
+    def __init__(self, group: CrystalGroup, count: int) -> None:
+        volume = group.lattice.volume / len(group.primitive.rotations)
+        self.group, self.spacing = group, (volume / count) ** (1 / group.dim)
+        self.anchors = epsilon_net(group, count)
+        self.pairs = tuple(torch.triu_indices(count, count, 1))
+        self.exact = group.distance(*(self.anchors[ends] for ends in self.pairs), diag=True)
+        self.probes = self._short_steps()
+        self.lengths = torch.cat([self.exact, group.distance(*self.probes, diag=True)])
+
+    def _short_steps(self) -> Tensor:
+        """Anchors are too sparse to show how the shortest distances that count are squeezed."""
+        group, count = self.group, len(self.anchors)
+        draws = sobol(PROBES, group.dim + 1) - 0.5
+        directions = nn.functional.normalize(draws[:, 1:])
+        steps = directions * group.domain.size * (FAR + draws[:, :1].square())
+        starts = torch.cat([self.anchors, uniform_points(group, count)])
+        starts = starts[torch.arange(PROBES) % len(starts)]
+        return torch.stack([starts, starts + group.to_fractional(steps)])
+
+    def distances(self, geodesic: bool) -> Tensor:
+        if geodesic:
+            graph = orbit_graph(self.group, self.anchors, GRAPH_REACH * self.spacing)
+            return torch.tensor(shortest_path(graph))
+        count = len(self.anchors)
+        upper = self.exact.new_zeros(count, count).index_put_(self.pairs, self.exact)
+        return upper + upper.T
+
+    def separation(self, embedded: Tensor, stepped: Tensor) -> float:
+        """From the embedded anchors, and the embedded differences across the probes."""
+        ratios = torch.cat([torch.pdist(embedded), stepped.norm(dim=1)]) / self.lengths
+        far, between_anchors = self.lengths > FAR * self.group.domain.size, slice(len(self.exact))
+        return float(ratios[far].min() / ratios[between_anchors][far[between_anchors]].median())
+
+    def distortion(self, embedded: Tensor) -> float:
+        return float((torch.pdist(embedded) - self.exact).norm() / self.exact.norm())
+
+
+def _smoothed(net: _Net, coordinates: Tensor, width: float) -> dict[str, Any]:
+    """Regress the coordinates on Gaussians of this width; keep the fewest that separate orbits."""
+    basis, spectrum = gaussian_basis(net.group, width)
+    values = basis(net.anchors)
+    gram = values * spectrum @ values.T
+    ridge = RIDGE * gram.trace() * torch.eye(len(gram), dtype=gram.dtype)
+    weights = (values * spectrum).T @ torch.linalg.solve(gram + ridge, coordinates)
+    embedded, stepped = values @ weights, basis(net.probes, weights).diff(dim=0)[0]
+
+    def separation(dim: int) -> float:
+        return net.separation(embedded[:, :dim], stepped[:, :dim])
+
+    dim = MAX_DIM
+    if separation(dim) >= TARGET_SEPARATION:
+        cuts = shell_ends(coordinates.norm(dim=0), SHELL_GAP).tolist()
+        dim = next((n for n in cuts if n >= MIN_DIM and separation(n) >= TARGET_SEPARATION), dim)
+    return {
+        "basis": basis,
+        "weights": weights[:, :dim].clone(),
+        "anchors": net.anchors,
+        "anchor_coordinates": coordinates[:, :dim].clone(),
+        "width": gram.new_tensor(width),
+        "quality": gram.new_tensor([separation(dim), net.distortion(embedded[:, :dim])]),
+    }

@@ -108,7 +108,8 @@ def atom_map(group: CrystalGroup) -> FourierMap | None:
     """
     if group.atoms is None or group.dim != 3:
         return None
-    atoms = group.atoms
+    atoms = group.atoms.copy()
+    atoms.pbc = True  # a group repeats its cell, whatever the atoms say
     reach = 1.2 * (atoms.get_volume() / len(atoms)) ** (1 / 3)  # close packing gives 1.12
     width = 0.4 * neighbor_list("d", atoms, reach).min()
     # A Gaussian of width w takes about 1.2 V / w^3 waves.

@@ -2,14 +2,15 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import gemmi
 import numpy as np
 import spglib
 from ase import Atoms
 
-from invariant_gp.errors import SymmetryError
+from invariant_gp._isolation import process_settings
+from invariant_gp.errors import SymmetryError, SymmetryWarning
 from invariant_gp.symmetry.lattice import cell_matrix, integer_basis
 from invariant_gp.symmetry.operations import Primitive, change_basis, symmetrize_cell, wrap
 from invariant_gp.symmetry.structures import site_kinds
@@ -22,11 +23,15 @@ WALLPAPER_GROUPS = {
 }  # fmt: skip
 LINE_GROUPS = ["p1", "p1m"]
 MIN_VACUUM = 4.0  # angstrom; wider than the spacing of any bonded layers
+LOOSER = (1e-3, 1e-2, 3e-2, 6e-2)  # angstrom; up to what a loose relaxation leaves
+PADDING = 30.0  # angstrom; no molecule above a slab comes near to its next image
+
+T = TypeVar("T", bound=tuple)
 
 
 def call_spglib(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     """Call spglib with the same outcome in either of its process-wide error modes."""
-    with warnings.catch_warnings():
+    with process_settings, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Set OLD_ERROR_HANDLING")
         try:
             result = function(*args, **kwargs)
@@ -67,19 +72,46 @@ def crystal_operations(
     return rotations, translations, symmetrize_cell(cell, R)[0], found.international, found.number
 
 
+def with_hint_of_more(detect: Callable[[float], T], symprec: float, name: Callable[[T], str]) -> T:
+    """What `detect` finds at `symprec`, with a warning if a slightly looser one finds more.
+
+    Its results are tuples whose first entry holds the rotations.
+    """
+    found = detect(symprec)
+
+    def finds_more(tolerance: float) -> bool:
+        try:
+            return len(detect(tolerance)[0]) > len(found[0])
+        except SymmetryError:
+            return False
+
+    trials = [tolerance for tolerance in LOOSER if tolerance > symprec]
+    if trials and finds_more(trials[-1]):
+        highest = detect(trials[-1])
+        enough = next(t for t in trials if finds_more(t) and len(detect(t)[0]) >= len(highest[0]))
+        warnings.warn(
+            f"The structure is {name(found)} at symprec {symprec:g}, but {name(highest)} at the "
+            f"looser symprec {enough:g}. Use that if the atoms are only imprecise.",
+            SymmetryWarning,
+            stacklevel=3,
+        )
+    return found
+
+
 def _translation_group(generators: np.ndarray, count: int) -> np.ndarray:
     steps = integer_basis((generators * count).round().astype(int))
     multiples = np.indices(count // steps.diagonal()).reshape(3, -1).T
     return multiples @ steps % count / count
 
 
-def surface_operations(slab: Atoms, symprec: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The two-dimensional rotations, translations and cell of what leaves heights unchanged."""
+def upright_slab(slab: Atoms) -> Atoms:
+    """The slab in one piece, in a cell whose third vector is a very long upward normal."""
     a, b, c = slab.cell.array
     normal = np.cross(a, b)
     if not normal.any() or not len(slab):
         raise SymmetryError("The slab needs atoms, and cell vectors a and b along its surface.")
     normal /= np.linalg.norm(normal)
+    normal *= np.sign(normal @ c if c.any() else normal[2]) or 1
     upright = slab.copy()
     if slab.pbc[2] and c.any():
         # Make the slab whole if it straddles the cell's top face.
@@ -93,13 +125,23 @@ def surface_operations(slab: Atoms, symprec: float) -> tuple[np.ndarray, np.ndar
             )
         upright.positions -= np.outer(np.floor(levels - ordered[gaps.argmax()] - gaps.max() / 2), c)
     height = np.ptp(upright.positions @ normal)
-    upright.cell[2] = normal * (3 * height + np.pi * slab.cell.lengths()[:2].sum())
-    R, t, cell, _, _ = crystal_operations(upright, symprec)
+    # An irrational length keeps any operation from mixing the normal with the plane.
+    upright.cell[2] = normal * (3 * height + PADDING + np.pi * slab.cell.lengths()[:2].sum())
+    return upright
+
+
+def surface_operations(slab: Atoms, symprec: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The two-dimensional rotations, translations and cell of what leaves heights unchanged."""
+    R, t, cell, _, _ = crystal_operations(upright_slab(slab), symprec)
     upward = R[:, 2, 2] > 0.5
+    return R[upward, :2, :2], t[upward, :2], plane_cell(cell)
+
+
+def plane_cell(cell: np.ndarray) -> np.ndarray:
+    """A slab's vectors a and b as `2 x 2`: in x and y, if they lie in that plane."""
     plane = cell[:2]
-    in_xy = np.allclose(normal[:2], 0)
-    plane = plane[:, :2] if in_xy else np.linalg.cholesky(plane @ plane.T)
-    return R[upward, :2, :2], t[upward, :2], plane
+    in_xy = np.abs(plane[:, 2]).max() <= 1e-8 * np.abs(plane).max()
+    return plane[:, :2] if in_xy else np.linalg.cholesky(plane @ plane.T)
 
 
 def identify(primitive: Primitive, cell: np.ndarray) -> tuple[str, int | None]:
@@ -120,3 +162,15 @@ def identify(primitive: Primitive, cell: np.ndarray) -> tuple[str, int | None]:
         found.number
     )
     return list(WALLPAPER_GROUPS)[index], index + 1
+
+
+def point_group(rotations: np.ndarray) -> str:
+    """The symbol of a group of integer rotations `g x d x d`; empty if they form none."""
+    count, dim, _ = rotations.shape
+    products = (rotations[:, None] @ rotations).reshape(-1, dim, dim)
+    if dim > 3 or len(np.unique(products, axis=0)) > count:
+        return ""
+    padded = np.tile(np.eye(3, dtype="intc"), (count, 1, 1))
+    padded[:, :dim, :dim] = rotations
+    symbol = call_spglib(spglib.get_pointgroup, padded)[0].strip()
+    return "2mm" if (dim, symbol) == (2, "mm2") else symbol

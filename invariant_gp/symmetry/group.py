@@ -12,6 +12,7 @@ from ase import Atoms
 from torch import Tensor
 
 from invariant_gp._arrays import ArrayLike, as_points, as_tensor, grid_nodes, in_chunks
+from invariant_gp._isolation import with_autograd
 from invariant_gp.errors import SymmetryError, SymmetryWarning
 from invariant_gp.symmetry import detection, operations
 from invariant_gp.symmetry.domain import DirichletDomain
@@ -35,6 +36,7 @@ class CrystalGroup:
         atoms: The `ase.Atoms` that the group was detected from, or None.
     """
 
+    @with_autograd()
     def __init__(
         self,
         rotations: ArrayLike,

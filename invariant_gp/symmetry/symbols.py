@@ -97,22 +97,24 @@ def line_group(symbol: str | int, cell: ArrayLike = 1.0) -> CrystalGroup:
 
 def setting_of(group: CrystalGroup) -> str | None:
     """The tabulated setting that has exactly these operations; None on other axes or origins."""
-
-    def signature(rotations: ArrayLike, translations: ArrayLike) -> set[tuple[float, ...]]:
-        rows = np.column_stack([np.reshape(rotations, (len(rotations), -1)), translations])
-        rows[:, -group.dim :] = (24 * rows[:, -group.dim :]).round(2) % 24
-        return set(map(tuple, rows.round(2).tolist()))
-
-    own = signature(group.rotations.numpy(), group.translations.numpy())
+    own = operation_set(group.rotations.numpy(), group.translations.numpy())
     if group.dim == 3:
         table = (s for s in gemmi.spacegroup_table() if s.number == group.number)
-        return next((s.xhm() for s in table if signature(*operations_of(s)) == own), None)
+        return next((s.xhm() for s in table if operation_set(*operations_of(s)) == own), None)
     try:
         standard = (line_group if group.dim == 1 else wallpaper_group)(group.name, group.cell)
     except SymmetryError:
         return None
-    same = signature(standard.rotations.numpy(), standard.translations.numpy()) == own
+    same = operation_set(standard.rotations.numpy(), standard.translations.numpy()) == own
     return group.name if same else None
+
+
+def operation_set(rotations: np.ndarray, translations: np.ndarray) -> set[tuple[float, ...]]:
+    """Operations in a form that compares equal whatever their order and rounding."""
+    rows = np.column_stack(
+        [rotations.reshape(len(rotations), -1), (24 * translations).round(2) % 24]
+    )
+    return set(map(tuple, rows.round(2).tolist()))
 
 
 def operations_of(entry: gemmi.SpaceGroup) -> tuple[np.ndarray, np.ndarray]:

@@ -3,6 +3,7 @@
 import itertools
 import re
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,38 @@ from invariant_gp.errors import SymmetryError
 from invariant_gp.symmetry.group import CrystalGroup
 
 TERM = re.compile(r"([+-])(?:(\d*)\*?([xyz])|(\d+/[1-9]\d*|\d*\.\d+|\d+))")
+
+
+class Position(NamedTuple):
+    """The fractional points `origin + free @ axes`. The `k x d` axes are lattice vectors."""
+
+    axes: np.ndarray
+    origin: np.ndarray
+
+
+def position_through(group: CrystalGroup, point: np.ndarray, projector: np.ndarray) -> Position:
+    """The position through a point along all that a `d x d` projector leaves unchanged."""
+    rank = round(np.trace(projector))
+    if rank == group.dim:
+        return Position(np.eye(rank), np.zeros(rank))
+    indices = np.array(list(itertools.product(range(3, -4, -1), repeat=group.dim)))
+    vectors = indices @ group.primitive.basis
+    vectors = vectors[np.abs(vectors @ projector.T - vectors).max(1) < 1e-6]
+    vectors = vectors[vectors @ 0.01 ** np.arange(group.dim) > 1e-9]  # one of each opposite pair
+    axes = vectors[:0]
+    for vector in vectors[
+        np.linalg.norm(vectors @ group.cell.numpy(), axis=1).round(6).argsort(kind="stable")
+    ]:
+        if np.linalg.matrix_rank([*axes, vector], tol=1e-6) > len(axes):
+            axes = np.vstack([axes, vector])
+    return Position(axes, point - point @ np.linalg.pinv(axes) @ axes)
+
+
+def site_projector(group: CrystalGroup, point: np.ndarray) -> np.ndarray:
+    """The mean of the rotations that fix a point, which projects onto the ways it can move."""
+    rotations = group.rotations.numpy()
+    offsets = rotations @ point + group.translations.numpy() - point
+    return rotations[np.abs(offsets - offsets.round()).max(1) < 1e-7].mean(0)
 
 
 def parse_wyckoff(text: str, dim: int) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ import torch
 from ase.build import bulk, fcc111
 
 import invariant_gp as igp
-from invariant_gp.models.validation import fit_periodic, scores, split_by_orbit
+from invariant_gp.scoring import fit_periodic, scores, split_by_orbit
 from tests.helpers import DATA, bumps, cartesian_gradient, close, rand, rmse
 
 GROUP = igp.wallpaper_group("p4gm", (2.7, 2.7, 90))

@@ -3,7 +3,7 @@ import torch
 
 import invariant_gp as igp
 from invariant_gp._arrays import grid_nodes
-from invariant_gp.models.validation import scores
+from invariant_gp.scoring import scores
 from tests.helpers import bumps, close, rand, rmse
 
 GROUP = igp.wallpaper_group("p6")

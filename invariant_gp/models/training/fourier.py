@@ -7,21 +7,27 @@ import torch
 from torch import Tensor
 
 from invariant_gp._arrays import ArrayLike
+from invariant_gp._isolation import quiet_numerics, with_autograd
 from invariant_gp.errors import TruncationWarning
 from invariant_gp.models.fourier import FourierGP
-from invariant_gp.models.statistics import accumulate, product_basis
-from invariant_gp.models.training import DECISIVE, log_prior, maximize, quiet_numerics
+from invariant_gp.models.fourier.statistics import accumulate, product_basis
+from invariant_gp.models.training.evidence import DECISIVE, log_prior, maximize
 from invariant_gp.representations.fourier import FourierBasis, shell_ends
 from invariant_gp.symmetry.group import CrystalGroup
 
 
+@with_autograd()
 def train_on_chunks(
-    chunks: Iterable[tuple[ArrayLike, ...]], group: CrystalGroup, nu: float, max_functions: int
+    chunks: Iterable[tuple[ArrayLike, ...]],
+    group: CrystalGroup,
+    nu: float,
+    max_functions: int,
+    independent: int | None = None,
 ) -> FourierGP:
     """Read the data once, then double the basis for as long as the evidence grows."""
     largest = FourierBasis.whole_shells(group, max_functions)
     products = product_basis(group, largest)
-    statistics = accumulate(chunks, group, largest, products)
+    statistics = accumulate(chunks, group, largest, products, independent)
     ends = [*shell_ends(largest.eigenvalues).tolist(), len(largest.eigenvalues)]
     wanted = [
         max(max_functions >> k, 1) for k in reversed(range(max(2, max_functions.bit_length() - 6)))

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from invariant_gp._arrays import ArrayLike
 from invariant_gp.models.data import training_data
+from invariant_gp.models.priors import NOISE_FLOOR
 from invariant_gp.representations.fourier import FourierBasis
 from invariant_gp.representations.transform import ModeBox
 from invariant_gp.symmetry.group import CrystalGroup
@@ -35,13 +36,20 @@ def accumulate(
     group: CrystalGroup,
     basis: FourierBasis,
     products: FourierBasis,
+    independent: int | None = None,
 ) -> Statistics:
-    """Sum over `(X, y)` or `(X, y, variance)` chunks, in one pass and one chunk's memory."""
+    """Sum over `(X, y)` or `(X, y, variance)` chunks, in one pass and one chunk's memory.
+
+    The rows together carry the weight of so many `independent` ones; by default, of all.
+    """
     narrow, wide = ModeBox(basis, group), ModeBox(products, group)
     sums: list[Tensor] = []
     kinds, count = set(), 0
     for X, y, *variance in chunks:
+        if not len(X) and not len(y):
+            continue
         x, values, variances = training_data(X, y, variance[0] if variance else None, group.dim)
+        x, values = x.detach(), values.detach()
         kinds.add((x.ndim, x.shape[-1], values.shape[-1], variances is None))
         if len(kinds) > 1 or x.shape[1:] != (group.dim,):
             raise ValueError(
@@ -59,6 +67,8 @@ def accumulate(
         count += len(x)
     if not count:
         raise ValueError("The training data are empty. Give at least one chunk.")
+    known_variance = count / sums[0][0]
+    count = independent or count
     unit = count / sums[0][0]
     moments, projections, squares = (total * unit for total in sums)
     mean = projections[:, 0] / count
@@ -66,22 +76,20 @@ def accumulate(
     scale = (squares / count).sqrt()
     scale = torch.where(scale > 1e-15 * shift.abs(), scale, 1)
     projections = (projections - mean[:, None] * moments[: projections.shape[1]]) / scale[:, None]
-    known = torch.zeros_like(scale) if variances is None else unit / scale**2
+    known = torch.zeros_like(scale) if variances is None else known_variance / scale**2
     n = torch.tensor(count, dtype=torch.float64)
     return Statistics(moments, projections, squares / scale**2, n, shift + mean, scale, known)
 
 
-def merge_orbits(
-    group: CrystalGroup, X: Tensor, Y: Tensor, Yvar: Tensor | None
-) -> tuple[Tensor, ...]:
-    """Average equivalent points. Symmetry copies on a grid are not independent evidence."""
-    labels = group.orbit_labels(X)
-    weights = (
-        torch.ones_like(Y) if Yvar is None else 1 / Yvar.clamp(min=1e-12 * float(Y.var()) + 1e-100)
-    )
-    totals = Y.new_zeros(int(labels.max()) + 1, Y.shape[1]).index_add_(0, labels, weights)
-    means = torch.zeros_like(totals).index_add_(0, labels, weights * Y) / totals
-    members = labels.new_empty(len(totals)).scatter_reduce_(
-        0, labels, torch.arange(len(X)), "amin", include_self=False
-    )
-    return (X[members], means) if Yvar is None else (X[members], means, 1 / totals)
+def independent_rows(labels: Tensor, Y: Tensor) -> tuple[int, float]:
+    """How many of `n x k` values are independent, and the share of variance within their orbits.
+
+    Values that agree over their orbit are symmetry copies, and count once. Values that scatter
+    are repeated measurements, and each counts.
+    """
+    counts = labels.bincount()
+    means = Y.new_zeros(len(counts), Y.shape[1]).index_add_(0, labels, Y) / counts[:, None]
+    scatter = torch.zeros_like(means).index_add_(0, labels, (Y - means[labels]) ** 2)
+    shares = (scatter / Y.var(0)).nan_to_num(0, 0, 0)
+    are_copies = shares.amax(1) <= NOISE_FLOOR[Y.dtype] * counts
+    return int(torch.where(are_copies, 1, counts).sum()), float(shares.sum(0).max() / len(Y))

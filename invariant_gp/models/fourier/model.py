@@ -1,11 +1,10 @@
 """The spectral GP in weight space: exact, at a cost linear in the number of points."""
 
 import math
-from functools import cached_property
-from typing import Any
+from copy import deepcopy
+from typing import Any, Self
 
 import torch
-from botorch.models import SingleTaskGP
 from botorch.models.model import FantasizeMixin, Model
 from botorch.posteriors import GPyTorchPosterior
 from botorch.sampling.pathwise import GeneralizedLinearPath
@@ -13,15 +12,15 @@ from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator import to_linear_operator
 from linear_operator.operators import DiagLinearOperator
-from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from invariant_gp._arrays import in_chunks
+from invariant_gp._arrays import cholesky, in_chunks
+from invariant_gp._caches import remembered
 from invariant_gp.kernels.base import Slopes
 from invariant_gp.models import priors
-from invariant_gp.models.base import Predictor
-from invariant_gp.models.series import series_gp
-from invariant_gp.models.statistics import Statistics, product_basis
+from invariant_gp.models.base import Predictor, set_batch_shape
+from invariant_gp.models.fourier.fantasies import series_gp
+from invariant_gp.models.fourier.statistics import Statistics, product_basis
 from invariant_gp.models.transforms import fixed_standardize
 from invariant_gp.representations.fourier import FourierBasis
 from invariant_gp.representations.transform import ModeBox, inverse_fourier_transform
@@ -42,6 +41,10 @@ class FourierGP(Predictor, Model, FantasizeMixin):
     """
 
     group: CrystalGroup
+    moments: Tensor
+    projections: Tensor
+    squares: Tensor
+    num_points: Tensor
 
     def __init__(
         self,
@@ -82,6 +85,11 @@ class FourierGP(Predictor, Model, FantasizeMixin):
         return torch.Size()
 
     @property
+    def output_scale(self) -> Tensor:
+        """What each of the `k` outputs is divided by."""
+        return self.scale
+
+    @property
     def noise(self) -> Tensor:
         """The variance `k` of the standardised residuals: noise, and what the basis cannot hold."""
         return self.likelihood.noise[:, 0] + self.known_noise
@@ -94,10 +102,13 @@ class FourierGP(Predictor, Model, FantasizeMixin):
     def _prior_variances(self) -> Tensor:
         return self.covar_module.outputscale[:, None] * self.covar_module.base_kernel.spectrum[:, 0]
 
-    @cached_property
+    @property
     def _gram(self) -> Tensor:
-        size = len(self.basis.eigenvalues)
-        return ModeBox(self.products, self.group).gram(self.moments, size).to(self.moments)
+        def compute() -> Tensor:
+            size = len(self.basis.eigenvalues)
+            return ModeBox(self.products, self.group).gram(self.moments, size).to(self.moments)
+
+        return remembered(self.products, "gram", compute, self.moments)
 
     @torch.no_grad()
     def _solve(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -106,9 +117,7 @@ class FourierGP(Predictor, Model, FantasizeMixin):
         precision = (scales[:, :, None] * self._gram).mul_(scales[:, None, :])
         precision.diagonal(0, 1, 2).add_(1)
         norms = precision.diagonal(0, 1, 2).sqrt()  # so that any jitter is relative
-        factor = psd_safe_cholesky(
-            precision.div_(norms[:, :, None]).div_(norms[:, None, :]), jitter=1e-12
-        )
+        factor = cholesky(precision.div_(norms[:, :, None]).div_(norms[:, None, :]))
         del precision
         root = _inverse_lower(factor).div_(norms[:, None, :])
         targets = scales * self.projections / self.noise[:, None].sqrt()
@@ -130,28 +139,15 @@ class FourierGP(Predictor, Model, FantasizeMixin):
         linear = (by_variance * variances.log()).sum() + (by_noise * noise.log()).sum()
         return value.sum() + linear - linear.detach()
 
-    def _posterior_state(self) -> dict[str, Tensor]:
-        """The coefficients' mean `k x m` and covariance `root.mT @ root`, in the data's units."""
-        key = torch.cat([self._prior_variances(), self.noise[:, None]], 1).detach()
-        state = self.__dict__.get("_state")
-        if state is None or not torch.equal(state["key"], key):
+    def _weights(self) -> tuple[Tensor, Tensor]:
+        """`coefficients`, less the data's mean."""
+
+        def compute() -> tuple[Tensor, Tensor]:
             mean, root, _ = self._solve()
-            deviations = key[:, :-1].sqrt() * self.scale[:, None]
-            state = {"key": key, "mean": mean * deviations, "root": root.mul_(deviations[:, None])}
-            self.__dict__["_state"] = state
-        return state
+            deviations = self._prior_variances().sqrt() * self.scale[:, None]
+            return mean * deviations, root.mul_(deviations[:, None])
 
-    def _load_from_state_dict(self, *args: Any) -> None:  # type: ignore[override]
-        self._forget()
-        super()._load_from_state_dict(*args)
-
-    def _apply(self, *args: Any, **kwargs: Any) -> Any:
-        self._forget()
-        return super()._apply(*args, **kwargs)
-
-    def _forget(self) -> None:
-        for name in ("_gram", "_state"):
-            self.__dict__.pop(name, None)
+        return remembered(self, "weights", compute)
 
     @property
     def unresolved(self) -> Tensor:
@@ -160,18 +156,17 @@ class FourierGP(Predictor, Model, FantasizeMixin):
 
     def coefficients(self) -> tuple[Tensor, Tensor]:
         """The posterior mean `k x m` of the coefficients, and `R` with covariance `R.mT @ R`."""
-        state = self._posterior_state()
-        return state["mean"] + self.offset[:, None] * (self.basis.eigenvalues == 0), state["root"]
+        mean, root = self._weights()
+        return mean + self.offset[:, None] * (self.basis.eigenvalues == 0), root
 
     def _variance_coefficients(self) -> list[Tensor]:
         """The posterior variance is itself an invariant function, within the product basis."""
-        state = self._posterior_state()
-        if "variance" not in state:
+
+        def compute() -> list[Tensor]:
             box = ModeBox(self.products, self.group)
-            state["variance"] = torch.stack(
-                [box.quadratic_form(root.T @ root) for root in state["root"]]
-            )
-        return list(state["variance"])
+            return [box.quadratic_form(root.T @ root) for root in self._weights()[1]]
+
+        return remembered(self, "variance", compute)
 
     def posterior(
         self,
@@ -180,12 +175,16 @@ class FourierGP(Predictor, Model, FantasizeMixin):
         observation_noise: bool | Tensor = False,
         posterior_transform: Any = None,
     ) -> GPyTorchPosterior:
-        """The joint posterior at `batch x q x d` points, as for any BoTorch model."""
+        """The joint posterior at `batch x q x d` points, as for any BoTorch model.
+
+        As there, a tensor of `observation_noise` holds variances of the *standardised* outputs.
+        """
         mean, root = self.coefficients()
         values = self.basis(X)
-        if not isinstance(observation_noise, Tensor):
-            observation_noise = observation_noise * self.noise_std**2
-        added = (self.unresolved + observation_noise).expand(*values.shape[:-1], self.num_outputs)
+        unit = self.scale**2 if isinstance(observation_noise, Tensor) else self.noise_std**2
+        added = (self.unresolved + observation_noise * unit).expand(
+            *values.shape[:-1], self.num_outputs
+        )
         outputs = []
         for i in output_indices or range(self.num_outputs):
             spread = values @ root[i].T
@@ -203,16 +202,38 @@ class FourierGP(Predictor, Model, FantasizeMixin):
             else posterior_transform(posterior=posterior, X=X)
         )
 
-    def condition_on_observations(
-        self, X: Tensor, Y: Tensor, noise: Tensor | None = None
-    ) -> SingleTaskGP:
-        """A GP of `batch x n x d` points and `batch x n x k` values, with this one as its prior."""
+    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Model:
+        """This model, having also seen `batch x n x d` points with `batch x n x k` values.
+
+        As in BoTorch, `noise` holds variances of the *standardised* outputs. The result is a
+        `FourierGP`, unless it is a batch or must be differentiable, as fantasies are.
+        """
         X = X.expand(*Y.shape[:-1], -1)
-        noise = (
-            self.noise.detach() * self.scale**2 if noise is None else noise + self.unresolved
-        ).expand_as(Y)
-        state, transform = self._posterior_state(), fixed_standardize(self.offset, self.scale)
-        return series_gp(self.basis, state["mean"], state["root"], transform, X, Y, noise)
+        usual = (self.noise_std / self.scale) ** 2
+        noise = (usual if noise is None else noise).expand_as(Y)
+        unresolved = self.unresolved / self.scale**2
+        weights = self.noise.detach() / (noise + unresolved).clamp(min=priors.NOISE_FLOOR[X.dtype])
+        fantasy = Y.ndim > 2 or X.requires_grad or Y.requires_grad
+        # The outputs share their Gram matrix, and so must weight a point alike.
+        if fantasy or not torch.allclose(weights, weights[..., :1]):
+            transform = fixed_standardize(self.offset, self.scale)
+            return series_gp(self.basis, *self._weights(), unresolved, transform, X, Y, noise)
+        model, weights, z = deepcopy(self), weights[:, 0], (Y - self.offset) / self.scale
+        model.moments += weights @ self.products(X)
+        model.projections += weights * z.T @ self.basis(X)
+        model.squares += weights @ z**2
+        model.num_points += len(X)
+        return model
+
+    def subset_output(self, idcs: list[int]) -> Self:
+        """A model of some of the outputs."""
+        model = deepcopy(self)
+        for parameter in model.parameters():
+            parameter.data = parameter.data[idcs]
+        for name in ("projections", "squares", "offset", "scale", "known_noise"):
+            setattr(model, name, getattr(self, name)[idcs])
+        set_batch_shape(model.covar_module, torch.Size([len(idcs)]))
+        return model
 
     def mean_on_grid(self, shape: tuple[int, ...]) -> Tensor:
         """The posterior mean on a regular grid, by one FFT. `predict_grid` adds the deviation."""
@@ -240,7 +261,7 @@ class FourierGP(Predictor, Model, FantasizeMixin):
             mean, variance = self._linear_moments(self.basis, x)
             return mean + self.offset, variance + self.unresolved
         narrow, wide = ModeBox(self.basis, self.group), ModeBox(self.products, self.group)
-        mean = torch.stack([narrow.synthesize(x, c) for c in self._posterior_state()["mean"]], 1)
+        mean = torch.stack([narrow.synthesize(x, c) for c in self._weights()[0]], 1)
         variance = torch.stack([wide.synthesize(x, c) for c in self._variance_coefficients()], 1)
         return mean.to(x) + self.offset, variance.to(x).clamp(min=0) + self.unresolved
 
@@ -249,13 +270,11 @@ class FourierGP(Predictor, Model, FantasizeMixin):
         return self._linear_moments(lambda chunk: Slopes(*chunk.unbind(1)).of(self.basis)[1], rows)
 
     def _linear_moments(self, features: Any, rows: Tensor) -> tuple[Tensor, Tensor]:
-        state = self._posterior_state()
+        weights, root = self._weights()
 
         def moments(chunk: Tensor) -> Tensor:
             values = features(chunk)
-            return torch.stack(
-                [values @ state["mean"].T, (values @ state["root"].mT).square().sum(-1).T], 1
-            )
+            return torch.stack([values @ weights.T, (values @ root.mT).square().sum(-1).T], 1)
 
         mean, variance = in_chunks(moments, rows, len(self.basis.waves) // 8).unbind(1)
         return mean, variance

@@ -12,8 +12,8 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from invariant_gp._arrays import in_chunks
+from invariant_gp._isolation import quiet_numerics
 from invariant_gp.models.data import equivalence_labels
-from invariant_gp.models.training import quiet_numerics
 from invariant_gp.symmetry.group import CrystalGroup
 
 

@@ -1,71 +1,27 @@
-"""Finding hyperparameters."""
+"""Training the exact GP."""
 
 import math
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cache
+from collections.abc import Iterable
 from typing import Any
 
 import torch
-from botorch.optim.closures import ForwardBackwardClosure
-from botorch.optim.core import scipy_minimize
-from botorch.optim.utils import get_parameters_and_bounds
-from gpytorch import Module
 from gpytorch.likelihoods import GaussianLikelihood
 from linear_operator import to_dense
-from linear_operator.utils.cholesky import psd_safe_cholesky
-from linear_operator.utils.warnings import NumericalWarning
-from threadpoolctl import ThreadpoolController
-from torch import Tensor, nn
+from torch import Tensor
 
+from invariant_gp._arrays import cholesky
+from invariant_gp._caches import one_pass
 from invariant_gp.kernels.conditioned import ConditionedKernel
 from invariant_gp.models.data import equivalence_labels
 from invariant_gp.models.dense import InvariantGP
+from invariant_gp.models.training.evidence import log_prior, maximize
 from invariant_gp.symmetry.group import CrystalGroup
 
-DECISIVE = 10.0  # a difference of log evidence that chance does not produce
-
-_thread_pools = cache(ThreadpoolController)
-
-
-@contextmanager
-def quiet_numerics(small: bool = False) -> Iterator[None]:
-    """Keep SciPy's idle threads from starving torch's, and routine jitter from warning.
-
-    A `small` problem gains nothing from torch's threads either, and crawls if a core is busy.
-    """
-    torch.get_num_threads()  # torch sets up its pool on first use, which would undo the limit
-    limits = {"blas": 1, "openmp": 1} if small else {"blas": 1}
-    with _thread_pools().limit(limits=limits), warnings.catch_warnings():
-        warnings.simplefilter("ignore", NumericalWarning)
-        yield
+# The relative gain at which training stops. Physical priors leave a search little to gain.
+TOLERANCE, SEARCH_TOLERANCE = 2e-5, 1e-3
 
 
-def maximize(
-    objective: Callable[[], Tensor], module: nn.Module, count: float, **options: float
-) -> float:
-    """Maximise a sum over `count` points, which L-BFGS sees as a mean so that its steps suit."""
-    holder = Module()  # BoTorch finds the bounds only through a GPyTorch module
-    holder.parts = nn.ModuleList(module.children())
-    parameters, bounds = get_parameters_and_bounds(holder, requires_grad=True)
-    closure = ForwardBackwardClosure(lambda: -objective() / count, parameters)
-    # BoTorch's `fit_gpytorch_mll` takes a stalled line search for a failure. With noise-free
-    # data it only means that rounding hides any further gain.
-    with quiet_numerics(small=count <= 150), torch.enable_grad():
-        result = scipy_minimize(closure, parameters, bounds, options={"maxls": 8, **options})
-    module.zero_grad()
-    return -result.fval * count
-
-
-def log_prior(module: nn.Module) -> Any:
-    """Measured from each prior's peak, which makes models with different parameters comparable."""
-    return sum(
-        -((get(owner) - prior.loc) / prior.scale).square().sum() / 2
-        for _, owner, prior, get, _ in Module.named_priors(module)
-    )
-
-
+@one_pass()
 def log_posterior(model: InvariantGP) -> Tensor:
     """The log evidence plus the log prior of a model in training mode."""
     X = model.train_inputs[0]
@@ -84,7 +40,7 @@ class _GaussianLogDensity(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, covariance: Tensor, residuals: Tensor) -> Tensor:
-        factor = psd_safe_cholesky(covariance)
+        factor = cholesky(covariance)
         weights = torch.cholesky_solve(residuals, factor)
         ctx.save_for_backward(factor, weights)
         misfit = (weights * residuals).sum() + residuals.numel() * math.log(2 * math.pi)
@@ -100,15 +56,27 @@ class _GaussianLogDensity(torch.autograd.Function):
 def train(model: InvariantGP) -> float:
     """Maximise `log_posterior` over the hyperparameters of a model with default parts."""
     count = model.train().train_targets.shape[-1]
-    best = maximize(lambda: log_posterior(model), model, count, ftol=2e-5, maxiter=200)
+    is_search = model.space is not None and model.space.builds_atoms
+    tolerance = SEARCH_TOLERANCE if is_search else TOLERANCE
+    best = maximize(lambda: log_posterior(model), model, count, ftol=tolerance, maxiter=200)
     model.eval()
     return best
 
 
+def best_trained(models: Iterable[InvariantGP]) -> InvariantGP:
+    """Train each model of the same data, and keep the one with the most evidence."""
+
+    def evidence(model: InvariantGP) -> float:
+        observed = getattr(model.covar_module, "observed", None)
+        count = model.train_targets.shape[-1] + (0 if observed is None else len(observed.targets))
+        return train(model) - count * float(model.output_scale.log().sum())  # in the data's units
+
+    return max(models, key=evidence)
+
+
 def leave_one_out(model: InvariantGP) -> tuple[Tensor, Tensor]:
     """Errors and variances `batch x n` of predicting each standardised target from the others."""
-    with quiet_numerics():
-        factor, weights = model.training_system()
+    factor, weights = model.training_system()
     variances = 1 / torch.cholesky_inverse(factor).diagonal(0, -2, -1)
     return weights[..., 0] * variances, variances
 

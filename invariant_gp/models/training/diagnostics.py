@@ -8,7 +8,8 @@ from torch import Tensor
 from invariant_gp.errors import SymmetryWarning
 from invariant_gp.kernels.lattice import translation_group
 from invariant_gp.models.dense import InvariantGP
-from invariant_gp.models.training import DECISIVE, leave_one_out, train
+from invariant_gp.models.training.dense import leave_one_out, train
+from invariant_gp.models.training.evidence import DECISIVE
 from invariant_gp.symmetry.group import CrystalGroup
 
 MAX_POINTS = 300

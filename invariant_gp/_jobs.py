@@ -1,0 +1,37 @@
+"""What runs on a worker. It imports little, so that workers start quickly."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+
+class Outcome(NamedTuple):
+    """What came of one evaluation, in a form that any executor can send back."""
+
+    returned: Any = None
+    error: str = ""
+    calls: int = 1
+
+
+def attempt(objective: Callable[[Any], Any], argument: Any) -> Outcome:
+    """Call the objective and catch its errors, so that any other error is the executor's."""
+    try:
+        returned = objective(argument)
+    except Exception as error:
+        return Outcome(error=describe(error))
+    return returned if isinstance(returned, Outcome) else Outcome(without_graphs(returned))
+
+
+def describe(error: BaseException) -> str:
+    """An error's type and text."""
+    return f"{type(error).__name__}: {error}"
+
+
+def without_graphs(value: Any) -> Any:
+    """The same nest of containers, with NumPy arrays in place of tensors."""
+    if hasattr(value, "detach"):
+        return value.detach().cpu().double().numpy()
+    if isinstance(value, Mapping):
+        return {name: without_graphs(part) for name, part in value.items()}
+    if isinstance(value, list | tuple):
+        return [without_graphs(part) for part in value]
+    return value

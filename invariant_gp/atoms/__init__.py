@@ -1,0 +1,1 @@
+"""Search spaces that build atoms, and the calculations on them."""

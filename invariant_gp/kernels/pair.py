@@ -1,0 +1,80 @@
+"""An energy as a sum of unknown pair potentials."""
+
+import os
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from invariant_gp.kernels.base import Slopes, add_whitened
+from invariant_gp.kernels.linear import LinearFeatureKernel
+from invariant_gp.kernels.matern import MaternProfile
+from invariant_gp.representations.pairs import PairFeatures
+
+T = lambda k, v: float(os.environ.get(k, v))
+# Each hyperparameter's median, and the deviation of its logarithm.
+AMPLITUDE = T("AMP", 0.7), 1.0  # eV, of a potential at one bond length
+DECAY = T("DECAY", 0.3), 0.4  # bond lengths, over which that uncertainty falls by e
+SMOOTHNESS = T("SMOOTH", 0.5), 0.4  # the length scale in log(r)
+DEPTH = T("DEPTH", 0.3), 0.8  # eV, of the Morse potential that is expected
+STIFFNESS = T("STIFF", 3.5)  # of that potential, per bond length
+REST = T("REST", 1.08)
+
+
+class PairKernel(LinearFeatureKernel):
+    """`E(x) = sum over pairs of V_c(r)`, with one unknown `V_c` for each pair of species.
+
+    Each `V_c` is a Matern 5/2 process in `log(r)`, times an envelope that grows towards short
+    distances, and so absorbs the repulsive wall. Points are `... x n x D`, as `space.encode` gives
+    them. The priors are for energies in units of `space.pairs.energy_unit` eV.
+
+    Args:
+        space: A space that builds atoms, such as an `Adsorption`.
+        scale: Multiplies the amplitude that is expected.
+        **kwargs: `batch_shape`, as for any kernel.
+    """
+
+    features: PairFeatures
+    raw_amplitude: Tensor
+    raw_decay: Tensor
+    raw_smoothness: Tensor
+    raw_depth: Tensor
+
+    def __init__(self, space: Any, scale: float = 1.0, **kwargs: Any) -> None:
+        pairs = space if isinstance(space, PairFeatures) else getattr(space, "pairs", None)
+        if not isinstance(pairs, PairFeatures) or not pairs.is_energy:
+            raise TypeError(f"PairKernel needs a space that builds atoms; got {space!r}.")
+        super().__init__(pairs, **kwargs)
+        self.scale = scale
+        count = pairs.num_channels
+        add_whitened(self, raw_amplitude=count, raw_depth=count, raw_decay=1, raw_smoothness=1)
+
+    def coefficient_covariance(self) -> Tensor:
+        """`batch x C x J x J`."""
+        pairs = self.features
+        amplitude = self.scale * log_normal(self.raw_amplitude, *AMPLITUDE)
+        envelope = amplitude * torch.exp(-self._stretch / log_normal(self.raw_decay, *DECAY))
+        knots = torch.log1p(pairs.radii / pairs.knee) / log_normal(self.raw_smoothness, *SMOOTHNESS)
+        return enveloped_matern(knots, envelope * pairs.taper)
+
+    def shift(self, at: Tensor | Slopes) -> Tensor:
+        """The energy, or its slopes, of the Morse potentials that the `V_c` scatter around."""
+        decay = torch.exp(-STIFFNESS * (self._stretch + 1 - REST))
+        morse = log_normal(self.raw_depth, *DEPTH) * decay * (decay - 2) * self.features.taper
+        return (self._rows(at) @ morse.flatten(-2)[..., None])[..., 0] * (self.scale == 1)
+
+    @property
+    def _stretch(self) -> Tensor:
+        """`C x J`: how far each spline lies beyond a bond's length. The wall ends at half of it."""
+        return (self.features.radii / self.features.bonds[:, None] - 1).clamp(min=-0.5)
+
+
+def log_normal(raw: Tensor, median: float, deviation: float) -> Tensor:
+    """`batch x k x 1` positive values from `batch x k` standard normal ones."""
+    return median * torch.exp(deviation * raw.clamp(-8, 8))[..., None]
+
+
+def enveloped_matern(knots: Tensor, envelope: Tensor) -> Tensor:
+    """The covariance `... x J x J` of `envelope` times a Matern 5/2 process at `knots`."""
+    correlation = MaternProfile.apply((knots[..., :, None] - knots[..., None, :]) ** 2, 0)
+    return envelope[..., :, None] * correlation * envelope[..., None, :]

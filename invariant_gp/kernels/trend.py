@@ -1,0 +1,36 @@
+"""A known function with an unknown weight."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from invariant_gp.kernels.base import Slopes, held
+from invariant_gp.kernels.linear import LinearFeatureKernel
+
+
+class TrendKernel(LinearFeatureKernel):
+    """`f(x) = w trend(x)`, where `w` has the given mean and deviation.
+
+    `trend` maps `... x D` to `... x 1`.
+    """
+
+    def __init__(self, trend: nn.Module, mean: float, deviation: float, **kwargs: Any) -> None:
+        super().__init__(trend, **kwargs)
+        self.weight = held(moments=torch.tensor([mean, deviation**2], dtype=torch.float64))
+
+    def coefficient_covariance(self) -> Tensor:
+        """`batch x 1 x 1 x 1`."""
+        return self.weight.moments[1].expand(*self.batch_shape, 1, 1, 1)
+
+    def shift(self, at: Tensor | Slopes) -> Tensor:
+        """The trend, or its slopes, at the expected weight."""
+        return self.weight.moments[0] * self._rows(at)[..., 0]
+
+
+class Level(nn.Module):
+    """The constant trend."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Ones `... x 1`, with a derivative of zero."""
+        return 0 * x[..., :1] + 1

@@ -1,0 +1,44 @@
+"""A fitted model of a cheap landscape, as one feature of the expensive one."""
+
+from copy import deepcopy
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from invariant_gp.models.base import Predictor
+
+
+class Baseline(nn.Module):
+    """`(cheap mean - offset) / scale`: points `... x D` to `... x 1`.
+
+    The cheap model is data: it is neither trained with its owner nor part of its `state_dict`.
+    """
+
+    def __init__(self, model: Any, offset: float, scale: float) -> None:
+        super().__init__()
+        self.offset, self.scale = offset, scale
+        self._held = [deepcopy(model).eval().requires_grad_(False)]
+
+    @classmethod
+    def centred(cls, model: Any, X: Tensor, scale: float) -> "Baseline":
+        """The baseline that averages zero over the training points `n x D`."""
+        if not isinstance(model, Predictor) or model.num_outputs != 1:  # type: ignore[attr-defined]
+            raise TypeError(f"baseline must be a fitted model of one output; got {model!r}.")
+        if model.input_dim != X.shape[-1]:
+            raise ValueError(
+                f"The baseline takes {model.input_dim} columns, and these points have "
+                f"{X.shape[-1]}. Fit it on the same space."
+            )
+        with torch.no_grad():
+            return cls(model, float(model.mean_at(X).mean()), scale)
+
+    @property
+    def model(self) -> Any:
+        """The cheap model."""
+        return self._held[0]
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Evaluate the feature."""
+        mean = self.model.mean_at(x.reshape(-1, x.shape[-1])).to(x)
+        return ((mean - self.offset) / self.scale).view(*x.shape[:-1], 1)

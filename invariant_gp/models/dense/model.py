@@ -1,0 +1,294 @@
+"""The exact invariant GP."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import torch
+from botorch.models.transforms import Standardize
+from botorch.utils.datasets import SupervisedDataset
+from botorch.utils.types import DEFAULT
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import Likelihood
+from gpytorch.means import Mean
+from gpytorch.mlls import AddedLossTerm
+from torch import Tensor
+
+from invariant_gp._arrays import ArrayLike, in_chunks, sobol
+from invariant_gp._caches import one_pass
+from invariant_gp._isolation import with_autograd
+from invariant_gp.kernels.base import Slopes, evaluate, slope_covariance
+from invariant_gp.kernels.conditioned import ConditionedKernel
+from invariant_gp.kernels.lattice import translation_group
+from invariant_gp.means import ConditionedMean
+from invariant_gp.models import priors
+from invariant_gp.models.base import Predictor, set_batch_shape
+from invariant_gp.models.baseline import Baseline
+from invariant_gp.models.data import gradient_data, training_data
+from invariant_gp.models.dense import defaults
+from invariant_gp.models.dense.posterior import ConditionedGP
+from invariant_gp.models.transforms import check_keeps_coordinates
+from invariant_gp.symmetry.group import CrystalGroup
+from invariant_gp.symmetry.invariance import asymmetric_share
+
+
+class InvariantGP(Predictor, ConditionedGP):
+    """A `SingleTaskGP` that is exactly invariant under a crystal group. `fit` trains one.
+
+    Args:
+        train_X: `batch x n x D`: `d` fractional coordinates, then any further columns in any
+            units. The model is float64 unless this is a float32 tensor.
+        train_Y: `batch x n x m`, or `batch x n`.
+        group: A group, its embedding, or a search space, whose `encode` then gives the rows.
+        train_Yvar: Known noise variances, shaped like `train_Y`. By default noise is learned.
+        likelihood: As in BoTorch.
+        covar_module: Replaces the default kernel. Making it invariant is then up to you.
+        mean_module: Replaces the constant mean; see `OrbifoldMean`.
+        outcome_transform: As in BoTorch; by default `Standardize`.
+        input_transform: As in BoTorch, but refused if it changes the fractional coordinates.
+        kernel: `"orbifold"` or `"spectral"`.
+        nu: The spectral kernel's smoothness.
+        symmetry_breaking: Add a term that is only lattice-periodic, with a learned amplitude.
+        train_gradients: `n x d` or `n x D` Cartesian gradients (minus the forces), in units of
+            Y per cell unit, with NaN where unknown. For one output and no batch.
+        baseline: A fitted model of a cheap approximation, in the same units. Its weight is learned.
+    """
+
+    covar_module: Kernel
+
+    @with_autograd()
+    def __init__(
+        self,
+        train_X: ArrayLike,
+        train_Y: ArrayLike,
+        group: Any,
+        train_Yvar: ArrayLike = None,
+        likelihood: Likelihood | None = None,
+        covar_module: Kernel | None = None,
+        mean_module: Mean | None = None,
+        outcome_transform: Any = DEFAULT,
+        input_transform: Any = None,
+        *,
+        kernel: str = "orbifold",
+        nu: float = 2.5,
+        symmetry_breaking: bool = False,
+        train_gradients: ArrayLike = None,
+        baseline: Predictor | None = None,
+    ) -> None:
+        crystal, dim = defaults.crystal_of(group)
+        single = isinstance(train_X, Tensor) and train_X.dtype == torch.float32
+        X, Y, Yvar = training_data(train_X, train_Y, train_Yvar, dim, train_X if single else None)
+        batch = self.get_batch_dimensions(X, Y)[1]
+        if train_gradients is not None and (batch or mean_module or input_transform):
+            raise ValueError(
+                "Gradients need one output, no batch, and the default mean and inputs."
+            )
+        if covar_module is not None and (kernel != "orbifold" or symmetry_breaking or baseline):
+            raise ValueError("Give either covar_module, or kernel, symmetry_breaking and baseline.")
+        if baseline and (
+            batch or mean_module or input_transform or outcome_transform is not DEFAULT
+        ):
+            raise ValueError("A baseline needs one output, and the default mean and transforms.")
+        if input_transform is not None:
+            check_keeps_coordinates(input_transform, X, dim)
+
+        if outcome_transform is DEFAULT:
+            outcome_transform = defaults.output_transform(group, Y, baseline)
+        if covar_module is None:
+            inputs = X if input_transform is None else input_transform.to(X)(X)
+            recipe = defaults.recipe(group, inputs, kernel, nu, symmetry_breaking)
+            if baseline is not None:
+                scale = defaults.scale_of(outcome_transform, Y)
+                recipe = recipe._replace(baseline=Baseline.centred(baseline, X, scale))
+            covar_module = recipe.kernel(batch)
+        if mean_module is None and hasattr(covar_module, "shift"):
+            mean_module = ConditionedMean(covar_module, batch)
+        if Yvar is not None and isinstance(outcome_transform, Standardize):
+            Yvar = defaults.floored_noise(Yvar, Y)
+        if Yvar is None and likelihood is None:
+            likelihood = priors.likelihood(batch, X.dtype)
+
+        with priors.small_fixed_noise(X.dtype):
+            super().__init__(
+                X,
+                Y,
+                Yvar,
+                likelihood,
+                covar_module,
+                mean_module,
+                outcome_transform,
+                input_transform,
+            )
+        self.group, self.input_dim, self.metadata = crystal, X.shape[-1], {}
+        self.space = group if hasattr(group, "encode") else None
+        self.kernel_name, self.nu, self.symmetry_breaking = kernel, nu, symmetry_breaking
+        if train_gradients is not None:
+            self._observe_gradients(X, gradient_data(train_gradients, X, dim))
+
+    @classmethod
+    def construct_inputs(
+        cls, training_data: SupervisedDataset, group: Any = None, **options: Any
+    ) -> dict[str, Any]:
+        """The constructor's arguments. Ax passes its `model_options` as `group` and `options`."""
+        if group is None:
+            raise ValueError(
+                "InvariantGP needs its group. In Ax, give model_options={'group': ...}."
+            )
+        return super().construct_inputs(training_data) | {"group": group} | options
+
+    @classmethod
+    def from_standardized(
+        cls,
+        X: Tensor,
+        Y: Tensor,
+        Yvar: Tensor | None,
+        group: Any,
+        kernel: Kernel,
+        undo: Standardize,
+    ) -> Self:
+        """A model of values that are standardised already, by a transform that stays as it is."""
+        model = cls(X, Y, group, Yvar, covar_module=kernel, outcome_transform=None)
+        model.outcome_transform = undo
+        return model
+
+    def _observe_gradients(self, X: Tensor, gradients: Tensor) -> None:
+        # Derivatives are taken over natural lengths, so that one noise level suits all columns.
+        lengths = X.new_tensor(defaults.column_widths(X))
+        if self.space is not None:  # a search's points may be few, or close together
+            lengths = 3 * self.space.strides.norm(dim=1).to(X)
+        if self.group is not None:
+            lengths[: self.group.dim] = self.group.domain.size
+        rows, axes = (~gradients.isnan()).nonzero(as_tuple=True)
+        if len(rows):
+            slopes = Slopes(X[rows].detach(), (self.directions() * lengths[:, None])[axes])
+            self.condition_prior(slopes, (gradients * lengths)[rows, axes] / self.output_scale[0])
+
+    def condition_prior(self, slopes: Slopes, targets: Tensor) -> None:
+        """Fold observed derivatives of the standardised output into the mean and the kernel."""
+        kernel = ConditionedKernel(self.covar_module, slopes, targets).to(targets)
+        self.covar_module = priors.with_prior(kernel, "raw_noise", -6.0, 4.0)
+        self.mean_module = ConditionedMean(kernel).to(targets)
+        self.register_added_loss_term("gradients")
+        self.update_added_loss_term("gradients", _GradientEvidence(kernel))
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> None:
+        """Take another model's hyperparameters and transforms, and keep this one's data."""
+        if not isinstance(self.covar_module, ConditionedKernel):
+            return super().load_state_dict(state_dict, *args, **kwargs)
+        scale, targets = self.output_scale.clone(), self.train_targets.clone()
+        super().load_state_dict(state_dict, *args, **kwargs)
+        if not torch.equal(targets, self.train_targets):  # BoTorch has standardised them anew
+            observed = self.covar_module.observed
+            observed.targets = observed.targets * scale / self.output_scale
+
+    @property
+    def _subset_batch_dict(self) -> dict[str, int]:
+        """For BoTorch: the axis of each parameter that runs over the outputs."""
+        return {name: len(self.batch_shape) for name, _ in self.named_parameters()}
+
+    def subset_output(self, idcs: list[int]) -> Self:
+        """A model of some of the outputs."""
+        model = super().subset_output(idcs)
+        set_batch_shape(model.covar_module, model._aug_batch_shape)
+        return model
+
+    def broken_symmetry_share(self) -> float:
+        """The share of the posterior mean's variance that breaks the symmetry, from 0 to 1.
+
+        It is zero unless the model was built with `symmetry_breaking=True`. Further columns
+        take the training data's values, and several outputs give the largest share.
+        """
+        if self.group is None:
+            raise ValueError("This model has no single crystal group.")
+        dim, X = self.group.dim, self.eval().train_inputs[0].reshape(-1, self.input_dim)
+        x = torch.cat([sobol(512, dim).to(X), X[torch.arange(512) % len(X), dim:]], 1)
+        return asymmetric_share(lambda points: self.predict(points)[0], self.group, x)
+
+    @property
+    def noise_std(self) -> Tensor:
+        """The standard deviation `m` of the observation noise, in the data's units."""
+        return self.likelihood.noise.detach().mean(-1).sqrt() * self.output_scale
+
+    @property
+    def _like(self) -> Tensor:
+        return self.train_targets
+
+    def _grid_group(self, shape: tuple[int, ...]) -> CrystalGroup:
+        group = super()._grid_group(shape)
+        return translation_group(group) if self.symmetry_breaking else group
+
+    @property
+    def output_scale(self) -> Tensor:
+        """What each of the `m` outputs is divided by."""
+        transform = getattr(self, "outcome_transform", None)
+        if transform is not None and not isinstance(transform, Standardize):
+            raise ValueError(
+                f"With {type(transform).__name__}, use `posterior`: it is not Gaussian."
+            )
+        return self._like.new_ones(self.num_outputs) if transform is None else transform.stdvs[0]
+
+    def mean_at(self, x: Tensor) -> Tensor:
+        """The mean alone, `n x m` at checked points `n x D`."""
+        if self.num_outputs > 1 or hasattr(self, "input_transform") or self.batch_shape:
+            return self._moments(x)[0]
+        weights, X = self.training_system()[1], self.train_inputs[0]
+
+        @one_pass()
+        def mean(rows: Tensor) -> Tensor:
+            return self.mean_module(rows)[:, None] + evaluate(self.covar_module, rows, X) @ weights
+
+        return self._offset + in_chunks(mean, x, self._row_cost) * self.output_scale
+
+    @property
+    def _offset(self) -> Tensor | float:
+        return self.outcome_transform.means[0] if hasattr(self, "outcome_transform") else 0.0
+
+    @property
+    def _row_cost(self) -> int:
+        return min(self.train_targets.numel() + 128, 1024)
+
+    def _moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        def moments(rows: Tensor) -> Tensor:
+            rows = self.transform_inputs(rows)
+            if self._aug_batch_shape:
+                rows = rows.expand(*self._aug_batch_shape, *rows.shape)
+            shift, root = self.explained(lambda X: evaluate(self.covar_module, rows, X))
+            variance = evaluate(self.covar_module, rows, rows, diag=True) - root.square().sum(-2)
+            return torch.stack([self.mean_module(rows) + shift, variance])
+
+        mean, variance = self._in_data_units(moments, x, self._row_cost)
+        return mean + self._offset, variance
+
+    def _slope_moments(self, x: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
+        def moments(rows: Tensor) -> Tensor:
+            slopes = Slopes(*Slopes(*rows.unbind(1)).of(self.transform_inputs))
+            shift, root = self.explained(lambda X: slope_covariance(self.covar_module, slopes, X))
+            variance = slope_covariance(self.covar_module, slopes, slopes).diagonal(0, -2, -1)
+            mean = slopes.of(self.mean_module)[1] + shift
+            return torch.stack([mean, variance - root.square().sum(-2)])
+
+        return self._in_data_units(moments, torch.stack([x, directions], 1), 2048)
+
+    def _in_data_units(
+        self, moments: Callable[[Tensor], Tensor], rows: Tensor, cost: int
+    ) -> tuple[Tensor, Tensor]:
+        """Scale a function's means and variances `2 x outputs x n` to `n x outputs`, in chunks."""
+        if self.batch_shape:
+            raise ValueError("This model is a batch of models. Use `posterior`.")
+        if self.training:
+            self.eval()
+
+        @one_pass()
+        def by_row(chunk: Tensor) -> Tensor:
+            return moments(chunk).reshape(2, self.num_outputs, len(chunk)).permute(2, 0, 1)
+
+        scale = self.output_scale
+        mean, variance = in_chunks(by_row, rows, cost).unbind(1)
+        return mean * scale, variance * scale**2
+
+
+class _GradientEvidence(AddedLossTerm):
+    def __init__(self, kernel: ConditionedKernel) -> None:
+        self.kernel = kernel
+
+    def loss(self, *params: Any) -> Tensor:
+        return self.kernel.log_evidence()

@@ -1,0 +1,132 @@
+"""Models of either family to a header and arrays, and back."""
+
+from typing import Any
+
+import torch
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from torch import nn
+
+from invariant_gp.kernels.base import Slopes
+from invariant_gp.kernels.conditioned import ConditionedKernel
+from invariant_gp.kernels.matern import Units
+from invariant_gp.models.baseline import Baseline
+from invariant_gp.representations.pairs import PairFeatures
+from invariant_gp.models.dense import InvariantGP
+from invariant_gp.models.dense.defaults import Recipe
+from invariant_gp.models.fourier import FourierGP
+from invariant_gp.models.fourier.statistics import Statistics
+from invariant_gp.models.saving import maps
+from invariant_gp.models.saving.archive import Arrays, Header, prefixed, under
+from invariant_gp.models.transforms import fixed_standardize
+from invariant_gp.representations.fourier import FourierBasis, Tables
+from invariant_gp.representations.maps import JointEmbedding
+
+
+class Mismatch(ValueError):
+    """The state is not that of the model which the header describes."""
+
+
+def describe(model: InvariantGP | FourierGP) -> tuple[Header, Arrays]:
+    """All that `assemble` needs."""
+    group, arrays = maps.describe_group(model.group)
+    header = {"metadata": model.metadata, "group": group}
+    header |= {"kernel": model.kernel_name, "nu": str(model.nu)}
+    own, data = _describe_fourier(model) if isinstance(model, FourierGP) else _describe_dense(model)
+    return header | own, arrays | prefixed("state", _state(model)) | prefixed("data", data)
+
+
+def assemble(header: Header, arrays: Arrays) -> InvariantGP | FourierGP:
+    """The model, from a file of any format version."""
+    group = maps.assemble_group(header["group"], arrays)
+    state, data = under("state", arrays), under("data", arrays)
+    build = _assemble_fourier if header["model"] == "fourier" else _assemble_dense
+    model = build(header, group, state, data)
+    if {name for name in state.keys() ^ _state(model).keys() if not name.endswith(".spreads")}:
+        raise Mismatch("its parameters do not match its header")
+    nn.Module.load_state_dict(model, state, strict=False)
+    model.metadata = header["metadata"]
+    return model.eval()
+
+
+def _state(model: nn.Module) -> Arrays:
+    """Raw hyperparameters and precomputed tables: all that is not a constant of the code."""
+    state: Arrays = dict(model.named_parameters())
+    for prefix, module in model.named_modules():
+        if isinstance(module, Tables | Units):
+            state |= dict(module.named_buffers(prefix, recurse=False))
+    return state
+
+
+def _describe_fourier(model: FourierGP) -> tuple[Header, Arrays]:
+    data = {name: getattr(model, name) for name in Statistics._fields}
+    return {"model": "fourier", "truncated": model.truncated}, data
+
+
+def _assemble_fourier(header: Header, group: Any, state: Arrays, data: Arrays) -> FourierGP:
+    products = FourierBasis.from_tables(**under("products", state))
+    size = data["projections"].shape[1]
+    model = FourierGP(group, products, Statistics(**data), size, float(header["nu"]))
+    model.truncated = header["truncated"]
+    return model
+
+
+def _describe_dense(model: InvariantGP) -> tuple[Header, Arrays]:
+    described = {
+        path: maps.describe_map(module)
+        for path, module in model.named_modules()
+        if isinstance(module, JointEmbedding | PairFeatures)
+    }
+    n, transform = model.train_targets.shape[-1], model.outcome_transform
+    data = {
+        "X": model.train_inputs[0].reshape(-1, n, model.input_dim)[0],
+        "Y": model.train_targets.reshape(-1, n).T,
+        "offset": transform.means,
+        "scale": transform.stdvs,
+    }
+    if isinstance(model.likelihood, FixedNoiseGaussianLikelihood):
+        data["Yvar"] = model.likelihood.noise.reshape(-1, n).T
+    if isinstance(model.covar_module, ConditionedKernel):
+        data |= dict(model.covar_module.observed.named_buffers("gradients"))
+    header = {"model": "dense", "symmetry_breaking": model.symmetry_breaking, "maps": described}
+    for baseline in (module for module in model.modules() if isinstance(module, Baseline)):
+        cheap, arrays = describe(baseline.model)
+        header["baseline"] = cheap | {"offset": baseline.offset, "scale": baseline.scale}
+        data |= prefixed("baseline", arrays)
+    return header, data
+
+
+def _assemble_dense(header: Header, group: Any, state: Arrays, data: Arrays) -> InvariantGP:
+    read = maps.upgrade_embedding if header["version"] == 1 else maps.assemble_map
+    found = [read(entry, under(path, state), group) for path, entry in header["maps"].items()]
+    recipe = _recipe(header, group, found)
+    if cheap := header.get("baseline"):
+        known = assemble(cheap | {"version": header["version"]}, under("baseline", data))
+        recipe = recipe._replace(baseline=Baseline(known, cheap["offset"], cheap["scale"]))
+    X, Y = data["X"], data["Y"]
+    kernel = recipe.kernel(torch.Size(Y.shape[1:] if Y.shape[1] > 1 else []))
+    model = InvariantGP.from_standardized(
+        X,
+        Y,
+        data.get("Yvar"),
+        recipe.embedding or group,
+        kernel,
+        fixed_standardize(data["offset"], data["scale"]),
+    )
+    model.kernel_name, model.nu = header["kernel"], recipe.nu
+    model.symmetry_breaking = recipe.symmetry_breaking
+    if observed := under("gradients", data):
+        slopes = Slopes(observed["points"], observed["directions"])
+        model.condition_prior(slopes, observed["targets"])
+    return model
+
+
+def _recipe(header: Header, group: Any, found: list[Any]) -> Recipe:
+    """The orbifold kernel's embedding comes first. Any other holds the further columns."""
+    embeddings = [module for module in found if isinstance(module, JointEmbedding)]
+    if header["kernel"] == "orbifold" and not embeddings:
+        raise Mismatch("it describes no embedding")
+    embedding = embeddings.pop(0) if header["kernel"] == "orbifold" else None
+    widths = [2 * spread for spread in embeddings[0].spreads] if embeddings else []
+    options = {"nu": float(header["nu"]), "symmetry_breaking": header["symmetry_breaking"]}
+    pairs = next((module for module in found if isinstance(module, PairFeatures)), None)
+    return Recipe(group, embedding, widths, pairs=pairs, **options)

@@ -1,0 +1,23 @@
+"""Finding hyperparameters, and noticing when none explain the data."""
+
+from invariant_gp._isolation import quiet_numerics
+from invariant_gp.models.training.dense import (
+    best_trained,
+    calibrate,
+    leave_one_out,
+    log_posterior,
+    train,
+)
+from invariant_gp.models.training.evidence import DECISIVE, log_prior, maximize
+
+__all__ = [
+    "DECISIVE",
+    "best_trained",
+    "calibrate",
+    "leave_one_out",
+    "log_posterior",
+    "log_prior",
+    "maximize",
+    "quiet_numerics",
+    "train",
+]

@@ -1,0 +1,45 @@
+"""Scores that say where a search for the optimum should look next."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import torch
+from botorch.acquisition.analytic import _log_ei_helper
+from torch import Tensor
+
+from invariant_gp.models.dense import InvariantGP
+from invariant_gp.models.sampling import sample_posterior
+
+Score: TypeAlias = Callable[[Tensor], Tensor]  # b x 1 x D to b
+Acquisition: TypeAlias = Callable[[InvariantGP, float], Score]
+
+LEAST_DEVIATION = 1e-6  # of a score; rounding hides any less
+
+
+def log_expected_improvement(model: InvariantGP, best_f: float) -> Score:
+    """BoTorch's `LogExpectedImprovement`, without its warnings about rounding or its overhead."""
+
+    def score(x: Tensor) -> Tensor:
+        mean, std = model.predict(x[:, 0])
+        std = std.clamp(min=LEAST_DEVIATION)
+        return _log_ei_helper((mean - best_f) / std) + std.log()
+
+    return score
+
+
+def thompson(model: InvariantGP, best_f: float) -> Score:
+    """One function from the posterior."""
+    sample = sample_posterior(model, seed=int(torch.randint(2**31, ())))
+    return lambda x: sample(x)[0, ..., 0]
+
+
+def uncertainty(model: InvariantGP, best_f: float) -> Score:
+    """The standard deviation."""
+    return lambda x: model.predict(x[:, 0])[1].log()
+
+
+ACQUISITIONS: dict[str, Acquisition] = {
+    "logei": log_expected_improvement,
+    "thompson": thompson,
+    "explore": uncertainty,
+}

@@ -1,0 +1,31 @@
+"""The record of one call of the objective."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from ase import Atoms
+
+
+class Evaluation(NamedTuple):
+    """One call of the objective. The point and its gradient are flattened as the user gave them."""
+
+    point: np.ndarray
+    value: float  # NaN if it failed
+    gradient: np.ndarray | None = None
+    error: str = ""
+    atoms: Atoms | None = None  # as calculated, with the results
+    calls: int = 1  # of the calculator; more if the host was relaxed
+
+    @property
+    def ok(self) -> bool:
+        """Whether it gave a value."""
+        return math.isfinite(self.value)
+
+
+def require_a_value(evaluations: Sequence[Evaluation]) -> None:
+    """Raise, with the first error, unless some evaluation succeeded."""
+    if not any(e.ok for e in evaluations):
+        cause = f" The first error: {evaluations[0].error}" if evaluations else ""
+        raise RuntimeError(f"None of the {len(evaluations)} evaluations gave a value.{cause}")

@@ -1,0 +1,46 @@
+"""Where a landscape must be certain."""
+
+import torch
+from torch import Tensor
+
+from invariant_gp.models.dense import InvariantGP
+from invariant_gp.optimization.grids import SiteGrid, relaxed
+from invariant_gp.optimization.space import Space
+from invariant_gp.optimization.stationary import walk
+
+OPTIMISM = 2.0  # deviations by which an unexplored route may be lower than it seems
+GRID_NODES = {1: 60, 2: 600, 3: 6000}
+SAMPLES = 512
+LOW_SHARE = 0.25  # of a crystal's parameters, only the lowest quarter of energies matters
+
+
+@torch.no_grad()
+def targets(model: InvariantGP, space: Space, seed: int) -> Tensor:
+    """The encoded points `n x D` at which `explore` wants to know the value."""
+
+    def mean(x: Tensor) -> Tensor:
+        return model.mean_at(x)[:, 0]
+
+    if not space.builds_atoms:
+        return space.sample(SAMPLES, seed)
+    if not space.has_site:
+        x = space.sample(8 * SAMPLES, seed)
+        values = space.unless_colliding(mean, x)
+        return x[values.argsort()[: max(int(LOW_SHARE * values.isfinite().sum()), 1)]]
+    rotates = space.dim > space.site_group.dim + 1
+    grid = SiteGrid(space, GRID_NODES[space.site_group.dim] // (4 if rotates else 1))
+    x = relaxed(mean, space, grid.sites)
+    return _sites_and_passes(model, grid, x) if space.diffuses else x
+
+
+def _sites_and_passes(model: InvariantGP, grid: SiteGrid, x: Tensor) -> Tensor:
+    """The lowest site and the passes that limit travel: as expected, and as they might yet be."""
+    space, (means, deviations) = grid.space, model.predict(x)
+    means = means.masked_fill(space.clearance(x) < 0, torch.inf)
+    hopeful = means - OPTIMISM * deviations
+    found = [x[[int(hopeful.argmin()), *grid.bottlenecks(hopeful)]]]
+    for rows, saddle in (([int(means.argmin())], False), (grid.bottlenecks(means), True)):
+        if rows:
+            walks = walk(lambda z: model.mean_at(z)[:, 0], space, x[rows], saddle=saddle, steps=15)
+            found.append(torch.where(walks.arrived[:, None], walks.ends, x[rows]))
+    return space.wrap(torch.cat(found))

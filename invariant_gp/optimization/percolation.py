@@ -1,0 +1,56 @@
+"""How high one must climb to travel through a periodic network."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Network(NamedTuple):
+    """Edge e joins node `ends[e, 0]` to the image of node `ends[e, 1]` in cell `cells[e]`."""
+
+    ends: np.ndarray  # E x 2
+    cells: np.ndarray  # E x d integers
+
+    def bottlenecks(self, levels: np.ndarray, source: int) -> list[int]:
+        """The edges that, flooded in order of their `levels`, open travel in 1, 2, ... dimensions.
+
+        Travel starts at the `source` node. The list is shorter than `d` if some never open.
+        """
+        islands, found = _Islands(self.cells.shape[1]), []
+        for edge in np.argsort(levels, kind="stable")[: np.isfinite(levels).sum()].tolist():
+            islands.join(*self.ends[edge].tolist(), self.cells[edge])
+            found += [edge] * (islands.dimension(source) - len(found))
+            if len(found) == self.cells.shape[1]:
+                break
+        return found
+
+
+class _Islands:
+    """Union-find in which each node knows its cell, and each island the translations it spans."""
+
+    def __init__(self, dim: int) -> None:
+        self._home = np.zeros(dim, dtype=int)
+        self._parents: dict[int, tuple[int, np.ndarray]] = {}
+        self._spans: dict[int, list[np.ndarray]] = {}
+
+    def dimension(self, node: int) -> int:
+        return len(self._spans.get(self._find(node)[0], ()))
+
+    def join(self, first: int, second: int, cell: np.ndarray) -> None:
+        (root, here), (other, there) = self._find(first), self._find(second)
+        offset = here + cell - there
+        if root != other:
+            self._parents[other] = root, offset
+        spans = self._spans.setdefault(root, [])
+        for translation in [offset] if root == other else self._spans.pop(other, []):
+            if translation.any() and np.linalg.matrix_rank([*spans, translation]) > len(spans):
+                spans.append(translation)
+
+    def _find(self, node: int) -> tuple[int, np.ndarray]:
+        root, cell = node, self._home
+        while root in self._parents:
+            root, step = self._parents[root]
+            cell = cell + step
+        if root != node:
+            self._parents[node] = root, cell
+        return root, cell

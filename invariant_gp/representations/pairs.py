@@ -1,0 +1,203 @@
+"""Sums of radial functions over pairs of atoms: invariant, because distances are."""
+
+import itertools
+import math
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from invariant_gp._arrays import in_chunks
+from invariant_gp._caches import once
+from invariant_gp.representations.fourier import Tables
+from invariant_gp.representations.placements import Placement, image_squares
+from invariant_gp.symmetry.group import CrystalGroup
+from invariant_gp.symmetry.orbits import primitive_orbits
+from invariant_gp.symmetry.structures import site_kinds
+
+BOND_CUTOFF, FIELD_CUTOFF = 6.0, 4.0  # angstrom
+BOND_KNEE, FIELD_KNEE = 0.5, 0.15  # angstrom; knots are even below it, and geometric above
+NUM_SPLINES = 40
+DENSITY_DECAY = 2.5  # per bond length, as in embedded-atom potentials
+
+# Row p holds the factors of t^p in the four cubic B-splines that cover one interval.
+CUBIC = torch.tensor([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]).double() / 6
+
+
+class PairFeatures(Tables):
+    """`phi_cj(x) = sum over pairs in channel c of B_j(r)`: points `... x D` to `... x (C J)`.
+
+    The `B_j` are cubic B-splines in `log(1 + r / knee)` that end at the cutoff. Each pair touches
+    only four of them, and periodic images count as pairs.
+
+    Args:
+        placement: Gives the atoms' positions, in a reduced cell.
+        pairs: `P x 2` indices of atoms.
+        channels: `P`: which of the `C` unknown radial functions each pair has.
+        shifts: `S x 3`: the images that may come within the cutoff; see `image_shifts`.
+        weights: `P`: how often each pair counts.
+        bonds: The `C` usual bond lengths in angstroms, if the function is an energy. None for a
+            field, whose pairs are a point and a nucleus.
+        energy_unit: The features describe an energy divided by this, such as one for each atom.
+    """
+
+    pairs: Tensor
+    channels: Tensor
+    shifts: Tensor
+    weights: Tensor
+    bonds: Tensor
+    num_channels: int
+    cutoff: float
+    knee: float
+    is_energy: bool
+    energy_unit: float
+
+    def __init__(
+        self,
+        placement: nn.Module,
+        pairs: np.ndarray,
+        channels: np.ndarray,
+        shifts: np.ndarray,
+        weights: np.ndarray | None = None,
+        bonds: np.ndarray | None = None,
+        energy_unit: float = 1.0,
+    ) -> None:
+        super().__init__()
+        count, is_energy = int(channels.max()) + 1, bonds is not None
+        self.placement = placement
+        self._store(
+            pairs=pairs,
+            channels=channels,
+            shifts=shifts.astype(float),
+            weights=np.ones(len(pairs)) if weights is None else weights,
+            bonds=np.ones(count) if bonds is None else bonds,
+            num_channels=count,
+            cutoff=BOND_CUTOFF if is_energy else FIELD_CUTOFF,
+            knee=BOND_KNEE if is_energy else FIELD_KNEE,
+            is_energy=is_energy,
+            energy_unit=float(energy_unit),
+        )
+
+    @property
+    def radii(self) -> Tensor:
+        """Where each of the `J` splines peaks, in angstroms."""
+        return self.knee * torch.expm1(
+            self._spacing * (torch.arange(NUM_SPLINES) - 1).to(self.bonds)
+        )
+
+    @property
+    def taper(self) -> Tensor:
+        """`J` coefficients that fall smoothly from 1 to 0 at the cutoff."""
+        return (1 - (self.radii / self.cutoff) ** 2) ** 3
+
+    @property
+    def _spacing(self) -> float:
+        return math.log1p(self.cutoff / self.knee) / NUM_SPLINES
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Evaluate the features."""
+        rows = x.reshape(-1, x.shape[-1])
+        features = in_chunks(self._features, rows, 2 * len(self.pairs) * len(self.shifts))
+        return features.reshape(*x.shape[:-1], self.num_channels * NUM_SPLINES)
+
+    def clearance(self, x: Tensor) -> Tensor:
+        """The shortest pair `n` at points `n x D`, in bond lengths; for a field, in angstroms."""
+
+        def least(rows: Tensor) -> Tensor:
+            relative = self._squares(rows).amin(2) / self.bonds[self.channels] ** 2
+            return relative.amin(1).clamp(min=1e-30).sqrt()
+
+        return in_chunks(least, x, len(self.pairs) * len(self.shifts))
+
+    def stretches(self, x: Tensor) -> Tensor:
+        """All pairs' lengths `n x P x S` at a few points `n x D`, in bond lengths."""
+        return self._squares(x).clamp(min=0).sqrt() / self.bonds[self.channels, None]
+
+    def _squares(self, x: Tensor) -> Tensor:
+        """Squared distances `n x P x S`."""
+        positions, cell = self.placement(x)
+        first, second = self.pairs.T
+        offsets = positions[:, second] - positions[:, first]
+        squares = image_squares((offsets - offsets.round()) @ cell, self.shifts @ cell)
+        if (itself := first == second).any():
+            return squares.masked_fill(itself[:, None] & ~self.shifts.any(1), 1e6)
+        return squares
+
+    def _features(self, x: Tensor) -> Tensor:
+        squares = self._squares(x)
+        near = (squares < self.cutoff**2 * (1 - 1e-9)).flatten().nonzero()[:, 0]
+        distances = squares.flatten()[near].clamp(min=1e-30).sqrt()
+        knots = torch.log1p(distances / self.knee) / self._spacing
+        intervals = knots.detach().long()
+        t = knots - intervals
+
+        # Summing powers of t over each interval first leaves the splines to one small product.
+        row_and_pair = near // len(self.shifts)
+        row, pair = row_and_pair // len(self.pairs), row_and_pair % len(self.pairs)
+        slots = (row * self.num_channels + self.channels[pair]) * NUM_SPLINES + intervals
+        term, sums = self.weights[pair], []
+        for _ in CUBIC:
+            empty = t.new_zeros(len(x) * self.num_channels * NUM_SPLINES)
+            sums.append(empty.index_add(0, slots, term).view(-1, NUM_SPLINES))
+            term = term * t
+        return (torch.cat(sums, 1) @ _POWERS_TO_SPLINES.to(t)).view(len(x), -1)
+
+
+_POWERS_TO_SPLINES = torch.cat(
+    [
+        sum(f * torch.ones(NUM_SPLINES - k).double().diag(k) for k, f in enumerate(factors))  # type: ignore[misc]
+        for factors in CUBIC
+    ]
+)
+
+
+class Densities(nn.Module):
+    """How crowded the atoms are, for what no sum over pairs can say: `... x D` to `... x C`.
+
+    Each is the square root of a channel's sum of exponentials, as in embedded-atom potentials.
+    """
+
+    weights: Tensor
+
+    def __init__(self, pairs: PairFeatures) -> None:
+        super().__init__()
+        self.pairs = pairs
+        decays = torch.exp(-DENSITY_DECAY * (pairs.radii / pairs.bonds[:, None] - 1))
+        self.register_buffer("weights", decays * pairs.taper, persistent=False)
+        self.blocks, self.spreads = [pairs.num_channels], [1.0]
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Evaluate the features."""
+        features = once(self.pairs, x, lambda: self.pairs(x)).unflatten(-1, self.weights.shape)
+        return ((features * self.weights).sum(-1) + 1e-2).sqrt()  # smooth where there are no pairs
+
+
+def image_shifts(cell: np.ndarray, cutoff: float) -> np.ndarray:
+    """The integer shifts `S x 3` that can bring a vector of the centred cell within the cutoff."""
+    spacings = 1 / np.linalg.norm(np.linalg.inv(cell), axis=0)
+    reach = np.floor(cutoff / spacings + 0.5).astype(int)
+    shifts = np.array(list(itertools.product(*(range(-n, n + 1) for n in reach))))
+    # Seen along the axes that need no shifts, the rest of the cell lies within a circle.
+    across = cell - cell @ np.linalg.pinv(cell[reach == 0]) @ cell[reach == 0]
+    corners = np.array(list(itertools.product([-0.5, 0.5], repeat=3))) @ across
+    radius = np.linalg.norm(corners, axis=1).max()
+    return shifts[np.linalg.norm(shifts @ across, axis=1) < cutoff + radius]
+
+
+def probe_placement(group: CrystalGroup, host: np.ndarray, input_dim: int = 3) -> Placement:
+    """One atom at a point's first three columns, before a host in the group's primitive cell."""
+    axes = np.zeros((input_dim, 1 + len(host), 3))
+    axes[:3, 0] = np.linalg.inv(group.primitive.basis)
+    return Placement(np.vstack([np.zeros(3), host]), axes, group.lattice.cell.copy())
+
+
+def nuclear_features(group: CrystalGroup, input_dim: int = 3) -> PairFeatures | None:
+    """Radial functions around each species' nuclei; None if the group knows no atoms."""
+    if group.atoms is None or group.dim != 3:
+        return None
+    kinds = site_kinds(group.atoms)
+    nuclei = primitive_orbits(group, group.atoms.get_scaled_positions(), kinds)
+    pairs = np.column_stack([np.zeros_like(nuclei.sources), 1 + np.arange(len(nuclei.sources))])
+    placement = probe_placement(group, nuclei.positions, input_dim)
+    shifts = image_shifts(group.lattice.cell, FIELD_CUTOFF)
+    return PairFeatures(placement, pairs, kinds[nuclei.sources], shifts)
