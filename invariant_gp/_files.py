@@ -1,15 +1,17 @@
-"""Writing files so that a crash never leaves half of one."""
+"""Opening files within limits, and writing them so that a crash never leaves half of one."""
 
+import gzip
 import logging
 import os
 import re
 import shutil
 import uuid
 import zipfile
+import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TypeAlias
+from typing import IO, TypeAlias
 
 from filelock import FileLock, Timeout
 
@@ -17,6 +19,7 @@ from invariant_gp.errors import FileFormatError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
+MAX_BYTES, BLOCK = 2**31, 2**22
 MAX_COMPRESSION = 200  # tables of numbers shrink 3 to 30 times, and one repeated byte 1,000 times
 HARMLESS_BYTES = 2**26
 
@@ -41,6 +44,27 @@ def replacing(path: PathLike) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
+@contextmanager
+def opened(path: PathLike, limit: int = MAX_BYTES) -> Iterator[IO[bytes]]:
+    """Open a file, gzipped or not, unless it holds more than `limit` bytes."""
+    with open(path, "rb") as file:
+        packed, stream = Path(path).stat().st_size, file
+        try:
+            check_expansion(packed, packed, limit)
+            if file.read(2) == b"\x1f\x8b":
+                file.seek(0)
+                # The size that gzip declares wraps at 4 GiB, so count bytes without keeping them.
+                size, stream = 0, gzip.GzipFile(fileobj=file)  # type: ignore[assignment]
+                while block := stream.read(BLOCK):
+                    check_expansion(size := size + len(block), packed, limit)
+        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+            raise FileFormatError(f"{path} is truncated or damaged: {error}.") from None
+        except FileFormatError as error:
+            raise FileFormatError(f"{path}: {error}") from None
+        stream.seek(0)
+        yield stream
+
+
 def unpacked_size(archive: zipfile.ZipFile, limit: int) -> int:
     """What a zip unpacks to, in bytes, unless that is over the limit or absurdly compressed."""
     entries = archive.infolist()
@@ -55,7 +79,7 @@ def check_expansion(size: int, packed: int, limit: int) -> None:
         raise FileFormatError(f"it holds more than the limit of {limit / 2**30:g} GiB.")
     if size > max(HARMLESS_BYTES, MAX_COMPRESSION * packed):
         raise FileFormatError(
-            f"it unpacks to over {MAX_COMPRESSION} times its size, unlike any real data. "
+            f"it unpacks to more than the limit of {MAX_COMPRESSION} times its size, unlike real data. "
             "If you trust it, unpack it first."
         )
 

@@ -22,14 +22,16 @@ from invariant_gp.atoms.space import CLOSEST, AtomicSpace
 from invariant_gp.optimization.parameters import Real, Site
 from invariant_gp.representations.pairs import BOND_CUTOFF, PairFeatures, image_shifts
 from invariant_gp.representations.placements import StrainedPlacement, standard_cell
+from invariant_gp.symmetry.detection import crystal_operations
 from invariant_gp.symmetry.freedom import LatticeFreedom, free_position, lattice_freedom
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.letters import label_of, lettered_position
 from invariant_gp.symmetry.orbits import nearest_members, primitive_orbits
-from invariant_gp.symmetry.structures import site_kinds
+from invariant_gp.symmetry.structures import as_structure, site_kinds
 from invariant_gp.symmetry.symbols import space_group
 
 SYMPREC = 0.01  # angstrom; tighter than for a host, since a small distortion may be the point
+MODEL_SYMPREC = 0.05  # angstrom; about how well a model places a minimum
 KNOWN_LENGTHS, KNOWN_ANGLES = (0.75, 1.3), 20.0  # factors on a given length; degrees either way
 CUBIC_LENGTHS, OTHER_LENGTHS = (
     (0.7, 1.45),
@@ -65,8 +67,13 @@ class CrystalParameters(AtomicSpace):
         pressure: float = 0.0,
         symprec: float = SYMPREC,
     ) -> None:
-        atoms = host_atoms(structure, 3)
-        group = detect(atoms, symprec).group()
+        given, declared = as_structure(structure)
+        atoms = host_atoms(given, 3)
+        group = (
+            CrystalGroup(*declared, atoms.cell.array)
+            if declared
+            else detect(atoms, symprec).group()
+        )
         group.atoms = atoms
         freedom = lattice_freedom(group)
         ranges = {
@@ -269,7 +276,9 @@ class CrystalParameters(AtomicSpace):
 
     def _describe(self, x: Tensor) -> pd.DataFrame:
         """The space group that each structure turns out to have."""
-        names = [detect(self.atoms(self.decode(point)), 0.06).group().name for point in x]
+        names = [
+            crystal_operations(self.atoms(self.decode(point)), MODEL_SYMPREC)[3] for point in x
+        ]
         return super()._describe(x).assign(symmetry=names)
 
 

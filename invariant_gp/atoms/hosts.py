@@ -48,8 +48,7 @@ class Operations(NamedTuple):
 def host_atoms(structure: Any, periodic_axes: int) -> Atoms:
     """A copy of a structure, periodic along its first axes, that a calculator can take."""
     atoms = as_atoms(structure)
-    mixes = [mix for mix in atoms.info.get("occupancy", {}).values() if max(mix.values()) < 0.99]
-    if mixes or atoms.info.get("partly_occupied") or not atoms.numbers.all():
+    if atoms.info.get("partly_occupied") or not atoms.numbers.all():
         raise ValueError(
             "The structure has partly occupied sites or atoms without an element, which no "
             "calculator takes. Build an ordered one."

@@ -9,7 +9,8 @@ from ase import Atoms
 
 from invariant_gp.errors import SymmetryError
 from invariant_gp.io.grid import ASYMMETRIC, Contents, general_grid
-from invariant_gp.io.source import Lines, check_grid
+from invariant_gp.io.source import Lines, check_cell, check_grid
+from invariant_gp.symmetry.detection import crystal_operations
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.invariance import operation_asymmetries
 
@@ -18,9 +19,10 @@ def read(lines: Lines, symprec: float) -> Contents:
     """Read every band, by its label. The cell and the energies keep the file's own units."""
     if not any(re.match(r"(BEGIN_)?BANDGRID_3D", line, re.I) for line in lines):
         raise lines.error("there is no BANDGRID_3D. The file is truncated.")
-    count, shape = int(lines.row(1)[0]), check_grid(lines.row(3), lines.place)
+    count, shape = int(lines.row(1)[0]), check_grid(lines.row(3)[:3], lines.place)
     check_grid([count, *shape], lines.place)
     origin, *cell = lines.numbers(12).reshape(4, 3)
+    check_cell(np.array(cell), lines)
     grids: dict[str, np.ndarray] = {}
     for index in range(count + 1):
         line = next(filter(None, lines), "")
@@ -42,14 +44,15 @@ def _group(contents: Contents, symprec: float) -> CrystalGroup:
     """The file has no atoms, so keep those of the lattice's rotations that all bands obey."""
     cell = contents.atoms.cell.array
     length = contents.atoms.cell.lengths().min()
-    lattice = CrystalGroup.from_structure(Atoms("X", cell=cell / length, pbc=True), symprec)
-    rotations, translations, cell = lattice.rotations, lattice.translations, lattice.cell * length
-    lattice = CrystalGroup(rotations, translations, cell)
+    found = crystal_operations(Atoms("X", cell=cell / length, pbc=True), symprec)
+    lattice = CrystalGroup(*found[:2], found[2] * length)
+    rotations, translations, cell = lattice.rotations, lattice.translations, lattice.cell
     fields = [contents.field(name, lattice) for name in contents.grids]
     operations = list(zip(rotations, translations, strict=True))
     errors = torch.tensor([operation_asymmetries(f.values, operations, f.origin) for f in fields])
     for tolerance in (ASYMMETRIC, ASYMMETRIC / 100):
-        kept = errors.amax(0) <= tolerance
+        allowed = torch.tensor([[contents.tolerance(name, tolerance)] for name in contents.grids])
+        kept = (errors <= allowed).all(0)
         try:
             return CrystalGroup(rotations[kept], translations[kept], cell)
         except SymmetryError:

@@ -3,6 +3,7 @@
 import itertools
 import logging
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,6 @@ from ase.data import chemical_symbols
 from ase.units import Bohr
 
 from invariant_gp.io.grid import (
-    ASYMMETRIC,
     Contents,
     Field,
     atoms_of,
@@ -20,8 +20,11 @@ from invariant_gp.io.grid import (
     units_note,
     without_ends,
 )
-from invariant_gp.io.source import Lines, check_grid
+from invariant_gp.io.source import Lines, check_cell, check_grid
+from invariant_gp.symmetry.detection import crystal_operations
 from invariant_gp.symmetry.group import CrystalGroup
+
+MAX_COMPONENTS = 10_000
 
 logger = logging.getLogger("invariant_gp")
 
@@ -33,20 +36,24 @@ def read(lines: Lines, symprec: float) -> Contents:
     axes = np.array([lines.row(4)[:4] for _ in range(3)])
     unit = 1.0 if axes[0, 0] < 0 else Bohr
     shape = check_grid(np.abs(axes[:, 0]), lines.place)
+    check_cell(axes[:, 1:] * np.array(shape)[:, None], lines)
     rows = np.array([lines.row(5)[:5] for _ in range(abs(int(count)))]).reshape(-1, 5)
     if not np.isin(rows[:, 0], range(len(chemical_symbols))).all():
         raise lines.error("an atom's line does not start with an atomic number.")
     depth = check_grid([*shape, *(origin[3:4] or [1])], lines.place)[3]
-    labels = list(range(depth))
+    labels = list(range(min(depth, MAX_COMPONENTS)))
     if count < 0:  # a list of orbitals follows the atoms
         depth, *labels = lines.row(2).astype(int).tolist()
+        check_grid([*shape, depth], lines.place)
         labels += lines.numbers(depth - len(labels)).astype(int).tolist()
+    if len(labels) != depth:
+        raise lines.error(f"the header declares {depth} grids, and names {len(labels)}.")
     size = math.prod(check_grid([*shape, depth], lines.place))
     values = lines.numbers(size).reshape(*shape, depth)
     if any(lines):
         raise lines.error(f"there are more than the {size} values that the header declares.")
-    if "MIDDLE LOOP" in comment.upper():  # CASTEP and others say so if x is not the outer loop
-        order = ["XYZ".index(part.strip()[0]) for part in comment.upper().split("LOOP:")[1:4]]
+    order = ["XYZ".index(axis) for axis in re.findall(r"LOOP:\s*([XYZ])", comment.upper())[:3]]
+    if sorted(order) == [0, 1, 2]:  # CASTEP and others say so if x is not the outer loop
         values = values.reshape(*np.array(shape)[order], depth).transpose(*np.argsort(order), 3)
     grids = {str(label): values[..., i] for i, label in enumerate(labels)}
     units = noted_units(comment)
@@ -60,9 +67,12 @@ def read(lines: Lines, symprec: float) -> Contents:
 
     def misfit(dropped: tuple[bool, ...]) -> tuple[bool, int, float]:
         contents = reading(dropped)
-        group = CrystalGroup.from_structure(contents.atoms, symprec)
-        asymmetry = contents.field(next(iter(grids)), group).asymmetry
-        return asymmetry > ASYMMETRIC, -len(group.rotations), round(asymmetry, 3)
+        group, name = (
+            CrystalGroup(*crystal_operations(contents.atoms, symprec)[:3]),
+            next(iter(grids)),
+        )
+        asymmetry = contents.field(name, group).asymmetry
+        return asymmetry > contents.tolerance(name), -len(group.rotations), round(asymmetry, 3)
 
     # Some programs repeat the end planes. Vacuum, or a mirror between two planes, also makes
     # them equal, so take the cell in which the atoms and the values are most symmetric.

@@ -3,6 +3,8 @@
 import logging
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -10,14 +12,14 @@ import numpy as np
 from invariant_gp._files import PathLike, replacing
 from invariant_gp.errors import FileFormatError, SymmetryError, SymmetryWarning
 from invariant_gp.io import bxsf, ccp4, cube, vasp, xsf
-from invariant_gp.io.grid import ASYMMETRIC, Contents, Field
+from invariant_gp.io.grid import Contents, Field
 from invariant_gp.io.source import Lines, opened
 from invariant_gp.symmetry.group import CrystalGroup
-from invariant_gp.symmetry.structures import is_poscar
+from invariant_gp._numbers import floats
+from invariant_gp.symmetry.poscar import layout
 from invariant_gp.symmetry.symbols import space_group
 
 HEAD = 2**20
-CUBE_HEAD = re.compile(r".*\n.*\n(?:[ \t]*-?\d+(?:[ \t]+[-+]?\d*\.\S*){3}(?:[ \t]+\d+)?\s*\n){4}")
 
 logger = logging.getLogger("invariant_gp")
 
@@ -31,13 +33,22 @@ def field_format(path: PathLike) -> str | None:
         return "ccp4"
     if found := re.search(r"^[ \t]*(?:BEGIN_)?(?:BLOCK_?)?(BAND|DATA)GRID_?3D", text, re.M | re.I):
         return "bxsf" if found[1].upper() == "BAND" else "xsf"
-    if is_poscar(text):
-        return "vasp" if re.search(r"\n[ \t\r]*\n(?:[ \t]*[1-9]\d*\b){3}[ \t\r]*\n", text) else None
-    if found := CUBE_HEAD.match(text):
-        # A table with a numbered first column starts alike, but goes on with as many columns.
-        fourth, following = found[0].split("\n")[5], text[found.end() :].split("\n", 1)[0]
-        return "cube" if len(following.split()) != len(fourth.split()) else None
-    return None
+    lines = text.split("\n")
+    if found_layout := layout(lines):
+        rest = [line.strip() for line in lines[found_layout.end :] if line.strip()]
+        return "vasp" if rest and vasp.GRID_SIZES.fullmatch(rest[0]) else None
+    return "cube" if _is_cube(lines) else None
+
+
+def _is_cube(lines: list[str]) -> bool:
+    """Two comments, four lines of a whole number and a vector, and then something else."""
+    rows = [floats(line.encode()) for line in lines[2:40] if line.strip()][:5]
+    if len(rows) < 5 or any(
+        row is None or len(row) not in (4, 5) or row[0] % 1 for row in rows[:4]
+    ):
+        return False
+    # A table with a numbered first column starts alike, but goes on with as many columns.
+    return rows[4] is not None and len(rows[4]) != len(rows[3])  # type: ignore[arg-type]
 
 
 def read_field(
@@ -48,6 +59,7 @@ def read_field(
     group: CrystalGroup | str | int | None = None,
     symprec: float = 1e-3,
     quantity: str | None = None,
+    frame: int | None = None,
 ) -> Field:
     """Read a VASP, cube, XSF, BXSF or CCP4/MRC grid, gzipped or not, whatever it is called.
 
@@ -63,23 +75,26 @@ def read_field(
         symprec: How far an atom may be from its symmetric position, in angstroms.
         quantity: For a VASP file whose name and content mislead: `"density"` (stored times the
             volume), `"potential"` or `"elf"`.
+        frame: Which ionic step of a VASP file, from 0. By default the last.
     """
     if quantity not in (None, *vasp.UNITS):
         raise ValueError(f"quantity must be one of {list(vasp.UNITS)}; got {quantity!r}.")
     kind = field_format(path)
-    with opened(path) as stream:
+    if kind is None:
+        raise FileFormatError(
+            f"{path} holds no VASP, cube, XSF, BXSF or CCP4 grid, or is truncated before it."
+        )
+    if frame is not None and kind != "vasp":
+        raise ValueError("frame is for VASP files. Others name their grids: use component.")
+    with opened(path) as stream, _blaming(path):
         lines = Lines(stream, path)
         readers = {
-            "vasp": lambda: vasp.read(lines, quantity),
+            "vasp": lambda: vasp.read(lines, quantity, frame),
             "cube": lambda: cube.read(lines, symprec),
             "xsf": lambda: xsf.read(lines),
             "bxsf": lambda: bxsf.read(lines, symprec),
             "ccp4": lambda: ccp4.read(stream, path),
         }
-        if kind is None:
-            raise FileFormatError(
-                f"{path} holds no VASP, cube, XSF, BXSF or CCP4 grid, or is truncated before it."
-            )
         contents = readers[kind]()
     names = list(contents.grids)
     if band is not None and (component is not None or kind != "bxsf"):
@@ -92,7 +107,7 @@ def read_field(
     if band is None and component is None and len(names) > 1 and name != "total":
         logger.warning("%s: reading %s, the first of %s.", path, name, ", ".join(names))
     field = contents.field(name, _group(contents, group, symprec, path))
-    if (asymmetry := field.asymmetry) > ASYMMETRIC:
+    if (asymmetry := field.asymmetry) > contents.tolerance(name):
         warnings.warn(
             f"{path}: the values of {name!r} break the symmetry of {field.group.name} by "
             f"{asymmetry:.1%} of their spread. Magnetic order, vector components and a wrong "
@@ -124,22 +139,21 @@ def _group(
 
 
 def detect_group(structure: object, symprec: float, path: PathLike) -> CrystalGroup:
-    """`CrystalGroup.from_structure`, with a warning if a looser `symprec` would find more."""
-    group = CrystalGroup.from_structure(structure, symprec)
-    for looser in (value for value in (1e-3, 1e-2, 3e-2) if value > symprec):
-        try:
-            higher = CrystalGroup.from_structure(group.atoms, looser)
-        except SymmetryError:
-            break
-        if len(higher.rotations) > len(group.rotations):
-            warnings.warn(
-                f"{path} is {group.name} at symprec {symprec:g}, but {higher.name} at the looser "
-                f"symprec {looser:g}. Use that if the atoms are only imprecise.",
-                SymmetryWarning,
-                stacklevel=4,
-            )
-            break
-    return group
+    """`CrystalGroup.from_structure`, with errors that name the file."""
+    with _blaming(path):
+        return CrystalGroup.from_structure(structure, symprec)
+
+
+class _NoCrystal(FileFormatError, SymmetryError):
+    """A file's cell or atoms describe no crystal."""
+
+
+@contextmanager
+def _blaming(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except SymmetryError as error:
+        raise _NoCrystal(f"{path}: {error}") from None
 
 
 def written_format(path: PathLike) -> str | None:

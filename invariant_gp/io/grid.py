@@ -8,14 +8,20 @@ from typing import Any
 import numpy as np
 import torch
 from ase import Atoms
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from invariant_gp._arrays import grid_nodes
 from invariant_gp._files import PathLike
+from invariant_gp._numbers import printed_step
+from invariant_gp.errors import SymmetryError
+from invariant_gp.symmetry.structures import check_finite
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.invariance import grid_asymmetry
 
 ASYMMETRIC = 0.01  # of a field's spread; converged DFT grids stay far below
+SAME_ATOM = 0.02  # angstrom
+MAX_VALUE = 1e100  # its square must still be a number
 
 logger = logging.getLogger("invariant_gp")
 
@@ -68,12 +74,35 @@ class Contents:
     origin: Any = (0.0, 0.0, 0.0)  # Cartesian
     units: str = ""
     group: CrystalGroup | None = None  # for formats whose symmetry does not follow from atoms
+    step: float | None = None  # the worth of the last printed digit, if the grids were rescaled
+
+    def __post_init__(self) -> None:
+        if max(np.abs(grid).max() for grid in self.grids.values()) > MAX_VALUE:
+            raise SymmetryError("Its values are absurdly large.")
+        check_finite(self.atoms + Atoms("X", [self.origin]))
+        self.atoms = without_repeats(self.atoms)
+
+    def tolerance(self, name: str, share: float = ASYMMETRIC) -> float:
+        """The share of a grid's spread by which it may break a symmetry, given its digits."""
+        step = printed_step(self.grids[name]) if self.step is None else self.step
+        return max(share, step / (self.grids[name].std() or 1))
 
     def field(self, name: str, group: CrystalGroup) -> Field:
         """One of the grids, under a group."""
         origin = torch.tensor(np.linalg.solve(self.atoms.cell.array.T, self.origin))
         values = torch.from_numpy(np.ascontiguousarray(self.grids[name], dtype=float))
         return Field(values, group, origin, self.units, tuple(self.grids))
+
+
+def without_repeats(atoms: Atoms) -> Atoms:
+    """Viewers' files list an atom on a face of the cell once for each cell that it is in."""
+    if len(atoms) < 2:
+        return atoms
+    fractional = atoms.get_scaled_positions(wrap=False) % 1 % 1
+    tree = KDTree(fractional, boxsize=1)
+    pairs = tree.query_pairs(SAME_ATOM / atoms.cell.lengths().max(), output_type="ndarray")
+    repeats = pairs[atoms.numbers[pairs[:, 0]] == atoms.numbers[pairs[:, 1]], 1]
+    return atoms[np.setdiff1d(np.arange(len(atoms)), repeats)] if len(repeats) else atoms
 
 
 def repeats_end(grid: np.ndarray, axis: int) -> bool:
@@ -93,7 +122,7 @@ def without_ends(grids: dict[str, np.ndarray], axes: Any) -> dict[str, np.ndarra
 def general_grid(grids: dict[str, np.ndarray], path: PathLike) -> dict[str, np.ndarray]:
     """Drop the end planes that XSF and BXSF must repeat, unless the writer left them out."""
     grid = max(grids.values(), key=np.ptp)
-    noise = 1e-4 * np.ptp(grid)
+    noise = max(1e-4 * np.ptp(grid), 1.01 * printed_step(grid))
     if all(
         repeats_end(grid, axis) or np.abs(grid.take(0, axis) - grid.take(-1, axis)).max() <= noise
         for axis in range(3)

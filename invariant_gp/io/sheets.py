@@ -3,23 +3,26 @@
 import codecs
 import csv
 import io
+import itertools
 import logging
 import re
 import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
+import openpyxl
 import pandas as pd
 
-from invariant_gp._files import PathLike, replacing
+from invariant_gp._files import PathLike, opened, replacing, unpacked_size
 from invariant_gp.errors import FileFormatError
-from invariant_gp.io.source import opened
 
 MAX_TABLE_BYTES = 2**29
-NUMBER = re.compile(
-    r"[-+\u2212]?(?:(?:\d+(?:\.\d*|,\d+)?|\.\d+)(?:[eEdD][-+\u2212]?\d+)?|\d+/0*[1-9]\d*)"
-)
+MAX_CELLS = 5 * 10**7  # one stray cell far out would otherwise blow a small file up
+GROUPED = r"[1-9]\d{0,2}(?:(?:[,' \u2019\u00a0\u202f\u2009]\d{3})+(?:\.\d*)?|(?:[.' \u2019\u00a0\u202f\u2009]\d{3})+(?:,\d+)?)"
+PLAIN = r"(?:\d+(?:\.\d*|,\d+)?|\.\d+)(?:[eEdD][-+\u2212]?\d+)?|\d{1,30}/0*[1-9]\d{0,30}"
+NUMBER = re.compile(rf"[-+\u2212]?(?:{PLAIN}|{GROUPED})", re.ASCII)
 COMMENT = re.compile(r'\s*"?(?:#(?!N/A|VALUE|DIV|REF|NUM|NAME|##+"?\s*[,;\t]\s*-?\d)|!|%|//)')
 BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -80,30 +83,46 @@ class Sheet:
             temporary.write_bytes(content + added.getvalue().encode(self.encoding))
 
 
-def read_sheet(path: PathLike, is_known: Callable[[str], bool]) -> Sheet:
-    """Split a text table or a workbook's first sheet into cells. `is_known` spots header names."""
+def read_sheet(
+    path: PathLike,
+    is_known: Callable[[str], bool],
+    is_unit: Callable[[str], bool],
+    wanted: str | int | None = None,
+) -> Sheet:
+    """Split a text table, or a workbook's `wanted` sheet, into cells.
+
+    `is_known` spots the header's names, and `is_unit` a row of units below it.
+    """
     with opened(path, MAX_TABLE_BYTES) as stream:
         content, zipped = stream.read(), not isinstance(stream, io.BufferedReader)
     if content.startswith(b"PK\x03\x04"):
-        rows, delimiter, encoding = _workbook_rows(content, path), ";", None
+        rows, delimiter, encoding = _workbook_rows(content, path, wanted), ";", None
+    elif wanted is not None:
+        raise ValueError(f"{path} is no workbook, and has no sheets to choose from.")
     else:
         text, encoding = _decode(content, path)
         lines = list(io.StringIO(text.removeprefix("\ufeff"), newline=None))
-        delimiter = _delimiter(lines)
         try:
+            delimiter = _delimiter(lines)
             rows = list(_split(lines, delimiter))
         except csv.Error as error:
             raise FileFormatError(f"{path}, {error}. Check its quotation marks.") from None
     sheet = Sheet(path, pd.DataFrame(), False, delimiter, None if zipped else encoding)
     rows = [(line, row) for line, row in rows if any(row)]
     data = [(line, row) for line, row in rows if not COMMENT.match(row[0])]
-    header_line, names = _header(rows, data, is_known)
+    header_line, names = _header(
+        [r for r in rows if not _is_row_of_units(r[1], is_unit, is_known)], data, is_known
+    )
     if not names:
         header_line = next((line for line, row in data if _count(row)), 0) - 1
     data = [(line, row) for line, row in data if line > header_line]
     if header_line < 0:
         raise FileFormatError(f"{path} holds no table: no numbers, and no header.")
+    if names and data and _is_row_of_units(data[0][1], is_unit, is_known):
+        names = _with_units(names, data.pop(0)[1])
     width = len(names) or max(_width(row) for _, row in data)
+    if width * len(data) > MAX_CELLS:
+        raise FileFormatError(f"{path} has more than the limit of {MAX_CELLS:,} cells.")
     for line, row in data:
         if len(row) > width and any(row[width:]):
             raise sheet.error(
@@ -139,21 +158,48 @@ def _decode(content: bytes, path: PathLike) -> tuple[str, str]:
     raise FileFormatError(f"{path} is damaged, or is not a text table or an xlsx workbook.")
 
 
-def _workbook_rows(content: bytes, path: PathLike) -> Rows:
+def _is_row_of_units(
+    row: list[str], is_unit: Callable[[str], bool], is_known: Callable[[str], bool]
+) -> bool:
+    if any(NUMBER.fullmatch(cell) and cell != "1" or is_known(cell) for cell in row):
+        return False
+    filled = [cell for cell in row if cell not in ("", "-", "1")]
+    return 2 * sum(map(is_unit, filled)) >= max(len(filled), 1) and "1" not in row[-1:]
+
+
+def _with_units(names: list[str], units: list[str]) -> list[str]:
+    pairs = itertools.zip_longest(names, [unit.strip("()[]-") for unit in units[: len(names)]])
+    return [f"{name} ({unit})" if unit else name for name, unit in pairs]
+
+
+def _workbook_rows(content: bytes, path: PathLike, wanted: str | int | None) -> Rows:
     try:
-        size = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(content)).infolist())
-        if size > MAX_TABLE_BYTES:
-            raise ValueError(f"it unpacks to more than the limit of {MAX_TABLE_BYTES >> 20} MiB")
-        book = pd.read_excel(
-            io.BytesIO(content), None, header=None, dtype=str, na_filter=False, engine="openpyxl"
-        )
+        unpacked_size(zipfile.ZipFile(io.BytesIO(content)), MAX_TABLE_BYTES)
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        sheets = {sheet.title: _sheet_rows(sheet) for sheet in book.worksheets}
     except Exception as error:  # damage surfaces anywhere from zlib to the XML parser
-        raise FileFormatError(f"{path} is not a readable xlsx workbook: {error}.") from error
-    filled = [table for table in book.values() if table.size] or [pd.DataFrame()]
-    if len(filled) > 1:
-        raise FileFormatError(f"{path} has {len(filled)} sheets. Save the one you mean on its own.")
-    rows = filled[0].fillna("#N/A").to_numpy().tolist()
-    return [(line, [cell.strip() for cell in row]) for line, row in enumerate(rows, 1)]
+        cause = str(error).rstrip(".")
+        raise FileFormatError(f"{path} is not a readable xlsx workbook: {cause}.") from error
+    filled = [name for name, rows in sheets.items() if rows]
+    if wanted is None and len(filled) < 2:
+        return sheets[filled[0]] if filled else []
+    choices = {str(i): rows for i, rows in enumerate(sheets.values())} | sheets
+    if str(wanted) not in choices:
+        raise FileFormatError(
+            f"{path} has the sheets {', '.join(sheets)}. Choose one, with sheet= or --sheet."
+        )
+    return choices[str(wanted)]
+
+
+def _sheet_rows(sheet: Any) -> Rows:
+    sheet.reset_dimensions()  # what a file declares may be anything
+    rows, count = [], 0
+    for line, row in enumerate(sheet.iter_rows(values_only=True), 1):
+        if (count := count + len(row)) > MAX_CELLS:
+            raise ValueError(f"it has more than the limit of {MAX_CELLS:,} cells")
+        if any(cells := ["" if cell is None else str(cell).strip() for cell in row]):
+            rows.append((line, cells))
+    return rows
 
 
 def _split(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:

@@ -1,47 +1,27 @@
-"""Opening users' files within limits, and reading numbers from them line by line."""
+"""Reading numbers from a text file line by line, within limits."""
 
-import gzip
 import math
-import re
-import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-from invariant_gp._files import PathLike
+from invariant_gp._files import BLOCK, PathLike
+from invariant_gp._files import opened as opened
+from invariant_gp._numbers import floats
 from invariant_gp.errors import FileFormatError
 
-MAX_BYTES = 2**31
 MAX_GRID_POINTS = 512**3
-BLOCK = 2**22
-
-
-@contextmanager
-def opened(path: PathLike, limit: int = MAX_BYTES) -> Iterator[IO[bytes]]:
-    """Open a file, gzipped or not, unless it holds more than `limit` bytes."""
-    with open(path, "rb") as file:
-        size, stream = Path(path).stat().st_size, file
-        if file.read(2) == b"\x1f\x8b":
-            file.seek(0)
-            # The size that gzip declares wraps at 4 GiB, so count the bytes without keeping them.
-            size, stream = 0, gzip.GzipFile(fileobj=file)  # type: ignore[assignment]
-            try:
-                while size <= limit and (block := stream.read(BLOCK)):
-                    size += len(block)
-            except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-                raise FileFormatError(f"{path} is truncated or damaged: {error}.") from None
-        if size > limit:
-            raise FileFormatError(f"{path} holds more than the limit of {limit / 2**30:g} GiB.")
-        stream.seek(0)
-        yield stream
+MAX_ASPECT = 1e4
+LINE_VALUES = 10  # the most that a Fortran format puts on a line
+MAX_LINE = 2**26  # bytes; a script may write a whole grid on one line
 
 
 def check_grid(shape: Any, where: PathLike) -> tuple[int, ...]:
     """Refuse an impossible or oversized grid before any memory is taken."""
     sizes = tuple(int(size) for size in shape)
+    if sizes != tuple(float(size) for size in shape):
+        raise FileFormatError(f"{where}: a grid's sizes must be whole numbers.")
     if min(sizes) < 1 or math.prod(sizes) > MAX_GRID_POINTS:
         raise FileFormatError(
             f"{where}: a grid of {' x '.join(map(str, sizes))} is empty or above the limit of "
@@ -66,9 +46,14 @@ class Lines:
         return FileFormatError(f"{self.place}: {cause}")
 
     def __iter__(self) -> Iterator[str]:
-        while line := self._stream.readline():
+        while line := self._rest_of_line():
             self._number += 1
             yield line.decode("utf-8-sig", "replace").strip()
+
+    def _rest_of_line(self) -> bytes:
+        if len(line := self._stream.readline(MAX_LINE)) == MAX_LINE:
+            raise self.error(f"the next line is longer than the limit of {MAX_LINE >> 20} MiB.")
+        return line
 
     def line(self) -> str:
         """The next line, which must exist."""
@@ -89,25 +74,29 @@ class Lines:
         parts, missing, tail = [np.empty(0)], count, b"\n"
         while missing > 0:
             # A number takes at least two bytes, so a block of this size cannot pass the last one.
-            lines = self._stream.readlines(min(missing, BLOCK))
+            block = self._stream.read(min(missing, BLOCK))
+            block += b"" if block.endswith(b"\n") else self._rest_of_line()
+            lines = block.splitlines(keepends=True)
             self._number += len(lines)
             if not lines:
                 raise self.error(f"{missing} of {count} values are missing. The file is truncated.")
             parts.append(self._parse(lines))
             missing, tail = missing - len(parts[-1]), (tail + b"".join(lines[-9:]))[-200:]
-        if missing:
+        if missing and (
+            -missing >= LINE_VALUES or parts[-1][missing:].any()
+        ):  # zeros may fill the line
             raise self.error(f"there are more than the {count} values that the header declares.")
         if tail[-1:].strip() and _is_cut(tail):
             raise self.error("the last number is cut short. The file is truncated.")
-        return np.concatenate(parts)
+        return np.concatenate(parts)[:count]
 
     def _parse(self, lines: list[bytes]) -> np.ndarray:
-        if (values := _floats(b"".join(lines))) is not None:
+        if (values := floats(b"".join(lines))) is not None:
             return values
         self._number -= len(lines)
         for line in lines:
             self._number += 1
-            if _floats(line) is None:
+            if floats(line) is None:
                 break
         text = line.decode(errors="replace").strip()[:60]
         raise self.error(
@@ -115,20 +104,15 @@ class Lines:
         )
 
 
-def _floats(text: bytes) -> np.ndarray | None:
-    try:
-        values = np.array(text.split(), dtype=float)
-    except ValueError:
-        # Fortran writes D for E, drops the E before three digits, and lets columns touch.
-        text = re.sub(rb"(?<=\d)([+-]\d{3})(?![\d.])", rb"E\1", text.upper().replace(b"D", b"E"))
-        try:
-            values = np.array(re.sub(rb"(?<=\d)-", b" -", text).split(), dtype=float)
-        except ValueError:
-            return None
-    return values if np.isfinite(values).all() else None
-
-
 def _is_cut(tail: bytes) -> bool:
     """Whether the last number is shorter than those before it, which all have one width."""
     *widths, last = (len(number.lstrip(b"+-")) for number in tail.split()[-7:])
     return len(widths) == 6 and min(widths) == max(widths) > last
+
+
+def check_cell(cell: np.ndarray, lines: Lines) -> None:
+    """Refuse vectors that span no volume, or an absurd one."""
+    lengths = np.linalg.norm(cell.clip(-1e9, 1e9), axis=1)
+    plausible = lengths.min() > 1e-6 and lengths.max() < MAX_ASPECT * lengths.min() < 1e12
+    if not plausible or abs(np.linalg.det(cell)) < 1e-4 * lengths.prod():
+        raise FileFormatError(f"{lines.path}: no cell has the vectors {cell.tolist()}.")

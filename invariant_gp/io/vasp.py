@@ -4,49 +4,53 @@ import logging
 import math
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from ase import Atoms
 from ase.io.vasp import write_vasp
 from ase.units import Bohr
 
 from invariant_gp.io.grid import Contents, Field, atoms_of, noted_units, units_note
-from invariant_gp.io.source import Lines, check_grid
-from invariant_gp.symmetry.structures import parse_poscar
+from invariant_gp.io.source import Lines, check_cell, check_grid
+from invariant_gp._numbers import printed_step
+from invariant_gp.symmetry.poscar import layout, parse_poscar
 
 UNITS = {"density": "e/Angstrom^3", "potential": "eV", "elf": ""}
 NAMES = {"density": "CHG|AECCAR", "potential": "POT", "elf": "ELF(CAR|$|[^A-Z])"}
+GRID_SIZES = re.compile(r"[1-9]\d{0,8}(?:\s+[1-9]\d{0,8}){2}", re.ASCII)
+MAX_LINES_BETWEEN = 200_000  # of a structure, or of the data for each atom between two grids
 
 logger = logging.getLogger("invariant_gp")
 
 
-def read(lines: Lines, quantity: str | None) -> Contents:
-    """Read every grid. Densities are stored times the cell's volume, and the others as they are."""
-    head = [lines.line() for _ in range(7)]
-    while line := lines.line():
-        head.append(line)
-    try:
-        atoms = parse_poscar("\n".join(head))
-    except Exception as error:  # ASE raises whatever its parsing runs into
-        raise lines.error(f"cannot read the structure above ({error!r}).") from error
-    shape = check_grid(lines.row(3), lines.place)
-    blocks, augmented = [lines.numbers(math.prod(shape))], False
-    for line in lines:
-        if line.startswith("augmentation"):
-            augmented, count = True, re.search(r"\d+ +(\d+)$|\d(\d{4})$", line)
-            if count is None:
-                raise lines.error("the augmentation header is cut short. The file is truncated.")
-            lines.numbers(int(count[1] or count[2]))
-        elif line.split() == [str(size) for size in shape]:
-            blocks.append(lines.numbers(math.prod(shape)))
-    if len(blocks) not in (1, 2, 4):
-        raise lines.error(f"there are {len(blocks)} grids, not 1, 2 or 4. The file is truncated.")
+class _Frame(NamedTuple):
+    head: list[str]
+    atoms: Atoms
+    blocks: list[np.ndarray]
+
+
+def read(lines: Lines, quantity: str | None, frame: int | None) -> Contents:
+    """Read one ionic step's grids. Densities are stored times the volume, and others as they are."""
+    frames, augmented = _frames(lines)
+    if frame is None and len(frames) > 1:
+        message = "%s: reading the last of %d frames. Choose another with frame= or --frame."
+        logger.warning(message, lines.path, len(frames))
+    if frame is not None and not -len(frames) <= frame < len(frames):
+        raise ValueError(f"{lines.path} has {len(frames)} frames, numbered from 0; got {frame}.")
+    head, atoms, blocks = frames[-1 if frame is None else frame]
+    if len(blocks) not in (1, 2, 4) or len(blocks) != len(frames[0].blocks):
+        raise lines.error(
+            f"a frame has {len(blocks)} grids, which cannot be all. The file is truncated."
+        )
 
     noted = noted_units(head[0])
     if quantity is None and (augmented or noted is not None):
         quantity = "density" if augmented or "times volume" in head[0] else "potential"
     quantity = quantity or _named(Path(lines.path)) or _guess(blocks[0], lines)
+    check_cell(atoms.cell.array, lines)
     scale = atoms.get_volume() if quantity == "density" else 1
-    grids = [block.reshape(shape, order="F") / scale for block in blocks]
+    grids = [block / scale for block in blocks]
     names = ["total", "mx", "my", "mz"]
     if len(grids) == 2 and quantity == "density":
         names = ["total", "magnetization", "up", "down"]
@@ -54,7 +58,59 @@ def read(lines: Lines, quantity: str | None) -> Contents:
     elif len(grids) == 2:
         names = ["up", "down"]
     units = UNITS[quantity] if noted is None else noted
-    return Contents(dict(zip(names, grids, strict=False)), atoms, units=units)
+    step = max(map(printed_step, blocks)) / scale
+    return Contents(dict(zip(names, grids, strict=False)), atoms, units=units, step=step)
+
+
+def _frames(lines: Lines) -> tuple[list[_Frame], bool]:
+    """Every frame, and whether there are augmentation data. A new structure starts a new frame."""
+    frames, text, augmented = list[_Frame](), list[str](), False
+    for line in lines:
+        if frames and line.startswith("augmentation"):
+            augmented, count = True, re.search(r"\d+ +(\d+)$|\d(\d{4})$", line)
+            if count is None:
+                raise lines.error("the augmentation header is cut short. The file is truncated.")
+            lines.numbers(int(count[1] or count[2]))
+            continue
+        if not GRID_SIZES.fullmatch(line):
+            text.append(line)
+            if len(text) > MAX_LINES_BETWEEN:
+                raise lines.error("there are far more values than the header declares.")
+            continue
+        shape = check_grid(line.split(), lines.place)
+        if head := _whole_structure(text, frames):
+            frames.append(_Frame(head, _atoms(head, lines), []))
+        elif not frames or _has_words(text) or shape != frames[-1].blocks[0].shape:
+            text.append(line)  # three counts of species, or whole coordinates
+            continue
+        frames[-1].blocks.append(lines.numbers(math.prod(shape)).reshape(shape, order="F"))
+        text = []
+    if not frames or _has_words(text):
+        raise lines.error("a structure has no grid after it. The file is truncated or damaged.")
+    return frames, augmented
+
+
+def _has_words(text: list[str]) -> bool:
+    return any(line[:1].isalpha() for line in text)
+
+
+def _whole_structure(text: list[str], frames: list[_Frame]) -> list[str]:
+    """The lines of a structure, if this text ends with all of one."""
+    modes = [i for i, line in enumerate(text) if line.lower().startswith("direct config")]
+    if frames and modes and not any(layout(text[i:]) for i in range(modes[0])):
+        first = layout(frames[0].head)  # molecular dynamics repeats the positions only
+        text = frames[0].head[: first.mode if first else 0] + text[modes[0] :]
+    for start in range(len(text)):
+        if (found := layout(text[start : start + 60])) and start + found.end <= len(text):
+            return text[start:]
+    return []
+
+
+def _atoms(head: list[str], lines: Lines) -> Atoms:
+    try:
+        return parse_poscar("\n".join(head))
+    except Exception as error:  # ASE raises whatever its parsing runs into
+        raise lines.error(f"cannot read the structure above: {error}.") from error
 
 
 def _named(path: Path) -> str | None:

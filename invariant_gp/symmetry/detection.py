@@ -1,5 +1,6 @@
 """Finding and naming groups, through spglib."""
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -13,7 +14,7 @@ from invariant_gp._isolation import process_settings
 from invariant_gp.errors import SymmetryError, SymmetryWarning
 from invariant_gp.symmetry.lattice import cell_matrix, integer_basis
 from invariant_gp.symmetry.operations import Primitive, change_basis, symmetrize_cell, wrap
-from invariant_gp.symmetry.structures import site_kinds
+from invariant_gp.symmetry.structures import check_finite, site_kinds
 
 # In order of number: each wallpaper group, and the space group that acts as it on x and y.
 WALLPAPER_GROUPS = {
@@ -23,7 +24,7 @@ WALLPAPER_GROUPS = {
 }  # fmt: skip
 LINE_GROUPS = ["p1", "p1m"]
 MIN_VACUUM = 4.0  # angstrom; wider than the spacing of any bonded layers
-LOOSER = (1e-3, 1e-2, 3e-2, 6e-2)  # angstrom; up to what a loose relaxation leaves
+LOOSER = (1e-3, 1e-2, 3e-2)  # angstrom; up to what a loose relaxation leaves
 PADDING = 30.0  # angstrom; no molecule above a slab comes near to its next image
 
 T = TypeVar("T", bound=tuple)
@@ -48,9 +49,10 @@ def crystal_operations(
     atoms: Atoms, symprec: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, str, int]:
     """Rotations, translations, symmetrised cell, symbol and number, on the atoms' own axes."""
-    if not symprec > 0:
+    check_finite(atoms)
+    if not 0 < symprec < math.inf:
         raise ValueError(f"symprec must be a positive distance; got {symprec}.")
-    if atoms.cell.rank < 3 or not len(atoms):
+    if not len(atoms) or atoms.cell.volume <= 1e-6 * atoms.cell.lengths().prod():
         raise SymmetryError(
             "The structure needs atoms and three cell vectors. For a slab, use `from_surface`."
         )
@@ -85,8 +87,8 @@ def with_hint_of_more(detect: Callable[[float], T], symprec: float, name: Callab
         except SymmetryError:
             return False
 
-    trials = [tolerance for tolerance in LOOSER if tolerance > symprec]
-    if trials and finds_more(trials[-1]):
+    trials = [tolerance for tolerance in LOOSER if tolerance > symprec] or [2 * symprec]
+    if finds_more(trials[-1]):
         highest = detect(trials[-1])
         enough = next(t for t in trials if finds_more(t) and len(detect(t)[0]) >= len(highest[0]))
         warnings.warn(
@@ -98,6 +100,21 @@ def with_hint_of_more(detect: Callable[[float], T], symprec: float, name: Callab
     return found
 
 
+def warn_if_more_symmetric(atoms: Atoms, symprec: float, declared: str, order: int) -> None:
+    """Warn if atoms have more operations than the `order` that their file declares."""
+    try:
+        rotations, *_, name, _ = crystal_operations(atoms, symprec)
+    except SymmetryError:  # split sites may lie closer than the tolerance
+        return
+    if len(rotations) > order:
+        warnings.warn(
+            f"The file declares {declared}, which is kept, but its atoms have the higher symmetry "
+            f"{name}. For that, use `CrystalGroup.from_structure(group.atoms)`.",
+            SymmetryWarning,
+            stacklevel=3,
+        )
+
+
 def _translation_group(generators: np.ndarray, count: int) -> np.ndarray:
     steps = integer_basis((generators * count).round().astype(int))
     multiples = np.indices(count // steps.diagonal()).reshape(3, -1).T
@@ -106,6 +123,7 @@ def _translation_group(generators: np.ndarray, count: int) -> np.ndarray:
 
 def upright_slab(slab: Atoms) -> Atoms:
     """The slab in one piece, in a cell whose third vector is a very long upward normal."""
+    check_finite(slab)
     a, b, c = slab.cell.array
     normal = np.cross(a, b)
     if not normal.any() or not len(slab):

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from functools import cached_property
+from functools import cached_property, partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from invariant_gp.errors import SymmetryError, SymmetryWarning
 from invariant_gp.symmetry import detection, operations
 from invariant_gp.symmetry.domain import DirichletDomain
 from invariant_gp.symmetry.lattice import Lattice, cell_matrix
-from invariant_gp.symmetry.structures import as_atoms
+from invariant_gp.symmetry.structures import as_atoms, as_structure
 
 
 class CrystalGroup:
@@ -74,17 +75,28 @@ class CrystalGroup:
             self._identity = name, number
 
     @classmethod
-    def from_structure(cls, structure: Any, symprec: float = 1e-3) -> CrystalGroup:
+    def from_structure(
+        cls, structure: Any, symprec: float = 1e-3, *, block: str | int | None = None
+    ) -> CrystalGroup:
         """Detect a crystal's space group, on the structure's own axes and origin.
+
+        A CIF's own operations are kept, unless it declares P1. A `SymmetryWarning` says if its
+        atoms have more, or if a slightly looser `symprec` would find more.
 
         Args:
             structure: A path (CIF, POSCAR or whatever else ASE reads), an `ase.Atoms` or a
                 pymatgen `Structure`. Magnetic moments are ignored.
             symprec: How far an atom may be from its symmetric position, in angstroms.
+            block: Which block of a CIF, or frame of another file: by name, or position from 0.
         """
-        atoms = as_atoms(structure)
-        rotations, translations, cell, name, number = detection.crystal_operations(atoms, symprec)
-        group = cls(rotations, translations, cell, name=name, number=number)
+        atoms, declared = as_structure(structure, block)
+        if declared is not None:
+            group = cls(*declared, atoms.cell.array)
+            detection.warn_if_more_symmetric(atoms, symprec, group.name, len(group.rotations))
+        else:
+            detect = partial(detection.crystal_operations, atoms)
+            *tables, name, number = detection.with_hint_of_more(detect, symprec, itemgetter(3))
+            group = cls(*tables, name=name, number=number)
         group.atoms = atoms
         return group
 
@@ -95,7 +107,8 @@ class CrystalGroup:
         Every layer counts, so fcc(111) is p3m1 and tells fcc from hcp hollows. The arguments
         are those of `from_structure`.
         """
-        return cls(*detection.surface_operations(as_atoms(slab), symprec))
+        detect = partial(detection.surface_operations, as_atoms(slab))
+        return cls(*detection.with_hint_of_more(detect, symprec, lambda found: cls(*found).name))
 
     def reciprocal(self, time_reversal: bool = True) -> CrystalGroup:
         """The group of a band or phonon dispersion, on the cell `2 pi inv(cell).T`.

@@ -1,0 +1,40 @@
+"""Numbers as Fortran, C and scripts print them."""
+
+import re
+
+import numpy as np
+
+MIN_DIGITS = 3  # values printed with fewer are exact ones, such as counts or a mask
+
+
+def floats(text: bytes) -> np.ndarray | None:
+    """All the numbers in a text; None if it holds anything else, or any is not finite."""
+    try:
+        values = np.array(text.split(), dtype=float)
+    except ValueError:
+        # Fortran writes D for E, drops the E before three digits, and lets columns touch.
+        text = text.upper().replace(b"D", b"E").replace(b",", b" ")
+        text = re.sub(rb"(?<=\d)([+-]\d{3})(?![\d.])", rb"E\1", text)
+        try:
+            values = np.array(re.sub(rb"(?<=[\d.])-", b" -", text).split(), dtype=float)
+        except ValueError:
+            return None
+    return values if np.isfinite(values).all() else None
+
+
+def printed_step(values: np.ndarray) -> float:
+    """The worth of the last digit that the largest of these values were printed with; or 0."""
+    sample = np.abs(values.ravel()[:: 1 + values.size // 5000])
+    sample = sample[sample > sample.max() / 10]
+    if not len(sample):
+        return 0.0
+    exponents = np.floor(np.log10(sample))
+
+    def are_whole(scaled: np.ndarray) -> bool:
+        return bool(np.abs(scaled - scaled.round()).max() < 1e-3)
+
+    for digits in range(1, 11):
+        step = 10.0 ** (exponents.max() + 1 - digits)
+        if are_whole(sample / step) or are_whole(sample / 10.0 ** (exponents + 1 - digits)):
+            return step if digits > MIN_DIGITS or step <= 10.0**-MIN_DIGITS else 0.0
+    return 0.0

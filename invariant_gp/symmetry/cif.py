@@ -1,0 +1,184 @@
+"""CIF files, whose own operations are the truth about their symmetry."""
+
+import logging
+import re
+import warnings
+from typing import NamedTuple
+
+import gemmi
+import numpy as np
+
+from invariant_gp.errors import SymmetryWarning
+
+WHOLE_SITE = 0.55  # above this occupancy, two images too close for a bond must be one atom
+TOO_CLOSE, SHARED_SITE = 0.4, 0.02  # angstrom
+LEAST_DIGITS = 3  # 0.5 is exact, however short
+MAX_OPERATIONS = 192 * 27
+
+logger = logging.getLogger("invariant_gp")
+
+
+class Crystal(NamedTuple):
+    """The whole cell of a CIF."""
+
+    cell: np.ndarray
+    positions: np.ndarray  # fractional
+    mixes: list[dict[str, float]]  # the occupancy of each site, by element
+    rotations: np.ndarray
+    translations: np.ndarray
+
+
+class _Site(NamedTuple):
+    position: np.ndarray
+    rounding: float  # fractional: how far its images can be apart from the digits alone
+    element: str
+    occupancy: float
+
+
+def read_cif(text: str, where: str, wanted: str | int | None = None) -> Crystal:
+    """Read a block by its name or position; by default the first that has atoms."""
+    block = _block(gemmi.cif.read_string(text), where, wanted)
+    listed = gemmi.make_small_structure_from_block(block)
+    if not np.isfinite(listed.cell.volume) or not listed.cell.is_crystal():
+        raise ValueError("its cell is missing or impossible")
+    cell, sites = np.array(listed.cell.orth.mat).T, _sites(block, listed, where)
+    crystals = [_expanded(cell, sites, *operations) for operations in _settings(block, listed)]
+    fitting = [crystal for crystal in crystals if _has_the_formula(crystal, block)]
+    if len(crystals) > 1 and len(fitting) != 1:
+        warnings.warn(
+            f"{where} does not say which of its group's two origins it uses; taking origin 1, with "
+            f"{len(crystals[0].mixes)} sites. Origin 2 would give {len(crystals[1].mixes)}: for that, "
+            "append ':2' to the symbol in the file.",
+            SymmetryWarning,
+            stacklevel=5,
+        )
+    return fitting[0] if len(fitting) == 1 else crystals[0]
+
+
+def _block(document: gemmi.cif.Document, where: str, wanted: str | int | None) -> gemmi.cif.Block:
+    blocks = [block for block in document if len(block.find_values("_atom_site_fract_x"))]
+    names = [block.name for block in blocks]
+    if not blocks:
+        raise ValueError("it has no fractional coordinates of atoms")
+    if wanted is None:
+        if len(blocks) > 1:
+            message = "%s: reading %s, the first of %s. Choose another with block= or --block."
+            logger.warning(message, where, names[0], ", ".join(names))
+        return blocks[0]
+    choices = {str(i): block for i, block in enumerate(blocks)} | dict(
+        zip(names, blocks, strict=True)
+    )
+    if str(wanted) not in choices:
+        raise ValueError(f"it has no block {wanted!r}. Choose from: {', '.join(names)}")
+    return choices[str(wanted)]
+
+
+def _sites(block: gemmi.cif.Block, listed: gemmi.SmallStructure, where: str) -> list[_Site]:
+    sites = []
+    rows = block.find("_atom_site_", ["label", "fract_x", "fract_y", "fract_z", "?calc_flag"])
+    for row, site in zip(rows, listed.sites, strict=True):
+        texts = [row[i].strip("'\"") for i in (1, 2, 3)]
+        if "?" in texts or row.has(4) and row[4] == "dum":
+            message = f"{where}: the site {site.label} has no coordinates, and is left out."
+            warnings.warn(message, stacklevel=6)
+            continue
+        # ICSD writes a dot for zero.
+        position = np.array([0 if text == "." else gemmi.cif.as_number(text) for text in texts])
+        if not np.isfinite(position).all():
+            raise ValueError(f"the coordinates of the site {site.label} are not numbers")
+        digits = max(len(found) for text in texts for found in re.findall(r"\.(\d*)", text) or [""])
+        occupancy = site.occ if np.isfinite(site.occ) else 1.0
+        known = site.element.atomic_number > 0
+        element = (
+            site.element.name.replace("D", "H") if site.element.is_hydrogen else site.element.name
+        )
+        element = element if known else f"X{site.type_symbol}"
+        sites.append(_Site(position, 2.5 * 10.0 ** -max(digits, LEAST_DIGITS), element, occupancy))
+    if not sites:
+        raise ValueError("none of its sites has a label and coordinates")
+    return sites
+
+
+def _settings(block: gemmi.cif.Block, listed: gemmi.SmallStructure) -> list[tuple[np.ndarray, ...]]:
+    """The rotations and translations that the file states; two sets if it leaves the origin open."""
+    if 0 < len(listed.symops) <= MAX_OPERATIONS:
+        choices = [[gemmi.Op(triplet) for triplet in listed.symops]]
+    elif listed.spacegroup_hall.strip("?. "):
+        choices = [list(gemmi.symops_from_hall(listed.spacegroup_hall))]
+    else:
+        choices = [list(entry.operations()) for entry in _named_settings(block, listed)]
+    matrices = [np.array([operation.float_seitz() for operation in choice]) for choice in choices]
+    return [(seitz[:, :3, :3], seitz[:, :3, 3]) for seitz in matrices]
+
+
+def _named_settings(block: gemmi.cif.Block, listed: gemmi.SmallStructure) -> list[gemmi.SpaceGroup]:
+    name = listed.spacegroup_hm.replace("_", "").strip("?. ")
+    if not name and 1 <= listed.spacegroup_number <= 230:
+        name = gemmi.find_spacegroup_by_number(listed.spacegroup_number).hm
+    name = re.sub(
+        r"\s+Z$", ":2", re.sub(r"\s+S$", ":1", re.sub(r"\s+([HR])$", r":\1", name))
+    )  # ICSD's
+    entry = (
+        gemmi.find_spacegroup_by_name(name, listed.cell.alpha, listed.cell.gamma) if name else None
+    )
+    if entry is None:
+        raise ValueError("it lists no symmetry operations and no known space group")
+    if entry.ext not in ("1", "2") or ":" in name:
+        return [entry]
+    code = (block.find_value("_space_group_IT_coordinate_system_code") or "").strip("'\"")
+    return [
+        gemmi.SpaceGroup(f"{entry.hm}:{origin}")
+        for origin in (code if code in ("1", "2") else "12")
+    ]
+
+
+def _expanded(
+    cell: np.ndarray, sites: list[_Site], rotations: np.ndarray, translations: np.ndarray
+) -> Crystal:
+    positions, mixes = np.zeros((0, 3)), list[dict[str, float]]()
+    for site in sites:
+        for image in _orbit(site, cell, rotations, translations):
+            gaps = np.linalg.norm(_centred(positions - image) @ cell, axis=1)
+            if len(gaps) and gaps.min() < SHARED_SITE:
+                mixes[gaps.argmin()][site.element] = site.occupancy
+            else:
+                positions = np.vstack([positions, image])
+                mixes.append({site.element: site.occupancy})
+    return Crystal(cell, positions, mixes, rotations, translations)
+
+
+def _orbit(
+    site: _Site, cell: np.ndarray, rotations: np.ndarray, translations: np.ndarray
+) -> np.ndarray:
+    """A site's distinct images, once it is exactly on any special position that it stands for."""
+    position = site.position
+    for _ in range(3):  # moving onto one element of symmetry may bring another within reach
+        offsets = _centred(rotations @ position + translations - position)
+        same = np.abs(offsets).max(1) < site.rounding
+        if site.occupancy > WHOLE_SITE:
+            same |= np.linalg.norm(offsets @ cell, axis=1) < TOO_CLOSE
+        if not same.any():
+            raise ValueError("its symmetry operations lack x, y, z")
+        position = position + offsets[same].mean(0)
+    images = (rotations @ position + translations) % 1
+    return images[
+        np.sort(np.unique((images + 0.123456789).round(7) % 1, axis=0, return_index=True)[1])
+    ]
+
+
+def _centred(offsets: np.ndarray) -> np.ndarray:
+    return offsets - offsets.round()
+
+
+def _has_the_formula(crystal: Crystal, block: gemmi.cif.Block) -> bool:
+    """Whether the cell holds Z times the stated formula. Hydrogen is often not located."""
+    formula = gemmi.cif.as_string(block.find_value("_chemical_formula_sum") or "?")
+    units = gemmi.cif.as_number(block.find_value("_cell_formula_units_Z") or "?")
+    stated = {
+        e: float(n or 1) for e, n in re.findall(r"([A-Z][a-z]?)(\d*\.?\d+)?", formula) if e != "H"
+    }
+    held = np.array([sum(mix.get(element, 0) for mix in crystal.mixes) for element in stated])
+    amounts = np.array(list(stated.values()))
+    if len(stated) > 1 and np.isnan(units):  # the proportions alone may decide
+        units = held.sum() / amounts.sum()
+    return bool(stated) and np.allclose(held, units * amounts, rtol=0.05)
