@@ -1,46 +1,141 @@
 """Error and interval coverage from 200 random points of real fields."""
 
+import time
+import warnings
+from functools import cache, partial
+
 import numpy as np
 import torch
 from gpytorch.kernels import MaternKernel
 
 import invariant_gp as igp
-from benchmarks.common import FIELDS, ROOT, publish, real_data, real_field
+from benchmarks.common import FIELDS, ROOT, kept, publish, real_data, real_field
+from benchmarks.make_fields import STRUCTURES, computed_field
+from benchmarks.peers import AveragedKernel
 from invariant_gp.models import priors
-from invariant_gp.models.training import train
-from invariant_gp.scoring import fit_periodic, periodic_features, scores, split_by_orbit
+from invariant_gp.models.training import calibrate, train
+from invariant_gp.representations.embedding import smooth_embedding
+from invariant_gp.scoring import fit_folded, fit_periodic, folding, split_by_orbit
 
-SEEDS = 10
+SEEDS, POINTS, TESTS, NEAR = 10, 200, 2000, 0.7
+OWN = "Si (`data/`)"
 
 
-def tuned_periodic(X, y, group):
-    """The same sines and cosines, with what else helps us: Matern 5/2 and a low noise floor."""
-    kernel = priors.scaled(MaternKernel(ard_num_dims=2 * group.dim))
-    model = igp.InvariantGP(periodic_features(X, group.dim), y, group, covar_module=kernel)
+@cache
+def field(name):
+    if name in STRUCTURES:
+        return igp.read_field(computed_field(name))
+    return igp.read_field(ROOT / "data" / "silicon.cube") if name == OWN else real_field(name)
+
+
+def tuned(kernel, inputs, X, y, group):
+    """A peer's kernel with what else helps us: Matern 5/2 and a low noise floor."""
+    model = igp.InvariantGP(inputs(X), y, group, covar_module=priors.scaled(kernel))
     train(model)
-    return lambda x: model.predict(periodic_features(x, group.dim))
+    return lambda x: model.predict(inputs(x))
 
 
-def compare(group, X, y, count):
-    bare = igp.CrystalGroup(group.rotations, group.translations, group.cell)
-    errors, coverage = [], []
-    for seed in range(SEEDS):
-        rows, test = split_by_orbit(X, group, seed, count)
-        x, values, test = X[rows], y[rows], test[:2000]
-        models = [
-            igp.fit(x, values, group).predict,
-            igp.fit(x, values, bare).predict,
-            igp.fit(x, values, group, kernel="spectral").predict,
-            fit_periodic(x, values, group.dim),
-            tuned_periodic(x, values, group),
+def without_radial(X, y, group):
+    model = igp.InvariantGP(X, y, smooth_embedding(group, []))
+    train(model)
+    calibrate(model, group)
+    return model.predict
+
+
+METHODS = {
+    "default": lambda X, y, group: igp.fit(X, y, group).predict,
+    "without radial": without_radial,
+    "folded": fit_folded,
+    "folded tuned": lambda X, y, g: tuned(MaternKernel(ard_num_dims=g.dim), folding(X, g), X, y, g),
+    "averaged": lambda X, y, g: tuned(AveragedKernel(g), lambda x: x, X, y, g),
+    "periodic": lambda X, y, group: fit_periodic(X, y, group.dim),
+}
+
+
+@cache
+def split(name, seed, count):
+    rows, test = split_by_orbit(field(name).X, field(name).group, seed, count)
+    return rows.clone(), test[:TESTS].clone()
+
+
+def trial(name, method, seed, count=POINTS, drawn=POINTS):
+    """Errors over the spread, the shares that intervals cover overall and near nuclei, and seconds."""
+    (rows, test), data = split(name, seed, drawn), field(name)
+    X, y, group, started = data.X, data.Y, data.group, time.process_time()
+    predict = METHODS[method](X[rows[:count]], y[rows[:count]], group)
+    seconds = time.process_time() - started
+    mean, std = predict(X[test])
+    errors = (mean - y[test]).abs()
+    covered = (errors <= 1.96 * std).double()
+    near = group.distance(X[test], group.atoms.get_scaled_positions()).amin(1) < NEAR
+    shares = errors.mean() / y.std(), errors.square().mean().sqrt() / y.std()
+    return [*map(float, [*shares, covered.mean(), covered[near].mean()]), seconds]
+
+
+def medians(name, method):
+    runs = [
+        kept("fields", method, name, s, compute=partial(trial, name, method, s))
+        for s in range(SEEDS)
+    ]
+    return np.median(runs, 0)
+
+
+def fields():
+    rows, gains = [], {}
+    for name in [*FIELDS, OWN, *STRUCTURES]:
+        found = {method: medians(name, method) for method in METHODS}
+        mae, rmse, overall, near, _ = found["default"]
+        peers = [
+            min(found["folded"][1], found["folded tuned"][1]),
+            found["averaged"][1],
+            found["periodic"][1],
         ]
-        found = [scores(y[test], *predict(X[test])) for predict in models]
-        errors.append([score["rmse"] / y.std() for score in found])
-        coverage.append(found[0]["coverage"])
-    errors = np.array(errors)
-    gains = np.median(errors[:, 3:] / errors[:, :1], 0)
-    cells = [f"{100 * error:.3g}%" for error in np.median(errors, 0)]
-    return [*cells, *(f"{gain:.1f}" for gain in gains), f"{np.median(coverage):.0%}"]
+        gains[name] = [
+            found["without radial"][0] / mae,
+            found["without radial"][1] / rmse,
+            *(peers / rmse),
+        ]
+        errors = [f"{100 * error:.2g}%" for error in (mae, rmse)]
+        label = f"{name}{'*' * (name in STRUCTURES)}, {field(name).group.name}"
+        rows.append(
+            [label, *errors, *(f"{g:.1f}" for g in gains[name]), f"{overall:.0%}, {near:.0%}"]
+        )
+    table = np.array(list(gains.values()))
+    summaries = {"Geometric mean": np.exp(np.log(table).mean(0)), "Median": np.median(table, 0)}
+    rows += [
+        [f"*{name}*", "", "", *(f"{g:.1f}" for g in row), ""] for name, row in summaries.items()
+    ]
+    header = [
+        "Field",
+        "MAE",
+        "RMSE",
+        "Gain in MAE, no radial terms",
+        "in RMSE",
+        "Folded",
+        "Averaged",
+    ]
+    publish("accuracy", [*header, "Periodic", "Coverage: all, near nuclei"], rows)
+
+
+def across_the_switch():
+    rows = []
+    for name in ("Si", "GaN", "Ti"):
+        cells = []
+        for count in (2000, 2001):
+            compute = partial(trial, name, "default", 0, count, 2001)
+            mae, rmse, overall, near, _ = kept("switch", name, count, compute=compute)
+            cells.append(f"{100 * mae:.2g}%, {100 * rmse:.2g}%, {overall:.0%}")
+        rows.append([name, *cells])
+    publish("switch", ["MAE, RMSE, coverage", "2,000 points: dense", "2,001: finite rank"], rows)
+
+
+def whole_grid():
+    data = field("MgO slab")
+    mean = igp.fit(data.X, data.Y, data.group).predict(data.X)[0]
+    error = (mean - data.Y).square().mean().sqrt() / data.Y.std()
+    publish(
+        "whole", ["Whole grid", "RMSE on it"], [["MgO slab, all-electron", f"{100 * error:.2g}%"]]
+    )
 
 
 def broken_symmetry():
@@ -72,28 +167,11 @@ def broken_symmetry():
 
 
 def main():
-    fields = {name: real_field(name) for name in FIELDS}
-    fields["Si (data/silicon.cube)"] = igp.read_field(ROOT / "data" / "silicon.cube")
-    fields["Ti"] = real_field("Ti_hcp.xsf")
-    rows = [[name, f.group.name, *compare(f.group, f.X, f.Y, 200)] for name, f in fields.items()]
-    for name, file, a in (("Mg", "Mg_basal_gamma_DFT", 3.1922), ("Al", "Al_111_gamma_EAM", 2.8604)):
-        group = igp.wallpaper_group("p3m1", (a, a, 60))
-        table = igp.read_table(real_data(f"surfaces/{file}.csv"), group)
-        for count in (12, 60):
-            rows.append(
-                [f"{name} fault, {count} points", "p3m1", *compare(group, table.X, table.Y, count)]
-            )
-    header = [
-        "Field",
-        "Group",
-        "Default",
-        "Without atoms",
-        "Spectral",
-        "Periodic",
-        "Tuned periodic",
-    ]
-    publish("accuracy", [*header, "Gain", "Gain on tuned", "Coverage"], rows)
+    warnings.simplefilter("ignore")
+    fields()
+    whole_grid()
     broken_symmetry()
+    across_the_switch()
 
 
 if __name__ == "__main__":

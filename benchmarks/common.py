@@ -19,6 +19,9 @@ FIELDS = {
     "Si": "Si_distorted_Imma.CHGCAR",
     "graphite": "graphite_spin.ELFCAR.gz",
     "GaN": "GaN_wurtzite.LOCPOT.gz",
+    "Ni": "Ni_noncollinear.CHGCAR",
+    "Ti": "Ti_hcp.xsf",
+    "MgO slab": "MgO_slab_endpoint.cube",
 }
 
 logging.getLogger("invariant_gp").setLevel(logging.ERROR)

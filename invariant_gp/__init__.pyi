@@ -3,7 +3,6 @@ from .atoms.adsorption import Adsorption as Adsorption
 from .atoms.crystal import CrystalParameters as CrystalParameters
 from .atoms.interstitial import Interstitial as Interstitial
 from .atoms.stacking import Stacking as Stacking
-from .kernels.pair import PairKernel as PairKernel
 from .errors import BoundWarning as BoundWarning
 from .errors import FileFormatError as FileFormatError
 from .errors import SymmetryError as SymmetryError
@@ -15,6 +14,7 @@ from .io.grid import Field as Field
 from .io.tables import read_table as read_table
 from .kernels.lattice import LatticeKernel as LatticeKernel
 from .kernels.orbifold import OrbifoldKernel as OrbifoldKernel
+from .kernels.pair import PairKernel as PairKernel
 from .kernels.spectral import SpectralKernel as SpectralKernel
 from .means import OrbifoldMean as OrbifoldMean
 from .models.dense import InvariantGP as InvariantGP

@@ -1,8 +1,9 @@
-"""Honest errors: splitting by orbit, scoring, and the periodic GP to compare with."""
+"""Honest errors: splitting by orbit, scoring, and the peers to compare with."""
 
 import math
 import warnings
 from collections.abc import Callable
+from typing import TypeAlias
 
 import torch
 from botorch.fit import fit_gpytorch_mll
@@ -12,9 +13,11 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from invariant_gp._arrays import in_chunks
-from invariant_gp._isolation import quiet_numerics
+from invariant_gp._isolation import process_settings, quiet_numerics
 from invariant_gp.models.data import equivalence_labels
 from invariant_gp.symmetry.group import CrystalGroup
+
+Prediction: TypeAlias = Callable[[Tensor], tuple[Tensor, Tensor]]  # the mean and std of new data
 
 
 def split_by_orbit(
@@ -46,22 +49,39 @@ def periodic_features(X: Tensor, dim: int) -> Tensor:
     return torch.cat([(1 + angles.sin()) / 2, (1 + angles.cos()) / 2, X[..., dim:]], -1)
 
 
-def fit_periodic(X: Tensor, y: Tensor, dim: int) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
-    """BoTorch's `SingleTaskGP` on `periodic_features`: gives the mean and std of new data."""
+def fit_periodic(X: Tensor, y: Tensor, dim: int) -> Prediction:
+    """BoTorch's `SingleTaskGP` on `periodic_features`."""
     low, width = X.amin(0), (X.amax(0) - X.amin(0)).clamp(min=1e-300)
     low[:dim], width[:dim] = 0, 1
+    return _fit_stock(lambda rows: periodic_features((rows - low) / width, dim), X, y)
+
+
+def fit_folded(X: Tensor, y: Tensor, group: CrystalGroup) -> Prediction:
+    """BoTorch's `SingleTaskGP` on points folded into the fundamental domain: the strongest peer."""
+    return _fit_stock(folding(X, group), X, y)
+
+
+def folding(X: Tensor, group: CrystalGroup) -> Callable[[Tensor], Tensor]:
+    """`group.project` in Cartesian coordinates, scaled so that the points `n x D` fill a unit cube."""
+
+    def folded(rows: Tensor) -> Tensor:
+        sites = group.to_cartesian(group.project(rows[:, : group.dim]))
+        return torch.cat([sites, rows[:, group.dim :]], 1)
+
+    low, high = folded(X).aminmax(dim=0)
+    return lambda rows: (folded(rows) - low) / torch.where(high > low, high - low, 1)
+
+
+def _fit_stock(inputs: Callable[[Tensor], Tensor], X: Tensor, y: Tensor) -> Prediction:
     offset, scale = y.mean(), float(y.std(correction=0)) or 1.0
-    with manual_seed(0), quiet_numerics(), warnings.catch_warnings():
+    with process_settings, manual_seed(0), quiet_numerics(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        model = SingleTaskGP(
-            periodic_features((X - low) / width, dim), (y[:, None] - offset) / scale
-        )
+        model = SingleTaskGP(inputs(X), (y[:, None] - offset) / scale)
         mll = ExactMarginalLogLikelihood(model.likelihood, model)
         fit_gpytorch_mll(mll, warning_handler=lambda _: True)  # a stalled line search will do
 
     def moments(rows: Tensor) -> Tensor:
-        features = periodic_features((rows - low) / width, dim)
-        posterior = model.posterior(features, observation_noise=True)
+        posterior = model.posterior(inputs(rows), observation_noise=True)
         return torch.cat([posterior.mean * scale + offset, posterior.variance.sqrt() * scale], 1)
 
     @torch.no_grad()

@@ -28,9 +28,7 @@ from invariant_gp.symmetry.structures import as_atoms
 CLOSEST = 0.7  # bond lengths; nearer pairs are never proposed
 MARGIN = 0.02  # bond lengths; a climb turns back this much sooner, and so ends outside a collision
 SAME_STRUCTURE = 0.02  # angstrom; allows for the digits of output files
-LIKELY_SHARE = float(
-    os.environ.get("LIKELY", 0.05)
-)  # of the space: where expected potentials are lowest
+LIKELY_SHARE = 0.02  # of the space: where expected potentials are lowest
 OVERSAMPLING = 8  # most of a crystal's or a host's volume is a collision
 
 logger = logging.getLogger("invariant_gp")

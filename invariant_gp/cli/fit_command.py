@@ -23,8 +23,8 @@ from invariant_gp.models.dense import InvariantGP
 from invariant_gp.models.fitting import fit
 from invariant_gp.models.fourier import FourierGP
 from invariant_gp.models.saving import save
-from invariant_gp.scoring import fit_periodic, scores, split_by_orbit
 from invariant_gp.plotting import plot_model, plot_parity
+from invariant_gp.scoring import fit_periodic, scores, split_by_orbit
 from invariant_gp.symmetry.group import CrystalGroup
 
 MAX_TEST = 20_000

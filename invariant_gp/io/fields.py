@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 
 from invariant_gp._files import PathLike, replacing
+from invariant_gp._numbers import floats
 from invariant_gp.errors import FileFormatError, SymmetryError, SymmetryWarning
 from invariant_gp.io import bxsf, ccp4, cube, vasp, xsf
 from invariant_gp.io.grid import Contents, Field
 from invariant_gp.io.source import Lines, opened
 from invariant_gp.symmetry.group import CrystalGroup
-from invariant_gp._numbers import floats
 from invariant_gp.symmetry.poscar import layout
 from invariant_gp.symmetry.symbols import space_group
 

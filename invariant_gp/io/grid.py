@@ -15,9 +15,9 @@ from invariant_gp._arrays import grid_nodes
 from invariant_gp._files import PathLike
 from invariant_gp._numbers import printed_step
 from invariant_gp.errors import SymmetryError
-from invariant_gp.symmetry.structures import check_finite
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.invariance import grid_asymmetry
+from invariant_gp.symmetry.structures import check_finite
 
 ASYMMETRIC = 0.01  # of a field's spread; converged DFT grids stay far below
 SAME_ATOM = 0.02  # angstrom

@@ -22,8 +22,8 @@ from invariant_gp.io.columns import (
     length_unit,
     says_fractional,
 )
-from invariant_gp.io.sheets import Sheet, read_sheet
 from invariant_gp.io.columns import split_unit as split_unit
+from invariant_gp.io.sheets import Sheet, read_sheet
 from invariant_gp.symmetry.group import CrystalGroup
 
 FAR_OUTSIDE = 1.5  # a fractional coordinate beyond this is more likely a length

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from botorch.sampling.pathwise.features.maps import FeatureMap
 from gpytorch import Module
+from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.priors import NormalPrior
 from linear_operator import to_dense
@@ -16,6 +17,7 @@ from invariant_gp._caches import once, remembered
 from invariant_gp._isolation import with_autograd
 
 MAX_CACHED_ROWS = 20_000  # more than any training set
+MAX_SIGMAS = 4.0  # keeps a line search from variances that no factorisation survives
 
 M = TypeVar("M", bound=Module)
 
@@ -64,6 +66,7 @@ def add_whitened(kernel: Kernel, **sizes: int) -> None:
     for name, size in sizes.items():
         raw = torch.zeros(*kernel.batch_shape, size, dtype=torch.float64)
         kernel.register_parameter(name, nn.Parameter(raw))
+        kernel.register_constraint(name, Interval(-MAX_SIGMAS, MAX_SIGMAS, transform=None))
         with_prior(kernel, name, 0.0, 1.0)
 
 
@@ -107,6 +110,14 @@ class KernelFeatures(FeatureMap):
         if self.kernel.active_dims is not None:
             x = x[..., self.kernel.active_dims]
         return self.kernel.sampling_features(x, *self.parts)
+
+
+def weighted_sum(features: nn.Module, x: Tensor, weights: Tensor) -> Tensor:
+    """`features(x) @ weights.T`, `n x S`, without the features if their kernel has a shorter way."""
+    kernel = getattr(features, "kernel", None)
+    if not hasattr(kernel, "sampling_sum") or kernel.active_dims is not None:  # type: ignore[union-attr]
+        return features(x) @ weights.T
+    return kernel.sampling_sum(x, features.output_transform(weights), *features.parts)  # type: ignore[union-attr,operator,misc]
 
 
 class MappedKernel(Kernel):

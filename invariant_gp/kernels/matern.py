@@ -8,6 +8,7 @@ from botorch.utils.sampling import draw_sobol_normal_samples
 from gpytorch.kernels import MaternKernel
 from torch import Tensor, nn
 
+from invariant_gp._arrays import in_chunks
 from invariant_gp.kernels.base import KernelFeatures, held
 
 
@@ -67,6 +68,20 @@ class SmoothMaternKernel(MaternKernel):
         """Random Fourier features `... x n x F`."""
         angles = x / self.lengthscale @ waves.frequencies.mT
         return torch.cat([angles.cos() * waves.amplitudes, angles.sin() * waves.amplitudes], -1)
+
+    def sampling_sum(self, x: Tensor, weights: Tensor, waves: Any) -> Tensor:
+        """Their `weighted_sum`. For one sample, each cosine and sine merge into one wave."""
+        of_cosines, of_sines = (part * waves.amplitudes for part in weights.chunk(2, -1))
+        frequencies = (waves.frequencies / self.lengthscale).T.contiguous()
+        phases, heights = -of_sines[0].atan2(of_cosines[0]), of_cosines.hypot(of_sines).T
+
+        def summed(rows: Tensor) -> Tensor:
+            if len(weights) == 1:
+                return torch.addmm(phases, rows, frequencies).cos_() @ heights
+            angles = rows @ frequencies
+            return angles.cos() @ of_cosines.T + angles.sin() @ of_sines.T
+
+        return in_chunks(summed, x, 4 * len(phases))  # small enough for the cache
 
 
 class Units(nn.Module):

@@ -8,7 +8,7 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from linear_operator import to_dense
 from torch import Tensor, nn
 
-from invariant_gp.kernels.base import KernelFeatures, MappedKernel, Slopes
+from invariant_gp.kernels.base import KernelFeatures, MappedKernel, Slopes, weighted_sum
 from invariant_gp.kernels.matern import MaternProfile, SmoothMaternKernel, squared_distances
 from invariant_gp.representations.embedding import OrbifoldEmbedding
 from invariant_gp.representations.maps import JointEmbedding
@@ -91,7 +91,11 @@ class OrbifoldKernel(MappedKernel):
 
     def sampling_features(self, x: Tensor, base_features: nn.Module) -> Tensor:
         """The base kernel's random features, through the embedding."""
-        return base_features(self.embedding(x))
+        return base_features(self._map(x))
+
+    def sampling_sum(self, x: Tensor, weights: Tensor, base_features: nn.Module) -> Tensor:
+        """Their `weighted_sum`."""
+        return weighted_sum(base_features, self._map(x), weights)
 
 
 @GenKernelFeatures.register(OrbifoldKernel)

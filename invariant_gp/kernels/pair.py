@@ -1,6 +1,5 @@
 """An energy as a sum of unknown pair potentials."""
 
-import os
 from typing import Any
 
 import torch
@@ -11,14 +10,13 @@ from invariant_gp.kernels.linear import LinearFeatureKernel
 from invariant_gp.kernels.matern import MaternProfile
 from invariant_gp.representations.pairs import PairFeatures
 
-T = lambda k, v: float(os.environ.get(k, v))
 # Each hyperparameter's median, and the deviation of its logarithm.
-AMPLITUDE = T("AMP", 0.7), 1.0  # eV, of a potential at one bond length
-DECAY = T("DECAY", 0.3), 0.4  # bond lengths, over which that uncertainty falls by e
-SMOOTHNESS = T("SMOOTH", 0.5), 0.4  # the length scale in log(r)
-DEPTH = T("DEPTH", 0.3), 0.8  # eV, of the Morse potential that is expected
-STIFFNESS = T("STIFF", 3.5)  # of that potential, per bond length
-REST = T("REST", 1.08)
+AMPLITUDE = 0.7, 1.0  # eV, of a potential at one bond length
+DECAY = 0.4, 0.4  # bond lengths, over which that uncertainty falls by e
+SMOOTHNESS = 0.5, 0.4  # the length scale in log(r)
+DEPTH = 0.3, 0.8  # eV, of the Morse potential that is expected
+STIFFNESS = 3.5  # of that potential, per bond length
+REST = 1.08  # its minimum, in bond lengths; further neighbours pull a bond shorter
 
 
 class PairKernel(LinearFeatureKernel):
@@ -26,11 +24,12 @@ class PairKernel(LinearFeatureKernel):
 
     Each `V_c` is a Matern 5/2 process in `log(r)`, times an envelope that grows towards short
     distances, and so absorbs the repulsive wall. Points are `... x n x D`, as `space.encode` gives
-    them. The priors are for energies in units of `space.pairs.energy_unit` eV.
+    them. `InvariantGP(X, Y, space)` adds the orbifold kernel, a many-body term and the mean that
+    `shift` gives. The priors are for energies in units of `space.pairs.energy_unit` eV.
 
     Args:
         space: A space that builds atoms, such as an `Adsorption`.
-        scale: Multiplies the amplitude that is expected.
+        scale: Below 1 for a correction to another model, which is smaller and has no mean.
         **kwargs: `batch_shape`, as for any kernel.
     """
 
@@ -45,7 +44,7 @@ class PairKernel(LinearFeatureKernel):
         if not isinstance(pairs, PairFeatures) or not pairs.is_energy:
             raise TypeError(f"PairKernel needs a space that builds atoms; got {space!r}.")
         super().__init__(pairs, **kwargs)
-        self.scale = scale
+        self.scale, self.expects_bonds = scale, scale == 1
         count = pairs.num_channels
         add_whitened(self, raw_amplitude=count, raw_depth=count, raw_decay=1, raw_smoothness=1)
 
@@ -61,7 +60,7 @@ class PairKernel(LinearFeatureKernel):
         """The energy, or its slopes, of the Morse potentials that the `V_c` scatter around."""
         decay = torch.exp(-STIFFNESS * (self._stretch + 1 - REST))
         morse = log_normal(self.raw_depth, *DEPTH) * decay * (decay - 2) * self.features.taper
-        return (self._rows(at) @ morse.flatten(-2)[..., None])[..., 0] * (self.scale == 1)
+        return (self._rows(at) @ morse.flatten(-2)[..., None])[..., 0] * self.expects_bonds
 
     @property
     def _stretch(self) -> Tensor:
@@ -71,7 +70,7 @@ class PairKernel(LinearFeatureKernel):
 
 def log_normal(raw: Tensor, median: float, deviation: float) -> Tensor:
     """`batch x k x 1` positive values from `batch x k` standard normal ones."""
-    return median * torch.exp(deviation * raw.clamp(-8, 8))[..., None]
+    return median * torch.exp(deviation * raw)[..., None]
 
 
 def enveloped_matern(knots: Tensor, envelope: Tensor) -> Tensor:

@@ -7,7 +7,14 @@ from botorch.sampling.pathwise.features.generators import GenKernelFeatures, gen
 from gpytorch.kernels import AdditiveKernel
 from torch import Tensor, nn
 
-from invariant_gp.kernels.base import KernelFeatures, Slopes, evaluate, shift, slope_covariance
+from invariant_gp.kernels.base import (
+    KernelFeatures,
+    Slopes,
+    evaluate,
+    shift,
+    slope_covariance,
+    weighted_sum,
+)
 
 
 class SumKernel(AdditiveKernel):
@@ -28,6 +35,11 @@ class SumKernel(AdditiveKernel):
     def sampling_features(self, x: Tensor, *terms: nn.Module) -> Tensor:
         """The terms' features, side by side."""
         return torch.cat([term(x) for term in terms], -1)
+
+    def sampling_sum(self, x: Tensor, weights: Tensor, *terms: Any) -> Tensor:
+        """Their `weighted_sum`."""
+        parts = zip(terms, weights.split([term.num_outputs for term in terms], -1), strict=True)
+        return torch.stack([weighted_sum(term, x, part) for term, part in parts]).sum(0)
 
 
 @GenKernelFeatures.register(SumKernel)

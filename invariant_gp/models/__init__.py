@@ -9,5 +9,11 @@ from invariant_gp.models.training import diagnostics
 from invariant_gp.models.training import fourier as fourier_training
 
 # These modules were released under the names that they have here.
-for _name in ("diagnostics", "fourier_training", "series", "statistics", "validation"):
-    sys.modules[f"{__name__}.{_name}"] = globals()[_name]
+_MOVED = {
+    "diagnostics": diagnostics,
+    "fourier_training": fourier_training,
+    "series": series,
+    "statistics": statistics,
+    "validation": validation,
+}
+sys.modules.update({f"{__name__}.{name}": module for name, module in _MOVED.items()})

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Iterable
-from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -11,7 +10,7 @@ from invariant_gp._arrays import ArrayLike, as_tensor
 from invariant_gp._isolation import with_autograd
 from invariant_gp.models.data import gradient_data, training_data
 from invariant_gp.models.dense import InvariantGP
-from invariant_gp.models.dense.defaults import crystal_of
+from invariant_gp.models.dense.defaults import column_widths, crystal_of
 from invariant_gp.models.fourier import FourierGP
 from invariant_gp.models.fourier.statistics import independent_rows
 from invariant_gp.models.training.dense import best_trained, calibrate
@@ -21,9 +20,11 @@ from invariant_gp.models.training.diagnostics import (
     warn_if_gradients_disagree,
 )
 from invariant_gp.models.training.fourier import train_on_chunks
+from invariant_gp.representations.embedding import smooth_embedding
 from invariant_gp.symmetry.group import CrystalGroup
 
 DENSE_POINTS = 2000  # above this, `fit` prefers the finite-rank model
+SPARSE_POINTS = 500  # more than this come near enough to the nuclei to pin radial functions down
 MAX_DENSE_ROWS = 12_000  # about 10 GiB while training
 
 logger = logging.getLogger("invariant_gp")
@@ -86,14 +87,25 @@ def fit(
     if baseline is not None and hasattr(group, "cheap_model"):
         baseline = group.cheap_model(baseline)
     choices = {"orbifold": 2.5, "spectral": nu} if kernel == "auto" else {kernel or "orbifold": nu}
-    build = partial(
-        InvariantGP, x, Y, group, Yvar, symmetry_breaking=symmetry_breaking, train_gradients=slopes
-    )
-    model = best_trained(
-        build(kernel=name, nu=smoothness, baseline=cheap)
-        for name, smoothness in choices.items()
-        for cheap in dict.fromkeys([baseline, None])
-    )
+
+    def trained(inputs: Any, names: Iterable[str]) -> tuple[float, InvariantGP]:
+        options = {"symmetry_breaking": symmetry_breaking, "train_gradients": slopes}
+        return best_trained(
+            InvariantGP(
+                x, Y, inputs, Yvar, kernel=name, nu=choices[name], baseline=cheap, **options
+            )  # type: ignore[arg-type]
+            for name in names
+            for cheap in dict.fromkeys([baseline, None])
+        )
+
+    evidence, model = trained(group, choices)
+    if model.has_nuclei and group is crystal and len(x) <= SPARSE_POINTS:
+        # A field that is smooth even at its nuclei is extrapolated into them better by waves.
+        rival_evidence, rival = trained(
+            smooth_embedding(group, column_widths(x)[dim:]), ["orbifold"]
+        )
+        if rival_evidence > evidence or unexplained_share(rival) < unexplained_share(model):
+            model = rival
     if group is crystal:
         if slopes is not None:
             warn_if_gradients_disagree(x, Y, slopes, group)

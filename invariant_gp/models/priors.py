@@ -14,23 +14,26 @@ from torch import Size
 
 from invariant_gp._isolation import process_settings
 from invariant_gp.kernels.base import with_prior
-from invariant_gp.kernels.pair import PairKernel, T
-from invariant_gp.representations.pairs import Densities, PairFeatures
 from invariant_gp.kernels.broken import BrokenSymmetryKernel
 from invariant_gp.kernels.lattice import LatticeKernel
 from invariant_gp.kernels.matern import BlockMaternKernel
 from invariant_gp.kernels.orbifold import OrbifoldKernel
+from invariant_gp.kernels.pair import PairKernel
+from invariant_gp.kernels.radial import PeakedKernel, RadialKernel
 from invariant_gp.kernels.separable import SeparableKernel
 from invariant_gp.kernels.spectral import SpectralKernel
 from invariant_gp.representations.maps import Column, JointEmbedding
+from invariant_gp.representations.pairs import Densities, PairFeatures
 from invariant_gp.symmetry.group import CrystalGroup
 
 # Variances relative to the data's. Their ratio keeps float64 Cholesky factors well defined.
 NOISE_FLOOR = {torch.float64: 1e-8, torch.float32: 1e-4}
 MAX_SIGNAL = 1e3
 
+REST_OF_FIELD = 0.1  # the share of its variance that radial functions are expected to leave
+ENERGY_DOUBT = 2.0  # the deviation of the logarithm of an energy term's variance
 # Medians of the priors, in eV.
-REST_DEVIATION, MANY_BODY_DEVIATION = T("ORB", 0.1), T("MANY", 0.5)
+REST_DEVIATION, MANY_BODY_DEVIATION = 0.1, 0.5
 
 
 def likelihood(batch: Size, dtype: torch.dtype = torch.float64) -> GaussianLikelihood:
@@ -105,7 +108,15 @@ def with_bonds(
     """
     densities = Densities(pairs)
     return [
-        scaled(orbifold_term, (scale * REST_DEVIATION) ** 2, T("RW", 2.0)),
+        scaled(orbifold_term, (scale * REST_DEVIATION) ** 2, ENERGY_DOUBT),
         PairKernel(pairs, scale, batch_shape=batch),
-        scaled(orbifold(densities, batch), (scale * MANY_BODY_DEVIATION) ** 2, 2.0),
+        scaled(orbifold(densities, batch), (scale * MANY_BODY_DEVIATION) ** 2, ENERGY_DOUBT),
     ]
+
+
+def with_nuclei(
+    orbifold_term: Kernel, nuclei: PairFeatures, scale: float, batch: Size
+) -> list[Kernel]:
+    """The terms of a field: the orbifold's, which is largest at the nuclei, and radial functions."""
+    peaked = scaled(PeakedKernel(orbifold_term, nuclei), scale**2 * REST_OF_FIELD)
+    return [peaked, scaled(RadialKernel(nuclei, batch_shape=batch), scale**2)]

@@ -3,6 +3,7 @@
 import math
 from copy import deepcopy
 from functools import partial
+from typing import Any
 
 import torch
 from botorch.sampling.pathwise import (
@@ -15,16 +16,21 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from torch import Size, Tensor, nn
 
 from invariant_gp._arrays import ArrayLike, as_points, in_chunks
+from invariant_gp._caches import one_pass
 from invariant_gp._isolation import quiet_numerics, seeded, with_autograd
-from invariant_gp.kernels.lattice import LatticeKernel
+from invariant_gp.kernels.lattice import LatticeKernel, translation_group
 from invariant_gp.kernels.matern import SmoothMaternKernel
 from invariant_gp.kernels.orbifold import OrbifoldKernel
 from invariant_gp.kernels.spectral import SpectralKernel
 from invariant_gp.models.dense import InvariantGP
 from invariant_gp.models.fourier import FourierGP
+from invariant_gp.models.fourier.cores import Features
+from invariant_gp.models.paths import SeriesPath, SummedPath
+from invariant_gp.representations.transform import grid_shape
 from invariant_gp.symmetry.group import CrystalGroup
 
 NUM_FEATURES = 2048
+MANY_POINTS = 50_000  # from here on, FFTs and the orbits of a grid pay
 
 
 class Samples(nn.Module):
@@ -34,18 +40,42 @@ class Samples(nn.Module):
     number of points. Several outputs add a last axis.
     """
 
-    def __init__(self, paths: nn.Module, input_dim: int) -> None:
+    def __init__(self, paths: nn.Module, input_dim: int, group: CrystalGroup | None = None) -> None:
         super().__init__()
-        self.paths, self.input_dim = paths.requires_grad_(False), input_dim
+        self.paths, self.input_dim, self._group = paths.requires_grad_(False), input_dim, group
 
     def forward(self, x: ArrayLike) -> Tensor:
         """Evaluate at fractional points."""
         like = next(buffer for buffer in self.buffers() if buffer.is_floating_point())
         points = as_points(x, self.input_dim, like=like)
-        rows = points.reshape(-1, self.input_dim)
-        values = in_chunks(lambda chunk: self.paths(chunk).movedim(-1, 0), rows, NUM_FEATURES)
-        values = values.movedim(1, 0)
+        values = self._by_row(points.reshape(-1, self.input_dim)).movedim(1, 0)
         return values.reshape(len(values), *points.shape[:-1], *values.shape[2:])
+
+    def _by_row(self, rows: Tensor) -> Tensor:
+        group = self._group
+        if (
+            len(rows) < MANY_POINTS
+            or rows.requires_grad
+            or group is None
+            or group.dim != self.input_dim
+        ):
+            return self._directly(rows)
+        if isinstance(self.paths, SeriesPath) and group.dim <= 3:
+            return self.paths.by_fft(rows, group)
+        if len(group.rotations) > 1 and grid_shape(rows.numpy(force=True) % 1):
+            labels = group.orbit_labels(rows)
+            members = torch.empty(int(labels.max()) + 1, dtype=torch.long)
+            members[labels] = torch.arange(len(rows))
+            return self._directly(rows[members])[labels]
+        return self._directly(rows)
+
+    def _directly(self, rows: Tensor) -> Tensor:
+        @one_pass()
+        def evaluate(chunk: Tensor) -> Tensor:
+            return self.paths(chunk).movedim(-1, 0)
+
+        is_summed = any(isinstance(path, SummedPath) for path in self.paths.modules())
+        return in_chunks(evaluate, rows, NUM_FEATURES // (8 if is_summed else 1))
 
 
 @with_autograd()
@@ -99,7 +129,13 @@ def sample_prior(
     with seeded(seed):
         features = gen_kernel_features(covariance, group.dim, NUM_FEATURES)
         weights = torch.randn(num_samples, features.num_outputs, dtype=torch.float64)
-    return Samples(GeneralizedLinearPath(features, weights), group.dim)
+    if isinstance(covariance, SpectralKernel):
+        symmetry = translation_group(group) if kernel == "lattice" else group
+        coefficients = weights * covariance.spectrum.detach().sqrt()
+        return Samples(
+            SeriesPath(Features(covariance.basis, None), coefficients), group.dim, symmetry
+        )
+    return Samples(SummedPath(features, weights), group.dim, group)
 
 
 @with_autograd()
@@ -117,9 +153,18 @@ def sample_posterior(
         raise ValueError(f"num_samples must be positive; got {num_samples}.")
     # BoTorch's default deals one Sobol sequence out among the outputs, which biases each of them.
     normals = partial(torch.randn, dtype=torch.float64)
-    prior_sampler = partial(
-        draw_kernel_feature_paths, num_features=NUM_FEATURES, weight_generator=normals
-    )
+
+    def prior_sampler(**arguments: Any) -> GeneralizedLinearPath:
+        path = draw_kernel_feature_paths(
+            **arguments, num_features=NUM_FEATURES, weight_generator=normals
+        )
+        if path.weight.ndim > 2 or path.output_transform is not None:
+            return path
+        return SummedPath(path.feature_map, path.weight, path.bias_module, path.input_transform)
+
     with seeded(seed), quiet_numerics(), torch.no_grad():
         paths = draw_matheron_paths(model.eval(), Size([num_samples]), prior_sampler)
-    return Samples(deepcopy(paths), model.input_dim)
+    if isinstance(model, FourierGP) and model.num_outputs == 1:
+        paths = SeriesPath(paths.feature_map, paths.weight)
+    is_invariant = isinstance(model, FourierGP) or model.is_invariant
+    return Samples(deepcopy(paths), model.input_dim, model.group if is_invariant else None)

@@ -20,7 +20,7 @@ from invariant_gp.optimization import climbing
 from invariant_gp.optimization.evaluations import Evaluation
 from invariant_gp.optimization.parameters import Parameter, Real, Site
 from invariant_gp.representations.maps import JointEmbedding
-from invariant_gp.representations.pairs import PairFeatures
+from invariant_gp.representations.pairs import PairFeatures, nuclear_features
 from invariant_gp.symmetry.detection import point_group
 from invariant_gp.symmetry.group import CrystalGroup
 
@@ -93,7 +93,7 @@ class Space:
     @cached_property
     def pairs(self) -> PairFeatures | None:
         """The distances between atoms that the model sees as well, if there are any."""
-        return None
+        return None if self.embedding.group is None else nuclear_features(self.site_group, self.dim)
 
     @property
     def has_site(self) -> bool:

@@ -67,7 +67,7 @@ def value_model(space: Space, successes: Sequence[Evaluation], baseline: Any = N
     return best_trained(
         InvariantGP(X, values, space, train_gradients=gradients, baseline=cheap)
         for cheap in dict.fromkeys([baseline, None])
-    )
+    )[1]
 
 
 def score_model(

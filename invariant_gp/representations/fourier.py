@@ -8,17 +8,23 @@ import torch
 from torch import Tensor, nn
 
 from invariant_gp._arrays import ArrayLike, as_points, in_chunks
+from invariant_gp._caches import remembered
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.lattice import indices_within
+
+
+def resize_buffers(module: nn.Module, state: dict[str, Any], prefix: str) -> None:
+    """Make a module's own buffers ready for a state in which they have other sizes."""
+    for name, buffer in module.named_buffers(recurse=False):
+        if prefix + name in state:
+            setattr(module, name, buffer.new_empty(state[prefix + name].shape))
 
 
 class Tables(nn.Module):
     """A module made of precomputed buffers, which take their sizes from a loaded state."""
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
-        for name, buffer in self.named_buffers(recurse=False):
-            if prefix + name in state:
-                setattr(self, name, buffer.new_empty(state[prefix + name].shape))
+        resize_buffers(self, state, prefix)
         super()._load_from_state_dict(state, prefix, *args)
 
     @classmethod
@@ -97,15 +103,25 @@ class FourierBasis(Tables):
         """Evaluate at fractional points `... x d`; with `m x k` weights, `basis(x) @ weights`."""
         points = as_points(x, self.input_dim, like=self.phases)
 
+        waves, phases = remembered(self, "padded", self._padded)
+
         def evaluate(angles: Tensor) -> Tensor:
-            terms = torch.addmm(self.phases[:, None], self.waves, angles.T).cos_()
-            sums = terms.new_zeros(len(self.amplitudes), len(angles))
-            values = sums.index_add_(0, self.owners, terms).T * self.amplitudes
+            terms = torch.addmm(phases, angles, waves).cos_()
+            values = terms.unflatten(1, (-1, len(self.amplitudes))).sum(1) * self.amplitudes
             return values if weights is None else values @ weights
 
         angles = 2 * math.pi * (points.reshape(-1, self.input_dim) % 1)
-        values = in_chunks(evaluate, angles, 4 * len(self.waves))  # small enough for the cache
+        values = in_chunks(evaluate, angles, 4 * len(phases))  # small enough for the cache
         return values.reshape(*points.shape[:-1], values.shape[-1])
+
+    def _padded(self) -> tuple[Tensor, Tensor]:
+        """Waves `d x (K m)` and phases, K for every function. A plain sum beats a scattered one."""
+        counts = self.owners.bincount()
+        ranks = torch.arange(len(self.owners)).to(counts) - (counts.cumsum(0) - counts)[self.owners]
+        slots, size = ranks * len(counts) + self.owners, int(counts.max()) * len(counts)
+        waves = self.waves.new_zeros(size, self.input_dim).index_copy(0, slots, self.waves)
+        phases = self.phases.new_full((size,), math.pi / 2).index_copy(0, slots, self.phases)
+        return waves.T.contiguous(), phases
 
 
 def shell_ends(values: Tensor, tolerance: float = 1e-9) -> Tensor:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,13 +16,22 @@ from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.orbits import primitive_orbits
 from invariant_gp.symmetry.structures import site_kinds
 
-BOND_CUTOFF, FIELD_CUTOFF = 6.0, 4.0  # angstrom
-BOND_KNEE, FIELD_KNEE = 0.5, 0.15  # angstrom; knots are even below it, and geometric above
+
+class Span(NamedTuple):
+    """Radial functions end at the `cutoff`. Their knots are even below the `knee`, then geometric."""
+
+    cutoff: float
+    knee: float
+
+
+BONDS, FIELDS = Span(6.0, 0.5), Span(4.0, 0.15)  # angstrom
+CORES = Span(2.2, 0.1)  # beside many plane waves, only what is too sharp for those
+BOND_CUTOFF = BONDS.cutoff
 NUM_SPLINES = 40
 DENSITY_DECAY = 2.5  # per bond length, as in embedded-atom potentials
 
-# Row p holds the factors of t^p in the four cubic B-splines that cover one interval.
-CUBIC = torch.tensor([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]).double() / 6
+# Six times the factors of 1, t, t^2 and t^3 in each of the four cubic B-splines on one interval.
+CUBIC = (1, -3, 3, -1), (4, 0, -6, 3), (1, 3, 3, -3), (0, 0, 0, 1)
 
 
 class PairFeatures(Tables):
@@ -39,6 +49,7 @@ class PairFeatures(Tables):
         bonds: The `C` usual bond lengths in angstroms, if the function is an energy. None for a
             field, whose pairs are a point and a nucleus.
         energy_unit: The features describe an energy divided by this, such as one for each atom.
+        span: Where the splines lie.
     """
 
     pairs: Tensor
@@ -61,6 +72,7 @@ class PairFeatures(Tables):
         weights: np.ndarray | None = None,
         bonds: np.ndarray | None = None,
         energy_unit: float = 1.0,
+        span: Span = BONDS,
     ) -> None:
         super().__init__()
         count, is_energy = int(channels.max()) + 1, bonds is not None
@@ -72,8 +84,8 @@ class PairFeatures(Tables):
             weights=np.ones(len(pairs)) if weights is None else weights,
             bonds=np.ones(count) if bonds is None else bonds,
             num_channels=count,
-            cutoff=BOND_CUTOFF if is_energy else FIELD_CUTOFF,
-            knee=BOND_KNEE if is_energy else FIELD_KNEE,
+            cutoff=span.cutoff,
+            knee=span.knee,
             is_energy=is_energy,
             energy_unit=float(energy_unit),
         )
@@ -97,7 +109,8 @@ class PairFeatures(Tables):
     def forward(self, x: Tensor) -> Tensor:
         """Evaluate the features."""
         rows = x.reshape(-1, x.shape[-1])
-        features = in_chunks(self._features, rows, 2 * len(self.pairs) * len(self.shifts))
+        cost = len(self.pairs) * (len(self.shifts) + 6) + self.num_channels * NUM_SPLINES
+        features = in_chunks(self._features, rows, cost)
         return features.reshape(*x.shape[:-1], self.num_channels * NUM_SPLINES)
 
     def clearance(self, x: Tensor) -> Tensor:
@@ -123,32 +136,30 @@ class PairFeatures(Tables):
             return squares.masked_fill(itself[:, None] & ~self.shifts.any(1), 1e6)
         return squares
 
+    def splines(self, distances: Tensor) -> Tensor:
+        """`n x J`: the splines at `n` distances within the cutoff."""
+        rows = torch.arange(len(distances))
+        return self._summed(distances, torch.ones_like(distances), rows, len(rows))
+
     def _features(self, x: Tensor) -> Tensor:
         squares = self._squares(x)
         near = (squares < self.cutoff**2 * (1 - 1e-9)).flatten().nonzero()[:, 0]
         distances = squares.flatten()[near].clamp(min=1e-30).sqrt()
+        row, pair = near // squares.shape[1:].numel(), near // len(self.shifts) % len(self.pairs)
+        owners = row * self.num_channels + self.channels[pair]
+        sums = self._summed(distances, self.weights[pair], owners, len(x) * self.num_channels)
+        return sums.reshape(len(x), self.num_channels * NUM_SPLINES)
+
+    def _summed(self, distances: Tensor, weights: Tensor, owners: Tensor, count: int) -> Tensor:
+        """`count x J`: each owner's weighted sum of the splines at its distances."""
         knots = torch.log1p(distances / self.knee) / self._spacing
         intervals = knots.detach().long()
         t = knots - intervals
-
-        # Summing powers of t over each interval first leaves the splines to one small product.
-        row_and_pair = near // len(self.shifts)
-        row, pair = row_and_pair // len(self.pairs), row_and_pair % len(self.pairs)
-        slots = (row * self.num_channels + self.channels[pair]) * NUM_SPLINES + intervals
-        term, sums = self.weights[pair], []
-        for _ in CUBIC:
-            empty = t.new_zeros(len(x) * self.num_channels * NUM_SPLINES)
-            sums.append(empty.index_add(0, slots, term).view(-1, NUM_SPLINES))
-            term = term * t
-        return (torch.cat(sums, 1) @ _POWERS_TO_SPLINES.to(t)).view(len(x), -1)
-
-
-_POWERS_TO_SPLINES = torch.cat(
-    [
-        sum(f * torch.ones(NUM_SPLINES - k).double().diag(k) for k, f in enumerate(factors))  # type: ignore[misc]
-        for factors in CUBIC
-    ]
-)
+        padded = NUM_SPLINES + 3  # the three splines that would reach past the cutoff are cut off
+        slots, sums = owners * padded + intervals, t.new_zeros(count * padded)
+        for offset, (a, b, c, d) in enumerate(CUBIC):
+            sums.index_add_(0, slots + offset, weights * (a + t * (b + t * (c + t * d))) / 6)
+        return sums.view(count, padded)[:, :NUM_SPLINES]
 
 
 class Densities(nn.Module):
@@ -191,7 +202,9 @@ def probe_placement(group: CrystalGroup, host: np.ndarray, input_dim: int = 3) -
     return Placement(np.vstack([np.zeros(3), host]), axes, group.lattice.cell.copy())
 
 
-def nuclear_features(group: CrystalGroup, input_dim: int = 3) -> PairFeatures | None:
+def nuclear_features(
+    group: CrystalGroup, input_dim: int = 3, span: Span = FIELDS
+) -> PairFeatures | None:
     """Radial functions around each species' nuclei; None if the group knows no atoms."""
     if group.atoms is None or group.dim != 3:
         return None
@@ -199,5 +212,5 @@ def nuclear_features(group: CrystalGroup, input_dim: int = 3) -> PairFeatures | 
     nuclei = primitive_orbits(group, group.atoms.get_scaled_positions(), kinds)
     pairs = np.column_stack([np.zeros_like(nuclei.sources), 1 + np.arange(len(nuclei.sources))])
     placement = probe_placement(group, nuclei.positions, input_dim)
-    shifts = image_shifts(group.lattice.cell, FIELD_CUTOFF)
-    return PairFeatures(placement, pairs, kinds[nuclei.sources], shifts)
+    shifts = image_shifts(group.lattice.cell, span.cutoff)
+    return PairFeatures(placement, pairs, kinds[nuclei.sources], shifts, span=span)

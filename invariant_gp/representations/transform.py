@@ -15,6 +15,7 @@ from invariant_gp.symmetry.group import CrystalGroup
 
 NUFFT_TOLERANCE = 1e-13
 NUFFT_CHUNK = 2**21
+DIRECT_TERMS = 2**20  # points times waves; so few are summed sooner than an FFT is set up
 
 
 def fourier_transform(
@@ -88,7 +89,9 @@ class ModeBox:
     def analyze(self, x: Tensor, values: Tensor) -> Tensor:
         """`basis(x).T @ values` for points `n x d` and values `n`."""
         points, amounts = x.numpy(force=True) % 1, values.numpy(force=True)
-        if shape := _grid_shape(points):
+        if len(points) * len(self._waves) < DIRECT_TERMS:
+            return self.basis(x).T.to(values) @ values
+        if shape := grid_shape(points):
             nodes = ((points - points[0]) * shape).round().astype(int) % shape
             grid = np.bincount(
                 np.ravel_multi_index(tuple(nodes.T), shape), amounts, math.prod(shape)
@@ -103,6 +106,8 @@ class ModeBox:
 
     def synthesize(self, x: Tensor, coefficients: Tensor) -> Tensor:
         """`basis(x) @ coefficients` for points `n x d` and `m` coefficients."""
+        if len(x) * len(self._waves) < DIRECT_TERMS:
+            return self.basis(x).to(coefficients) @ coefficients
         box, plan, values = (
             self._box(coefficients).reshape(self._shape),
             self._plan(2),
@@ -167,7 +172,7 @@ class ModeBox:
             yield rows
 
 
-def _grid_shape(points: np.ndarray) -> tuple[int, ...] | None:
+def grid_shape(points: np.ndarray) -> tuple[int, ...] | None:
     """The shape of a modest regular grid that has all points on its nodes, if there is one."""
     shape = []
     for column in (points - points[0]).T:

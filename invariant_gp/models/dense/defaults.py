@@ -13,9 +13,13 @@ from invariant_gp.kernels.trend import Level, TrendKernel
 from invariant_gp.models import priors
 from invariant_gp.models.baseline import Baseline
 from invariant_gp.models.transforms import FixedScale
-from invariant_gp.representations.pairs import PairFeatures
-from invariant_gp.representations.embedding import OrbifoldEmbedding, crystal_embedding
+from invariant_gp.representations.embedding import (
+    OrbifoldEmbedding,
+    crystal_embedding,
+    smooth_embedding,
+)
 from invariant_gp.representations.maps import JointEmbedding
+from invariant_gp.representations.pairs import PairFeatures, nuclear_features
 from invariant_gp.symmetry.group import CrystalGroup
 
 SPECTRAL_SIZES = 512, 2048  # the least and most functions; between them, two for each point
@@ -59,6 +63,8 @@ class Recipe(NamedTuple):
         scale = 1.0 if self.baseline is None else BASELINE_ERROR
         if self.pairs is not None and self.pairs.is_energy:
             terms = priors.with_bonds(self._symmetric(batch), self.pairs, scale, batch)
+        elif self.pairs is not None:
+            terms = priors.with_nuclei(self._symmetric(batch), self.pairs, scale, batch)
         else:
             terms = [priors.scaled(self._symmetric(batch), scale**2)]
         if self.baseline is not None:
@@ -69,6 +75,17 @@ class Recipe(NamedTuple):
         if self.symmetry_breaking and self.group is not None:
             return priors.with_broken_symmetry(kernel, self.group, self.widths)
         return kernel
+
+    def switched(self) -> "Recipe":
+        """For a group with atoms: with radial functions if this has none, and else without."""
+        if self.group is None or self.embedding is None or self.pairs and self.pairs.is_energy:
+            return self
+        if self.pairs is not None:
+            return self._replace(embedding=smooth_embedding(self.group, self.widths), pairs=None)
+        embedding = crystal_embedding(self.group, self.widths)
+        return self._replace(
+            embedding=embedding, pairs=nuclear_features(self.group, embedding.input_dim)
+        )
 
     def _symmetric(self, batch: Size) -> Kernel:
         if self.embedding is None and self.group is not None:
@@ -96,7 +113,8 @@ def recipe(group: Any, X: Tensor, kernel: str, nu: float, symmetry_breaking: boo
     elif isinstance(group, JointEmbedding):
         embedding, pairs = group, None
     else:
-        embedding, pairs = crystal_embedding(group, widths), None
+        embedding = crystal_embedding(group, widths)
+        pairs = nuclear_features(embedding.group, embedding.input_dim)  # type: ignore[arg-type]
     return Recipe(crystal, embedding, widths, symmetry_breaking=symmetry_breaking, pairs=pairs)
 
 

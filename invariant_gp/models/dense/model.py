@@ -9,7 +9,7 @@ from botorch.utils.datasets import SupervisedDataset
 from botorch.utils.types import DEFAULT
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import Likelihood
-from gpytorch.means import Mean
+from gpytorch.means import ConstantMean, Mean
 from gpytorch.mlls import AddedLossTerm
 from torch import Tensor
 
@@ -19,6 +19,7 @@ from invariant_gp._isolation import with_autograd
 from invariant_gp.kernels.base import Slopes, evaluate, slope_covariance
 from invariant_gp.kernels.conditioned import ConditionedKernel
 from invariant_gp.kernels.lattice import translation_group
+from invariant_gp.kernels.radial import RadialKernel
 from invariant_gp.means import ConditionedMean
 from invariant_gp.models import priors
 from invariant_gp.models.base import Predictor, set_batch_shape
@@ -93,6 +94,7 @@ class InvariantGP(Predictor, ConditionedGP):
 
         if outcome_transform is DEFAULT:
             outcome_transform = defaults.output_transform(group, Y, baseline)
+        recipe = None
         if covar_module is None:
             inputs = X if input_transform is None else input_transform.to(X)(X)
             recipe = defaults.recipe(group, inputs, kernel, nu, symmetry_breaking)
@@ -100,8 +102,8 @@ class InvariantGP(Predictor, ConditionedGP):
                 scale = defaults.scale_of(outcome_transform, Y)
                 recipe = recipe._replace(baseline=Baseline.centred(baseline, X, scale))
             covar_module = recipe.kernel(batch)
-        if mean_module is None and hasattr(covar_module, "shift"):
-            mean_module = ConditionedMean(covar_module, batch)
+        if mean_module is None:
+            mean_module = self._default_mean(covar_module, batch)
         if Yvar is not None and isinstance(outcome_transform, Standardize):
             Yvar = defaults.floored_noise(Yvar, Y)
         if Yvar is None and likelihood is None:
@@ -119,6 +121,7 @@ class InvariantGP(Predictor, ConditionedGP):
                 input_transform,
             )
         self.group, self.input_dim, self.metadata = crystal, X.shape[-1], {}
+        self._recipe = recipe
         self.space = group if hasattr(group, "encode") else None
         self.kernel_name, self.nu, self.symmetry_breaking = kernel, nu, symmetry_breaking
         if train_gradients is not None:
@@ -137,17 +140,21 @@ class InvariantGP(Predictor, ConditionedGP):
 
     @classmethod
     def from_standardized(
-        cls,
-        X: Tensor,
-        Y: Tensor,
-        Yvar: Tensor | None,
-        group: Any,
-        kernel: Kernel,
-        undo: Standardize,
+        cls, X: Tensor, Y: Tensor, Yvar: Tensor | None, recipe: defaults.Recipe, undo: Standardize
     ) -> Self:
         """A model of values that are standardised already, by a transform that stays as it is."""
-        model = cls(X, Y, group, Yvar, covar_module=kernel, outcome_transform=None)
-        model.outcome_transform = undo
+        kernel = recipe.kernel(torch.Size(Y.shape[1:] if Y.shape[1] > 1 else []))
+        model = cls(
+            X,
+            Y,
+            recipe.embedding or recipe.group,
+            Yvar,
+            covar_module=kernel,
+            outcome_transform=None,
+        )
+        model.outcome_transform, model._recipe = undo, recipe
+        model.kernel_name = "spectral" if recipe.embedding is None else "orbifold"
+        model.nu, model.symmetry_breaking = recipe.nu, recipe.symmetry_breaking
         return model
 
     def _observe_gradients(self, X: Tensor, gradients: Tensor) -> None:
@@ -172,6 +179,9 @@ class InvariantGP(Predictor, ConditionedGP):
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> None:
         """Take another model's hyperparameters and transforms, and keep this one's data."""
+        names = {name.rpartition(".")[2] for name in state_dict}
+        if "raw_lengthscale" in names and self.has_nuclei != ("raw_core" in names):
+            self._switch_nuclei()
         if not isinstance(self.covar_module, ConditionedKernel):
             return super().load_state_dict(state_dict, *args, **kwargs)
         scale, targets = self.output_scale.clone(), self.train_targets.clone()
@@ -179,6 +189,37 @@ class InvariantGP(Predictor, ConditionedGP):
         if not torch.equal(targets, self.train_targets):  # BoTorch has standardised them anew
             observed = self.covar_module.observed
             observed.targets = observed.targets * scale / self.output_scale
+
+    @property
+    def is_invariant(self) -> bool:
+        """Whether the kernel is one of ours that is known to have the group's symmetry."""
+        return self._recipe is not None and not self.symmetry_breaking
+
+    @property
+    def has_nuclei(self) -> bool:
+        """Whether the kernel has radial functions on the group's atoms."""
+        return any(isinstance(module, RadialKernel) for module in self.modules())
+
+    def _switch_nuclei(self) -> None:
+        """Take the other of the two default kernels for atoms. Model format 1 knew only one."""
+        if self._recipe is None or self._recipe.group is None or self.kernel_name != "orbifold":
+            return
+        self._recipe, previous = self._recipe.switched(), self.covar_module
+        self.covar_module = self._recipe.kernel(previous.batch_shape).to(self._like)
+        if isinstance(previous, ConditionedKernel):
+            self.condition_prior(previous.slopes, previous.observed.targets)
+        elif isinstance(self.mean_module, ConditionedMean):
+            self.mean_module = self._default_mean(self.covar_module, previous.batch_shape)
+        self.covar_module.train(self.training)
+
+    @staticmethod
+    def _default_mean(kernel: Kernel, batch: torch.Size) -> Mean:
+        has_own = hasattr(kernel, "shift")
+        return (
+            ConditionedMean(kernel, batch).double()
+            if has_own
+            else ConstantMean(batch_shape=batch).double()
+        )
 
     @property
     def _subset_batch_dict(self) -> dict[str, int]:

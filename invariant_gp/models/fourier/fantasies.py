@@ -3,8 +3,6 @@
 from typing import Any
 
 import torch
-from botorch.models import SingleTaskGP
-from botorch.models.transforms import Standardize
 from botorch.settings import validate_input_scaling
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
@@ -13,31 +11,21 @@ from torch import Tensor, nn
 
 from invariant_gp.models import priors
 from invariant_gp.models.dense.posterior import ConditionedGP
+from invariant_gp.models.transforms import fixed_standardize
 
 
-def series_gp(
-    basis: nn.Module,
-    mean: Tensor,
-    root: Tensor,
-    unresolved: Tensor,
-    transform: Standardize,
-    *data: Tensor,
-) -> SingleTaskGP:
-    """Condition on points, values, and noise variances of the standardised values.
-
-    The coefficients, less the offset, have the mean `k x m` and the covariance `root.mT @ root`.
-    Each standardised value has a further variance `k` of its own, which is `unresolved`.
-    """
-    X, Y, Yvar = data
-    scale = transform.stdvs[0, :, None]
-    prior_mean = _SeriesMean(basis, (mean / scale).squeeze(0))
-    prior_kernel = _SeriesKernel(basis, (root / scale[..., None]).squeeze(0), unresolved)
+def series_gp(model: Any, X: Tensor, Y: Tensor, Yvar: Tensor) -> ConditionedGP:
+    """Condition a `FourierGP` on points, values, and noise variances of the standardised values."""
+    (mean, root), scale = model.weights(), model.scale[:, None]
+    transform = fixed_standardize(model.offset, model.scale)
+    prior_mean = _SeriesMean(model.features, (mean / scale).squeeze(0))
+    prior_kernel = _SeriesKernel(model, (root / scale[..., None]).squeeze(0))
     noise = Yvar.clamp(min=priors.NOISE_FLOOR[X.dtype])
     # BoTorch would warn that these few values are not standardised.
     with priors.small_fixed_noise(X.dtype), validate_input_scaling(False):
-        model = ConditionedGP(X, transform(Y)[0], noise, None, prior_kernel, prior_mean, None)
-    model.outcome_transform = transform
-    return model.eval()
+        fantasy = ConditionedGP(X, transform(Y)[0], noise, None, prior_kernel, prior_mean, None)
+    fantasy.outcome_transform = transform
+    return fantasy.eval()
 
 
 class _SeriesMean(Mean):
@@ -50,9 +38,17 @@ class _SeriesMean(Mean):
 
 
 class _SeriesKernel(Kernel):
-    def __init__(self, basis: nn.Module, root: Tensor, unresolved: Tensor) -> None:
+    def __init__(self, model: Any, root: Tensor) -> None:
         super().__init__()
-        self.basis, self.root, self.unresolved = basis, root, unresolved[:, None].squeeze(0)
+        self.basis, self.root, self._source = model.features, root, [model]
+
+    def _unresolved(self, x: Tensor) -> Tensor:
+        """Each value's own variance `... x n`. With several outputs, they are the last batch axis."""
+        (model,) = self._source
+        variances = model.unresolved_at(x) / model.scale**2
+        if model.num_outputs == 1:
+            return variances[..., 0]
+        return variances[..., 0, :, :].mT
 
     @property
     def dtype(self) -> torch.dtype:
@@ -63,7 +59,7 @@ class _SeriesKernel(Kernel):
     ) -> Any:
         a = self.basis(x1) @ self.root.mT
         b = a if x2 is None else self.basis(x2) @ self.root.mT
-        own = self.unresolved.expand(a.shape[:-1]) * (x2 is None)
+        own = self._unresolved(x1).expand(a.shape[:-1]) * (x2 is None)
         if diag:
             return (a * b).sum(-1) + own
         return to_linear_operator(a @ b.mT + (own.diag_embed() if x2 is None else 0))

@@ -1,6 +1,6 @@
 """The spectral GP in weight space: exact, at a cost linear in the number of points."""
 
-import math
+from collections.abc import Callable, Mapping
 from copy import deepcopy
 from typing import Any, Self
 
@@ -14,26 +14,30 @@ from linear_operator import to_linear_operator
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from invariant_gp._arrays import cholesky, in_chunks
+from invariant_gp._arrays import in_chunks
 from invariant_gp._caches import remembered
 from invariant_gp.kernels.base import Slopes
 from invariant_gp.models import priors
 from invariant_gp.models.base import Predictor, set_batch_shape
+from invariant_gp.models.fourier import cores, weights
+from invariant_gp.models.fourier.cores import Cores, CoreSums, Features
 from invariant_gp.models.fourier.fantasies import series_gp
 from invariant_gp.models.fourier.statistics import Statistics, product_basis
-from invariant_gp.models.transforms import fixed_standardize
-from invariant_gp.representations.fourier import FourierBasis
+from invariant_gp.representations.fourier import FourierBasis, resize_buffers
+from invariant_gp.representations.pairs import NUM_SPLINES, PairFeatures
 from invariant_gp.representations.transform import ModeBox, inverse_fourier_transform
 from invariant_gp.symmetry.group import CrystalGroup
 
 DIRECT_LIMIT = 2000  # above this many points, a non-uniform FFT beats summing the basis
+ORTHOGONAL = 1e-10  # of the Gram matrix's diagonal: on a whole grid, all else is rounding
 
 
 class FourierGP(Predictor, Model, FantasizeMixin):
     """The GP with a `SpectralKernel`, held as a posterior over its coefficients.
 
     Get one from `fit` on large data, or from `fit_chunks`: the constructor is internal. It keeps
-    sufficient statistics instead of the points, and serves as a BoTorch model.
+    sufficient statistics instead of the points, and serves as a BoTorch model. If the group knows
+    its atoms, there are radial functions on their nuclei beside the plane waves.
 
     Attributes:
         truncated: Whether more basis functions would still have helped. The residual variance
@@ -53,6 +57,7 @@ class FourierGP(Predictor, Model, FantasizeMixin):
         statistics: Statistics,
         size: int,
         nu: float,
+        nuclei: tuple[PairFeatures, CoreSums] | None = None,
     ) -> None:
         super().__init__()
         self.group, self.input_dim, self.metadata, self.nu = group, group.dim, {}, nu
@@ -68,10 +73,16 @@ class FourierGP(Predictor, Model, FantasizeMixin):
         )
         for name, value in statistics._asdict().items():
             self.register_buffer(name, value.clone())
+        self.cores = None if nuclei is None else Cores(*nuclei, size)
+
+    @property
+    def features(self) -> Features:
+        """All functions that the model is linear in."""
+        return Features(self.basis, None if self.cores is None else self.cores.nuclei)
 
     @property
     def basis(self) -> FourierBasis:
-        """The `m` basis functions."""
+        """The `m` plane-wave basis functions."""
         return self.covar_module.base_kernel.basis
 
     @property
@@ -99,74 +110,107 @@ class FourierGP(Predictor, Model, FantasizeMixin):
         """The standard deviation `k` of the observation noise, in the data's units."""
         return (self.noise.detach() * self.scale**2 - self.unresolved).clamp(min=0).sqrt()
 
-    def _prior_variances(self) -> Tensor:
-        return self.covar_module.outputscale[:, None] * self.covar_module.base_kernel.spectrum[:, 0]
-
     @property
-    def _gram(self) -> Tensor:
-        def compute() -> Tensor:
-            size = len(self.basis.eigenvalues)
-            return ModeBox(self.products, self.group).gram(self.moments, size).to(self.moments)
+    def unresolved(self) -> Tensor:
+        """The variance `k`, in the data's units, that truncation adds to predictions on average."""
+        return self.truncated * self.likelihood.noise[:, 0].detach() * self.scale**2
 
-        return remembered(self.products, "gram", compute, self.moments)
-
-    @torch.no_grad()
-    def _solve(self) -> tuple[Tensor, Tensor, Tensor]:
-        """For coefficients over their prior deviations: mean, covariance root, and its pivots."""
-        scales = (self._prior_variances() / self.noise[:, None]).sqrt()
-        precision = (scales[:, :, None] * self._gram).mul_(scales[:, None, :])
-        precision.diagonal(0, 1, 2).add_(1)
-        norms = precision.diagonal(0, 1, 2).sqrt()  # so that any jitter is relative
-        factor = cholesky(precision.div_(norms[:, :, None]).div_(norms[:, None, :]))
-        del precision
-        root = _inverse_lower(factor).div_(norms[:, None, :])
-        targets = scales * self.projections / self.noise[:, None].sqrt()
-        mean = torch.cholesky_solve((targets / norms)[..., None], factor)[..., 0] / norms
-        return mean, root, factor.diagonal(0, 1, 2) * norms
+    def unresolved_at(self, x: Tensor) -> Tensor:
+        """The same, `... x k` at `... x d` points: most at any nuclei, and least between them."""
+        if self.cores is None:
+            return self.unresolved.expand(*x.shape[:-1], -1)
+        shells = cores.shell_of(self.cores.nuclei, x.reshape(-1, self.input_dim))
+        return self.cores.residuals[shells].view(*x.shape[:-1], self.num_outputs)
 
     def log_evidence(self) -> Tensor:
         """The log marginal likelihood of the standardised data, with exact first derivatives."""
-        mean, root, pivots = self._solve()
-        variances, noise = self._prior_variances(), self.noise
-        with torch.no_grad():
-            misfit = (self.squares - (self.projections * mean * variances.sqrt()).sum(1)) / noise
-            value = -(
-                misfit + self.num_points * torch.log(2 * math.pi * noise)
-            ) / 2 - pivots.log().sum(1)
-            resolved = 1 - root.norm(dim=1).square()
-            by_variance = (mean.square() - resolved) / 2
-            by_noise = (misfit - mean.square().sum(1) - self.num_points + resolved.sum(1)) / 2
-        linear = (by_variance * variances.log()).sum() + (by_noise * noise.log()).sum()
-        return value.sum() + linear - linear.detach()
+        return weights.log_evidence(*self._regression(), self.squares, self.num_points)
 
-    def _weights(self) -> tuple[Tensor, Tensor]:
-        """`coefficients`, less the data's mean."""
+    def _regression(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The Gram matrix, projections, prior variances and noise. Radial functions are whitened."""
+        variances = (
+            self.covar_module.outputscale[:, None] * self.covar_module.base_kernel.spectrum[:, 0]
+        )
+        if (own := self.cores) is None:
+            gram = remembered(self.products, "gram", self._wave_gram, self.moments)
+            return gram, self.projections, variances, self.noise
+        root = cores.prior_root(own.nuclei)
+
+        def joint_gram() -> Tensor:
+            waves, cross = self._wave_gram(), root.T @ own.core_waves
+            waves = waves.diag() if waves.ndim == 1 else waves
+            radial = root.T @ own.core_products @ root
+            return torch.cat([torch.cat([waves, cross.T], 1), torch.cat([cross, radial], 1)])
+
+        gram = remembered(self.products, "joint gram", joint_gram, self.moments, own.core_waves)
+        variances = torch.cat(
+            [variances, own.raw_variance.exp().repeat_interleave(NUM_SPLINES, 1)], 1
+        )
+        return (
+            gram,
+            torch.cat([self.projections, own.core_projections @ root], 1),
+            variances,
+            self.noise,
+        )
+
+    def _wave_gram(self) -> Tensor:
+        """`m x m`; or its diagonal alone, if the waves are orthogonal over the points."""
+        size = len(self.basis.eigenvalues)
+        if self.moments[1:].abs().le(ORTHOGONAL * self.moments[0]).all():
+            return self.moments[0].expand(size)
+        return ModeBox(self.products, self.group).gram(self.moments, size).to(self.moments)
+
+    def weights(self) -> tuple[Tensor, Tensor]:
+        """The mean of the coefficients of `features`, less the data's; and their covariance's root."""
 
         def compute() -> tuple[Tensor, Tensor]:
-            mean, root, _ = self._solve()
-            deviations = self._prior_variances().sqrt() * self.scale[:, None]
-            return mean * deviations, root.mul_(deviations[:, None])
+            regression = self._regression()
+            mean, root, _ = weights.solve(*regression)
+            root = root[:, 0].diag_embed() if regression[0].ndim == 1 else root
+            deviations = regression[2].sqrt() * self.scale[:, None]
+            mean, root = mean * deviations, root.mul_(deviations[:, None])
+            if self.cores is not None:
+                size, unwhiten = len(self.basis.eigenvalues), cores.prior_root(self.cores.nuclei).T
+                mean[:, size:], root[..., size:] = (
+                    mean[:, size:] @ unwhiten,
+                    root[..., size:] @ unwhiten,
+                )
+            return mean, root
 
         return remembered(self, "weights", compute)
 
-    @property
-    def unresolved(self) -> Tensor:
-        """The variance `k`, in the data's units, that truncation adds to every prediction."""
-        return self.truncated * self.likelihood.noise[:, 0].detach() * self.scale**2
-
     def coefficients(self) -> tuple[Tensor, Tensor]:
-        """The posterior mean `k x m` of the coefficients, and `R` with covariance `R.mT @ R`."""
-        mean, root = self._weights()
+        """The posterior mean `k x m` of the coefficients, and `R` with covariance `R.mT @ R`.
+
+        They are the whole function's Fourier coefficients, its radial functions' included.
+        """
+        (mean, root), size = self.weights(), len(self.basis.eigenvalues)
+        if self.cores is not None:
+            to_cell = torch.tensor(self.group.primitive.basis).to(mean)
+            series = cores.fourier_coefficients(self.cores.nuclei, self.basis, to_cell)
+            mean, root = (part[..., :size] + part[..., size:] @ series for part in (mean, root))
         return mean + self.offset[:, None] * (self.basis.eigenvalues == 0), root
 
     def _variance_coefficients(self) -> list[Tensor]:
-        """The posterior variance is itself an invariant function, within the product basis."""
+        """The waves' posterior variance is itself an invariant function, in the product basis."""
 
         def compute() -> list[Tensor]:
-            box = ModeBox(self.products, self.group)
-            return [box.quadratic_form(root.T @ root) for root in self._weights()[1]]
+            box, roots = ModeBox(self.products, self.group), self.weights()[1]
+            return [box.quadratic_form(r.T @ r) for r in roots[..., : len(self.basis.eigenvalues)]]
 
         return remembered(self, "variance", compute)
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
+        """Become the model that a state was taken from: its statistics are a part of it."""
+        if "moments" in state_dict and "cores.core_waves" not in state_dict:
+            self.cores = None
+        return super().load_state_dict(state_dict, *args, **kwargs)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
+        resize_buffers(self, state, prefix)
+        if self.cores is not None:
+            resize_buffers(self.cores, state, f"{prefix}cores.")
+        super()._load_from_state_dict(state, prefix, *args)
 
     def posterior(
         self,
@@ -179,17 +223,16 @@ class FourierGP(Predictor, Model, FantasizeMixin):
 
         As there, a tensor of `observation_noise` holds variances of the *standardised* outputs.
         """
-        mean, root = self.coefficients()
-        values = self.basis(X)
+        (mean, root), values = self.weights(), self.features(X)
         unit = self.scale**2 if isinstance(observation_noise, Tensor) else self.noise_std**2
-        added = (self.unresolved + observation_noise * unit).expand(
+        added = (self.unresolved_at(X) + observation_noise * unit).expand(
             *values.shape[:-1], self.num_outputs
         )
         outputs = []
         for i in output_indices or range(self.num_outputs):
             spread = values @ root[i].T
             covariance = to_linear_operator(spread @ spread.mT) + DiagLinearOperator(added[..., i])
-            outputs.append(MultivariateNormal(values @ mean[i], covariance))
+            outputs.append(MultivariateNormal(values @ mean[i] + self.offset[i], covariance))
         joint = (
             MultitaskMultivariateNormal.from_independent_mvns(outputs)
             if outputs[1:]
@@ -211,19 +254,25 @@ class FourierGP(Predictor, Model, FantasizeMixin):
         X = X.expand(*Y.shape[:-1], -1)
         usual = (self.noise_std / self.scale) ** 2
         noise = (usual if noise is None else noise).expand_as(Y)
-        unresolved = self.unresolved / self.scale**2
-        weights = self.noise.detach() / (noise + unresolved).clamp(min=priors.NOISE_FLOOR[X.dtype])
+        unresolved = self.unresolved_at(X) / self.scale**2
+        worth = self.noise.detach() / (noise + unresolved).clamp(min=priors.NOISE_FLOOR[X.dtype])
         fantasy = Y.ndim > 2 or X.requires_grad or Y.requires_grad
         # The outputs share their Gram matrix, and so must weight a point alike.
-        if fantasy or not torch.allclose(weights, weights[..., :1]):
-            transform = fixed_standardize(self.offset, self.scale)
-            return series_gp(self.basis, *self._weights(), unresolved, transform, X, Y, noise)
-        model, weights, z = deepcopy(self), weights[:, 0], (Y - self.offset) / self.scale
-        model.moments += weights @ self.products(X)
-        model.projections += weights * z.T @ self.basis(X)
-        model.squares += weights @ z**2
-        model.num_points += len(X)
+        if fantasy or not torch.allclose(worth, worth[..., :1]):
+            return series_gp(self, X, Y, noise)
+        model, z = deepcopy(self), (Y - self.offset) / self.scale
+        model._add_to_statistics(X, z, worth[:, 0])
         return model
+
+    def _add_to_statistics(self, X: Tensor, z: Tensor, worth: Tensor) -> None:
+        self.moments += worth @ self.products(X)
+        self.projections += worth * z.T @ self.basis(X)
+        self.squares += worth @ z**2
+        self.num_points += len(X)
+        if self.cores is not None:
+            added = cores.core_sums(self.cores.nuclei, ModeBox(self.basis, self.group), X, worth, z)
+            for name, value in added._asdict().items():
+                getattr(self.cores, name).add_(value)
 
     def subset_output(self, idcs: list[int]) -> Self:
         """A model of some of the outputs."""
@@ -232,25 +281,71 @@ class FourierGP(Predictor, Model, FantasizeMixin):
             parameter.data = parameter.data[idcs]
         for name in ("projections", "squares", "offset", "scale", "known_noise"):
             setattr(model, name, getattr(self, name)[idcs])
+        if (own := model.cores) is not None:
+            own.core_projections, own.residuals = own.core_projections[idcs], own.residuals[:, idcs]
         set_batch_shape(model.covar_module, torch.Size([len(idcs)]))
         return model
 
     def mean_on_grid(self, shape: tuple[int, ...]) -> Tensor:
         """The posterior mean on a regular grid, by one FFT. `predict_grid` adds the deviation."""
-        self._grid_group(shape)
-        grids = [
-            inverse_fourier_transform(self.basis, mean, shape) for mean in self.coefficients()[0]
-        ]
-        return torch.stack(grids, -1).squeeze(-1)
+        return self._wave_grids(shape, self.basis, self._wave_weights(), self._core_means).squeeze(
+            -1
+        )
 
     def predict_grid(self, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
         """The mean and standard deviation on a regular grid over the cell, starting at 0."""
-        mean = self.mean_on_grid(shape)
-        grids = [
-            inverse_fourier_transform(self.products, c, shape)
-            for c in self._variance_coefficients()
-        ]
-        return mean, (torch.stack(grids, -1).clamp(min=0) + self.unresolved).sqrt().squeeze(-1)
+
+        def added(x: Tensor) -> Tensor:
+            return self._core_variances(x) + self.unresolved_at(x)
+
+        variance = self._wave_grids(shape, self.products, self._variance_coefficients(), added)
+        variance = variance if self.cores else variance + self.unresolved
+        return self.mean_on_grid(shape), variance.clamp(min=0).sqrt().squeeze(-1)
+
+    def _wave_grids(
+        self,
+        shape: tuple[int, ...],
+        basis: FourierBasis,
+        series: Any,
+        of_cores: Callable[[Tensor], Tensor],
+    ) -> Tensor:
+        """`shape x k`: each output's series by an FFT, plus a function of the nuclei at each orbit."""
+        group = self._grid_group(shape)
+        grids = torch.stack(
+            [inverse_fourier_transform(basis, terms, shape) for terms in series], -1
+        )
+        if self.cores is None:
+            return grids
+        nodes, labels = group.grid_orbits(shape)
+        return grids + of_cores(nodes.to(self.scale))[labels].view(grids.shape)
+
+    def _wave_weights(self) -> Tensor:
+        is_constant = self.basis.eigenvalues == 0
+        return self.weights()[0][:, : len(is_constant)] + self.offset[:, None] * is_constant
+
+    def _core_means(self, x: Tensor) -> Tensor:
+        means = x.new_zeros(len(x), self.num_outputs)
+        for rows, features in cores.supports(self.cores.nuclei, x) if self.cores else []:
+            means[rows] = features @ self.weights()[0][:, len(self.basis.eigenvalues) :].T
+        return means
+
+    def _core_variances(self, x: Tensor) -> Tensor:
+        if self.cores is None:
+            return x.new_zeros(len(x), self.num_outputs)
+        box, size = ModeBox(self.basis, self.group), len(self.basis.eigenvalues)
+        covariances = [root[:, size:].T @ root for root in self.weights()[1]]
+        return torch.stack(
+            [cores.core_variance(self.cores.nuclei, box, x, c) for c in covariances], 1
+        )
+
+    def mean_at(self, x: Tensor) -> Tensor:
+        """The mean alone, `n x k` at checked points `n x d`."""
+        if len(x) <= DIRECT_LIMIT or x.requires_grad:
+            features, mean = self.features, self.weights()[0]
+            return self.offset + in_chunks(lambda rows: features(rows) @ mean.T, x, mean.shape[1])
+        box = ModeBox(self.basis, self.group)
+        waves = torch.stack([box.synthesize(x, terms) for terms in self._wave_weights()], 1)
+        return waves.to(x) + self._core_means(x)
 
     @property
     def _like(self) -> Tensor:
@@ -258,23 +353,28 @@ class FourierGP(Predictor, Model, FantasizeMixin):
 
     def _moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         if len(x) <= DIRECT_LIMIT or x.requires_grad:
-            mean, variance = self._linear_moments(self.basis, x)
-            return mean + self.offset, variance + self.unresolved
-        narrow, wide = ModeBox(self.basis, self.group), ModeBox(self.products, self.group)
-        mean = torch.stack([narrow.synthesize(x, c) for c in self._weights()[0]], 1)
-        variance = torch.stack([wide.synthesize(x, c) for c in self._variance_coefficients()], 1)
-        return mean.to(x) + self.offset, variance.to(x).clamp(min=0) + self.unresolved
+            mean, variance = self._linear_moments(self.features, x)
+            return mean + self.offset, variance + self.unresolved_at(x)
+        box = ModeBox(self.products, self.group)
+        waves = torch.stack(
+            [box.synthesize(x, terms) for terms in self._variance_coefficients()], 1
+        )
+        return self.mean_at(x), (waves.to(x) + self._core_variances(x)).clamp(
+            min=0
+        ) + self.unresolved_at(x)
 
     def _slope_moments(self, x: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
         rows = torch.stack([x, directions], 1)
-        return self._linear_moments(lambda chunk: Slopes(*chunk.unbind(1)).of(self.basis)[1], rows)
+        return self._linear_moments(
+            lambda chunk: Slopes(*chunk.unbind(1)).of(self.features)[1], rows
+        )
 
     def _linear_moments(self, features: Any, rows: Tensor) -> tuple[Tensor, Tensor]:
-        weights, root = self._weights()
+        mean_weights, root = self.weights()
 
         def moments(chunk: Tensor) -> Tensor:
             values = features(chunk)
-            return torch.stack([values @ weights.T, (values @ root.mT).square().sum(-1).T], 1)
+            return torch.stack([values @ mean_weights.T, (values @ root.mT).square().sum(-1).T], 1)
 
         mean, variance = in_chunks(moments, rows, len(self.basis.waves) // 8).unbind(1)
         return mean, variance
@@ -284,21 +384,8 @@ class FourierGP(Predictor, Model, FantasizeMixin):
 def _draw_coefficients(
     model: FourierGP, *, sample_shape: torch.Size, **_: Any
 ) -> GeneralizedLinearPath:
-    mean, root = model.coefficients()
+    mean, root = model.weights()
     normals = torch.randn(*sample_shape, *mean.shape, dtype=mean.dtype, device=mean.device)
-    weights = mean + torch.einsum("...ki,kij->...kj", normals, root)
-    return GeneralizedLinearPath(model.basis, weights.squeeze(-2))
-
-
-def _inverse_lower(factor: Tensor) -> Tensor:
-    """Invert lower triangles by halves, skipping the zeros that a general solve works through."""
-    half = factor.shape[-1] // 2
-    if half < 128:
-        return torch.linalg.solve_triangular(
-            factor, torch.eye(factor.shape[-1]).to(factor), upper=False
-        )
-    inverse = torch.zeros_like(factor)
-    top = inverse[..., :half, :half] = _inverse_lower(factor[..., :half, :half])
-    bottom = inverse[..., half:, half:] = _inverse_lower(factor[..., half:, half:])
-    inverse[..., half:, :half] = -bottom @ (factor[..., half:, :half] @ top)
-    return inverse
+    drawn = mean + torch.einsum("...ki,kij->...kj", normals, root)
+    drawn[..., 0] += model.offset  # the first function is the constant
+    return GeneralizedLinearPath(model.features, drawn.squeeze(-2))

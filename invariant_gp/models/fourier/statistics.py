@@ -1,6 +1,5 @@
 """Sufficient statistics: all that a finite-rank GP needs from any amount of data."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
@@ -8,8 +7,10 @@ from torch import Tensor
 
 from invariant_gp._arrays import ArrayLike
 from invariant_gp.models.data import training_data
+from invariant_gp.models.fourier.cores import CoreSums, Witnesses, core_sums
 from invariant_gp.models.priors import NOISE_FLOOR
 from invariant_gp.representations.fourier import FourierBasis
+from invariant_gp.representations.pairs import PairFeatures
 from invariant_gp.representations.transform import ModeBox
 from invariant_gp.symmetry.group import CrystalGroup
 
@@ -31,54 +32,84 @@ def product_basis(group: CrystalGroup, basis: FourierBasis) -> FourierBasis:
     return FourierBasis.up_to(group, 4 * float(basis.eigenvalues[-1]))
 
 
-def accumulate(
-    chunks: Iterable[tuple[ArrayLike, ...]],
-    group: CrystalGroup,
-    basis: FourierBasis,
-    products: FourierBasis,
-    independent: int | None = None,
-) -> Statistics:
-    """Sum over `(X, y)` or `(X, y, variance)` chunks, in one pass and one chunk's memory.
+class Accumulator:
+    """Sums over chunks of data, in one pass and one chunk's memory.
 
-    The rows together carry the weight of so many `independent` ones; by default, of all.
+    Attributes:
+        witnesses: A sample of the data, if there are nuclei to measure residuals around.
     """
-    narrow, wide = ModeBox(basis, group), ModeBox(products, group)
-    sums: list[Tensor] = []
-    kinds, count = set(), 0
-    for X, y, *variance in chunks:
+
+    def __init__(
+        self,
+        group: CrystalGroup,
+        basis: FourierBasis,
+        products: FourierBasis,
+        nuclei: PairFeatures | None,
+    ) -> None:
+        self._dim, self._nuclei = group.dim, nuclei
+        self._narrow, self._wide = ModeBox(basis, group), ModeBox(products, group)
+        self.witnesses = None if nuclei is None else Witnesses(nuclei)
+        self._sums: list[Tensor] = []
+        self._kinds: set[tuple[int, bool]] = set()
+        self._count = 0
+
+    def add(self, X: ArrayLike, y: ArrayLike, variance: ArrayLike = None) -> None:
+        """Take in one chunk, which may be empty."""
         if not len(X) and not len(y):
-            continue
-        x, values, variances = training_data(X, y, variance[0] if variance else None, group.dim)
-        x, values = x.detach(), values.detach()
-        kinds.add((x.ndim, x.shape[-1], values.shape[-1], variances is None))
-        if len(kinds) > 1 or x.shape[1:] != (group.dim,):
+            return
+        x, values, weights = self._checked(X, y, variance)
+        if not self._count:
+            self._shift = values.mean(0)  # keeps a large offset from swamping the sums
+        z = values - self._shift
+        projections = torch.stack([self._narrow.analyze(x, weights * column) for column in z.T])
+        terms = [self._wide.analyze(x, weights), projections, weights @ z**2]
+        if self._nuclei is not None and self.witnesses is not None:
+            terms += core_sums(self._nuclei, self._narrow, x, weights, z)
+            self.witnesses.add(x, values)
+        self._sums = (
+            [a + b for a, b in zip(self._sums, terms, strict=True)] if self._count else terms
+        )
+        self._count += len(x)
+
+    def statistics(self, independent: int | None = None) -> tuple[Statistics, CoreSums | None]:
+        """The sums, with the weight of so many `independent` rows; by default, of all."""
+        if not self._count:
+            raise ValueError("The training data are empty. Give at least one chunk.")
+        count, total_weight = independent or self._count, self._sums[0][0]
+        moments, projections, squares, *cores = (s * count / total_weight for s in self._sums)
+        mean = projections[:, 0] / count
+        squares = (squares - count * mean**2).clamp(min=0)
+        scale = (squares / count).sqrt()
+        scale = torch.where(scale > 1e-15 * self._shift.abs(), scale, 1)
+
+        def standardized(sums: Tensor, of_ones: Tensor) -> Tensor:
+            return (sums - mean[:, None] * of_ones) / scale[:, None]
+
+        has_known_noise = next(iter(self._kinds))[1]
+        statistics = Statistics(
+            moments,
+            standardized(projections, moments[: projections.shape[1]]),
+            squares / scale**2,
+            torch.tensor(count, dtype=torch.float64),
+            self._shift + mean,
+            scale,
+            has_known_noise * self._count / total_weight / scale**2,
+        )
+        if not cores:
+            return statistics, None
+        return statistics, CoreSums(cores[0], cores[1], standardized(cores[2], cores[0][:, 0]))
+
+    def _checked(self, X: ArrayLike, y: ArrayLike, variance: ArrayLike) -> tuple[Tensor, ...]:
+        x, values, variances = training_data(X, y, variance, self._dim)
+        self._kinds.add((values.shape[-1], variances is not None))
+        if len(self._kinds) > 1 or x.shape[1:] != (self._dim,):
             raise ValueError(
-                f"Every chunk needs X of shape `n x {group.dim}` and the same kind of y."
+                f"Every chunk needs X of shape `n x {self._dim}` and the same kind of y."
             )
         if variances is not None and (values.shape[1] > 1 or not variances.all()):
             raise ValueError("On large data, known noise must be positive, and for one output.")
         weights = torch.ones_like(x[:, 0]) if variances is None else 1 / variances[:, 0]
-        if not count:
-            shift = values.mean(0)  # keeps a large offset from swamping the sums
-        z = values - shift
-        projections = torch.stack([narrow.analyze(x, weights * column) for column in z.T])
-        terms = [wide.analyze(x, weights), projections, weights @ z**2]
-        sums = [total + term for total, term in zip(sums, terms, strict=True)] if count else terms
-        count += len(x)
-    if not count:
-        raise ValueError("The training data are empty. Give at least one chunk.")
-    known_variance = count / sums[0][0]
-    count = independent or count
-    unit = count / sums[0][0]
-    moments, projections, squares = (total * unit for total in sums)
-    mean = projections[:, 0] / count
-    squares = (squares - count * mean**2).clamp(min=0)
-    scale = (squares / count).sqrt()
-    scale = torch.where(scale > 1e-15 * shift.abs(), scale, 1)
-    projections = (projections - mean[:, None] * moments[: projections.shape[1]]) / scale[:, None]
-    known = torch.zeros_like(scale) if variances is None else known_variance / scale**2
-    n = torch.tensor(count, dtype=torch.float64)
-    return Statistics(moments, projections, squares / scale**2, n, shift + mean, scale, known)
+        return x.detach(), values.detach(), weights.detach()
 
 
 def independent_rows(labels: Tensor, Y: Tensor) -> tuple[int, float]:

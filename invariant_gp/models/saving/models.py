@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import torch
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import nn
 
@@ -10,16 +9,17 @@ from invariant_gp.kernels.base import Slopes
 from invariant_gp.kernels.conditioned import ConditionedKernel
 from invariant_gp.kernels.matern import Units
 from invariant_gp.models.baseline import Baseline
-from invariant_gp.representations.pairs import PairFeatures
 from invariant_gp.models.dense import InvariantGP
 from invariant_gp.models.dense.defaults import Recipe
 from invariant_gp.models.fourier import FourierGP
+from invariant_gp.models.fourier.cores import CoreSums
 from invariant_gp.models.fourier.statistics import Statistics
 from invariant_gp.models.saving import maps
 from invariant_gp.models.saving.archive import Arrays, Header, prefixed, under
 from invariant_gp.models.transforms import fixed_standardize
 from invariant_gp.representations.fourier import FourierBasis, Tables
-from invariant_gp.representations.maps import JointEmbedding
+from invariant_gp.representations.maps import Column, JointEmbedding
+from invariant_gp.representations.pairs import PairFeatures
 
 
 class Mismatch(ValueError):
@@ -59,14 +59,24 @@ def _state(model: nn.Module) -> Arrays:
 
 def _describe_fourier(model: FourierGP) -> tuple[Header, Arrays]:
     data = {name: getattr(model, name) for name in Statistics._fields}
-    return {"model": "fourier", "truncated": model.truncated}, data
+    header = {"model": "fourier", "truncated": model.truncated}
+    if model.cores is not None:
+        header["maps"] = {"cores.nuclei": maps.describe_map(model.cores.nuclei)}
+        data |= dict(model.cores.named_buffers("cores", recurse=False))
+    return header, data
 
 
 def _assemble_fourier(header: Header, group: Any, state: Arrays, data: Arrays) -> FourierGP:
     products = FourierBasis.from_tables(**under("products", state))
-    size = data["projections"].shape[1]
-    model = FourierGP(group, products, Statistics(**data), size, float(header["nu"]))
+    statistics, cores = Statistics(*(data[name] for name in Statistics._fields)), None
+    for path, entry in header.get("maps", {}).items():
+        nuclei = maps.assemble_map(entry, under(path, state), group)
+        cores = nuclei, CoreSums(*(data[f"cores.{name}"] for name in CoreSums._fields))
+    size = statistics.projections.shape[1]
+    model = FourierGP(group, products, statistics, size, float(header["nu"]), cores)
     model.truncated = header["truncated"]
+    if model.cores is not None:
+        model.cores.residuals = data["cores.residuals"]
     return model
 
 
@@ -102,18 +112,8 @@ def _assemble_dense(header: Header, group: Any, state: Arrays, data: Arrays) -> 
     if cheap := header.get("baseline"):
         known = assemble(cheap | {"version": header["version"]}, under("baseline", data))
         recipe = recipe._replace(baseline=Baseline(known, cheap["offset"], cheap["scale"]))
-    X, Y = data["X"], data["Y"]
-    kernel = recipe.kernel(torch.Size(Y.shape[1:] if Y.shape[1] > 1 else []))
-    model = InvariantGP.from_standardized(
-        X,
-        Y,
-        data.get("Yvar"),
-        recipe.embedding or group,
-        kernel,
-        fixed_standardize(data["offset"], data["scale"]),
-    )
-    model.kernel_name, model.nu = header["kernel"], recipe.nu
-    model.symmetry_breaking = recipe.symmetry_breaking
+    undo = fixed_standardize(data["offset"], data["scale"])
+    model = InvariantGP.from_standardized(data["X"], data["Y"], data.get("Yvar"), recipe, undo)
     if observed := under("gradients", data):
         slopes = Slopes(observed["points"], observed["directions"])
         model.condition_prior(slopes, observed["targets"])
@@ -126,7 +126,12 @@ def _recipe(header: Header, group: Any, found: list[Any]) -> Recipe:
     if header["kernel"] == "orbifold" and not embeddings:
         raise Mismatch("it describes no embedding")
     embedding = embeddings.pop(0) if header["kernel"] == "orbifold" else None
-    widths = [2 * spread for spread in embeddings[0].spreads] if embeddings else []
+    further = embeddings[0] if embeddings else embedding
+    widths = (
+        [2 * part.spreads[0] for part in further.parts if isinstance(part, Column)]
+        if further
+        else []
+    )
     options = {"nu": float(header["nu"]), "symmetry_breaking": header["symmetry_breaking"]}
     pairs = next((module for module in found if isinstance(module, PairFeatures)), None)
     return Recipe(group, embedding, widths, pairs=pairs, **options)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from operator import itemgetter
 from typing import Any
 
 import torch
@@ -12,13 +13,18 @@ from torch import Tensor
 from invariant_gp._arrays import cholesky
 from invariant_gp._caches import one_pass
 from invariant_gp.kernels.conditioned import ConditionedKernel
+from invariant_gp.kernels.trend import TrendKernel
 from invariant_gp.models.data import equivalence_labels
 from invariant_gp.models.dense import InvariantGP
+from invariant_gp.models.priors import NOISE_FLOOR
 from invariant_gp.models.training.evidence import log_prior, maximize
 from invariant_gp.symmetry.group import CrystalGroup
 
 # The relative gain at which training stops. Physical priors leave a search little to gain.
 TOLERANCE, SEARCH_TOLERANCE = 2e-5, 1e-3
+FEW_POINTS, MANY_POINTS = 10, 50  # to calibrate at all, and to trust the tail of the errors
+WIDENINGS = 0.2, 5.0
+FLATTERY = 1.8  # over the root of the count; it makes 95% intervals cover on 20 to 200 points
 
 
 @one_pass()
@@ -58,20 +64,27 @@ def train(model: InvariantGP) -> float:
     count = model.train().train_targets.shape[-1]
     is_search = model.space is not None and model.space.builds_atoms
     tolerance = SEARCH_TOLERANCE if is_search else TOLERANCE
-    best = maximize(lambda: log_posterior(model), model, count, ftol=tolerance, maxiter=200)
+    best = maximize(
+        lambda: log_posterior(model),
+        model,
+        count,
+        1 if is_search else 4,
+        ftol=tolerance,
+        maxiter=200,
+    )
     model.eval()
     return best
 
 
-def best_trained(models: Iterable[InvariantGP]) -> InvariantGP:
-    """Train each model of the same data, and keep the one with the most evidence."""
+def best_trained(models: Iterable[InvariantGP]) -> tuple[float, InvariantGP]:
+    """Train each model of the same data, and give the most evidence, with its model."""
 
     def evidence(model: InvariantGP) -> float:
         observed = getattr(model.covar_module, "observed", None)
         count = model.train_targets.shape[-1] + (0 if observed is None else len(observed.targets))
         return train(model) - count * float(model.output_scale.log().sum())  # in the data's units
 
-    return max(models, key=evidence)
+    return max(((evidence(model), model) for model in models), key=itemgetter(0))
 
 
 def leave_one_out(model: InvariantGP) -> tuple[Tensor, Tensor]:
@@ -83,24 +96,30 @@ def leave_one_out(model: InvariantGP) -> tuple[Tensor, Tensor]:
 
 @torch.no_grad()
 def calibrate(model: InvariantGP, group: CrystalGroup) -> None:
-    """Rescale all variances, which leaves the mean alone, if leave-one-out intervals are off.
+    """Widen or narrow the intervals if leave-one-out errors show that they are off.
 
-    Real fields are not stationary: a few points near nuclei set the evidence's variance. The
-    scale stays as it is while 97% of the errors need between 1.96 and 2.17 (Gaussian) sigmas.
+    Real fields are not stationary, so the evidence's variance covers too much or too little.
     """
-    kernel = model.covar_module
-    if not isinstance(model.likelihood, GaussianLikelihood) or isinstance(
-        kernel, ConditionedKernel
-    ):
+    is_plain = not any(isinstance(m, ConditionedKernel | TrendKernel) for m in model.modules())
+    if not is_plain or not isinstance(model.likelihood, GaussianLikelihood):
         return
     X = model.train_inputs[0].reshape(-1, *model.train_inputs[0].shape[-2:])[0]
     labels = equivalence_labels(X, group)
     alone = labels.bincount()[labels] == 1  # an equivalent point would give the answer away
-    errors, variances = leave_one_out(model)
-    if alone.sum() < 50 or not errors.abs().amax(-1).all():
+    errors, variances = (part[..., alone] for part in leave_one_out(model))
+    if alone.sum() < FEW_POINTS or not errors.abs().amax(-1).all():
         return
-    needed = (errors / variances.sqrt())[..., alone].abs().quantile(0.97, dim=-1)
-    log_factor = 2 * torch.ones_like(needed).clamp(needed / 2.17, needed / 1.96).clamp(0.2, 5).log()
+    noise, widening = model.likelihood.noise, torch.ones_like(errors[..., 0])
+    if alone.sum() >= MANY_POINTS:
+        # Noise at its floor is there for the factorisation only, and explains no error.
+        variances = torch.where(noise < 3 * NOISE_FLOOR[X.dtype], variances - noise, variances)
+        needed = (errors.abs() / variances.clamp(min=1e-30).sqrt()).quantile(0.97, dim=-1)
+        # It stays as it is while 97% of the errors need between 1.96 and 2.17 (Gaussian) sigmas.
+        widening = widening.clamp(needed / 2.17, needed / 1.96).clamp(*WIDENINGS)
+    # The length scales were fitted to these same points, which flatters their errors.
+    flattery = 1 + FLATTERY / float(alone.sum()) ** 0.5
     for name, parameter in model.named_parameters():
-        if name.endswith(("raw_outputscale", "raw_noise")):
-            parameter += log_factor.view_as(parameter)
+        if name.endswith("raw_noise"):
+            parameter += 2 * widening.log().view_as(parameter)
+        elif name.endswith("raw_outputscale"):
+            parameter += 2 * (flattery * widening).log().view_as(parameter)

@@ -1,5 +1,6 @@
 """Maximising the evidence, for either family."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,13 +13,22 @@ from torch import Tensor, nn
 from invariant_gp._isolation import quiet_numerics, with_autograd
 
 DECISIVE = 10.0  # a difference of log evidence that chance does not produce
+WORTH_A_RESTART = 1.0  # of log evidence
 SMALL = 150  # points; up to here, threads cost more than they save
 
 
 def maximize(
-    objective: Callable[[], Tensor], module: nn.Module, count: float, **options: float
+    objective: Callable[[], Tensor],
+    module: nn.Module,
+    count: float,
+    attempts: int = 1,
+    **options: float,
 ) -> float:
-    """Maximise a sum over `count` points, which L-BFGS sees as a mean so that its steps suit."""
+    """Maximise a sum over `count` points, which L-BFGS sees as a mean so that its steps suit.
+
+    One wild step can spoil its estimate of the curvature, and stop it early. Further `attempts`
+    go on from there, for as long as they gain.
+    """
     holder = Module()  # BoTorch finds the bounds only through a GPyTorch module
     holder.parts = nn.ModuleList(module.children())
     parameters, bounds = get_parameters_and_bounds(holder, requires_grad=True)
@@ -26,9 +36,14 @@ def maximize(
     # BoTorch's `fit_gpytorch_mll` takes a stalled line search for a failure. With noise-free
     # data it only means that rounding hides any further gain.
     with quiet_numerics(small=count <= SMALL), with_autograd():
-        result = scipy_minimize(closure, parameters, bounds, options={"maxls": 8, **options})
+        best = -math.inf
+        for _ in range(attempts):
+            result = scipy_minimize(closure, parameters, bounds, options={"maxls": 8, **options})
+            gain, best = -result.fval * count - best, -result.fval * count
+            if gain < WORTH_A_RESTART:
+                break
     module.zero_grad()
-    return -result.fval * count
+    return best
 
 
 def log_prior(module: nn.Module) -> Any:

@@ -8,12 +8,22 @@ from torch import Tensor
 
 from invariant_gp._arrays import ArrayLike
 from invariant_gp._isolation import quiet_numerics, with_autograd
+from invariant_gp._progress import with_progress
 from invariant_gp.errors import TruncationWarning
 from invariant_gp.models.fourier import FourierGP
-from invariant_gp.models.fourier.statistics import accumulate, product_basis
+from invariant_gp.models.fourier.cores import Witnesses
+from invariant_gp.models.fourier.statistics import Accumulator, product_basis
+from invariant_gp.models.priors import NOISE_FLOOR
 from invariant_gp.models.training.evidence import DECISIVE, log_prior, maximize
 from invariant_gp.representations.fourier import FourierBasis, shell_ends
+from invariant_gp.representations.pairs import CORES, nuclear_features
 from invariant_gp.symmetry.group import CrystalGroup
+
+UNEXPLAINED = 0.5  # of the variance; while more is left, a larger basis may yet find the signal
+STANDING_OUT = 4.0  # times the least residual variance away from the nuclei
+LOG_NOISES = -18.4, 0.6  # just within the likelihood's bounds
+# A large basis starts from the last one's hyperparameters, and each step costs a factorisation.
+LARGE, STEPS, LARGE_STEPS = 1500, 25, 4
 
 
 @with_autograd()
@@ -26,31 +36,57 @@ def train_on_chunks(
 ) -> FourierGP:
     """Read the data once, then double the basis for as long as the evidence grows."""
     largest = FourierBasis.whole_shells(group, max_functions)
-    products = product_basis(group, largest)
-    statistics = accumulate(chunks, group, largest, products, independent)
-    ends = [*shell_ends(largest.eigenvalues).tolist(), len(largest.eigenvalues)]
-    wanted = [
-        max(max_functions >> k, 1) for k in reversed(range(max(2, max_functions.bit_length() - 6)))
-    ]
-    previous, evidence = None, -torch.inf
-    for size in dict.fromkeys(next(end for end in ends if end >= n) for n in wanted):
-        model = FourierGP(group, products, statistics, size, nu)
+    products, nuclei = product_basis(group, largest), nuclear_features(group, span=CORES)
+    accumulator = Accumulator(group, largest, products, nuclei)
+    for chunk in chunks:
+        accumulator.add(*chunk)
+    statistics, sums = accumulator.statistics(independent)
+    cores = None if nuclei is None or sums is None else (nuclei, sums)
+
+    sizes, previous, evidence = _sizes(largest, max_functions), None, -torch.inf
+    for size in with_progress(sizes, [size**2 for size in sizes], "Growing the basis"):
+        model = FourierGP(group, products, statistics, size, nu, cores)
         reached = _train_fourier(model, previous)
-        gain, evidence = reached - evidence, reached
-        noise = model.likelihood.noise.detach()
-        if noise.max() < 2e-8 or (gain < DECISIVE and model.noise.max() < 0.5):
-            return model.eval()
-        previous = model
-    model.truncated = gain >= DECISIVE
+        gain, evidence, previous = reached - evidence, reached, model
+        at_floor = model.likelihood.noise.max() < 2 * NOISE_FLOOR[torch.float64]
+        if at_floor or (gain < DECISIVE and model.noise.max() < UNEXPLAINED):
+            break
+    else:
+        model.truncated = gain >= DECISIVE
+    if model.cores is not None and accumulator.witnesses is not None:
+        model.cores.residuals = _unresolved_by_shell(model, accumulator.witnesses)
     if model.truncated:
-        warnings.warn(
-            f"{size} basis functions leave {noise.max().sqrt():.2%} of the data's spread "
-            "unresolved, as at sharp cusps. The standard deviations include it. "
-            "Raise max_functions for more.",
-            TruncationWarning,
-            stacklevel=3,
-        )
+        _warn_of_truncation(model)
     return model.eval()
+
+
+def _sizes(largest: FourierBasis, most: int) -> list[int]:
+    """Doubling sizes, from about 64 up to the most, that split no eigenvalue."""
+    ends = [*shell_ends(largest.eigenvalues).tolist(), len(largest.eigenvalues)]
+    wanted = [max(most >> k, 1) for k in reversed(range(max(2, most.bit_length() - 6)))]
+    return list(dict.fromkeys(next(end for end in ends if end >= n) for n in wanted))
+
+
+def _unresolved_by_shell(model: FourierGP, witnesses: Witnesses) -> Tensor:
+    """Residuals that are no noise: all if the basis was cut short, else those that stand out."""
+    # The fit has used up some of the points' freedom, which flatters its residuals.
+    freedom = (1 - model.weights()[0].shape[1] / model.num_points).clamp(min=0.5)
+    residuals = witnesses.residual_variances(model.mean_at) / freedom
+    known = model.known_noise * model.scale**2
+    if model.truncated:
+        return (residuals - known).clamp(min=0)
+    stands_out = residuals > STANDING_OUT * residuals[len(residuals) // 2 :].amin(0)
+    return residuals * stands_out * (known == 0)
+
+
+def _warn_of_truncation(model: FourierGP) -> None:
+    warnings.warn(
+        f"{len(model.basis.eigenvalues)} basis functions leave "
+        f"{model.likelihood.noise.detach().max().sqrt():.2%} of the data's spread unresolved, as at "
+        "sharp cusps. The standard deviations include it. Raise max_functions for more.",
+        TruncationWarning,
+        stacklevel=4,
+    )
 
 
 def _train_fourier(model: FourierGP, previous: FourierGP | None) -> float:
@@ -60,15 +96,17 @@ def _train_fourier(model: FourierGP, previous: FourierGP | None) -> float:
     # Every point informs the noise, but only each function the kernel. Without equal curvatures
     # L-BFGS would crawl, so the noise is first brought close by its own fixed-point step.
     raw_noise = model.likelihood.noise_covar.raw_noise
+    is_large = len(model.basis.eigenvalues) > LARGE
     with quiet_numerics():
-        for _ in range(2):
+        for _ in range(1 if is_large else 2):
             (slope,) = torch.autograd.grad(model.log_evidence(), raw_noise)
-            raw_noise.data.add_((1 + 2 * slope / model.num_points).clamp(min=1e-6).log()).clamp_(
-                -18.4, 0.6
-            )
+            step = (1 + 2 * slope / model.num_points).clamp(min=1e-6).log()
+            raw_noise.data.add_(step).clamp_(*LOG_NOISES)
 
     def objective() -> Tensor:
         return model.log_evidence() + log_prior(model)
 
-    count = float(model.num_points)
-    return maximize(objective, model, count, ftol=0.02 / count, maxfun=25)
+    # Steps suit the kernel's hyperparameters, of which each function tells a little.
+    count, tolerance = len(model.basis.eigenvalues) / 4, 0.02 / float(model.num_points)
+    steps = LARGE_STEPS if is_large and previous is not None else STEPS
+    return maximize(objective, model, count, ftol=tolerance, maxfun=steps)

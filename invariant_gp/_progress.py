@@ -1,0 +1,28 @@
+"""A progress bar that appears only once the work turns out to be long."""
+
+import time
+from collections.abc import Iterator, Sequence
+from typing import TypeVar
+
+from rich.console import Console
+from rich.progress import Progress
+
+LONG = 3.0  # seconds
+
+T = TypeVar("T")
+
+
+def with_progress(items: Sequence[T], costs: Sequence[float], description: str) -> Iterator[T]:
+    """Yield the items, and show on stderr what share of their costs is done."""
+    progress = Progress(console=Console(stderr=True), redirect_stdout=False, redirect_stderr=False)
+    task, started = progress.add_task(description, total=sum(costs)), time.monotonic()
+    try:
+        for item, cost in zip(items, costs, strict=True):
+            if time.monotonic() - started > LONG:
+                progress.start()
+            yield item
+            progress.advance(task, cost)
+    finally:
+        if progress.live.is_started:
+            progress.update(task, completed=sum(costs))
+            progress.stop()

@@ -1,0 +1,134 @@
+"""A field as a sum of unknown radial functions on its nuclei, and the rest, which is largest there."""
+
+from typing import Any
+
+import torch
+from botorch.sampling.pathwise.features.generators import GenKernelFeatures, gen_kernel_features
+from gpytorch.kernels import Kernel
+from torch import Tensor, nn
+
+from invariant_gp.kernels.base import (
+    KernelFeatures,
+    MappedKernel,
+    Slopes,
+    add_whitened,
+    evaluate,
+    slope_covariance,
+    weighted_sum,
+)
+from invariant_gp.kernels.linear import LinearFeatureKernel
+from invariant_gp.kernels.pair import enveloped_matern, log_normal
+from invariant_gp.representations.pairs import PairFeatures
+
+# Each hyperparameter's median, and the deviation of its logarithm. Lengths are in angstroms.
+AMPLITUDE = 1.0, 1.5  # at 1 angstrom, in spreads of the data
+DECAY = 0.7, 0.5
+CORE = 0.4, 0.7  # within it a function is flat, as a pseudo-density is
+SMOOTHNESS = 1.0, 0.5  # the length scale in log(r)
+PEAK_CORE = 0.3  # within it the factor levels off
+PEAK = 1.0, 1.5  # of the factor on each atom, at 1 angstrom
+PEAK_DECAY = 0.6, 0.5
+FLOOR = 0.1, 1.5  # of the factor, far from all atoms
+LARGEST = 100.0  # spreads; a larger variance would drown the smallest in rounding
+
+
+class RadialKernel(LinearFeatureKernel):
+    """`f(x) = sum over nuclei of g_s(r)`: crystallography's independent atoms, with each `g_s` unknown.
+
+    Each `g_s` is a Matern 5/2 process in `log(r^2 + core^2) / 2`, under an exponential envelope. So
+    it levels off within a learned core, and is never extrapolated steeply into a nucleus unless
+    the data show a cusp.
+    """
+
+    features: PairFeatures
+    raw_amplitude: Tensor
+    raw_decay: Tensor
+    raw_core: Tensor
+    raw_smoothness: Tensor
+
+    def __init__(self, nuclei: PairFeatures, **kwargs: Any) -> None:
+        super().__init__(nuclei, **kwargs)
+        count = nuclei.num_channels
+        add_whitened(
+            self, raw_amplitude=count, raw_decay=count, raw_core=count, raw_smoothness=count
+        )
+
+    def coefficient_covariance(self) -> Tensor:
+        """`batch x C x J x J`."""
+        radii = self.features.radii.hypot(log_normal(self.raw_core, *CORE))
+        envelope = torch.exp((1 - radii) / log_normal(self.raw_decay, *DECAY)) * self.features.taper
+        knots = radii.log() / log_normal(self.raw_smoothness, *SMOOTHNESS)
+        return enveloped_matern(
+            knots, _capped(log_normal(self.raw_amplitude, *AMPLITUDE) * envelope)
+        )
+
+
+class PeakedKernel(MappedKernel):
+    """`a(x) a(y) k(x, y)`, where `a` is a floor plus a learned exponential on each nucleus."""
+
+    raw_peak: Tensor
+    raw_decay: Tensor
+    raw_floor: Tensor
+
+    def __init__(self, base_kernel: Kernel, nuclei: PairFeatures) -> None:
+        super().__init__(batch_shape=base_kernel.batch_shape)
+        self.base_kernel, self.features = base_kernel, nuclei
+        add_whitened(self, raw_peak=nuclei.num_channels, raw_decay=nuclei.num_channels, raw_floor=1)
+
+    @property
+    def feature_map(self) -> nn.Module:
+        """The radial features, in which `a` is linear."""
+        return self.features
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        """The covariance `... x n x m`, or its diagonal."""
+        a, b = map(self._factor, self._map_pair(x1, x2, diag))
+        return evaluate(self.base_kernel, x1, x2, diag) * ((a * b)[..., 0] if diag else a * b.mT)
+
+    def slope_covariance(self, slopes: Slopes, other: Tensor | Slopes) -> Tensor:
+        """The product rule."""
+        base, (features, derivatives) = self.base_kernel, self._map_slopes(slopes)
+        a, da = self._factor(features), self._peaks(derivatives)
+        points = other.points if isinstance(other, Slopes) else other
+        k, dk = evaluate(base, slopes.points, points), slope_covariance(base, slopes, points)
+        if not isinstance(other, Slopes):
+            return (da * k + a * dk) * self._factor(self._map_values(other)).mT
+        features, derivatives = self._map_slopes(other)
+        b, db = self._factor(features).mT, self._peaks(derivatives).mT
+        kd, dkd = (
+            slope_covariance(base, other, slopes.points).mT,
+            slope_covariance(base, slopes, other),
+        )
+        return (da * k + a * dk) * db + (da * kd + a * dkd) * b
+
+    def sampling_features(self, x: Tensor, base_features: nn.Module) -> Tensor:
+        """The base kernel's, times `a`."""
+        return self.factor(x) * base_features(x)
+
+    def sampling_sum(self, x: Tensor, weights: Tensor, base_features: nn.Module) -> Tensor:
+        """Their `weighted_sum`."""
+        return self.factor(x) * weighted_sum(base_features, x, weights)
+
+    def factor(self, x: Tensor) -> Tensor:
+        """`a`, `... x n x 1`."""
+        return self._factor(self._map(x))
+
+    def _factor(self, features: Tensor) -> Tensor:
+        return log_normal(self.raw_floor, *FLOOR) + self._peaks(features)
+
+    def _peaks(self, features: Tensor) -> Tensor:
+        radii = (self.features.radii**2 + PEAK_CORE**2).sqrt()
+        peaks = (
+            torch.exp((1 - radii) / log_normal(self.raw_decay, *PEAK_DECAY)) * self.features.taper
+        )
+        return features @ _capped(log_normal(self.raw_peak, *PEAK) * peaks).flatten(-2)[..., None]
+
+
+def _capped(amplitudes: Tensor) -> Tensor:
+    return amplitudes / (1 + amplitudes / LARGEST)
+
+
+@GenKernelFeatures.register(PeakedKernel)
+def _features(kernel: PeakedKernel, **sizes: int) -> KernelFeatures:
+    base = gen_kernel_features(kernel.base_kernel, **sizes)
+    return KernelFeatures(kernel, base.num_outputs, base)

@@ -1,0 +1,160 @@
+"""Radial functions beside the plane waves, for what is too sharp for any number of those."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from botorch.utils.constraints import LogTransformedInterval
+from gpytorch import Module
+from torch import Tensor, nn
+
+from invariant_gp._arrays import cholesky
+from invariant_gp.kernels.base import with_prior
+from invariant_gp.kernels.pair import enveloped_matern
+from invariant_gp.models import priors
+from invariant_gp.representations.fourier import FourierBasis
+from invariant_gp.representations.pairs import NUM_SPLINES, PairFeatures
+from invariant_gp.representations.transform import ModeBox
+
+# The prior's shape is fixed, since thousands of points leave little to it. Lengths are in angstroms.
+CORE, DECAY, SMOOTHNESS = 0.3, 0.7, 0.6
+CHUNK = 2**17  # points whose dense features are held at once
+SHELLS = torch.tensor([0.15, 0.3, 0.45, 0.6, 0.8, 1.0, 1.3, 1.7, 2.2, 3.0], dtype=torch.float64)
+WITNESSES = 1000  # kept in each shell around the nuclei, to measure the residuals there
+
+
+class CoreSums(NamedTuple):
+    """Weighted sums over the points, of the `R` radial features `b` as in `Statistics`."""
+
+    core_waves: Tensor  # R x m: sum of w b e
+    core_products: Tensor  # R x R: sum of w b b
+    core_projections: Tensor  # k x R: sum of w z b
+
+
+class Cores(Module):
+    """The radial functions on the nuclei: their statistics, and each species' prior variance.
+
+    `residuals`, `shells x k`, holds the variance that was left at each distance from a nucleus.
+    """
+
+    core_waves: Tensor
+    core_products: Tensor
+    core_projections: Tensor
+    residuals: Tensor
+
+    def __init__(self, nuclei: PairFeatures, sums: CoreSums, size: int) -> None:
+        super().__init__()
+        self.nuclei, outputs = nuclei, len(sums.core_projections)
+        for name, value in sums._replace(core_waves=sums.core_waves[:, :size])._asdict().items():
+            self.register_buffer(name, value.clone())
+        self.register_buffer("residuals", torch.zeros(len(SHELLS) + 1, outputs).double())
+        self.raw_variance = nn.Parameter(torch.zeros(outputs, nuclei.num_channels).double())
+        self.register_constraint("raw_variance", LogTransformedInterval(1e-14, priors.MAX_SIGNAL))
+        with_prior(self, "raw_variance", -2.0, 5.0)
+
+
+def prior_root(nuclei: PairFeatures) -> Tensor:
+    """`R x R`, such that `nuclei(x) @ root` has independent coefficients of one variance."""
+    radii = nuclei.radii.hypot(nuclei.radii.new_tensor(CORE))
+    envelope = torch.exp((0.5 - radii) / DECAY) * nuclei.taper
+    root = cholesky(enveloped_matern(radii.double().log() / SMOOTHNESS, envelope.double()))
+    return torch.block_diag(*[root.to(radii)] * nuclei.num_channels)
+
+
+def supports(nuclei: PairFeatures, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """The indices of the points near a nucleus, with their features `n x R`, in chunks."""
+    near = (nuclei.clearance(x) < nuclei.cutoff).nonzero()[:, 0]
+    for rows in near.split(CHUNK) if len(near) else []:
+        yield rows, nuclei(x[rows])
+
+
+def core_sums(
+    nuclei: PairFeatures, box: ModeBox, x: Tensor, weights: Tensor, z: Tensor
+) -> CoreSums:
+    """One chunk's sums. A point is within four splines' supports, so it enters four transforms."""
+    count, size = nuclei.num_channels * NUM_SPLINES, len(box.basis.eigenvalues)
+    waves, products, projections = (
+        x.new_zeros(shape) for shape in [(count, size), (count, count), (z.shape[1], count)]
+    )
+    for rows, features in supports(nuclei, x):
+        weighted = features * weights[rows, None]
+        products += weighted.T @ features
+        projections += z[rows].T @ weighted
+        for j in features.any(0).nonzero()[:, 0]:
+            inside = features[:, j] != 0
+            waves[j] += box.analyze(x[rows[inside]], weighted[inside, j])
+    return CoreSums(waves, products, projections)
+
+
+def core_variance(nuclei: PairFeatures, box: ModeBox, x: Tensor, covariance: Tensor) -> Tensor:
+    """What radial functions add to a variance `n`, given their `R x (m + R)` covariance with all."""
+    variances, size = x.new_zeros(len(x)), len(box.basis.eigenvalues)
+    for rows, features in supports(nuclei, x):
+        variances[rows] = (features @ covariance[:, size:] * features).sum(1)
+        for j in features.any(0).nonzero()[:, 0]:
+            inside = features[:, j] != 0
+            with_waves = box.synthesize(x[rows[inside]], covariance[j, :size]).to(x)
+            variances[rows[inside]] += 2 * features[inside, j] * with_waves
+    return variances
+
+
+def fourier_coefficients(nuclei: PairFeatures, basis: FourierBasis, to_cell: Tensor) -> Tensor:
+    """`R x m`: each radial feature's coefficients in the basis, by a radial integral.
+
+    `to_cell` takes the fractional coordinates of the primitive cell to those of the group's.
+    """
+    steps = (torch.arange(2000).to(to_cell) + 0.5) / 2000
+    radii = nuclei.cutoff * steps**2  # dense where the splines are
+    volumes = 4 * math.pi * radii**2 * 2 * nuclei.cutoff * steps / len(steps)
+    shapes = torch.sinc(radii[:, None] * basis.eigenvalues.sqrt() / math.pi)
+    transforms = (nuclei.splines(radii) * volumes[:, None]).T @ shapes
+    placement = nuclei.placement
+    members = nn.functional.one_hot(nuclei.channels).to(to_cell).T
+    structure_factors = members @ basis(placement.origin[1:] @ to_cell) / placement.cell.det().abs()  # type: ignore[index,operator]
+    return (structure_factors[:, None] * transforms).flatten(0, 1)
+
+
+def shell_of(nuclei: PairFeatures, x: Tensor) -> Tensor:
+    """Which shell around its nearest nucleus each of `n x 3` points is in."""
+    return torch.bucketize(nuclei.clearance(x.detach()), SHELLS.to(x))
+
+
+class Witnesses:
+    """A bounded random sample of the data from every shell, however few points are in it."""
+
+    def __init__(self, nuclei: PairFeatures) -> None:
+        self._nuclei, self._generator = nuclei, torch.Generator().manual_seed(0)
+        self._kept: list[Tensor] = []
+
+    def add(self, x: Tensor, values: Tensor) -> None:
+        """Offer `n x 3` points and their `n x k` values."""
+        lots = torch.rand(len(x), dtype=x.dtype, generator=self._generator)
+        tables = [lots, shell_of(self._nuclei, x), x, values]
+        if self._kept:
+            tables = [torch.cat(pair) for pair in zip(self._kept, tables, strict=True)]
+        order = tables[0].argsort()
+        rows = torch.cat([order[tables[1][order] == i][:WITNESSES] for i in range(len(SHELLS) + 1)])
+        self._kept = [table[rows] for table in tables]
+
+    def residual_variances(self, mean: Callable[[Tensor], Tensor]) -> Tensor:
+        """`shells x k` mean squared residuals of a function. An empty shell takes the next one's."""
+        _, shells, x, values = self._kept
+        squares = (mean(x) - values) ** 2
+        filled = shells.unique()
+        nearest = filled[(torch.arange(len(SHELLS) + 1)[:, None] - filled).abs().argmin(1)]
+        return torch.stack([squares[shells == shell].mean(0) for shell in nearest])
+
+
+class Features(nn.Module):
+    """The plane waves, and then any radial functions: `... x d` to `... x (m + R)`."""
+
+    def __init__(self, basis: FourierBasis, nuclei: PairFeatures | None) -> None:
+        super().__init__()
+        self.basis, self.nuclei = basis, nuclei
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Evaluate them."""
+        return (
+            self.basis(x) if self.nuclei is None else torch.cat([self.basis(x), self.nuclei(x)], -1)
+        )
