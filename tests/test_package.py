@@ -15,6 +15,7 @@ LAYERS = [
     "means",
     "models",
     "optimization",
+    "atoms",
     "io",
     "plotting",
     "cli",

@@ -85,9 +85,15 @@ class Adsorption(GuestSpace):
             shifts=image_shifts(cell, BOND_CUTOFF) @ cell,
         )
         self._pair_up(self._placement, cell, numbers)
+        self._surface_numbers = numbers
         self._lattice, levels = group.lattice, upright.positions @ self._frame[2]
         period = self.host.cell[2] @ self._frame[2] if self.host.pbc[2] else 0
         self._ceiling = levels.min() + period - HEADROOM if period else np.inf
+
+    def surface_atoms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The primitive slab's atoms: sites `H x 2`, heights in angstroms, and atomic numbers."""
+        positions = self._placement.host @ self._placement.cell @ self._placement.frame.inverse()
+        return positions[:, :2].numpy(), positions[:, 2].numpy(), self._surface_numbers
 
     def _summary(self) -> str:
         body, symmetry = self._body, ""

@@ -45,7 +45,8 @@ class GuestSpace(AtomicSpace):
             bonds=bond_lengths(*species.T),
         )
 
-    def _holding(self) -> list[Any]:
+    def holding(self) -> list[Any]:
+        """The constraints that keep the guest at its point while the host relaxes."""
         held: list[Any] = [FixAtoms(range(len(self.host), len(self._template)))]
         if not self.host.constraints:  # or the whole host would slide the guest into a minimum
             held.append(FixSubsetCom(np.arange(len(self.host))))

@@ -62,7 +62,7 @@ class AtomicSpace(Space):
         """The encoded point of atoms that are in the template's order."""
         raise NotImplementedError
 
-    def _holding(self) -> list[Any]:
+    def holding(self) -> list[Any]:
         """The constraints that keep a relaxation at its point."""
         raise NotImplementedError
 
@@ -113,7 +113,7 @@ class AtomicSpace(Space):
             raise ValueError(
                 f"Give a calculator, as in EMT(), or a function of Atoms; got {objective!r}."
             )
-        holding = self._holding() if self.relax else None
+        holding = self.holding() if self.relax else None
         return Calculation(objective, self._varies_cell, holding, parallel)
 
     def argument(self, point: Point) -> Atoms:

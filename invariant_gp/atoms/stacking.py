@@ -143,6 +143,11 @@ class Stacking(AtomicSpace):
         return float(np.linalg.norm(np.cross(*self._template.cell[:2])))
 
     @property
+    def fault_unit(self) -> float:
+        """The slab's energy in eV that is 1 mJ/m²."""
+        return self.area * MILLIJOULES_PER_SQUARE_METRE
+
+    @property
     def starts(self) -> Tensor:
         """The slab as given, which fault energies refer to."""
         return self.clamp(torch.tensor([[0, 0, self._gap]], dtype=torch.float64)[:, : self.dim])
@@ -169,7 +174,7 @@ class Stacking(AtomicSpace):
             posterior = landscape.model.posterior(torch.cat([reference, x])).distribution
             mean, covariance = posterior.mean, posterior.covariance_matrix
         variance = covariance.diagonal()[1:] + covariance[0, 0] - 2 * covariance[0, 1:]
-        unit = self.area * MILLIJOULES_PER_SQUARE_METRE
+        unit = self.fault_unit
         table = pd.DataFrame(x.numpy(), columns=self.columns)
         table.insert(0, "kind", ["stable"] * len(minima) + ["unstable"] * len(landscape.hops))
         table["energy"] = ((mean[1:] - mean[0]) / unit).numpy()
@@ -196,7 +201,8 @@ class Stacking(AtomicSpace):
         u, v, rise = np.linalg.solve(np.vstack([cell[:2], self._normal]).T, move)
         return torch.tensor([u, v, self._gap + rise][: self.dim], dtype=torch.float64)
 
-    def _holding(self) -> list[Any]:
+    def holding(self) -> list[Any]:
+        """The constraint that keeps the shift while atoms relax."""
         return [FixedLine(list(range(len(self._template))), self._normal)]
 
     def _misplacement(self, offsets: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """From what people type to groups, fields, tables, grids and planes."""
 
 import re
+import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -8,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from invariant_gp.errors import SymmetryError
-from invariant_gp.io.fields import detect_group, field_format, read_field
+from invariant_gp.io.columns import key, split_unit
+from invariant_gp.io.fields import field_format, read_field
 from invariant_gp.io.grid import Field
+from invariant_gp.io.sheets import NUMBER
 from invariant_gp.io.source import check_grid
 from invariant_gp.io.tables import Table, read_table
 from invariant_gp.symmetry.group import CrystalGroup
@@ -33,7 +36,7 @@ def group_from(text: str | None, args: Namespace) -> CrystalGroup:
         if field_format(text) is None:
             if args.surface:
                 return CrystalGroup.from_surface(text, args.symprec)
-            return detect_group(text, args.symprec, text)
+            return CrystalGroup.from_structure(text, args.symprec, block=args.block)
         group = read_field(text, symprec=args.symprec).group
         return (
             CrystalGroup.from_surface(group.atoms or text, args.symprec) if args.surface else group
@@ -67,6 +70,11 @@ def length_unit(text: str, args: Namespace) -> str:
     return "Å" if args.cell else "units of a"
 
 
+def is_field(path: Path) -> bool:
+    """Whether this is a file that holds a grid."""
+    return path.is_file() and field_format(path) is not None
+
+
 def field_from(path: Path, args: Namespace) -> Field:
     """A field, with the options that select its grid and override its group."""
     if args.cell or args.surface:
@@ -75,14 +83,52 @@ def field_from(path: Path, args: Namespace) -> Field:
         group_from(args.group, args) if args.group and Path(args.group).is_file() else args.group
     )
     return read_field(
-        path, component=args.component, group=group, symprec=args.symprec, quantity=args.quantity
+        path,
+        component=args.component,
+        group=group,
+        symprec=args.symprec,
+        quantity=args.quantity,
+        frame=args.frame,
     )
 
 
 def table_from(path: Path, group: CrystalGroup, args: Namespace, **options: Any) -> Table:
     """A table, with the options that name its columns."""
     coordinates = words(args.coordinates)
-    return read_table(path, group, coordinates=coordinates, cartesian=args.cartesian, **options)
+    return read_table(
+        path, group, coordinates=coordinates, cartesian=args.cartesian, sheet=args.sheet, **options
+    )
+
+
+def table_metadata(table: Table, group: CrystalGroup, args: Namespace) -> dict[str, Any]:
+    """The names and units that a model of a table keeps."""
+    name, units = split_unit(table.value_name)
+    labels = {"name": name, "units": units, "length_unit": length_unit(args.group, args)}
+    return labels | {"further": table.columns[group.dim :]}
+
+
+def held_at(texts: list[str] | None, names: list[str], known: Any) -> dict[str, float]:
+    """Where to hold each further column: as `--at` says, else at the median of `n x k` known ones."""
+    held = dict(zip(names, known.median(0).values.tolist(), strict=True)) if names else {}
+    for text in texts or []:
+        name, _, number = text.rpartition("=")
+        matches = [column for column in names if key(column) == key(name)]
+        if not matches or not NUMBER.fullmatch(number.strip()):
+            choices = f"The columns are: {', '.join(names)}." if names else "This model has none."
+            raise ValueError(f"--at takes a further column and its value; got {text!r}. {choices}")
+        held[matches[0]] = float(number)
+    if held:
+        places = ", ".join(f"{name} = {number:.4g}" for name, number in held.items())
+        print(f"Holding {places}. Choose with --at.", file=sys.stderr)
+    return held
+
+
+def bound_from(text: str) -> tuple[str, tuple[float, float]]:
+    """A name and its range from `height=1:3`."""
+    number = r"\s*([-+]?\d*\.?\d+(?:[eE][-+]?\d+)?)\s*"
+    if not (found := re.fullmatch(f"(.+)={number}[:,]{number}", text)):
+        raise ValueError(f"--bound takes a name and its range, as in 'height=1:3'; got {text!r}.")
+    return found[1].strip(), (float(found[2]), float(found[3]))
 
 
 def grid_from(text: str, dim: int) -> tuple[int, ...]:

@@ -1,81 +1,75 @@
 """`invariant-gp info`."""
 
+from __future__ import annotations
+
 import zipfile
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Annotated
 
-from invariant_gp.cli.arguments import field_from, group_from, length_unit, plane_from
-from invariant_gp.cli.output import Report, group_facts, group_line, picture
-from invariant_gp.io.fields import field_format
-from invariant_gp.io.grid import Field
-from invariant_gp.symmetry.group import CrystalGroup
-from invariant_gp.symmetry.lattice import cell_parameters
-from invariant_gp.symmetry.symbols import setting_of
+from typer import Argument
+
+import invariant_gp as igp
+from invariant_gp import cli
+from invariant_gp.cli import options
+from invariant_gp.cli.options import Report
+
+if TYPE_CHECKING:
+    pass
 
 
-def run(args: Namespace) -> Report:
-    """Describe a symbol, a structure, a field or a model."""
-    path, field = Path(args.source), None
-    if zipfile.is_zipfile(path):
-        from invariant_gp.models.saving import load
-
-        if (group := load(path).group) is None:
-            raise ValueError(f"{path} models a search space that has no single group.")
-    elif path.is_file() and field_format(path) and not args.surface:
-        field = field_from(path, args)
-        group = field.group
-    elif args.group:
-        raise ValueError("--group overrides the group of a field file only.")
-    else:
-        group = group_from(args.source, args)
-    domain, unit = group.domain, length_unit(args.source, args)
-    parameters = cell_parameters((group.cell @ group.cell.T).numpy())
-    facts: dict[str, Any] = group_facts(group) | {
-        "setting": setting_of(group),
-        "operations": len(group.rotations),
-        "cell": group.cell.tolist(),
-        "cell_parameters": parameters,
-        "domain": {
-            "volume": domain.volume,
-            "vertices": domain.vertices.tolist(),
-            "facets": [facet.vertices for facet in domain.facets],
-        },
-    }
-    lines = [
-        group_line(group),
-        f"Setting: {facts['setting'] or 'not a tabulated one; the axes and origin are as given'}",
-        f"Cell ({unit}, degrees): " + ", ".join(f"{k} = {v:.6g}" for k, v in parameters.items()),
-        f"Fundamental domain: 1/{len(group.rotations)} of the cell, volume {domain.volume:.6g}, "
-        f"{len(domain.vertices)} vertices, {len(domain.facets)} facets",
-    ]
+def info(
+    source: Annotated[str, Argument(help="A symbol, or a structure, field or model file.")],
+    group: options.Group = None,
+    cell: options.Cell = None,
+    surface: options.Surface = False,
+    symprec: options.Symprec = 1e-3,
+    component: options.Component = None,
+    quantity: options.Quantity = None,
+    plot: options.Plot = None,
+    plane: options.Slice = None,
+    block: options.Block = None,
+    frame: options.Frame = None,
+    json: options.Json = False,
+) -> Report:
+    """Show a group, its cell and fundamental domain, and how symmetric a field is."""
+    args = Namespace(**locals())
+    crystal, field = _read(args)
+    unit = cli.arguments.length_unit(source, args)
+    facts, lines = cli.findings.of_group(crystal, unit)
     if field is not None:
-        facts |= {
-            "grid": list(field.values.shape),
-            "units": field.units,
-            "components": list(field.components),
-            "asymmetry": field.asymmetry,
-        }
+        facts |= {"grid": list(field.values.shape), "units": field.units}
+        facts |= {"components": list(field.components), "asymmetry": field.asymmetry}
         lines.append(f"Grid: {' x '.join(map(str, facts['grid']))}")
         if len(field.components) > 1:
             lines.append(f"Components: {', '.join(field.components)}")
-        lines += [
-            f"Values: {field.values.min():.6g} to {field.values.max():.6g} {field.units}",
-            f"Asymmetry: {facts['asymmetry']:.3%} of the values' spread",
-        ]
-    if args.plot:
-        _draw(args, group, field, unit)
+        lines.append(f"Values: {field.values.min():.6g} to {field.values.max():.6g} {field.units}")
+        lines.append(f"Asymmetry: {facts['asymmetry']:.3%} of the values' spread")
+    if plot:
+        _draw(args, crystal, field, unit)
     return Report(facts, lines)
 
 
-def _draw(args: Namespace, group: CrystalGroup, field: Field | None, unit: str) -> None:
-    from invariant_gp.plotting import plot_function
+def _read(args: Namespace) -> tuple[igp.CrystalGroup, igp.Field | None]:
+    path = Path(args.source)
+    if zipfile.is_zipfile(path):
+        if (group := igp.load(path).group) is None:
+            raise ValueError(f"{path} models a search space that has no single group.")
+        return group, None
+    if cli.arguments.is_field(path) and not args.surface:
+        field = cli.arguments.field_from(path, args)
+        return field.group, field
+    if args.group:
+        raise ValueError("--group overrides the group of a field file only.")
+    return cli.arguments.group_from(args.source, args), None
 
+
+def _draw(args: Namespace, group: igp.CrystalGroup, field: igp.Field | None, unit: str) -> None:
     if field is None:
         label = f"distance from the domain's centre ({unit})"
     else:
         label = f"value ({field.units})" if field.units else "value"
     function = field.nearest if field else lambda x: group.distance(x, group.domain.center)
-    with picture(args.plot, 1, group.name) as (ax,):
-        plane = plane_from(args.plane, group)
-        plot_function(function, group, ax, plane=plane, label=label, unit=unit)
+    with cli.output.picture(args.plot, 1, group.name) as (ax,):
+        plane = cli.arguments.plane_from(args.plane, group)
+        igp.plotting.plot_function(function, group, ax, plane=plane, label=label, unit=unit)

@@ -2,29 +2,21 @@
 
 import json
 import sys
-from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 from torch import Tensor
 
-from invariant_gp._arrays import grid_nodes
+from invariant_gp._arrays import grid_nodes as grid_nodes
 from invariant_gp._files import replacing
+from invariant_gp.cli.options import Report
 from invariant_gp.io.fields import write_field, written_format
 from invariant_gp.io.grid import Field
 from invariant_gp.io.tables import as_text, write_table
 from invariant_gp.symmetry.group import CrystalGroup
-
-
-class Report(NamedTuple):
-    """A command's result: facts for scripts, and either lines for people or a table for both."""
-
-    facts: dict[str, Any]
-    lines: list[str] = []
-    table: pd.DataFrame | None = None
 
 
 def show(report: Report, as_json: bool) -> None:
@@ -43,16 +35,19 @@ def progress(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
-def check_targets(args: Namespace) -> None:
+def check_targets(options: dict[str, Any]) -> None:
     """Fail before the work if a result could not be written, or would replace an input."""
-    inputs = [vars(args).get(name) for name in ("file", "table", "model", "source", "group")]
-    for target in filter(None, [vars(args).get("output"), args.plot]):
+    plot = options.get("plot")
+    inputs = [
+        options.get(name) for name in ("file", "table", "model", "source", "group", "structure")
+    ]
+    for target in filter(None, [options.get("output"), plot]):
         if not target.resolve().parent.is_dir() or target.is_dir():
             raise ValueError(f"Cannot write {target}: give a file in a folder that exists.")
         if any(target.resolve() == Path(path).resolve() for path in inputs if path):
             raise ValueError(f"Writing {target} would replace an input. Choose another name.")
-    if args.plot and args.plot.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
-        raise ValueError(f"--plot takes a .png, .pdf, .svg or .jpg file; got {args.plot}.")
+    if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
+        raise ValueError(f"--plot takes a .png, .pdf, .svg or .jpg file; got {plot}.")
 
 
 def group_facts(group: CrystalGroup) -> dict[str, Any]:
@@ -79,6 +74,11 @@ def picture(path: Path, panels: int, title: str) -> Iterator[list[Any]]:
     with replacing(path) as temporary:
         figure.savefig(temporary, dpi=150, bbox_inches="tight")
     progress(f"Wrote {path}.")
+
+
+def start_table(header: list[str], path: Path) -> None:
+    """Write a CSV that has no rows yet."""
+    write_table(pd.DataFrame(columns=header), path)
 
 
 def grid_table(grids: dict[str, Tensor]) -> pd.DataFrame:

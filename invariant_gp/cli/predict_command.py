@@ -1,44 +1,80 @@
 """`invariant-gp predict`."""
 
+from __future__ import annotations
+
 from argparse import Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
-from invariant_gp.cli.arguments import grid_from, plane_from, table_from
-from invariant_gp.cli.output import Report, grid_table, group_facts, picture, write_grids
-from invariant_gp.io.tables import write_table
-from invariant_gp.models.saving import load
-from invariant_gp.plotting import plot_model
+from typer import Argument, Option
+
+import invariant_gp as igp
+from invariant_gp import cli
+from invariant_gp.cli import options
+from invariant_gp.cli.options import Report
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
-def run(args: Namespace) -> Report:
-    """Predict at a table's points or on a grid, and print or write the results."""
-    if args.table and args.grid or not (args.table or args.grid or args.plot):
+def predict(
+    model: Annotated[Path, Argument(help="A model file from `fit`.")],
+    table: Annotated[Path | None, Argument(help="A table of points; or use --grid.")] = None,
+    grid: options.Grid = None,
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", help="A .csv; for grids also .cube, .xsf, CHGCAR or LOCPOT."),
+    ] = None,
+    coordinates: options.Coordinates = "",
+    cartesian: options.Cartesian = None,
+    plot: options.Plot = None,
+    plane: options.Slice = None,
+    sheet: options.Sheet = None,
+    at: options.At = None,
+    json: options.Json = False,
+) -> Report:
+    """Predict the mean and standard deviation at a table's points or on a grid."""
+    args = Namespace(**locals())
+    if table and grid or not (table or grid or plot):
         raise ValueError("Give either a table of points or --grid.")
-    model = load(args.model)
-    if (group := model.group) is None or model.num_outputs > 1:
-        raise ValueError(f"{args.model} has several outputs or groups. Use it from Python.")
-    units, plane = model.metadata.get("units", ""), plane_from(args.plane, group)
-    results, written, further = None, [], []
-    if args.table:
-        numbered = map(str, range(group.dim + 1, model.input_dim + 1))
-        names = model.metadata.get("further", list(numbered))
-        table = table_from(args.table, group, args, further=names, values="ignored")
-        mean, std = model.predict(table.X)
-        results = table.as_written(table.X).assign(mean=mean.numpy(), std=std.numpy())
-        further = table.X[:, group.dim :].median(0).values.tolist()
-        if args.output:
-            if args.output.suffix.lower() != ".csv":
-                raise ValueError(f"A table's predictions go to a .csv file; got {args.output}.")
-            write_table(results, args.output)
-            results, written = None, [str(args.output)]
-    elif args.grid:
-        mean, std = model.predict_grid(grid_from(args.grid, group.dim))
-        if args.output:
-            written = write_grids({"mean": mean, "std": std}, group, units, args.output)
-        else:
-            results = grid_table({"mean": mean, "std": std})
-    if args.plot:
-        with picture(args.plot, 2, f"{args.model.name}: {group.name}") as axes:
+    fitted = igp.load(model)
+    if (group := fitted.group) is None or fitted.num_outputs > 1:
+        raise ValueError(f"{model} has several outputs or groups. Use it from Python.")
+    units, shown = fitted.metadata.get("units", ""), cli.arguments.plane_from(plane, group)
+    numbered = [str(column + 1) for column in range(group.dim, fitted.input_dim)]
+    names = fitted.metadata.get("further", numbered)
+    known = fitted.train_inputs[0][:, group.dim :] if names else None
+    results, written, held = None, [], {}
+    if table:
+        points = cli.arguments.table_from(table, group, args, further=names, values="ignored")
+        mean, std = fitted.predict(points.X)
+        results = points.as_written(points.X).assign(mean=mean.numpy(), std=std.numpy())
+        known = points.X[:, group.dim :]
+    if grid or plot:
+        held = cli.arguments.held_at(at, names, known)
+    if grid:
+        grids = _on_grid(fitted, cli.arguments.grid_from(grid, group.dim), list(held.values()))
+        written = cli.output.write_grids(grids, group, units, output) if output else []
+        results = None if output else cli.output.grid_table(grids)
+    elif table and output:
+        if output.suffix.lower() != ".csv":
+            raise ValueError(f"A table's predictions go to a .csv file; got {output}.")
+        cli.output.write_table(results, output)
+        results, written = None, [str(output)]
+    if plot:
+        with cli.output.picture(plot, 2, f"{model.name}: {group.name}") as axes:
             for quantity, ax in zip(("mean", "std"), axes, strict=True):
-                plot_model(model, quantity, ax, plane=plane, further=further)
-    facts = group_facts(group) | {"units": units, "written": written}
+                igp.plotting.plot_model(
+                    fitted, quantity, ax, plane=shown, further=list(held.values())
+                )
+    facts = (
+        cli.output.group_facts(group)
+        | {"units": units, "written": written}
+        | ({"at": held} if held else {})
+    )
     return Report(facts, [f"Wrote {path}." for path in written], results)
+
+
+def _on_grid(model: Any, shape: tuple[int, ...], further: list[float]) -> dict[str, Tensor]:
+    mean, std = model.predict_grid(shape, further)
+    return {"mean": mean, "std": std}

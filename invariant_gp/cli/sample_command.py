@@ -1,44 +1,55 @@
 """`invariant-gp sample`."""
 
+from __future__ import annotations
+
 from argparse import Namespace
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
-from invariant_gp.cli.arguments import grid_from, group_from, length_unit
-from invariant_gp.cli.output import Report, group_facts, group_line, picture, write_grids
-from invariant_gp.kernels.lattice import translation_group
-from invariant_gp.models.sampling import sample_prior
-from invariant_gp.plotting import plot_function
+from typer import Argument, Option
+
+import invariant_gp as igp
+from invariant_gp import cli
+from invariant_gp.cli import options
+from invariant_gp.cli.options import Report
+
+if TYPE_CHECKING:
+    pass
 
 
-def run(args: Namespace) -> Report:
-    """Draw one function from the prior, as a picture or a grid."""
-    if not (args.plot or args.output):
+def sample(
+    group: Annotated[str, Argument(help="A symbol, a number or a structure file.")],
+    cell: options.Cell = None,
+    surface: options.Surface = False,
+    symprec: options.Symprec = 1e-3,
+    lengthscale: Annotated[float | None, Option(help="In the cell's units.")] = None,
+    nu: Annotated[float, Option(help="The smoothness: 0.5, 1.5, 2.5 or inf.")] = 2.5,
+    kernel: Annotated[str, Option(help="orbifold, spectral or lattice.")] = "orbifold",
+    grid: options.Grid = None,
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="A .csv, .cube, .xsf or CHGCAR.")
+    ] = None,
+    seed: options.Seed = 0,
+    plot: options.Plot = None,
+    block: options.Block = None,
+    json: options.Json = False,
+) -> Report:
+    """Draw a random invariant function."""
+    args = Namespace(**locals())
+    if not (plot or output):
         raise ValueError("Say where the sample goes: --plot out.png, or -o out.cube or out.csv.")
-    group, written = group_from(args.group, args), []
-    options = {"lengthscale": args.lengthscale, "nu": args.nu, "kernel": args.kernel}
-    function = sample_prior(group, 1, args.seed, **options)
-    if args.output:
-        shape = grid_from(args.grid or "48", group.dim)
-        symmetry = translation_group(group) if args.kernel == "lattice" else group
-        nodes, labels = symmetry.grid_orbits(shape)
-        written = write_grids(
-            {"value": function(nodes)[0, labels].view(shape)}, group, "", args.output
-        )
-    if args.plot:
-        levels = [0, 1 / 8, 1 / 4] if group.dim == 3 else [0]
-        style: dict[str, Any] = {"vmin": -3, "vmax": 3} if group.dim == 3 else {"cells": 3}
-        with picture(args.plot, len(levels), f"{group.name}, seed {args.seed}") as axes:
+    crystal, written = cli.arguments.group_from(group, args), []
+    function = igp.sample_prior(crystal, 1, seed, lengthscale=lengthscale, nu=nu, kernel=kernel)
+    if output:
+        shape = cli.arguments.grid_from(grid or "48", crystal.dim)
+        values = function(cli.output.grid_nodes(shape))[0].view(shape)
+        written = cli.output.write_grids({"value": values}, crystal, "", output)
+    if plot:
+        levels = [0, 1 / 8, 1 / 4] if crystal.dim == 3 else [0]
+        style: dict[str, Any] = {"vmin": -3, "vmax": 3} if crystal.dim == 3 else {"cells": 3}
+        style |= {"unit": cli.arguments.length_unit(group, args), "domain": False, "cmap": "magma"}
+        with cli.output.picture(plot, len(levels), f"{crystal.name}, seed {seed}") as axes:
             for level, ax in zip(levels, axes, strict=True):
-                unit = length_unit(args.group, args)
-                plot_function(
-                    function,
-                    group,
-                    ax,
-                    plane=(2, level),
-                    unit=unit,
-                    domain=False,
-                    cmap="magma",
-                    **style,
-                )
-    lines = [group_line(group), *(f"Wrote {path}." for path in written)]
-    return Report(group_facts(group) | {"seed": args.seed, "written": written}, lines)
+                igp.plotting.plot_function(function, crystal, ax, plane=(2, level), **style)
+    lines = [cli.output.group_line(crystal), *(f"Wrote {path}." for path in written)]
+    return Report(cli.output.group_facts(crystal) | {"seed": seed, "written": written}, lines)

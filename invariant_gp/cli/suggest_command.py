@@ -1,77 +1,110 @@
 """`invariant-gp suggest`."""
 
-import re
+from __future__ import annotations
+
 from argparse import Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
-import pandas as pd
-import torch
+from typer import Argument, Option
 
-from invariant_gp.cli.arguments import group_from, length_unit, table_from, words
-from invariant_gp.cli.output import Report, group_facts, picture, progress
-from invariant_gp.io.tables import Table, split_unit, write_table
-from invariant_gp.optimization.optimizer import Optimizer
-from invariant_gp.optimization.parameters import Real
-from invariant_gp.optimization.space import Space
-from invariant_gp.plotting import plot_model, plot_progress
-from invariant_gp.symmetry.group import CrystalGroup
+import invariant_gp as igp
+from invariant_gp import cli
+from invariant_gp.cli import options
+from invariant_gp.cli.options import Report
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from invariant_gp.io.tables import Table
+
+DECIMALS = 6  # of a fractional coordinate; further ones are the climb's rounding
 
 
-def run(args: Namespace) -> Report:
-    """Tell an optimiser what the table holds, and ask it for more."""
-    group, bounds = group_from(args.group, args), dict(map(_bound, args.bound or []))
-    if args.append and (not args.table.exists() or not args.table.stat().st_size):
-        axes = words(args.coordinates) or ("xyz" if args.cartesian else "uvw")[: group.dim]
-        header = [*axes, *bounds, args.value or "value", *words(args.forces)]
-        write_table(pd.DataFrame(columns=header), args.table)
-    elif not args.table.exists():
-        raise FileNotFoundError(f"There is no file {args.table}. Add --append to start it.")
-    options = {"value": args.value, "forces": words(args.forces), "further": list(bounds)}
-    table = table_from(args.table, group, args, values="optional", **options)
-    progress(f"{len(table.Y)} results, {len(table.pending)} pending, {len(table.failed)} failed.")
+def suggest(
+    table: Annotated[Path, Argument(help="The results so far. Rows without a value are pending.")],
+    group: options.Group = None,
+    cell: options.Cell = None,
+    surface: options.Surface = False,
+    symprec: options.Symprec = 1e-3,
+    count: Annotated[int, Option("--count", "-n", help="How many points.", min=1)] = 1,
+    bound: Annotated[
+        list[str] | None, Option(help="A further column to search, as in 'height=1:3'. Repeatable.")
+    ] = None,
+    maximize: Annotated[bool, Option("--maximize", help="Search for the largest value.")] = False,
+    append: Annotated[
+        bool, Option("--append", help="Add the points to the table, or start a new one.")
+    ] = False,
+    coordinates: options.Coordinates = "",
+    value: options.Value = None,
+    forces: options.Forces = "",
+    cartesian: options.Cartesian = None,
+    seed: options.Seed = 0,
+    plot: options.Plot = None,
+    sheet: options.Sheet = None,
+    block: options.Block = None,
+    at: options.At = None,
+    json: options.Json = False,
+) -> Report:
+    """Suggest the next points to calculate."""
+    args = Namespace(**locals())
+    crystal, bounds = (
+        cli.arguments.group_from(group, args),
+        dict(map(cli.arguments.bound_from, bound or [])),
+    )
+    if append and (not table.exists() or not table.stat().st_size):
+        axes = cli.arguments.words(coordinates) or ("xyz" if cartesian else "uvw")[: crystal.dim]
+        cli.output.start_table(
+            [*axes, *bounds, value or "value", *cli.arguments.words(forces)], table
+        )
+    elif not table.exists():
+        raise FileNotFoundError(f"There is no file {table}. Add --append to start it.")
+    roles = {"value": value, "forces": cli.arguments.words(forces), "further": list(bounds)}
+    rows = cli.arguments.table_from(table, crystal, args, values="optional", **roles)
+    counts = {"results": len(rows.Y), "pending": len(rows.pending), "failed": len(rows.failed)}
+    cli.output.progress(", ".join(f"{count} {name}" for name, count in counts.items()) + ".")
 
-    space = Space(site=group, **{f"column{i}": real for i, real in enumerate(bounds.values())})
-    optimizer = Optimizer(space, seed=args.seed, maximize=args.maximize)
-    for i, (x, y) in enumerate(zip(table.X, table.Y, strict=True)):
-        gradient = None if table.forces is None else {"site": -table.forces[i]}
+    space = igp.Space(
+        site=crystal, **{f"column{i}": igp.Real(*ends) for i, ends in enumerate(bounds.values())}
+    )
+    optimizer = _told(igp.Optimizer(space, seed=seed, maximize=maximize), rows)
+    X = space.as_inputs(optimizer.ask(count))
+    X[:, : crystal.dim] = X[:, : crystal.dim].round(decimals=DECIMALS) % 1
+    if plot:
+        _draw(args, rows, optimizer, X)
+    if append:
+        rows.append(X)
+        cli.output.progress(f"Appended {len(X)} rows to {table}.")
+    return Report(cli.output.group_facts(crystal) | counts, table=rows.as_written(X))
+
+
+def _told(optimizer: igp.Optimizer, rows: Table) -> igp.Optimizer:
+    space, dim = optimizer.space, optimizer.space.site_group.dim
+    for i, (x, y) in enumerate(zip(rows.X, rows.Y, strict=True)):
+        gradient = None
+        if rows.forces is not None:  # those along further columns may be missing
+            parts = [-rows.forces[i, :dim], *-rows.forces[i, dim:]]
+            gradient = dict(zip(space.parameters, parts, strict=False))
         optimizer.tell(space.decode(x), float(y), gradient)
-    for x in table.failed:
+    for x in rows.failed:
         optimizer.tell(space.decode(x), None)
-    for x in table.pending:
+    for x in rows.pending:
         optimizer.add_pending(space.decode(x))
-    X = torch.stack([space.encode(point) for point in optimizer.ask(args.count)])
-    if args.plot:
-        _draw(args, group, table, optimizer, X)
-    if args.append:
-        table.append(X)
-        progress(f"Appended {len(X)} rows to {args.table}.")
-    counts = {"results": len(table.Y), "pending": len(table.pending), "failed": len(table.failed)}
-    return Report(group_facts(group) | counts, table=table.as_written(X))
+    return optimizer
 
 
-def _bound(text: str) -> tuple[str, Real]:
-    number = r"\s*([-+]?\d*\.?\d+(?:[eE][-+]?\d+)?)\s*"
-    if not (found := re.fullmatch(f"(.+)={number}[:,]{number}", text)):
-        raise ValueError(f"--bound takes a column and its range, as in 'height=1:3'; got {text!r}.")
-    return found[1].strip(), Real(float(found[2]), float(found[3]))
-
-
-def _draw(
-    args: Namespace, group: CrystalGroup, table: Table, optimizer: Optimizer, X: torch.Tensor
-) -> None:
-    if not len(table.Y):
-        progress("There are no results to draw yet.")
+def _draw(args: Namespace, rows: Table, optimizer: igp.Optimizer, X: Tensor) -> None:
+    if not len(rows.Y):
+        cli.output.progress("There are no results to draw yet.")
         return
-    result, (name, units) = optimizer.result(), split_unit(table.value_name)
-    best = result.space.encode(result.x)
-    result.model.metadata = {
-        "name": name,
-        "units": units,
-        "length_unit": length_unit(args.group, args),
-    }
-    with picture(args.plot, 3, f"{args.table.name}: {group.name}") as axes:
+    result, group = optimizer.result(), optimizer.space.site_group
+    best, names = result.space.encode(result.x), rows.columns[group.dim :]
+    result.model.metadata = cli.arguments.table_metadata(rows, group, args)
+    further = list(cli.arguments.held_at(args.at, names, best[None, group.dim :]).values())
+    with cli.output.picture(args.plot, 3, f"{args.table.name}: {group.name}") as axes:
         for quantity, ax in zip(("mean", "std"), axes, strict=False):
             plane = 2, float(best[group.dim - 1])
-            plot_model(result.model, quantity, ax, further=best[group.dim :], plane=plane)
+            igp.plotting.plot_model(result.model, quantity, ax, further=further, plane=plane)
             if group.dim == 2:
                 ax.plot(*group.to_cartesian(X[:, :2]).numpy().T, "r*", ms=10, label="suggested")
-        plot_progress(result.history, axes[2], label=table.value_name)
+        igp.plotting.plot_progress(result.history, axes[2], label=rows.value_name)

@@ -6,7 +6,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from invariant_gp._arrays import ArrayLike, as_points
+from invariant_gp._arrays import ArrayLike, as_points, as_tensor
 from invariant_gp.symmetry.group import CrystalGroup
 
 
@@ -49,10 +49,17 @@ class Predictor:
         moments = self._slope_moments(rows.repeat_interleave(self.input_dim, 0), directions)
         return _shaped(*moments, points.shape)
 
-    def predict_grid(self, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-        """The mean and standard deviation on a regular grid over the cell, starting at 0."""
-        nodes, labels = self._grid_group(shape).grid_orbits(shape)
-        mean, std = (values[labels].unflatten(0, shape) for values in self.predict(nodes))
+    def predict_grid(
+        self, shape: tuple[int, ...], further: ArrayLike = ()
+    ) -> tuple[Tensor, Tensor]:
+        """The mean and standard deviation on a regular grid over the cell, starting at 0.
+
+        Any `further` columns are held at the values given.
+        """
+        others = as_tensor(further, "further").reshape(1, -1)
+        nodes, labels = self._grid_group(shape, others.numel()).grid_orbits(shape)
+        moments = self.predict(torch.cat([nodes, others.expand(len(nodes), -1)], 1))
+        mean, std = (values[labels].unflatten(0, shape) for values in moments)
         return mean, std
 
     def mean_at(self, x: Tensor) -> Tensor:
@@ -70,13 +77,16 @@ class Predictor:
             steps[: self.group.dim, : self.group.dim] = self.group.cell.inverse()
         return steps.to(self._like)
 
-    def _grid_group(self, shape: tuple[int, ...]) -> CrystalGroup:
-        if self.group is None or self.input_dim != self.group.dim:
+    def _grid_group(self, shape: tuple[int, ...], further: int = 0) -> CrystalGroup:
+        if self.group is None:
+            raise ValueError("A grid needs a model of one group. Use `predict` for this one.")
+        if self.input_dim != self.group.dim + further:
+            count = self.input_dim - self.group.dim
             raise ValueError(
-                "A grid has only the crystal's coordinates. Use `predict` for this model."
+                f"This model has {count} further columns. Give their values as `further`."
             )
-        if len(shape) != self.input_dim or min(shape) < 1:
-            raise ValueError(f"The grid needs {self.input_dim} positive sizes; got {shape}.")
+        if len(shape) != self.group.dim or min(shape) < 1:
+            raise ValueError(f"The grid needs {self.group.dim} positive sizes; got {shape}.")
         return self.group
 
     @property

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from botorch.utils.constraints import LogTransformedInterval
@@ -36,13 +36,32 @@ ENERGY_DOUBT = 2.0  # the deviation of the logarithm of an energy term's varianc
 REST_DEVIATION, MANY_BODY_DEVIATION = 0.1, 0.5
 
 
-def likelihood(batch: Size, dtype: torch.dtype = torch.float64) -> GaussianLikelihood:
+class NoisePrior(NamedTuple):
+    """Of a variance: where training starts, its median, and the deviation of its logarithm."""
+
+    start: float
+    median: float
+    doubt: float
+
+    def on(self, module: Any) -> Any:
+        """Put it on a module's `raw_noise`."""
+        with_prior(module, "raw_noise", math.log(self.median), self.doubt)
+        module.raw_noise.data.fill_(math.log(self.start))
+        return module
+
+
+# Of the values and of the gradients: for any data; and for calculated energies, good to about 1 meV.
+ANY_NOISE = NoisePrior(1e-2, 1e-4, 4.0), NoisePrior(math.exp(-6), math.exp(-6), 4.0)
+CALCULATED = NoisePrior(1e-6, 1e-6, 2.0), NoisePrior(1e-4, 1e-4, 2.0)
+
+
+def likelihood(
+    batch: Size, dtype: torch.dtype = torch.float64, prior: NoisePrior = ANY_NOISE[0]
+) -> GaussianLikelihood:
     """Learned noise, from none to all of the variance."""
     bounds = LogTransformedInterval(NOISE_FLOOR[dtype], 2.0)
     result = GaussianLikelihood(batch_shape=batch, noise_constraint=bounds).double()
-    with_prior(result.noise_covar, "raw_noise", math.log(1e-4), 4.0).raw_noise.data.fill_(
-        math.log(1e-2)
-    )
+    prior._replace(start=max(prior.start, 2 * NOISE_FLOOR[dtype])).on(result.noise_covar)
     return result
 
 

@@ -145,7 +145,7 @@ class Landscape:
         first, top, last = hop.values[[0, IMAGES_PER_SIDE, -1]].tolist()
         draws = self._draws[:, index]
         spread = _spread((draws.amax(1) - draws[:, 0]).numpy(), top - first)
-        ends = [self._row_of(x) for x in hop.path[[0, -1]]]
+        ends = [self.row_of(x) for x in hop.path[[0, -1]]]
         return [*ends, top - first, *spread, top - last, self._sign * top, *self._movement(hop)]
 
     def _movement(self, hop: Hop) -> tuple[tuple[float, ...], tuple[float, ...]]:
@@ -160,7 +160,8 @@ class Landscape:
         displacement, translation = (tuple((move.round(4) + 0.0).tolist()) for move in moves)
         return displacement, translation
 
-    def _row_of(self, x: Tensor) -> int | None:
+    def row_of(self, x: Tensor) -> int | None:
+        """The row of `minima` that an encoded point is an image of, if any."""
         gaps = self.space.distance(x[None], self.minimum_points)[0]
         return int(gaps.argmin()) if (gaps < 2 * SAME_POINT).any() else None
 

@@ -20,6 +20,7 @@ from invariant_gp.symmetry.symbols import line_group
 from invariant_gp.symmetry.wyckoff import Position, parse_wyckoff, stabilizer
 
 AXES = "uvw"
+ON_FACE = 1e-6  # fractional; a climb that ends on a face of the cell is this near to it
 ON_POSITION = 1e-3  # fractional; allows for coordinates that were typed with three digits
 
 
@@ -135,7 +136,7 @@ class Periodic(Parameter):
         return self.group.orbit(x) if self.copies == 1 else x[None]
 
     def wrap(self, x: Tensor) -> Tensor:
-        return x % 1 % 1  # the first gives 1 for tiny negative numbers
+        return torch.where(x % 1 > 1 - ON_FACE, 0.0, x % 1)
 
     @property
     def box(self) -> tuple[np.ndarray, np.ndarray]:

@@ -106,8 +106,9 @@ class InvariantGP(Predictor, ConditionedGP):
             mean_module = self._default_mean(covar_module, batch)
         if Yvar is not None and isinstance(outcome_transform, Standardize):
             Yvar = defaults.floored_noise(Yvar, Y)
+        noise_priors = priors.CALCULATED if defaults.is_energy(group) else priors.ANY_NOISE
         if Yvar is None and likelihood is None:
-            likelihood = priors.likelihood(batch, X.dtype)
+            likelihood = priors.likelihood(batch, X.dtype, noise_priors[0])
 
         with priors.small_fixed_noise(X.dtype):
             super().__init__(
@@ -121,7 +122,7 @@ class InvariantGP(Predictor, ConditionedGP):
                 input_transform,
             )
         self.group, self.input_dim, self.metadata = crystal, X.shape[-1], {}
-        self._recipe = recipe
+        self._recipe, self._gradient_noise = recipe, noise_priors[1]
         self.space = group if hasattr(group, "encode") else None
         self.kernel_name, self.nu, self.symmetry_breaking = kernel, nu, symmetry_breaking
         if train_gradients is not None:
@@ -172,7 +173,7 @@ class InvariantGP(Predictor, ConditionedGP):
     def condition_prior(self, slopes: Slopes, targets: Tensor) -> None:
         """Fold observed derivatives of the standardised output into the mean and the kernel."""
         kernel = ConditionedKernel(self.covar_module, slopes, targets).to(targets)
-        self.covar_module = priors.with_prior(kernel, "raw_noise", -6.0, 4.0)
+        self.covar_module = self._gradient_noise.on(kernel)
         self.mean_module = ConditionedMean(kernel).to(targets)
         self.register_added_loss_term("gradients")
         self.update_added_loss_term("gradients", _GradientEvidence(kernel))
@@ -253,8 +254,8 @@ class InvariantGP(Predictor, ConditionedGP):
     def _like(self) -> Tensor:
         return self.train_targets
 
-    def _grid_group(self, shape: tuple[int, ...]) -> CrystalGroup:
-        group = super()._grid_group(shape)
+    def _grid_group(self, shape: tuple[int, ...], further: int = 0) -> CrystalGroup:
+        group = super()._grid_group(shape, further)
         return translation_group(group) if self.symmetry_breaking else group
 
     @property

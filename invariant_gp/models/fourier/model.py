@@ -292,8 +292,9 @@ class FourierGP(Predictor, Model, FantasizeMixin):
             -1
         )
 
-    def predict_grid(self, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    def predict_grid(self, shape: tuple[int, ...], further: Any = ()) -> tuple[Tensor, Tensor]:
         """The mean and standard deviation on a regular grid over the cell, starting at 0."""
+        self._grid_group(shape, len(further))
 
         def added(x: Tensor) -> Tensor:
             return self._core_variances(x) + self.unresolved_at(x)

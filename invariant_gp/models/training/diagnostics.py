@@ -39,8 +39,9 @@ def warn_if_contradicted(X: Tensor, Y: Tensor, group: CrystalGroup, unexplained:
         message = (
             f"The data contradict the symmetry of {group.name}: a merely periodic model explains "
             "them far better. The wrong origin is the usual cause, then the wrong setting or "
-            "cell, such as 120 degrees for 60. Detect the group from the structure, or fit with "
-            "symmetry_breaking=True."
+            "cell, such as 120 degrees for 60. If X is a position, detect the group from the "
+            "structure. If it is a shift between two halves, the slab's own group is not the right "
+            "one: use `Stacking(slab).group`. Or fit with symmetry_breaking=True."
         )
     elif unexplained > 0.8 and len(X) >= 40:
         message = (

@@ -1,34 +1,21 @@
-"""Pictures. Every function draws on the matplotlib axes it is given, or new ones, and returns them.
-
-Three-dimensional cells are shown in slices: `plane=(axis, level)` fixes one fractional coordinate.
-`unit` labels the cell's lengths.
-"""
+"""Periodic functions, on their true cell."""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 import torch
 from matplotlib.axes import Axes
+from matplotlib.patches import Polygon
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from invariant_gp._arrays import ArrayLike, as_points, as_tensor
 from invariant_gp.models.base import Predictor
+from invariant_gp.plotting.style import as_numpy, axes_or_new, plain_text, usual_range
 from invariant_gp.representations.embedding import OrbifoldEmbedding
 from invariant_gp.symmetry.graph import uniform_points
 from invariant_gp.symmetry.group import CrystalGroup
-
-__all__ = [
-    "plot_basis",
-    "plot_function",
-    "plot_kernel",
-    "plot_model",
-    "plot_orbifold",
-    "plot_parity",
-    "plot_progress",
-]
 
 Plane: TypeAlias = tuple[int, float]
 
@@ -64,18 +51,18 @@ def plot_function(
     """
     if group.dim > 3 or plane[0] not in range(3):
         raise ValueError("Plots need one to three dimensions, and a plane's axis of 0, 1 or 2.")
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     shown = [axis for axis in range(group.dim) if group.dim < 3 or axis != plane[0]]
     steps = torch.arange(resolution, dtype=torch.float64) / resolution
     x = steps.new_full((resolution ** len(shown), group.dim), plane[1])
     x[:, shown] = torch.cartesian_prod(*[steps] * len(shown)).reshape(len(x), -1)
     with torch.no_grad():
-        values = _numpy(function(x)).reshape([resolution] * len(shown))
+        values = as_numpy(function(x)).reshape([resolution] * len(shown))
     values = np.pad(values, (0, (cells - 1) * resolution + 1), mode="wrap")
     ticks, vectors = np.linspace(0, cells, len(values)), group.cell[shown].numpy()
     if group.dim == 1:
         ax.plot(ticks * abs(vectors[0, 0]), values)
-        ax.set(xlabel=_text(f"x ({unit})"), ylabel=_text(label or ""))
+        ax.set(xlabel=plain_text(f"x ({unit})"), ylabel=plain_text(label or ""))
         return ax
     names = "x", "y"
     if group.dim == 3:
@@ -83,25 +70,52 @@ def plot_function(
         names = f"along {'abc'[shown[0]]}", f"normal to {'abc'[shown[0]]}"
         ax.set_title(f"slice at {'uvw'[plane[0]]} = {plane[1]:.3g}")
     mesh = np.stack(np.meshgrid(ticks, ticks, indexing="ij"), -1) @ vectors
+    low, high, beyond = usual_range(values)
+    if beyond != "neither" and not style.keys() & {"vmin", "vmax", "norm"}:
+        style |= {"vmin": low, "vmax": high}
+    else:
+        beyond = "neither"
     style = {"shading": "gouraud", "rasterized": True} | style
     image = ax.pcolormesh(mesh[..., 0], mesh[..., 1], values, **style)
-    ax.set(xlabel=_text(f"{names[0]} ({unit})"), ylabel=_text(f"{names[1]} ({unit})"), aspect=1)
+    ax.set(
+        xlabel=plain_text(f"{names[0]} ({unit})"),
+        ylabel=plain_text(f"{names[1]} ({unit})"),
+        aspect=1,
+    )
     if label is not None:
         bar = ax.inset_axes((1.04, 0, 0.04, 1))
-        ax.figure.colorbar(image, bar, label=_text(label))
+        ax.figure.colorbar(image, bar, label=plain_text(label), extend=beyond)
     if domain and group.dim == 2:
-        corners = group.to_cartesian(group.domain.vertices).numpy()
-        order = np.argsort(np.arctan2(*(corners - corners.mean(0)).T))
-        ax.fill(*corners[order].T, fill=False, color="0.75", lw=1.5, label="fundamental domain")
+        _outline_domain(ax, group, cells)
     if points is not None:
         marks = as_points(points, group.dim, "points")
         if group.dim == 3:
             marks = group.orbit(marks.reshape(-1, 3)).flatten(0, 1)
             marks = marks[((marks[:, plane[0]] - plane[1] + 0.5) % 1 - 0.5).abs() < 0.004]
-        spots = _numpy(marks[..., shown] % 1).reshape(-1, 2) @ vectors
+        spots = as_numpy(marks[..., shown] % 1).reshape(-1, 2) @ vectors
         size = float(np.clip(1500 / max(len(spots), 1), 4, 24))
         ax.scatter(*spots.T, size, "white", edgecolors="black", lw=0.5, label="observations")
     return ax
+
+
+def _outline_domain(ax: Axes, group: CrystalGroup, cells: int) -> None:
+    """The image that lies most within the map. What still leaves it comes back on the other side."""
+    images = (
+        torch.einsum("gij,vj->gvi", group.rotations, group.domain.vertices)
+        + group.translations[:, None]
+    )
+    images -= images.mean(1, keepdim=True).floor()
+    spills = (images - images.clamp(0, cells)).norm(dim=2).sum(1)
+    corners = images[spills.round(decimals=9).argmin()].numpy()
+    corners = corners[np.argsort(np.arctan2(*(corners - corners.mean(0)).T))]
+    cell = group.cell.numpy()
+    frame = Polygon(
+        cells * np.array([[0, 0], [1, 0], [1, 1], [0, 1]]) @ cell, transform=ax.transData
+    )
+    for shift in cells * (np.indices((3, 3)).reshape(2, -1).T - 1):
+        label = None if shift.any() else "fundamental domain"
+        outline = Polygon((corners + shift) @ cell, fill=False, color="0.75", lw=1.5, label=label)
+        ax.add_artist(outline).set_clip_path(frame)  # unlike add_patch, it leaves the limits alone
 
 
 def plot_model(
@@ -144,7 +158,19 @@ def plot_model(
     }
     if hasattr(model, "train_inputs"):
         defaults["points"] = model.train_inputs[0].flatten(0, -2)[:, : group.dim].unique(dim=0)
-    return plot_function(predicted, group, ax, **(defaults | options))
+    ax = plot_function(predicted, group, ax, **(defaults | options))
+    if others.numel():
+        names = model.space.columns[group.dim :] if model.space else []
+        names = (
+            model.metadata.get("further")
+            or names
+            or [f"column {i + 1}" for i in range(group.dim, model.input_dim)]
+        )
+        held = [
+            f"{name} = {value:.4g}" for name, value in zip(names, others[0].tolist(), strict=True)
+        ]
+        ax.set_title(plain_text(", ".join(filter(None, [ax.get_title(), *held]))))
+    return ax
 
 
 def plot_basis(
@@ -171,65 +197,12 @@ def plot_kernel(
 
 def plot_orbifold(group: CrystalGroup, ax: Any = None, *, unit: str = "Å") -> Axes:
     """Draw the embedding's three widest axes, coloured by the fourth. `ax` must be a 3D axes."""
-    ax = _axes(ax, projection="3d")
-    points = _numpy(OrbifoldEmbedding(group)(uniform_points(group, 12_000)))
+    ax = axes_or_new(ax, projection="3d")
+    points = as_numpy(OrbifoldEmbedding(group)(uniform_points(group, 12_000)))
     x, y, z, fourth = np.pad(points, ((0, 0), (0, 3))).T[:4]
     ax.scatter(x, y, z, c=fourth, s=3, linewidths=0, rasterized=True)
-    ax.set(**{f"{axis}label": _text(f"ρ{i} ({unit})") for i, axis in enumerate("xyz", 1)})
-    ax.set(title=_text(group.name), aspect="equal")
+    ax.set(**{f"{axis}label": plain_text(f"ρ{i} ({unit})") for i, axis in enumerate("xyz", 1)})
+    ax.set(title=plain_text(group.name), aspect="equal")
     for axis in (ax.xaxis, ax.yaxis, ax.zaxis):
         axis.set_major_locator(MaxNLocator(3))
     return ax
-
-
-def plot_parity(
-    truth: ArrayLike,
-    mean: ArrayLike,
-    std: ArrayLike = None,
-    ax: Axes | None = None,
-    *,
-    label: str = "value",
-) -> Axes:
-    """Draw `n` predictions, with 95% intervals if `std` is given, against `n` true values."""
-    ax = _axes(ax)
-    x, y = _numpy(truth).ravel(), _numpy(mean).ravel()
-    bars = None if std is None else 1.96 * _numpy(std).ravel()
-    ax.errorbar(x, y, bars, fmt="o", ms=3, elinewidth=0.6, alpha=0.7, rasterized=True)
-    ax.axline((x[0], x[0]), slope=1, color="black", lw=0.8)
-    ax.set(xlabel=_text(f"true {label}"), ylabel=_text(f"predicted {label}"), box_aspect=1)
-    ax.set_title(f"RMSE {np.sqrt(np.mean((x - y) ** 2)):.3g}")
-    return ax
-
-
-def plot_progress(history: pd.DataFrame, ax: Axes | None = None, *, label: str = "value") -> Axes:
-    """Draw a search's `result.history`: each value, the best so far, and any failures."""
-    ax = _axes(ax)
-    steps, failed = np.arange(1, len(history) + 1), history["value"].isna().to_numpy()
-    ax.plot(steps, history["value"], "o", ms=4, color="0.55", label="evaluations")
-    ax.step(steps, history["best"], where="post", label="best so far")
-    if failed.any():
-        top = ax.get_xaxis_transform()
-        ax.plot(
-            steps[failed], [0.97] * failed.sum(), "x", color="C3", transform=top, label="failed"
-        )
-    ax.set(xlabel="evaluation", ylabel=_text(label))
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.legend(frameon=False)
-    return ax
-
-
-def _axes(ax: Any, **options: Any) -> Any:
-    if ax is not None:
-        return ax
-    from matplotlib import pyplot  # importing it earlier would choose the user's backend
-
-    return pyplot.figure(layout="constrained").add_subplot(**options)
-
-
-def _numpy(values: ArrayLike) -> np.ndarray:
-    return as_tensor(values, "What is plotted").numpy(force=True)
-
-
-def _text(label: str) -> str:
-    """Keep matplotlib from reading users' text as TeX, and spell the usual units well."""
-    return label.replace("$", r"\$").replace("/Angstrom^3", "/Å³").replace("/bohr^3", "/bohr³")

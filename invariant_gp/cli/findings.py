@@ -1,0 +1,162 @@
+"""What is known of a group or of a search, as facts for scripts and lines for people."""
+
+import json
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import ase.io
+import pandas as pd
+from matplotlib.figure import Figure
+
+from invariant_gp._files import replacing
+from invariant_gp.atoms.stacking import Stacking
+from invariant_gp.cli.campaign import FAILED, Campaign, Job
+from invariant_gp.cli.options import Report
+from invariant_gp.cli.output import group_facts, group_line
+from invariant_gp.optimization.result import Result
+from invariant_gp.plotting import plot_result
+from invariant_gp.symmetry.freedom import free_position, lattice_freedom
+from invariant_gp.symmetry.group import CrystalGroup
+from invariant_gp.symmetry.lattice import cell_parameters
+from invariant_gp.symmetry.letters import label_of, wyckoff_positions
+from invariant_gp.symmetry.orbits import primitive_orbits
+from invariant_gp.symmetry.structures import site_kinds
+from invariant_gp.symmetry.symbols import setting_of
+
+Findings: TypeAlias = tuple[dict[str, Any], list[str]]
+
+TITLES = {
+    "minima": "Distinct minima (eV)",
+    "barriers": "Hops between them (eV)",
+    "travel": "Least barrier for travel (eV)",
+    "faults": "Faults (mJ/m2)",
+}
+STATES = "finished", "waiting", "unfinished", "unusable", "failed"
+
+
+def of_group(group: CrystalGroup, unit: str) -> Findings:
+    """Its setting, cell and fundamental domain, and in space its Wyckoff positions."""
+    domain, parameters = group.domain, cell_parameters((group.cell @ group.cell.T).numpy())
+    facts: dict[str, Any] = group_facts(group) | {
+        "setting": setting_of(group),
+        "operations": len(group.rotations),
+        "cell": group.cell.tolist(),
+        "cell_parameters": parameters,
+        "domain": {
+            "volume": domain.volume,
+            "vertices": domain.vertices.tolist(),
+            "facets": [facet.vertices for facet in domain.facets],
+        },
+    }
+    lines = [
+        group_line(group),
+        f"Setting: {facts['setting'] or 'not a tabulated one; the axes and origin are as given'}",
+        f"Cell ({unit}, degrees): " + ", ".join(f"{k} = {v:.6g}" for k, v in parameters.items()),
+        f"Fundamental domain: 1/{len(group.rotations)} of the cell, volume {domain.volume:.6g}, "
+        f"{len(domain.vertices)} vertices, {len(domain.facets)} facets",
+    ]
+    more_facts, more_lines = _of_positions(group) if group.dim == 3 else ({}, [])
+    return facts | more_facts, lines + more_lines
+
+
+def _of_positions(group: CrystalGroup) -> Findings:
+    lattice = list(lattice_freedom(group).values)
+    free = {
+        label: len(free_position(group, x).axes) for label, x in wyckoff_positions(group).values()
+    }
+    facts: dict[str, Any] = {"free_lattice_parameters": lattice, "wyckoff_positions": free}
+    lines = [
+        f"Free lattice parameters: {', '.join(lattice)}",
+        "Wyckoff positions (free coordinates): " + ", ".join(f"{k} ({n})" for k, n in free.items()),
+    ]
+    if (atoms := group.atoms) is None:
+        return facts, lines
+    orbits = primitive_orbits(group, atoms.get_scaled_positions(), site_kinds(atoms))
+    points = orbits.positions[orbits.firsts] @ group.primitive.basis
+    facts["sites"] = sites = [
+        {"element": symbol, "wyckoff": label_of(group, x), "position": (x.round(6) % 1).tolist()}
+        | {"free": len(free_position(group, x, pinned=i == 0).axes)}
+        for i, (symbol, x) in enumerate(
+            zip(atoms.symbols[orbits.sources[orbits.firsts]], points, strict=True)
+        )
+    ]
+    facts["free_parameters"] = len(lattice) + sum(site["free"] for site in sites)  # type: ignore[misc]
+    lines += [
+        f"  {s['element']} on {s['wyckoff']} at {s['position']}, {s['free']} free" for s in sites
+    ]
+    return facts, [*lines, f"Free parameters in all: {facts['free_parameters']}"]
+
+
+def of_jobs(jobs: list[Job]) -> Findings:
+    """How many folders are in each state, and what is wrong with any."""
+    counts = Counter(job.state for job in jobs)
+    troubles = {
+        str(job.folder): job.note for job in jobs if job.state in ("unfinished", "unusable")
+    }
+    lines = [
+        "Calculations: "
+        + (", ".join(f"{counts[s]} {s}" for s in STATES if counts[s]) or "none yet")
+    ]
+    lines += [f"  {folder}: not used, since {note}." for folder, note in troubles.items()]
+    if troubles:
+        lines.append(
+            f"  Run these again; or to give one up, put a file named {FAILED} in its folder."
+        )
+    return {state: counts[state] for state in STATES} | {"troubles": troubles}, lines
+
+
+def of_search(campaign: Campaign, plot: Path | None = None) -> Report:
+    """The best structure, minima, barriers or faults. It also writes them, and the picture."""
+    jobs = campaign.jobs()
+    facts, lines = of_jobs(jobs)
+    try:
+        result = campaign.optimizer(jobs).result()
+    except RuntimeError:
+        raise ValueError(f"{campaign.folder} has no result yet. {' '.join(lines)}") from None
+    best = dict(zip(result.space.columns, result.space.flatten(result.x).tolist(), strict=True))
+    facts |= {"space": repr(result.space), "group": campaign.space.group.name}
+    facts |= {"energy": result.fun, "best": best, "converged": result.converged}
+    place = ", ".join(f"{name} = {round(value, 4) + 0.0:g}" for name, value in best.items())
+    lines = [facts["space"], *lines, f"Best: {result.fun:.4f} eV at {place}"]
+    lines.append(
+        "The search has converged." if result.converged else "The search has not converged."
+    )
+    for name, table in _tables(result, campaign.explores).items():
+        facts[name] = json.loads(table.to_json(orient="records", double_precision=12))
+        text = table.to_string(float_format=lambda number: f"{round(number, 4) + 0.0:.4f}")
+        lines += ["", f"{TITLES[name]}:", text if len(table) else "none found"]
+    facts["written"] = _write(campaign, result, plot)
+    return Report(facts, [*lines, "", f"Wrote the structures and the picture to {Path(facts['written'][0]).parent}."])
+
+
+def _tables(result: Result, explores: bool) -> dict[str, pd.DataFrame]:
+    if isinstance(result.space, Stacking):
+        return {"faults": result.faults}
+    tables = {"minima": result.minima.drop(columns="atoms")}
+    if explores and result.space.diffuses:
+        tables |= {"barriers": result.barriers, "travel": result.travel.reset_index()}
+    return tables
+
+
+def _write(campaign: Campaign, result: Result, plot: Path | None) -> list[str]:
+    """Into a folder for this number of results. Files that are there already stay as they are."""
+    folder, extension = campaign.folder / f"report-{len(result.history):03d}", campaign.extension
+    writers: dict[str, Callable[[Path], Any]] = {
+        f"best.{extension}": partial(campaign.write, result.atoms)
+    }
+    for row, atoms in enumerate(result.minima["atoms"]):
+        writers[f"minimum-{row}.{extension}"] = partial(campaign.write, atoms)
+    for row, path in enumerate(result.paths if campaign.explores and result.space.has_site else []):
+        writers[f"hop-{row}.extxyz"] = partial(ase.io.write, images=path, format="extxyz")
+    figure = plot_result(result, Figure(layout="constrained"))
+    writers["landscape.png"] = partial(figure.savefig, dpi=150)
+    folder.mkdir(exist_ok=True)
+    targets = {folder / name: write for name, write in writers.items()}
+    for target, write in (targets | ({plot: writers["landscape.png"]} if plot else {})).items():
+        if target == plot or not target.exists():
+            with replacing(target) as temporary:
+                write(temporary)
+    return [*map(str, targets), *([str(plot)] if plot else [])]

@@ -1,0 +1,47 @@
+"""The options that several commands share, and what a command returns."""
+
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
+
+from typer import Option
+
+Group = Annotated[
+    str | None, Option(help="A symbol, a number or a structure file. Fields have their own.")
+]
+Cell = Annotated[
+    str | None, Option(help="'a,b,gamma', 'a,b,c,alpha,beta,gamma', or a matrix row by row.")
+]
+Surface = Annotated[bool, Option("--surface", help="Take the wallpaper group of a slab's top.")]
+Symprec = Annotated[float, Option(help="Tolerance for detecting symmetry, in angstroms.")]
+Component = Annotated[
+    str | None, Option("--component", "--band", help="Which grid of a field file, by its name.")
+]
+Quantity = Annotated[str | None, Option(help="What a VASP file holds: density, potential or elf.")]
+Coordinates = Annotated[str, Option(help="A table's coordinate columns, as in 'u,v' or '1,2'.")]
+Value = Annotated[str | None, Option(help="A table's column of values.")]
+Forces = Annotated[str, Option(help="A table's columns of Cartesian forces, as in 'fx,fy'.")]
+Cartesian = Annotated[
+    bool | None, Option("--cartesian/--fractional", help="What a table's coordinates are.")
+]
+Seed = Annotated[int, Option(help="The random seed.", min=0)]
+Plot = Annotated[Path | None, Option(help="Write a picture: .png, .pdf or .svg.")]
+Slice = Annotated[
+    str | None, Option("--slice", help="The plane of a 3D cell to draw, as in 'w=0.25'.")
+]
+Grid = Annotated[str | None, Option(help="Grid sizes, as in '64' or '48,48,96'.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+Block = Annotated[str | None, Option(help="Which block of a CIF, by name or position from 0.")]
+Frame = Annotated[int | None, Option(help="Which ionic step of a VASP file; by default the last.")]
+Sheet = Annotated[str | None, Option(help="Which sheet of a workbook, by name or position from 0.")]
+At = Annotated[
+    list[str] | None,
+    Option(help="Where maps and grids hold a further column, as in 'height=1.6'. Repeatable."),
+]
+
+
+class Report(NamedTuple):
+    """A command's result: facts for scripts, and either lines for people or a table for both."""
+
+    facts: dict[str, Any]
+    lines: list[str] = []
+    table: Any = None

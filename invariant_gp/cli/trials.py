@@ -1,0 +1,129 @@
+"""Scoring `fit`'s model on held-out orbits, beside its peers."""
+
+import statistics
+import warnings
+from argparse import Namespace
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from invariant_gp.cli.output import progress
+from invariant_gp.models.fitting import fit
+from invariant_gp.scoring import fit_folded, fit_periodic, scores, split_by_orbit
+from invariant_gp.symmetry.group import CrystalGroup
+
+MAX_TEST = 20_000
+MAX_PEER, FEW = 1000, 200  # above the first, the dense peers are compared on the second
+SPLITS = 5  # one draw of so few points can be lucky by a factor of several
+NAMES = {
+    "held_out": "invariant",
+    "held_out_few": "invariant",
+    "folded": "folded",
+    "periodic": "periodic",
+}
+
+
+class Data(NamedTuple):
+    """What a field or a table holds."""
+
+    X: Tensor
+    Y: Tensor
+    group: CrystalGroup
+    metadata: dict[str, Any]
+    std: Tensor | None = None
+    forces: Tensor | None = None
+
+    @property
+    def spread(self) -> float:
+        """The values' standard deviation."""
+        return float(self.Y.std(correction=0))
+
+    def split(self, seed: int, count: int | None) -> tuple[Tensor, Tensor]:
+        """Training rows, and test rows of other orbits."""
+        train, test = split_by_orbit(self.X, self.group, seed, count)
+        return train, test[:MAX_TEST]
+
+    def fit(self, rows: Tensor | slice, args: Namespace) -> Any:
+        """A model of some rows, with the command's options."""
+        return fit(
+            self.X[rows],
+            self.Y[rows],
+            self.group,
+            kernel=args.kernel,
+            noise_variance=None if self.std is None else self.std[rows] ** 2,
+            forces=None if self.forces is None else self.forces[rows],
+            symmetry_breaking=args.symmetry_breaking,
+            max_functions=args.max_functions,
+        )
+
+
+class Trial(NamedTuple):
+    """One model's predictions of held-out values. Of several splits, it is the median one."""
+
+    count: int
+    truth: Tensor
+    mean: Tensor
+    std: Tensor
+    splits: int = 1
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """Its scores and sizes."""
+        sizes = {"train": self.count, "test": len(self.truth), "splits": self.splits}
+        return scores(self.truth, self.mean, self.std) | sizes
+
+
+def run(data: Data, model: Any, train: Tensor, test: Tensor, args: Namespace) -> dict[str, Trial]:
+    """The trials by name. With `--points`, `model` has seen the `train` rows only."""
+    progress("Scoring on held-out orbits.")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the fit to all the data has given them
+        trials = {
+            "held_out": _ours(data, model if args.points else data.fit(train, args), train, test)
+        }
+        if len(train) <= MAX_PEER:
+            return trials | _peers(data, train, test)
+        draws = [train[start : start + FEW] for start in range(0, SPLITS * FEW, FEW)]
+        repeats = [
+            {"held_out_few": _ours(data, data.fit(rows, args), rows, test)}
+            | _peers(data, rows, test)
+            for rows in draws
+        ]
+    return trials | {name: _median([repeat[name] for repeat in repeats]) for name in repeats[0]}
+
+
+def lines(trials: dict[str, Trial], data: Data) -> list[str]:
+    """The trials, for people."""
+    if not trials:
+        return ["Too few orbits to hold some out."]
+    text = [f"On {len(trials['held_out'].truth)} points of held-out orbits:"]
+    for name, trial in trials.items():
+        facts = trial.facts
+        error = f"{facts['rmse']:.3g} {data.metadata['units']}".strip()
+        text.append(
+            f"  {NAMES[name]:>9} GP, {trial.count:>6} points: RMSE {error} "
+            f"({facts['rmse'] / (data.spread or 1):.3%} of the spread), 95% intervals cover "
+            f"{facts['coverage']:.0%}" + f"; median of {trial.splits} draws" * (trial.splits > 1)
+        )
+    strongest = min(("folded", "periodic"), key=lambda name: trials[name].facts["rmse"])
+    inputs = (
+        "points folded into one asymmetric unit" if strongest == "folded" else "sines and cosines"
+    )
+    return [*text, f"The strongest peer is the {strongest} GP: BoTorch's SingleTaskGP on {inputs}."]
+
+
+def _ours(data: Data, model: Any, train: Tensor, test: Tensor) -> Trial:
+    mean, std = model.predict(data.X[test])
+    noise = model.noise_std if data.std is None else data.std[test]  # held-out values hold it too
+    return Trial(len(train), data.Y[test], mean, std.hypot(noise))
+
+
+def _peers(data: Data, train: Tensor, test: Tensor) -> dict[str, Trial]:
+    X, Y = data.X[train], data.Y[train]
+    peers = {"folded": fit_folded(X, Y, data.group), "periodic": fit_periodic(X, Y, data.group.dim)}
+    return {name: Trial(len(X), data.Y[test], *peer(data.X[test])) for name, peer in peers.items()}
+
+
+def _median(trials: list[Trial]) -> Trial:
+    errors = [trial.facts["rmse"] for trial in trials]
+    return trials[errors.index(statistics.median_low(errors))]._replace(splits=len(trials))

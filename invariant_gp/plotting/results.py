@@ -1,0 +1,167 @@
+"""One picture of a whole search."""
+
+from collections import deque
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from scipy.interpolate import PchipInterpolator
+from torch import Tensor
+
+from invariant_gp.optimization.hops import IMAGES_PER_SIDE, Hop
+from invariant_gp.optimization.landscape import Landscape
+from invariant_gp.optimization.result import Result
+from invariant_gp.plotting.maps import Scale, draw_network, draw_surface, letter
+from invariant_gp.plotting.scores import plot_progress
+from invariant_gp.plotting.style import plain_text
+
+CUT_POINTS, CUT_STRIDES = 81, 0.6
+
+
+@torch.no_grad()
+def plot_result(result: Result, figure: Any = None) -> Figure:
+    """Draw what a search has found, on a matplotlib figure, and return that.
+
+    On a surface it is a map of the energy at the best height and orientation, with the top atoms,
+    the minima (A for row 0 of `result.minima`, and so on), the paths and the calculations. In a
+    crystal it is the network of hops. Beside either is the profile, with its 95% band, along the
+    route that limits travel. Any other space gets a cut through the best point for each coordinate.
+    """
+    if figure is None:
+        from matplotlib import pyplot  # importing it earlier would choose the user's backend
+
+        figure = pyplot.figure(layout="constrained")
+    space, landscape = result.space, result.landscape
+    best = space.encode(result.x)
+    scale = _scale(result, best)
+    figure.set_size_inches(11, 4.8)
+    if space.builds_atoms:
+        figure.suptitle(repr(space), parse_math=False, size="medium")
+    if not space.has_site or space.site_group.dim not in (2, 3):
+        _draw_cuts(figure.add_subplot(1, 2, 1), landscape, scale, best)
+        route = []
+    else:
+        route, hops = _route(landscape)
+        if space.site_group.dim == 2:
+            draw_surface(
+                figure.add_subplot(1, 2, 1), landscape, scale, hops, result.model.train_inputs[0]
+            )
+        else:
+            draw_network(figure.add_subplot(1, 2, 1, projection="3d"), landscape, scale, hops)
+    ax = figure.add_subplot(1, 2, 2)
+    if route:
+        _draw_profile(ax, landscape, scale, route)
+    else:
+        plot_progress(result.history, ax, label="energy (eV)" if space.builds_atoms else "value")
+    return figure
+
+
+def _scale(result: Result, best: Tensor) -> Scale:
+    space, landscape = result.space, result.landscape
+    if hasattr(space, "faults"):
+        zero = landscape.energy(space.reference(landscape))  # type: ignore[attr-defined]
+        return Scale(float(zero), space.fault_unit, "fault energy (mJ/m²)")  # type: ignore[attr-defined]
+    zero = landscape.energy(torch.cat([best[None], landscape.minimum_points])).min()
+    return Scale(
+        float(zero),
+        1.0,
+        "energy above the lowest (eV)" if space.builds_atoms else "distance from the best value",
+    )
+
+
+def _route(landscape: Landscape) -> tuple[list[Hop], list[Hop]]:
+    """A chain from the lowest minimum over each hop that limits travel; and all hops up to those."""
+    limiting = landscape.travel["hop"].dropna().unique().tolist()
+    hops = landscape.hops[: max(limiting, default=len(landscape.hops) - 1) + 1]
+    steps = [*hops, *(Hop(hop.path.flip(0), hop.values.flip(0)) for hop in hops)]
+    ends = [[landscape.row_of(x) for x in step.path[[0, -1]]] for step in steps]
+    chain, here = list[int](), 0
+    for wanted in limiting:
+        if wanted not in [i % len(hops) for i in chain]:
+            chain += _shortest_chain(ends, here, {wanted, wanted + len(hops)}) or [wanted]
+            here = ends[chain[-1]][1] or 0
+    if chain and here:  # come back, so that the profile repeats
+        chain += _shortest_chain(ends, here, {i for i, (_, end) in enumerate(ends) if end == 0})
+    return [steps[i] for i in chain], hops
+
+
+def _shortest_chain(ends: list[list[Any]], start: int, goals: set[int]) -> list[int]:
+    """The fewest steps from a minimum that end with one of the `goals`."""
+    queue, seen = deque([(start, list[int]())]), {start}
+    while queue:
+        here, chain = queue.popleft()
+        onward = [i for i, (first, _) in enumerate(ends) if first == here]
+        if arrived := goals.intersection(onward):
+            return [*chain, min(arrived)]
+        for i in onward:
+            if ends[i][1] not in seen:
+                seen.add(ends[i][1])
+                queue.append((ends[i][1], [*chain, i]))
+    return []
+
+
+def _draw_profile(ax: Any, landscape: Landscape, scale: Scale, route: list[Hop]) -> None:
+    space, start, labelled = landscape.space, 0.0, set()
+    for number, hop in enumerate(route):
+        steps = (hop.path.diff(dim=0) @ space.strides.inverse()).norm(dim=1).numpy()
+        lengths = start + np.append(0, (steps + 1e-9).cumsum())
+        means, deviations = (
+            scale.of(hop.values),
+            landscape.model.predict(hop.path)[1].numpy() / scale.unit,
+        )
+        along = np.linspace(lengths[0], lengths[-1], 60)
+        mean, std = (PchipInterpolator(lengths, values)(along) for values in (means, deviations))
+        ax.plot(along, mean, color="C0")
+        ax.fill_between(along, mean - 1.96 * std, mean + 1.96 * std, color="C0", alpha=0.25, lw=0)
+        top = lengths[IMAGES_PER_SIDE], means[IMAGES_PER_SIDE]
+        text = f"{top[1]:.0f}" if top[1] > 20 else f"{top[1]:.3f}"
+        if text not in labelled:
+            ax.annotate(text, top, (0, 5), textcoords="offset points", ha="center")
+            labelled.add(text)
+        for end in (0, -1) if number == 0 else (-1,):
+            name = letter(landscape.row_of(hop.path[end]))
+            ax.annotate(
+                name,
+                (lengths[end], means[end]),
+                (0, -13),
+                textcoords="offset points",
+                ha="center",
+                weight="bold",
+            )
+        start = lengths[-1]
+    ax.margins(y=0.1)
+    ax.set(
+        xlabel="distance along the path" + " (Å)" * space.builds_atoms,
+        ylabel=plain_text(scale.label),
+    )
+    ax.set_title("the route that limits travel, with its 95% band", size="medium")
+
+
+def _draw_cuts(ax: Any, landscape: Landscape, scale: Scale, best: Tensor) -> None:
+    space, offsets = landscape.space, torch.linspace(-CUT_STRIDES, CUT_STRIDES, CUT_POINTS).double()
+    names = [
+        name if len(p.axes) == 1 else f"{name}, {i + 1}"
+        for name, p, _ in space.parts()
+        for i in range(len(p.axes))
+    ]
+    heights = []
+    for name, stride in zip(names, space.strides, strict=True):
+        x = best + offsets[:, None] * stride
+        kept = space.contains(x) & (space.clearance(x) >= 0)
+        if kept.any():
+            mean, std = (
+                scale.of(landscape.energy(x[kept])),
+                landscape.model.predict(x[kept])[1].numpy(),
+            )
+            ax.plot(offsets[kept] / 3, mean, label=plain_text(name))
+            ax.fill_between(
+                offsets[kept] / 3, mean - 1.96 * std, mean + 1.96 * std, alpha=0.15, lw=0
+            )
+            heights.append(mean.max())
+    if (top := float(np.median(heights or [0]))) > 0:
+        ax.set_ylim(-0.15 * top, top)
+    ax.set(
+        xlabel="change from the best point, as a share of the range", ylabel=plain_text(scale.label)
+    )
+    ax.legend(frameon=False)
