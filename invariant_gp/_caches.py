@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 # Kept outside the modules, so that no copy, pickle or state_dict ever carries a cache.
 _caches: WeakKeyDictionary[nn.Module, dict[str, tuple["_Stamp", Any]]] = WeakKeyDictionary()
-_shared: ContextVar[dict[tuple[int, int], Any] | None] = ContextVar("shared", default=None)
+_shared: ContextVar[dict[tuple[int, ...], Any] | None] = ContextVar("shared", default=None)
 
 
 def remembered(module: nn.Module, name: str, compute: Callable[[], T], *inputs: Tensor) -> T:
@@ -43,7 +43,7 @@ def one_pass() -> Iterator[None]:
 
 def once(owner: object, x: object, compute: Callable[[], T]) -> T:
     """`compute()`, with its graph, only once for these very objects within `one_pass`."""
-    shared, key = _shared.get(), (id(owner), id(x))
+    shared, key = _shared.get(), (id(owner), id(x), torch.is_inference_mode_enabled())
     if shared is None:
         return compute()
     if key not in shared:

@@ -15,7 +15,7 @@ from typing import IO, TypeAlias
 
 from filelock import FileLock, Timeout
 
-from invariant_gp.errors import FileFormatError
+from invariant_gp.errors import FileFormatError, SymmetryError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -105,3 +105,18 @@ def exclusive(path: PathLike) -> Iterator[None]:
 def as_cell_text(text: str) -> str:
     """Quote text that a spreadsheet would run as a formula."""
     return re.sub(r"^(?=\s*[=+@-])", "'", text)
+
+
+class _NoCrystal(FileFormatError, SymmetryError):
+    """A file's cell, atoms or operations describe no crystal."""
+
+
+@contextmanager
+def blaming(source: object) -> Iterator[None]:
+    """If the source is a path, make a `SymmetryError` that file's fault as well."""
+    try:
+        yield
+    except SymmetryError as error:
+        if not isinstance(source, str | os.PathLike):
+            raise
+        raise _NoCrystal(f"{source}: {error}") from None

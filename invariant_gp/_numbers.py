@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+MAX_VALUE = 1e100  # the product of three must still be a number
 MIN_DIGITS = 3  # values printed with fewer are exact ones, such as counts or a mask
 
 
@@ -19,7 +20,7 @@ def floats(text: bytes) -> np.ndarray | None:
             values = np.array(re.sub(rb"(?<=[\d.])-", b" -", text).split(), dtype=float)
         except ValueError:
             return None
-    return values if np.isfinite(values).all() else None
+    return values if (np.abs(values) < MAX_VALUE).all() else None
 
 
 def printed_step(values: np.ndarray) -> float:
@@ -31,7 +32,7 @@ def printed_step(values: np.ndarray) -> float:
     exponents = np.floor(np.log10(sample))
 
     def are_whole(scaled: np.ndarray) -> bool:
-        return bool(np.abs(scaled - scaled.round()).max() < 1e-3)
+        return bool(np.abs(scaled - scaled.round()).max() < 1e-14 * scaled.max())
 
     for digits in range(1, 11):
         step = 10.0 ** (exponents.max() + 1 - digits)

@@ -129,7 +129,14 @@ def of_search(campaign: Campaign, plot: Path | None = None) -> Report:
         text = table.to_string(float_format=lambda number: f"{round(number, 4) + 0.0:.4f}")
         lines += ["", f"{TITLES[name]}:", text if len(table) else "none found"]
     facts["written"] = _write(campaign, result, plot)
-    return Report(facts, [*lines, "", f"Wrote the structures and the picture to {Path(facts['written'][0]).parent}."])
+    return Report(
+        facts,
+        [
+            *lines,
+            "",
+            f"Wrote the structures and the picture to {Path(facts['written'][0]).parent}.",
+        ],
+    )
 
 
 def _tables(result: Result, explores: bool) -> dict[str, pd.DataFrame]:

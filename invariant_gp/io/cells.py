@@ -69,7 +69,7 @@ def resolve_thousands(sheet: Sheet, names: list[str]) -> None:
         kept = "" if _is_ambiguous(cell) else _decimal_mark(cell)
         sheet.cells.loc[line, name] = re.sub(rf"[^-+\u2212\d{kept}]", "", cell)
     if grouped:
-        name, line, cell = grouped[-1]
+        name, line, cell = grouped[0]
         logger.warning(
             "%s, line %d: reading %s as %s.", sheet.path, line, cell, sheet.cells.loc[line, name]
         )

@@ -3,13 +3,11 @@
 import logging
 import re
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
-from invariant_gp._files import PathLike, replacing
+from invariant_gp._files import PathLike, blaming, replacing
 from invariant_gp._numbers import floats
 from invariant_gp.errors import FileFormatError, SymmetryError, SymmetryWarning
 from invariant_gp.io import bxsf, ccp4, cube, vasp, xsf
@@ -86,7 +84,7 @@ def read_field(
         )
     if frame is not None and kind != "vasp":
         raise ValueError("frame is for VASP files. Others name their grids: use component.")
-    with opened(path) as stream, _blaming(path):
+    with opened(path) as stream, blaming(path):
         lines = Lines(stream, path)
         readers = {
             "vasp": lambda: vasp.read(lines, quantity, frame),
@@ -140,20 +138,8 @@ def _group(
 
 def detect_group(structure: object, symprec: float, path: PathLike) -> CrystalGroup:
     """`CrystalGroup.from_structure`, with errors that name the file."""
-    with _blaming(path):
+    with blaming(path):
         return CrystalGroup.from_structure(structure, symprec)
-
-
-class _NoCrystal(FileFormatError, SymmetryError):
-    """A file's cell or atoms describe no crystal."""
-
-
-@contextmanager
-def _blaming(path: PathLike) -> Iterator[None]:
-    try:
-        yield
-    except SymmetryError as error:
-        raise _NoCrystal(f"{path}: {error}") from None
 
 
 def written_format(path: PathLike) -> str | None:

@@ -14,14 +14,12 @@ from torch import Tensor
 from invariant_gp._arrays import grid_nodes
 from invariant_gp._files import PathLike
 from invariant_gp._numbers import printed_step
-from invariant_gp.errors import SymmetryError
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.invariance import grid_asymmetry
 from invariant_gp.symmetry.structures import check_finite
 
 ASYMMETRIC = 0.01  # of a field's spread; converged DFT grids stay far below
 SAME_ATOM = 0.02  # angstrom
-MAX_VALUE = 1e100  # its square must still be a number
 
 logger = logging.getLogger("invariant_gp")
 
@@ -77,8 +75,6 @@ class Contents:
     step: float | None = None  # the worth of the last printed digit, if the grids were rescaled
 
     def __post_init__(self) -> None:
-        if max(np.abs(grid).max() for grid in self.grids.values()) > MAX_VALUE:
-            raise SymmetryError("Its values are absurdly large.")
         check_finite(self.atoms + Atoms("X", [self.origin]))
         self.atoms = without_repeats(self.atoms)
 

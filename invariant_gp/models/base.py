@@ -3,6 +3,8 @@
 from typing import Any
 
 import torch
+from botorch.posteriors import GPyTorchPosterior
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
@@ -113,3 +115,12 @@ def set_batch_shape(kernel: Kernel, shape: torch.Size) -> None:
     for part in kernel.modules():
         if isinstance(part, Kernel):
             part.batch_shape = shape
+
+
+def of_outputs(outputs: list[MultivariateNormal], X: Tensor, transform: Any) -> Any:
+    """BoTorch's posterior of independent outputs at `X`, under any posterior transform."""
+    joint = (
+        MultitaskMultivariateNormal.from_independent_mvns(outputs) if outputs[1:] else outputs[0]
+    )
+    posterior = GPyTorchPosterior(joint)
+    return posterior if transform is None else transform(posterior=posterior, X=X)

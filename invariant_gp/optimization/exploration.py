@@ -1,5 +1,7 @@
 """Where a landscape must be certain."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -10,27 +12,47 @@ from invariant_gp.optimization.stationary import walk
 
 OPTIMISM = 2.0  # deviations by which an unexplored route may be lower than it seems
 GRID_NODES = {1: 60, 2: 600, 3: 6000}
-SAMPLES = 512
+SAMPLES, DESCENTS = 512, 16
+FAULT_WEIGHT = 4.0  # fault energies are small differences, and are what a stacking is explored for
 LOW_SHARE = 0.25  # of a crystal's parameters, only the lowest quarter of energies matters
 
 
+class Targets(NamedTuple):
+    """Encoded points `n x D`, and the `n` factors on their deviations that say which comes first."""
+
+    points: Tensor
+    weights: Tensor
+
+    @classmethod
+    def of(cls, points: Tensor, weight: float = 1.0) -> "Targets":
+        """Points that matter alike."""
+        return cls(points, points.new_full((len(points),), weight))
+
+
 @torch.no_grad()
-def targets(model: InvariantGP, space: Space, seed: int) -> Tensor:
-    """The encoded points `n x D` at which `explore` wants to know the value."""
+def targets(model: InvariantGP, space: Space, seed: int) -> Targets:
+    """Where `explore` wants to know the value."""
 
     def mean(x: Tensor) -> Tensor:
         return model.mean_at(x)[:, 0]
 
     if not space.builds_atoms:
-        return space.sample(SAMPLES, seed)
+        return Targets.of(space.sample(SAMPLES, seed))
     if not space.has_site:
         x = space.sample(8 * SAMPLES, seed)
         values = space.unless_colliding(mean, x)
-        return x[values.argsort()[: max(int(LOW_SHARE * values.isfinite().sum()), 1)]]
+        return Targets.of(x[values.argsort()[: max(int(LOW_SHARE * values.isfinite().sum()), 1)]])
     rotates = space.dim > space.site_group.dim + 1
     grid = SiteGrid(space, GRID_NODES[space.site_group.dim] // (4 if rotates else 1))
     x = relaxed(mean, space, grid.sites)
-    return _sites_and_passes(model, grid, x) if space.diffuses else x
+    passes = _sites_and_passes(model, grid, x)
+    if space.diffuses:
+        return Targets.of(passes)
+    descents = walk(mean, space, x[:: 1 + len(x) // DESCENTS], steps=15)
+    faults = torch.cat([passes, space.wrap(descents.ends[descents.arrived])])
+    return Targets(
+        *map(torch.cat, zip(Targets.of(x), Targets.of(faults, FAULT_WEIGHT), strict=True))
+    )
 
 
 def _sites_and_passes(model: InvariantGP, grid: SiteGrid, x: Tensor) -> Tensor:

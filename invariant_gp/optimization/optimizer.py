@@ -212,11 +212,13 @@ class Optimizer:
             if image is not None:
                 return image
         model, best = self._believing_in_pending()
+        if self._explores and self.space.builds_atoms:
+            points, weights = self._targets()
+            urgency = weights * model.predict(points)[1]
+            target = proposals.leading(points[urgency.argsort(descending=True)], 1)
+            return target[0] if len(target) else proposals.fill()
         with seeded(seed):
             score = self._acquisition(model, best)
-        if self._explores and self.space.builds_atoms:
-            target = proposals.best_of(score, self._targets())
-            return proposals.fill() if target is None else target
         return proposals.climb(score, self._told[self._best])
 
     def _start(self, proposals: Proposals, seed: int) -> Tensor | None:
@@ -246,7 +248,7 @@ class Optimizer:
             return checks.next_check(self.space, self._told, self._told[self._ok][0]) is None
         return enough
 
-    def _targets(self) -> Tensor:
+    def _targets(self) -> exploration.Targets:
         if "targets" not in self._known:
             seed = self._seed_for(len(self._told))
             self._known["targets"] = exploration.targets(self.model, self.space, seed)
@@ -277,7 +279,7 @@ class Optimizer:
 
     def _meets(self, tolerance: float) -> bool:
         if self._explores:
-            return Z_95 * float(self.model.predict(self._targets())[1].max()) <= tolerance
+            return Z_95 * float(self.model.predict(self._targets().points)[1].max()) <= tolerance
         model, best, unit = self._surrogate()
         goal, seed = best + unit * tolerance, self._seed_for(len(self._told))
         score: Score = ACQUISITIONS["logei"](model, goal)

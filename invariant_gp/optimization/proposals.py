@@ -14,7 +14,7 @@ from invariant_gp.optimization.space import Point, Space
 EVALUATED_GAP, PENDING_GAP = 1e-3, 2e-2
 CANDIDATES, RESTARTS, CLIMBING_STEPS = 512, 6, 40
 MORE_CANDIDATES = 32 * CANDIDATES  # tried before giving up on a small feasible region
-LEADING = 96
+LEADING = 96  # contenders for a better point; their joint posterior costs their cube
 NEARBY = 64  # candidates beside the best point, where the peak is very narrow late in a search
 EMPTIEST = 0.3  # the share of the space that the first points are drawn from
 WALL = 1e3  # the penalty on the squared depth of a collision, which steers a climb along it
@@ -39,19 +39,18 @@ class Proposals:
         """The first of `n x D` candidates that may be evaluated."""
         return next(self._allowed(candidates, shun_failures=False), None)
 
-    def leading(self, candidates: Tensor) -> Tensor:
+    def leading(self, candidates: Tensor, count: int = LEADING) -> Tensor:
         """The first few of `n x D` candidates that may be evaluated."""
-        found = list(itertools.islice(self._allowed(candidates), LEADING))
+        found = list(itertools.islice(self._allowed(candidates), count))
         return torch.stack(found) if found else candidates[:0]
-
-    def best_of(self, score: Score, candidates: Tensor) -> Tensor | None:
-        """The best of `n x D` candidates that may be evaluated."""
-        return next(self._allowed(self._ranked(score, candidates)), None)
 
     def fill(self) -> Tensor:
         """A random one of the space's likely points, far from all that are taken."""
-        for count in (CANDIDATES, MORE_CANDIDATES):
-            candidates = self._ranked(self._emptiness, self.space.likely(count, self._seed))
+        for sample, count in (
+            (self.space.likely, CANDIDATES),
+            (self.space.clear_sample, MORE_CANDIDATES),
+        ):
+            candidates = self._ranked(self._emptiness, sample(count, self._seed))
             if (found := self.first_of(candidates)) is not None:
                 return found
         raise _exhausted()
@@ -59,8 +58,7 @@ class Proposals:
     def climb(self, score: Score, best: Tensor) -> Tensor:
         """The highest point of a score, given the `best` point so far."""
         path = self.ascents(score, best)
-        found = self.best_of(score, path)
-        return path[0] if found is None else found
+        return next(self._allowed(self._ranked(score, path)), path[0])
 
     def ascents(self, score: Score, best: Tensor) -> Tensor:
         """Points on the ways up from the best starts. A peak itself may be infeasible or taken."""

@@ -226,6 +226,10 @@ def draw_network(ax: Any, landscape: Landscape, scale: Scale, hops: list[Any]) -
     ax.locator_params(nbins=4)
     if hops:
         ax.figure.colorbar(
-            colours, ax=ax, shrink=0.6, pad=0.1, label=plain_text("saddle" + " (eV)" * space.builds_atoms)
+            colours,
+            ax=ax,
+            shrink=0.6,
+            pad=0.1,
+            label=plain_text("saddle" + " (eV)" * space.builds_atoms),
         )
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.02), ncols=4, frameon=False)

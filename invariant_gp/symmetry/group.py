@@ -13,6 +13,7 @@ from ase import Atoms
 from torch import Tensor
 
 from invariant_gp._arrays import ArrayLike, as_points, as_tensor, grid_nodes, in_chunks
+from invariant_gp._files import blaming
 from invariant_gp._isolation import with_autograd
 from invariant_gp.errors import SymmetryError, SymmetryWarning
 from invariant_gp.symmetry import detection, operations
@@ -90,13 +91,14 @@ class CrystalGroup:
             block: Which block of a CIF, or frame of another file: by name, or position from 0.
         """
         atoms, declared = as_structure(structure, block)
-        if declared is not None:
-            group = cls(*declared, atoms.cell.array)
-            detection.warn_if_more_symmetric(atoms, symprec, group.name, len(group.rotations))
-        else:
-            detect = partial(detection.crystal_operations, atoms)
-            *tables, name, number = detection.with_hint_of_more(detect, symprec, itemgetter(3))
-            group = cls(*tables, name=name, number=number)
+        with blaming(structure):
+            if declared is not None:
+                group = cls(*declared, atoms.cell.array)
+                detection.warn_if_more_symmetric(atoms, symprec, group.name, len(group.rotations))
+            else:
+                detect = partial(detection.crystal_operations, atoms)
+                *tables, name, number = detection.with_hint_of_more(detect, symprec, itemgetter(3))
+                group = cls(*tables, name=name, number=number)
         group.atoms = atoms
         return group
 

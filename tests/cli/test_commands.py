@@ -1,33 +1,16 @@
 import io
-import json
 import re
-import shlex
 import subprocess
 import sys
 
 import pandas as pd
 import pytest
+from ase.build import bulk
 from ase.io.cube import read_cube_data
 from matplotlib.image import imread
 
 import invariant_gp as igp
-from invariant_gp.cli import main
 from tests.helpers import DATA, ROOT, close, hexagonal_energy, rand
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def invoke(line, status=0):
-        monkeypatch.setattr(sys, "argv", ["invariant-gp", *shlex.split(line)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        out, err = capsys.readouterr()
-        assert (stop.value.code or 0) == status, err
-        return err if status else json.loads(out) if "--json" in line else out
-
-    return invoke
 
 
 def write_scan(path, count=40, header="u,v,energy"):
@@ -39,9 +22,13 @@ def test_help_and_version_load_no_numerical_library():
     code = (
         "import sys; from invariant_gp.cli import main\ntry: main()\nfinally: print(*sys.modules)"
     )
-    for flag, expected in (("--help", "suggest"), ("--version", igp.__version__)):
+    for flag, expected in (
+        ("--help", "suggest"),
+        ("fit --help", "--plot"),
+        ("--version", igp.__version__),
+    ):
         out = subprocess.run(
-            [sys.executable, "-c", code, flag], capture_output=True, text=True
+            [sys.executable, "-c", code, *flag.split()], capture_output=True, text=True
         ).stdout
         assert expected in out
         assert not {"torch", "numpy"} & set(out.split())
@@ -75,6 +62,8 @@ def test_a_whole_grid_with_no_options_and_back_to_a_grid(run, tmp_path):
     assert (
         facts["held_out"]["rmse"] < facts["held_out_few"]["rmse"] < facts["periodic"]["rmse"] / 25
     )
+    assert facts["held_out_few"]["rmse"] < facts["folded"]["rmse"] / 5
+    assert facts["held_out_few"]["splits"] == 5
     assert facts["held_out"]["coverage"] > 0.88
     assert imread(tmp_path / "fit.png").std() > 0.1
     assert run("predict silicon.cube.igp --grid 18 -o a.cube --json")["written"] == [
@@ -120,8 +109,30 @@ def test_the_loop_by_hand(run, tmp_path):
     )
     run(command)
     assert run(f"{command} --json")["pending"] == 4
-    assert "line 22" in run("fit t.csv --group p3m1 --further h", status=1)
+    assert re.search("line 22.*--skip-pending", run("fit t.csv --group p3m1 --further h", status=1))
     assert run("fit t.csv --group p3m1 --further h --skip-pending --json")["points"] == 20
+
+
+def test_a_model_with_a_height(run, tmp_path):
+    x = rand(14, 3).numpy()
+    table = pd.DataFrame(x, columns=list("uvz")).assign(
+        energy=x[:, 2] ** 2, fx=0, fy=0, fz=-2 * x[:, 2]
+    )
+    table.to_csv(tmp_path / "t.csv", index=False)
+    run("fit t.csv --group p3m1 --forces fx,fy,fz --further z -o m.igp")
+    facts = run("predict m.igp --grid 2 --at z=0.5 --json --plot a.svg")
+    close([point["mean"] for point in facts["points"]], 0.25, 1e-3)
+    assert facts["at"] == {"z": 0.5}
+    assert "z = 0.5" in (tmp_path / "a.svg").read_text()
+    assert "The columns are: z" in run("predict m.igp --grid 2 --at h=1", status=1)
+
+
+def test_info_lists_what_is_free(run):
+    bulk("ZnO", "wurtzite", a=3.25, c=5.2, u=0.38).write("ZnO.vasp")
+    facts = run("info ZnO.vasp --json")
+    assert facts["wyckoff_positions"] == {"2a": 1, "2b": 1, "6c": 2, "12d": 3}
+    assert [site["wyckoff"] for site in facts["sites"]] == ["2b", "2b"]
+    assert facts["free_parameters"] == 3
 
 
 def test_sample(run, tmp_path):

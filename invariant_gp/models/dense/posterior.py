@@ -16,6 +16,7 @@ from torch import Tensor
 from invariant_gp._arrays import cholesky
 from invariant_gp._caches import one_pass, remembered
 from invariant_gp.models import priors
+from invariant_gp.models.base import of_outputs
 
 
 class ConditionedGP(SingleTaskGP):
@@ -65,6 +66,19 @@ class ConditionedGP(SingleTaskGP):
         own = self.covar_module(x.expand(*mean.shape, -1))
         root = root.expand(*mean.shape[:-1], -1, -1)
         return MultivariateNormal(mean, own + MatmulLinearOperator(root.mT, -root))
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: Any = None,
+    ) -> Any:
+        """As BoTorch's, which fails on some of several standardised outputs."""
+        if not output_indices or self.num_outputs == 1:
+            return super().posterior(X, None, observation_noise, posterior_transform)
+        joint = super().posterior(X, None, observation_noise).distribution
+        return of_outputs([joint[..., i] for i in output_indices], X, posterior_transform)
 
     def get_fantasy_model(
         self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None

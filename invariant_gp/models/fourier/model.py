@@ -9,7 +9,7 @@ from botorch.models.model import FantasizeMixin, Model
 from botorch.posteriors import GPyTorchPosterior
 from botorch.sampling.pathwise import GeneralizedLinearPath
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
-from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.distributions import MultivariateNormal
 from linear_operator import to_linear_operator
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
@@ -18,7 +18,7 @@ from invariant_gp._arrays import in_chunks
 from invariant_gp._caches import remembered
 from invariant_gp.kernels.base import Slopes
 from invariant_gp.models import priors
-from invariant_gp.models.base import Predictor, set_batch_shape
+from invariant_gp.models.base import Predictor, of_outputs, set_batch_shape
 from invariant_gp.models.fourier import cores, weights
 from invariant_gp.models.fourier.cores import Cores, CoreSums, Features
 from invariant_gp.models.fourier.fantasies import series_gp
@@ -233,17 +233,7 @@ class FourierGP(Predictor, Model, FantasizeMixin):
             spread = values @ root[i].T
             covariance = to_linear_operator(spread @ spread.mT) + DiagLinearOperator(added[..., i])
             outputs.append(MultivariateNormal(values @ mean[i] + self.offset[i], covariance))
-        joint = (
-            MultitaskMultivariateNormal.from_independent_mvns(outputs)
-            if outputs[1:]
-            else outputs[0]
-        )
-        posterior = GPyTorchPosterior(joint)
-        return (
-            posterior
-            if posterior_transform is None
-            else posterior_transform(posterior=posterior, X=X)
-        )
+        return of_outputs(outputs, X, posterior_transform)
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Model:
         """This model, having also seen `batch x n x d` points with `batch x n x k` values.

@@ -1,13 +1,15 @@
 """Maximising the evidence, for either family."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
-from botorch.optim.closures import ForwardBackwardClosure
-from botorch.optim.core import scipy_minimize
+import numpy as np
+import torch
 from botorch.optim.utils import get_parameters_and_bounds
+from botorch.optim.utils.numpy_utils import get_bounds_as_ndarray
 from gpytorch import Module
+from scipy.optimize import minimize
 from torch import Tensor, nn
 
 from invariant_gp._isolation import quiet_numerics, with_autograd
@@ -32,18 +34,43 @@ def maximize(
     holder = Module()  # BoTorch finds the bounds only through a GPyTorch module
     holder.parts = nn.ModuleList(module.children())
     parameters, bounds = get_parameters_and_bounds(holder, requires_grad=True)
-    closure = ForwardBackwardClosure(lambda: -objective() / count, parameters)
-    # BoTorch's `fit_gpytorch_mll` takes a stalled line search for a failure. With noise-free
-    # data it only means that rounding hides any further gain.
+    tensors = list(parameters.values())
+
+    def loss(vector: np.ndarray) -> tuple[float, np.ndarray]:
+        _assign(tensors, vector)
+        try:
+            value = -objective() / count
+        except torch.linalg.LinAlgError:
+            return math.inf, np.zeros_like(vector)
+        slopes = torch.autograd.grad(value, tensors, materialize_grads=True)
+        return value.item(), _flat(slopes)
+
+    # BoTorch's own fitting takes a stalled line search for a failure, where with noise-free data
+    # it only means that rounding hides any further gain. It also leaks a warning filter.
+    settings = {
+        "jac": True,
+        "method": "L-BFGS-B",
+        "bounds": get_bounds_as_ndarray(parameters, bounds),
+    }
+    best = -math.inf
     with quiet_numerics(small=count <= SMALL), with_autograd():
-        best = -math.inf
         for _ in range(attempts):
-            result = scipy_minimize(closure, parameters, bounds, options={"maxls": 8, **options})
-            gain, best = -result.fval * count - best, -result.fval * count
-            if gain < WORTH_A_RESTART:
+            result = minimize(loss, _flat(tensors), **settings, options={"maxls": 8, **options})
+            _assign(tensors, result.x)
+            gain, best = -result.fun * count - best, -result.fun * count
+            if not gain >= WORTH_A_RESTART:
                 break
-    module.zero_grad()
-    return best
+    return float(best)
+
+
+def _flat(tensors: Sequence[Tensor]) -> np.ndarray:
+    return torch.cat([tensor.flatten() for tensor in tensors]).double().numpy(force=True)
+
+
+def _assign(tensors: list[Tensor], vector: np.ndarray) -> None:
+    parts = torch.tensor(vector).split([tensor.numel() for tensor in tensors])
+    for tensor, part in zip(tensors, parts, strict=True):
+        tensor.data.copy_(part.view_as(tensor))
 
 
 def log_prior(module: nn.Module) -> Any:
