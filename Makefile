@@ -11,6 +11,7 @@ $(INSTALLED): setup.cfg constraints.txt
 demo: $(INSTALLED)
 	mkdir -p demo
 	$(BIN)/invariant-gp fit data/silicon.cube --output demo/silicon.igp --plot demo/silicon.png
+	$(BIN)/invariant-gp search data/cu211.vasp --adsorbate O --calculator emt --folder demo/search
 
 test: $(INSTALLED)
 	$(BIN)/pytest --quiet --numprocesses auto --dist worksteal
@@ -28,8 +29,9 @@ tutorials: $(INSTALLED)
 	cd tutorials && for notebook in *.py; do MPLBACKEND=agg ../$(BIN)/python $$notebook || exit; done
 
 benchmarks: $(INSTALLED)
+	$(BIN)/pip install --quiet --constraint constraints.txt aalto-boss chgnet pyscf
 	$(BIN)/pip install --quiet --no-deps invariantkernels
-	for part in representations accuracy forces bands speed optimization; do \
+	for part in search landscapes accuracy bands forces speed representations; do \
 		$(BIN)/python -m benchmarks.$$part || exit; \
 	done
 

@@ -1,10 +1,14 @@
 site_name: invariant-gp
 nav:
   - index.md
-  - conventions.md
+  - structures.md
+  - landscapes.md
+  - clusters.md
   - models.md
   - optimization.md
+  - botorch.md
   - files.md
+  - conventions.md
   - method.md
   - benchmarks.md
   - architecture.md

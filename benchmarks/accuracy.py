@@ -59,7 +59,7 @@ def split(name, seed, count):
 
 
 def trial(name, method, seed, count=POINTS, drawn=POINTS):
-    """Errors over the spread, the shares that intervals cover overall and near nuclei, and seconds."""
+    """Errors over the spread, coverage overall and near nuclei, and seconds."""
     (rows, test), data = split(name, seed, drawn), field(name)
     X, y, group, started = data.X, data.Y, data.group, time.process_time()
     predict = METHODS[method](X[rows[:count]], y[rows[:count]], group)

@@ -70,7 +70,7 @@ def true_barrier(name):
 
 
 def barrier_history(name, seed):
-    """The barrier and its interval after each calculation, and the analysis's time in suggestions."""
+    """The barrier and its interval after each calculation, and the time of an analysis."""
     (space, calculator), history, suggestions = SYSTEMS[name](), [], []
     optimizer = igp.Optimizer(space, seed=seed, acquisition="explore")
     calculate = search.calculating(space, calculator, [])

@@ -2,21 +2,26 @@
 
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 
+import numpy as np
 import torch
+from ase.build import fcc211
+from ase.calculators.emt import EMT
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
+from botorch.sampling.pathwise import draw_kernel_feature_paths, draw_matheron_paths
 from gpytorch.kernels import MaternKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
-from invariantkernels import InvariantKernel
+from scipy import ndimage
 
 import invariant_gp as igp
 from benchmarks import peers
-from benchmarks.common import ROOT, publish, timed
-from benchmarks.problems import PROBLEMS
+from benchmarks.accuracy import without_radial
+from benchmarks.common import ROOT, publish, real_field, timed
 from invariant_gp._arrays import grid_nodes
-from invariant_gp.models.training import log_posterior, quiet_numerics
+from invariant_gp.models.training import quiet_numerics
 
 CUBIC = igp.space_group("Pm-3m")
 
@@ -28,12 +33,12 @@ def row(work, target, ours, peer, speedup=False):
 
 
 def silicon_points(count):
-    """Scattered values of a Fourier series of silicon's density, with 1% noise."""
+    """Scattered values of a real field: a spline through silicon's density, with no noise."""
     field = igp.read_field(ROOT / "data" / "silicon.cube")
-    basis = igp.FourierBasis(field.group, 100)
     x = torch.rand(count, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    y = basis(x, igp.fourier_transform(basis, field.values)[:, None])[:, 0]
-    return x, y + 0.01 * y.std() * torch.randn_like(y), field.group
+    nodes = (x * torch.tensor(field.values.shape)).T.numpy()
+    y = ndimage.map_coordinates(field.values.numpy(), nodes, order=5, mode="grid-wrap")
+    return x, torch.tensor(y), field.group
 
 
 def kernel_matrices():
@@ -41,29 +46,18 @@ def kernel_matrices():
         # New points each time, so that nothing is remembered.
         return lambda: kernel(torch.rand(1000, 3, dtype=torch.float64)).to_dense().sum().backward()
 
-    def images(x):
-        return x[..., None, :, :] @ CUBIC.rotations.mT
-
     kernels = [igp.OrbifoldKernel(CUBIC), igp.SpectralKernel(CUBIC), MaternKernel().double()]
-    orbifold, spectral, plain = timed(*map(work, kernels), repeats=21)
-    (averaged,) = timed(work(InvariantKernel(MaternKernel(), images, is_isotropic=True).double()))
-    for name, ours in (("orbifold", orbifold), ("spectral", spectral)):
-        work_name = f"Kernel matrix and backward, {name}"
-        yield row(f"{work_name}, to `MaternKernel`", "at most 1.5", ours, plain)
-        yield row(f"{work_name}, to `invariantkernels`", "30 times faster", ours, averaged, True)
+    orbifold, spectral, plain = timed(*map(work, kernels), repeats=41)
+    yield row(
+        "Kernel matrix and backward, orbifold, to `MaternKernel`", "at most 1.3", orbifold, plain
+    )
+    yield row("The same, spectral", "at most 2.5", spectral, plain)
 
 
-def training_steps():
-    for count in (200, 500, 1000, 2000):
-        x, y, group = silicon_points(count)
-        ours, stock = igp.InvariantGP(x, y, group), SingleTaskGP(x, y[:, None])
-        mll = ExactMarginalLogLikelihood(stock.likelihood, stock)
-        times = timed(
-            lambda m=ours: log_posterior(m).backward(),
-            lambda m=stock, f=mll: f(m(*m.train_inputs), m.train_targets).backward(),
-            repeats=20_000 // count + 1,
-        )
-        yield row(f"Training step, n = {count:,}, to `SingleTaskGP`", "at most 1.2", *times)
+def small_fits():
+    x, y, group = silicon_points(200)
+    times = timed(lambda: igp.fit(x, y, group), lambda: without_radial(x, y, group), repeats=3)
+    yield row("`fit` on 200, to the model without radial terms", "at most 3", *times)
 
 
 def large_fit(count):
@@ -73,7 +67,7 @@ def large_fit(count):
 
 
 def large_fits():
-    (tenth, _), (million, memory) = apart(large_fit, [100_000, 1_000_000])
+    ((million, memory),) = apart(large_fit, [1_000_000])
     x, y, _ = silicon_points(2000)
 
     def stock():
@@ -81,60 +75,35 @@ def large_fits():
         with quiet_numerics():
             fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
 
-    yield row(
-        "`fit` on 1,000,000, to `SingleTaskGP` on 2,000",
-        "at most 1",
-        million,
-        *timed(stock, repeats=1),
+    (peer,) = timed(stock, repeats=1)
+    work = f"`fit` on 1,000,000 ({memory:.1f} GiB), to `SingleTaskGP` on 2,000"
+    yield row(work, "at most 0.5; 2 GiB", million, peer)
+    whole = real_field("EMD-3001_P21.map")
+    (seconds,) = timed(lambda: igp.fit(whole.X, whole.Y, whole.group), repeats=1)
+    yield row("`fit` on all 34,560 of EMD-3001, to the same", "", seconds, peer)
+
+
+def samples():
+    x, y, group = silicon_points(1_000_000)
+    model, nodes = igp.fit(x[:200], y[:200], group), grid_nodes((128,) * 3)
+    # BoTorch's own paths of the same model, on a fiftieth of the points.
+    paths = draw_matheron_paths(
+        model, torch.Size([1]), partial(draw_kernel_feature_paths, num_features=2048)
     )
-    yield row("`fit` on 1,000,000, to `fit` on 100,000", "at most 12", million, tenth)
-    yield [
-        "`fit` on 1,000,000: peak memory of the process",
-        "under 2 GiB",
-        f"{memory:.2f} GiB",
-        "",
-        "",
-    ]
-
-
-def grid_means():
-    x, y, group = silicon_points(100_000)
-    fourier, nodes = igp.fit(x, y, group), grid_nodes((128,) * 3)
-    stock = SingleTaskGP(x[:1000], y[:1000, None]).eval()
-
-    @torch.no_grad()
-    def dense_mean():
-        # Faster than its `posterior`, which would work out the variance too.
-        weights = stock.prediction_strategy.mean_cache
-        for chunk in nodes.split(512):
-            stock.covar_module.forward(chunk, x[:1000]) @ weights
-
-    stock.posterior(x[:1])
-    times = timed(lambda: fourier.mean_on_grid((128,) * 3)) + timed(dense_mean, repeats=1)
-    yield row("Mean on a 128³ grid, to a dense GP of 1,000 points", "50 times faster", *times, True)
-
-
-EVALUATORS = {
-    "`predict`, finite rank": lambda x, y, group: igp.fit(x, y, group).predict,
-    "`predict`, dense on 200": lambda x, y, group: igp.fit(x[:200], y[:200], group).predict,
-    "A prior sample": lambda x, y, group: igp.sample_prior(group),
-    "A posterior sample": lambda x, y, group: igp.sample_posterior(
-        igp.fit(x[:200], y[:200], group)
-    ),
-}
-
-
-def large_evaluation(name):
-    evaluate = EVALUATORS[name](*silicon_points(100_000))
-    points = torch.rand(1_000_000, 3, dtype=torch.float64)
-    evaluate(points[:10_000])  # fills the caches
-    times = timed(lambda: evaluate(points), lambda: evaluate(points[:100_000]), repeats=1)
-    return times, peak_memory()
-
-
-def large_evaluations():
-    for name, (times, memory) in zip(EVALUATORS, apart(large_evaluation, EVALUATORS), strict=True):
-        yield row(f"{name}, at 1,000,000 points to 100,000 ({memory:.1f} GiB)", "about 10", *times)
+    with torch.no_grad():
+        (each,) = np.divide(
+            timed(lambda: [paths(c) for c in x[:20_000].split(512)], repeats=1), 20_000
+        )
+    draws = {
+        "prior": igp.sample_prior(group),
+        "posterior": igp.sample_posterior(model),
+        "finite-rank posterior": igp.sample_posterior(igp.fit(x[:5000], y[:5000], group)),
+    }
+    for name, draw in draws.items():
+        for where, points in (("on a 128³ grid", nodes), ("at 1,000,000 points", x)):
+            (seconds,) = timed(partial(draw, points), repeats=1)
+            work = f"A {name} sample {where}, to BoTorch's posterior path"
+            yield row(work, "10 times faster", seconds, each * len(points), True)
 
 
 def apart(function, arguments):
@@ -149,28 +118,35 @@ def peak_memory():
         return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 2**20
 
 
+def suggestion(repeats):
+    """Seconds for a suggestion after 20 calculations with forces, ours and stock's; and memory."""
+    small = igp.Adsorption(fcc211("Cu", (3, 3, 4), vacuum=8), "O")
+    space = igp.Adsorption(small.host.repeat((*repeats, 1)), "O")
+    job, x = small.job(EMT(), parallel=False), small.likely(2048, 0)[:20]
+    found = [small.interpret(small.decode(p), job(small.atoms(small.decode(p)))) for p in x]
+
+    def ours():
+        optimizer = igp.Optimizer(space)
+        for e in found:  # the same Cartesian points, in the larger cell's coordinates
+            optimizer.record(e._replace(point=e.point / [*repeats, 1], atoms=None))
+        optimizer.ask()
+
+    cube, values = small._to_cube(x), [e.value for e in found]
+    return *timed(ours, lambda: peers.suggest(None, cube, values)), peak_memory()
+
+
 def suggestions():
-    space, objective = PROBLEMS["O on Pt(111), with height"]()
-    totals = [0.0, 0.0]
-    for seed in range(10):
-        x = space.sample(50, seed)
-        values, optimizer = (
-            [objective(point.numpy()) for point in x],
-            igp.Optimizer(space, seed=seed),
-        )
-        for point, value in zip(x, values, strict=True):
-            optimizer.tell(space.decode(point), value)
-        cube = (x - x.amin(0)) / (x.amax(0) - x.amin(0))
-        times = timed(optimizer.ask, lambda c=cube, v=values: peers.suggest(None, c, v), repeats=1)
-        totals = [total + seconds / 10 for total, seconds in zip(totals, times, strict=True)]
-    yield row("A suggestion at 50 observations, to stock BoTorch", "at most 1.5", *totals)
+    (ours, stock, _), (large, _, memory) = apart(suggestion, [(1, 1), (4, 4)])
+    yield row(
+        "A suggestion after 20 with forces, to stock BoTorch at 20", "at most 10", ours, stock
+    )
+    yield row(f"The same with 577 atoms ({memory:.1f} GiB), to 37", "at most 2; 2 GiB", large, ours)
 
 
 def main():
-    parts = kernel_matrices, training_steps, large_fits, grid_means, large_evaluations, suggestions
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="botorch|linear_operator")
-        rows = [line for part in parts for line in part()]
+    parts = kernel_matrices, suggestions, small_fits, large_fits, samples
+    warnings.simplefilter("ignore")
+    rows = [line for part in parts for line in part()]
     publish("speed", ["Work", "Target", "Measured ratio", "Ours", "Peer"], rows)
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from ase import Atom
-from ase.build import fcc111
+from ase.build import fcc111, fcc211
 from ase.calculators.emt import EMT
 
 HEIGHT = 1.6  # angstrom above the top layer
@@ -26,3 +26,6 @@ for site in np.random.default_rng(0).random((600, 2)).round(6):
 
 table = pd.DataFrame(rows, columns=["u", "v", "energy", "fx", "fy"])
 table.to_csv(HERE / "o_on_pt111.csv", index=False, float_format="%.10g")
+
+stepped = fcc211("Cu", (3, 3, 4), vacuum=8.0)
+stepped.write(Path(__file__).with_name("cu211.vasp"))

@@ -79,7 +79,7 @@ def check_expansion(size: int, packed: int, limit: int) -> None:
         raise FileFormatError(f"it holds more than the limit of {limit / 2**30:g} GiB.")
     if size > max(HARMLESS_BYTES, MAX_COMPRESSION * packed):
         raise FileFormatError(
-            f"it unpacks to more than the limit of {MAX_COMPRESSION} times its size, unlike real data. "
+            f"it unpacks past the limit of {MAX_COMPRESSION} times its size, unlike real data. "
             "If you trust it, unpack it first."
         )
 

@@ -62,7 +62,7 @@ def fit_folded(X: Tensor, y: Tensor, group: CrystalGroup) -> Prediction:
 
 
 def folding(X: Tensor, group: CrystalGroup) -> Callable[[Tensor], Tensor]:
-    """`group.project` in Cartesian coordinates, scaled so that the points `n x D` fill a unit cube."""
+    """`group.project` in Cartesian coordinates, scaled so that points `n x D` fill a cube."""
 
     def folded(rows: Tensor) -> Tensor:
         sites = group.to_cartesian(group.project(rows[:, : group.dim]))

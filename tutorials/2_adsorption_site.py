@@ -1,78 +1,53 @@
 # %% [markdown]
 # # Find an adsorption site
 #
-# Where, and how high, does an oxygen atom sit on Pt(111)? ASE's EMT stands in for a DFT code.
-# `from_surface` finds the wallpaper group that the atom sees.
+# Where does an oxygen atom sit on the stepped Cu(211) surface? ASE's EMT stands in for a DFT code.
+# `Adsorption` finds the symmetry, lets the height follow the steps, and keeps atoms apart.
 
 # %%
-import matplotlib.pyplot as plt
 import torch
-from ase import Atom
-from ase.build import fcc111
+from ase.build import fcc211
 from ase.calculators.emt import EMT
 from botorch.acquisition import LogExpectedImprovement
 from botorch.optim import optimize_acqf
 
 import invariant_gp as igp
 
-surface = fcc111("Pt", (1, 1, 3), vacuum=8.0, periodic=True)
-group = igp.CrystalGroup.from_surface(surface)
-slab = surface.repeat((2, 2, 1))
-
-
-def energy(site, height):
-    position = [*group.to_cartesian(site).tolist(), slab.positions[:, 2].max() + float(height)]
-    return EMT().get_potential_energy(slab + Atom("O", position))
-
+space = igp.Adsorption(fcc211("Cu", (3, 3, 4), vacuum=8), "O")
+result = igp.minimize(EMT(), space, budget=10)
+print(f"{result.fun:.3f} eV at {result.x}")
+print(result.minima[["mean", "std", "confirmed", "multiplicity", "neighbours"]].round(3))
 
 # %% [markdown]
+# The atom sits at the foot of the step. `result.atoms` is that structure, ready to write or to
+# relax. A minimum that is not `confirmed` is so far only the model's prediction. A search spends
+# nothing on the passes between the sites, so their band is wide: tutorial 7 narrows it.
+
+# %%
+figure = igp.plotting.plot_result(result)
+figure.savefig("figures/2_adsorption_site.png", dpi=100)
+
+# %% [markdown]
+# ![The energy over the surface, and a profile](figures/2_adsorption_site.png)
+#
 # ## In your own BoTorch loop
 #
-# The model is a `SingleTaskGP`. Its first two columns are fractional coordinates, and the third is
-# the height. BoTorch maximises, so we negate the energy. The cell's faces are no real boundaries:
-# a box wider than the cell keeps the search from stalling on them.
+# Given the space, `fit` returns a `SingleTaskGP` with the same symmetry and pair potentials. Its
+# columns are the site's two fractional coordinates and the height.
 
 # %%
 torch.manual_seed(0)
-bounds = torch.tensor([[-0.5, -0.5, 0.8], [1.5, 1.5, 2.2]], dtype=torch.float64)
-X = bounds[0] + (bounds[1] - bounds[0]) * torch.rand(6, 3)
-Y = torch.tensor([-energy(x[:2], x[2]) for x in X])
-for _ in range(14):
-    acquisition = LogExpectedImprovement(igp.fit(X, Y, group), best_f=Y.max())
+
+
+def energy(x):
+    return EMT().get_potential_energy(space.atoms(space.decode(x)))
+
+
+bounds = torch.tensor([[0, 0, -0.4], [1, 1, 0.4]], dtype=torch.float64)
+X = bounds[0] + (bounds[1] - bounds[0]) * torch.rand(3, 3)
+for _ in range(5):
+    Y = torch.tensor([energy(x) for x in X])
+    acquisition = LogExpectedImprovement(igp.fit(X, Y, space), best_f=Y.min(), maximize=False)
     new, _ = optimize_acqf(acquisition, bounds, q=1, num_restarts=4, raw_samples=256)
-    X, Y = torch.cat([X, new]), torch.cat([Y, torch.tensor([-energy(new[0, :2], new[0, 2])])])
-print(f"Own loop: {-Y.max():.3f} eV at height {X[Y.argmax(), 2]:.2f} Å")
-
-# %% [markdown]
-# ## With `minimize`
-#
-# It adds a start that fills the fundamental domain, never evaluates an equivalent point, and lists
-# the distinct minima. With `log="run.csv"` it would also survive being killed. A cheap
-# feasibility test spares us the calculations in which atoms collide.
-
-# %%
-space = igp.Space(site=group, height=igp.Real(0.8, 2.2))
-top_atom = surface.get_scaled_positions()[-1, :2]
-
-
-def keeps_clear(point):
-    return group.distance(point["site"], top_atom) ** 2 + point["height"] ** 2 > 1.7**2
-
-
-result = igp.minimize(lambda point: energy(**point), space, budget=25, feasible=keeps_clear)
-print(f"minimize: {result.fun:.3f} eV at {result.x}")
-print(result.minima.round(3))
-
-# %%
-figure, axes = plt.subplots(1, 2, figsize=(11, 3.8), layout="constrained")
-result.model.metadata = {"name": "energy", "units": "eV"}
-igp.plotting.plot_model(result.model, ax=axes[0], further=[result.x["height"]], cells=2)
-axes[0].set_title(f"{result.x['height']:.2f} Å above the surface")
-igp.plotting.plot_progress(result.history, axes[1], label="energy (eV)")
-figure.savefig("figures/2_adsorption_site.png", dpi=90, bbox_inches="tight")
-
-# %% [markdown]
-# The atom sits in a threefold hollow. There are two kinds, fcc and hcp, and EMT gives them nearly
-# the same energy.
-#
-# ![The energy surface and the search](figures/2_adsorption_site.png)
+    X = torch.cat([X, new])
+print(f"From energies alone: {min(map(energy, X)):.3f} eV")

@@ -1,62 +1,32 @@
 # %% [markdown]
 # # Optimise a crystal's lattice and Wyckoff parameters
 #
-# What shape would AuCu₂ take in the MoSi₂ structure? The group is I4/mmm, with gold on 2a at the
-# origin and copper on 4e at (0, 0, z). That leaves a, c and z. Since z, -z and z + 1 all build the
-# same crystal, the search should know that they are one.
+# What shape would AuCu₂ take in the MoSi₂ structure? The group is I4/mmm, with gold on 2a and
+# copper on 4e. That leaves a, c and one coordinate, and we know none of them. Each calculation
+# gives the energy, the forces and the stress. The search stops once nothing is likely to be
+# lower by more than 5 meV for each of the six atoms.
 
 # %%
-import matplotlib.pyplot as plt
-import numpy as np
-from ase import Atoms
 from ase.calculators.emt import EMT
 
 import invariant_gp as igp
 
-group = igp.space_group("I4/mmm", (3, 3, 10, 90, 90, 90))  # a rough cell is enough
-space = igp.Space(copper=igp.Site(group, "0, 0, z"), a=igp.Real(2.5, 3.3), c=igp.Real(8.5, 12))
+sites, bounds = {"Au": "2a", "Cu": "4e"}, {"a": (2.5, 3.5), "c": (8, 13)}
+space = igp.CrystalParameters.from_wyckoff("I4/mmm", sites, bounds=bounds)
+result = igp.minimize(EMT(), space, budget=20, tolerance=6 * 0.005)
+print(f"{result.x} after {result.calls} calculations; converged: {result.converged}")
 
-
-def crystal(copper, a, c):
-    gold, sites = group.orbit([0, 0, 0]).numpy(), group.orbit(copper).numpy()
-    symbols = ["Au"] * len(gold) + ["Cu"] * len(sites)
-    return Atoms(symbols, scaled_positions=[*gold, *sites], cell=[a, a, c], pbc=True)
-
-
-def energy_per_atom(point):
-    return EMT().get_potential_energy(crystal(**point)) / 6
-
+figure = igp.plotting.plot_result(result)
+figure.savefig("figures/3_crystal_parameters.png", dpi=90)
 
 # %% [markdown]
-# A cheap feasibility test keeps atoms apart, so that no calculation is spent on a collision.
-
-
-# %%
-def feasible(point):
-    atoms = crystal(**point)
-    return len(atoms) == 6 and atoms.get_all_distances(mic=True)[np.triu_indices(6, 1)].min() > 2
-
-
-result = igp.minimize(energy_per_atom, space, budget=30, feasible=feasible)
-best = result.x
-z = min(point["copper"][2] for point in result.equivalents)
-print(f"a = {best['a']:.3f} Å, c = {best['c']:.3f} Å, z = {z:.4f}: {result.fun:.4f} eV an atom")
-
-# %% [markdown]
-# The model's inputs are the free coordinates, in the space's order: z, a, c. Along z it mirrors
-# what it has learned.
-
-# %%
-figure, axes = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
-line = np.linspace(0.25, 0.75, 300)
-mean, std = (v.numpy() for v in result.model.predict([[z, best["a"], best["c"]] for z in line]))
-axes[0].plot(line, mean)
-axes[0].fill_between(line, mean - 1.96 * std, mean + 1.96 * std, alpha=0.25)
-axes[0].set(xlabel="z", ylabel="energy (eV an atom)", title="At the best a and c", ylim=(-0.1, 1))
-igp.plotting.plot_progress(result.history, axes[1], label="energy (eV an atom)")
-figure.savefig("figures/3_crystal_parameters.png", dpi=90, bbox_inches="tight")
-
-# %% [markdown]
-# The copper settles near z = 1/3, so that the layers are almost evenly spaced.
+# The copper settles near z = 1/3, or an equivalent of it, so that the layers are almost evenly
+# spaced.
 #
-# ![The energy along z and the search](figures/3_crystal_parameters.png)
+# ![Cuts through the best point, and the search](figures/3_crystal_parameters.png)
+#
+# Given a structure, or the path of a CIF, the search starts from it. Here we squeeze the result.
+
+# %%
+squeezed = igp.minimize(EMT(), igp.CrystalParameters(result.atoms, pressure=20), budget=5)
+print(f"At 20 GPa: {squeezed.atoms.get_volume() / result.atoms.get_volume():.1%} of the volume")

@@ -125,7 +125,7 @@ def _call(function: Callable[[Atoms], Any], atoms: Atoms) -> dict[str, Any]:
     for name, values in zip(("forces", "stress"), derivatives, strict=False):
         if values is not None:
             results[name] = np.array(values, dtype=float)
-    if np.shape(results.get("stress")) == (3, 3):
+    if np.shape(results.get("stress", 0)) == (3, 3):
         results["stress"] = full_3x3_to_voigt_6_stress(results["stress"])
     return results
 

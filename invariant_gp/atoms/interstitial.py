@@ -21,7 +21,7 @@ class Interstitial(GuestSpace):
     """One more atom in a host crystal. A point is its fractional position in the host's cell.
 
     Args:
-        host: The cell to calculate in, usually a supercell: a path, `Atoms` or a pymatgen structure.
+        host: The cell to calculate in, usually a supercell: a path, `Atoms` or a `Structure`.
         guest: An element's symbol, or `Atoms` of one atom.
         relax: Relax the host's free atoms at each point, with the guest held. Without constraints
             the host's centre of mass is held too.

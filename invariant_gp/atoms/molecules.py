@@ -23,6 +23,8 @@ class Body:
         mirror: One of its improper operations, or None if it is chiral.
     """
 
+    mirror: np.ndarray | None
+
     def __init__(self, atoms: Atoms) -> None:
         self.numbers, self.shares = atoms.numbers, atoms.get_masses() / atoms.get_masses().sum()
         self.arms = atoms.positions - self.shares @ atoms.positions

@@ -149,7 +149,7 @@ class AtomicSpace(Space):
     def earlier(self, observations: Any) -> Iterable[Evaluation]:
         """Also calculated `Atoms`, or the path of a file of them."""
         if isinstance(observations, str | os.PathLike):
-            observations = ase.io.read(observations, ":", do_not_split_by_at_sign=True)
+            observations = ase.io.read(str(observations), ":", do_not_split_by_at_sign=True)
         evaluations = []
         for number, item in enumerate(
             [observations] if isinstance(observations, Atoms) else observations
@@ -163,7 +163,7 @@ class AtomicSpace(Space):
         return evaluations
 
     def clearance(self, x: Tensor, margin: bool = False) -> Tensor:
-        """By how many bond lengths the closest pair at each of `n x D` points avoids a collision."""
+        """By how many bond lengths the closest pair at `n x D` points avoids a collision."""
         if not len(x):
             return x[:, 0]
         return self.pairs.clearance(x) - self._closest - MARGIN * margin

@@ -49,7 +49,7 @@ class Stacking(AtomicSpace):
 
     Args:
         slab: A slab with vacuum that a and b span; or the lower of two layers.
-        upper: The upper layer, with the same a and b. Unless it lies above already, it is put there.
+        upper: The upper layer, with the same a and b. It is put above, if it is not there yet.
         cut: The height in angstroms, along the normal, above which atoms slide. By default between
             the two layers nearest to the middle.
         gap: The distance between the halves in angstroms: one number, `(low, high)` to search it,

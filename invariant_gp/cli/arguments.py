@@ -108,7 +108,7 @@ def table_metadata(table: Table, group: CrystalGroup, args: Namespace) -> dict[s
 
 
 def held_at(texts: list[str] | None, names: list[str], known: Any) -> dict[str, float]:
-    """Where to hold each further column: as `--at` says, else at the median of `n x k` known ones."""
+    """Where to hold each further column: as `--at` says, else at the `known` ones' median."""
     held = dict(zip(names, known.median(0).values.tolist(), strict=True)) if names else {}
     for text in texts or []:
         name, _, number = text.rpartition("=")

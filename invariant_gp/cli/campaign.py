@@ -69,7 +69,7 @@ class Campaign:
     def open(
         cls, folder: Path, problem: dict[str, Any], files: dict[str, Path], **choices: Any
     ) -> "Campaign":
-        """Start a search, or take up the same one. `choices` that are not None replace earlier ones."""
+        """Start a search, or take up the same one. `choices` other than None are kept."""
         contents = {role: path.read_bytes() for role, path in files.items()}
         names = {
             role: f"{hashlib.sha256(contents[role]).hexdigest()[:8]}-{files[role].name}"
@@ -83,7 +83,8 @@ class Campaign:
             if _essence(known["problem"].get(name)) != _essence(problem[name])
         ]:
             raise ValueError(
-                f"{folder} holds a search that differs in: {', '.join(differing)}. Give another --folder."
+                f"{folder} holds a search that differs in: {', '.join(differing)}. "
+                "Give another --folder."
             )
         (folder / ".inputs").mkdir(exist_ok=True)
         for role, content in contents.items():
@@ -117,7 +118,7 @@ class Campaign:
 
     def write(self, atoms: Atoms, path: Path) -> None:
         """Write a structure in the search's format."""
-        atoms, options = atoms.copy(), {}
+        atoms, options = atoms.copy(), dict[str, Any]()
         atoms.pbc |= atoms.cell.any(1)  # most codes know no other boundaries
         if self.file_format.name == "espresso-in":
             options["pseudopotentials"] = {symbol: f"{symbol}.UPF" for symbol in atoms.symbols}
@@ -193,9 +194,7 @@ class Campaign:
                 f"{path} holds no calculation of this search. {' '.join(refusals[:1])}"
             )
         if refusals:
-            progress(
-                f"Leaving out {len(refusals)} of the {len(frames)} structures in {path}. {refusals[0]}"
-            )
+            progress(f"Leaving out {len(refusals)} structures of {path}. {refusals[0]}")
         with replacing(self.folder / EARLIER) as temporary:
             ase.io.write(temporary, [self.space.structure(e) for e in kept], format="traj")
 

@@ -141,5 +141,5 @@ def _describe(model: Any, data: Data, count: int, path: Path) -> tuple[dict[str,
 
 def _draw_parity(trial: Trial, data: Data, ax: Any) -> None:
     name, units = data.metadata["name"], data.metadata["units"]
-    shown = (values[:PARITY_POINTS] for values in (trial.truth, trial.mean, trial.std))
-    igp.plotting.plot_parity(*shown, ax=ax, label=f"{name} ({units})" if units else name)
+    truth, mean, std = (values[:PARITY_POINTS] for values in (trial.truth, trial.mean, trial.std))
+    igp.plotting.plot_parity(truth, mean, std, ax, label=f"{name} ({units})" if units else name)

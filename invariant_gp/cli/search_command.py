@@ -78,7 +78,8 @@ def search(
         and not crystal
     ):
         raise ValueError(
-            "--gap and --cut are for --stacking, --pressure and --bound for --crystal, and --relax is not."
+            "--gap and --cut go with --stacking only, --pressure and --bound with --crystal only, "
+            "and --relax with all but --crystal."
         )
     if not structure.is_file():
         raise FileNotFoundError(f"There is no file {structure}.")

@@ -60,7 +60,7 @@ class Data(NamedTuple):
 class Trial(NamedTuple):
     """One model's predictions of held-out values. Of several splits, it is the median one."""
 
-    count: int
+    points: int
     truth: Tensor
     mean: Tensor
     std: Tensor
@@ -69,7 +69,7 @@ class Trial(NamedTuple):
     @property
     def facts(self) -> dict[str, Any]:
         """Its scores and sizes."""
-        sizes = {"train": self.count, "test": len(self.truth), "splits": self.splits}
+        sizes = {"train": self.points, "test": len(self.truth), "splits": self.splits}
         return scores(self.truth, self.mean, self.std) | sizes
 
 
@@ -101,7 +101,7 @@ def lines(trials: dict[str, Trial], data: Data) -> list[str]:
         facts = trial.facts
         error = f"{facts['rmse']:.3g} {data.metadata['units']}".strip()
         text.append(
-            f"  {NAMES[name]:>9} GP, {trial.count:>6} points: RMSE {error} "
+            f"  {NAMES[name]:>9} GP, {trial.points:>6} points: RMSE {error} "
             f"({facts['rmse'] / (data.spread or 1):.3%} of the spread), 95% intervals cover "
             f"{facts['coverage']:.0%}" + f"; median of {trial.splits} draws" * (trial.splits > 1)
         )

@@ -3,7 +3,7 @@
 import re
 import warnings
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import ase.io
 from ase import Atoms
@@ -64,7 +64,7 @@ def read_output(path: Path) -> Output:
             return trouble
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            atoms = ase.io.read(path, ":", format=kind, do_not_split_by_at_sign=True)[-1]
+            atoms: Any = ase.io.read(path, ":", format=kind, do_not_split_by_at_sign=True)[-1]
     except Exception as error:  # ASE's readers raise whatever their parsing runs into
         note = f"{path.name} cannot be read ({type(error).__name__})"
         return Output("unfinished", note) if kind in WITH_RESULTS else Output("waiting")

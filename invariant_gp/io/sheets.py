@@ -20,7 +20,8 @@ from invariant_gp.errors import FileFormatError
 
 MAX_TABLE_BYTES = 2**29
 MAX_CELLS = 5 * 10**7  # one stray cell far out would otherwise blow a small file up
-GROUPED = r"[1-9]\d{0,2}(?:(?:[,' \u2019\u00a0\u202f\u2009]\d{3})+(?:\.\d*)?|(?:[.' \u2019\u00a0\u202f\u2009]\d{3})+(?:,\d+)?)"
+SPACERS = "' \u2019\u00a0\u202f\u2009"
+GROUPED = rf"[1-9]\d?\d?(?:(?:[,{SPACERS}]\d\d\d)+(?:\.\d*)?|(?:[.{SPACERS}]\d\d\d)+(?:,\d+)?)"
 PLAIN = r"(?:\d+(?:\.\d*|,\d+)?|\.\d+)(?:[eEdD][-+\u2212]?\d+)?|\d{1,30}/0*[1-9]\d{0,30}"
 NUMBER = re.compile(rf"[-+\u2212]?(?:{PLAIN}|{GROUPED})", re.ASCII)
 COMMENT = re.compile(r'\s*"?(?:#(?!N/A|VALUE|DIV|REF|NUM|NAME|##+"?\s*[,;\t]\s*-?\d)|!|%|//)')

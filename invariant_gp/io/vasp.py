@@ -31,7 +31,7 @@ class _Frame(NamedTuple):
 
 
 def read(lines: Lines, quantity: str | None, frame: int | None) -> Contents:
-    """Read one ionic step's grids. Densities are stored times the volume, and others as they are."""
+    """Read one ionic step's grids. Only densities are stored times the volume."""
     frames, augmented = _frames(lines)
     if frame is None and len(frames) > 1:
         message = "%s: reading the last of %d frames. Choose another with frame= or --frame."

@@ -113,7 +113,7 @@ class KernelFeatures(FeatureMap):
 
 
 def weighted_sum(features: nn.Module, x: Tensor, weights: Tensor) -> Tensor:
-    """`features(x) @ weights.T`, `n x S`, without the features if their kernel has a shorter way."""
+    """`features(x) @ weights.T`, `n x S`, by their kernel's shorter way if it has one."""
     kernel = getattr(features, "kernel", None)
     if not hasattr(kernel, "sampling_sum") or kernel.active_dims is not None:  # type: ignore[union-attr]
         return features(x) @ weights.T

@@ -1,4 +1,4 @@
-"""A field as a sum of unknown radial functions on its nuclei, and the rest, which is largest there."""
+"""A field as unknown radial functions on its nuclei, and a rest that is largest there."""
 
 from typing import Any
 
@@ -33,7 +33,7 @@ LARGEST = 100.0  # spreads; a larger variance would drown the smallest in roundi
 
 
 class RadialKernel(LinearFeatureKernel):
-    """`f(x) = sum over nuclei of g_s(r)`: crystallography's independent atoms, with each `g_s` unknown.
+    """`f(x) = sum over nuclei of g_s(r)`: crystallography's independent-atom model.
 
     Each `g_s` is a Matern 5/2 process in `log(r^2 + core^2) / 2`, under an exponential envelope. So
     it levels off within a learned core, and is never extrapolated steeply into a nucleus unless

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -87,31 +88,33 @@ def fit(
     if baseline is not None and hasattr(group, "cheap_model"):
         baseline = group.cheap_model(baseline)
     choices = {"orbifold": 2.5, "spectral": nu} if kernel == "auto" else {kernel or "orbifold": nu}
-
-    def trained(inputs: Any, names: Iterable[str]) -> tuple[float, InvariantGP]:
-        options = {"symmetry_breaking": symmetry_breaking, "train_gradients": slopes}
-        return best_trained(
-            InvariantGP(
-                x, Y, inputs, Yvar, kernel=name, nu=choices[name], baseline=cheap, **options
-            )  # type: ignore[arg-type]
-            for name in names
-            for cheap in dict.fromkeys([baseline, None])
-        )
-
-    evidence, model = trained(group, choices)
-    if model.has_nuclei and group is crystal and len(x) <= SPARSE_POINTS:
+    build = partial(
+        InvariantGP,
+        x,
+        Y,
+        train_Yvar=Yvar,
+        symmetry_breaking=symmetry_breaking,
+        train_gradients=slopes,
+    )
+    baselines = dict.fromkeys([baseline, None])
+    evidence, model = best_trained(
+        build(group, kernel=name, nu=smoothness, baseline=cheap)
+        for name, smoothness in choices.items()
+        for cheap in baselines
+    )
+    if not isinstance(group, CrystalGroup):
+        return model
+    if model.has_nuclei and len(x) <= SPARSE_POINTS:
         # A field that is smooth even at its nuclei is extrapolated into them better by waves.
-        rival_evidence, rival = trained(
-            smooth_embedding(group, column_widths(x)[dim:]), ["orbifold"]
-        )
+        smooth = smooth_embedding(group, column_widths(x)[dim:])
+        rival_evidence, rival = best_trained(build(smooth, baseline=cheap) for cheap in baselines)
         if rival_evidence > evidence or unexplained_share(rival) < unexplained_share(model):
             model = rival
-    if group is crystal:
-        if slopes is not None:
-            warn_if_gradients_disagree(x, Y, slopes, group)
-        if not symmetry_breaking:
-            warn_if_contradicted(x, Y, group, unexplained_share(model))
-        calibrate(model, group)
+    if slopes is not None:
+        warn_if_gradients_disagree(x, Y, slopes, group)
+    if not symmetry_breaking:
+        warn_if_contradicted(x, Y, group, unexplained_share(model))
+    calibrate(model, group)
     return model
 
 

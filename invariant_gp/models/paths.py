@@ -22,7 +22,7 @@ class SummedPath(GeneralizedLinearPath):
 
 
 class SeriesPath(GeneralizedLinearPath):
-    """Weights `S x F` on the finite-rank model's `Features`: a Fourier series, and any radial part."""
+    """Weights `S x F` on `Features`: a Fourier series, and any radial part."""
 
     def by_fft(self, x: Tensor, group: CrystalGroup) -> Tensor:
         """Many points `n x d` to `n x S`."""

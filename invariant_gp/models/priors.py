@@ -50,7 +50,7 @@ class NoisePrior(NamedTuple):
         return module
 
 
-# Of the values and of the gradients: for any data; and for calculated energies, good to about 1 meV.
+# Of the values and of the gradients: for any data, and for calculated energies, good to 1 meV.
 ANY_NOISE = NoisePrior(1e-2, 1e-4, 4.0), NoisePrior(math.exp(-6), math.exp(-6), 4.0)
 CALCULATED = NoisePrior(1e-6, 1e-6, 2.0), NoisePrior(1e-4, 1e-4, 2.0)
 
@@ -136,6 +136,6 @@ def with_bonds(
 def with_nuclei(
     orbifold_term: Kernel, nuclei: PairFeatures, scale: float, batch: Size
 ) -> list[Kernel]:
-    """The terms of a field: the orbifold's, which is largest at the nuclei, and radial functions."""
+    """The terms of a field: the orbifold's, largest at the nuclei, and radial functions."""
     peaked = scaled(PeakedKernel(orbifold_term, nuclei), scale**2 * REST_OF_FIELD)
     return [peaked, scaled(RadialKernel(nuclei, batch_shape=batch), scale**2)]

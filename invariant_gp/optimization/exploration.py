@@ -18,7 +18,7 @@ LOW_SHARE = 0.25  # of a crystal's parameters, only the lowest quarter of energi
 
 
 class Targets(NamedTuple):
-    """Encoded points `n x D`, and the `n` factors on their deviations that say which comes first."""
+    """Encoded points `n x D`, and the factors on their deviations that rank them."""
 
     points: Tensor
     weights: Tensor

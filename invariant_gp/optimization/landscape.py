@@ -100,7 +100,7 @@ class Landscape:
         It leads from the row `start` of `minima` up by `barrier`, to the saddle whose coordinates
         and value `saddle` follow, and down by `reverse` to an image of the row `end`. That lies
         `displacement` away, and `translation` primitive cells on, both in the site's fractional
-        coordinates. The barrier's `std` and 95% interval, `low` to `high`, are of posterior samples.
+        coordinates. The barrier's `std` and 95% interval, `low` to `high`, are from samples.
         """
         names = ["start", "end", "barrier", "std", "low", "high", "reverse", "saddle"]
         rows = [self._describe(i, hop) for i, hop in enumerate(self.hops)]

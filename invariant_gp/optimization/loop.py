@@ -30,7 +30,7 @@ def minimize(
     """Find the minimum of an expensive function, never evaluating two equivalent points.
 
     An evaluation that raises or returns NaN is recorded and avoided. If the first five all do,
-    this raises `RuntimeError`. After Ctrl-C or an error, running evaluations are awaited and logged.
+    this raises `RuntimeError`. After Ctrl-C or an error, running evaluations are still logged.
 
     Args:
         objective: For a space that builds atoms, an ASE calculator, or a function of `Atoms` that

@@ -168,7 +168,7 @@ class Site(Periodic):
     Args:
         group: The group.
         wyckoff: Confines the site to a line or plane, such as `"x, 2x, 1/4"` or, in a space group,
-            `"4f"`. The value is still the whole position, while the model sees the free coordinates.
+            `"4f"`. The value is the whole position; the model sees the free coordinates.
         count: The number of identical, and so exchangeable, atoms.
     """
 

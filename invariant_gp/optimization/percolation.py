@@ -16,9 +16,10 @@ class Network(NamedTuple):
 
         Travel starts at the `source` node. The list is shorter than `d` if some never open.
         """
-        islands, found = _Islands(self.cells.shape[1]), []
+        islands, found = _Islands(self.cells.shape[1]), list[int]()
         for edge in np.argsort(levels, kind="stable")[: np.isfinite(levels).sum()].tolist():
-            islands.join(*self.ends[edge].tolist(), self.cells[edge])
+            first, second = self.ends[edge].tolist()
+            islands.join(first, second, self.cells[edge])
             found += [edge] * (islands.dimension(source) - len(found))
             if len(found) == self.cells.shape[1]:
                 break

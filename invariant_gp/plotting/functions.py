@@ -99,7 +99,7 @@ def plot_function(
 
 
 def _outline_domain(ax: Axes, group: CrystalGroup, cells: int) -> None:
-    """The image that lies most within the map. What still leaves it comes back on the other side."""
+    """The image that lies most within the map. What leaves it returns on the other side."""
     images = (
         torch.einsum("gij,vj->gvi", group.rotations, group.domain.vertices)
         + group.translations[:, None]

@@ -108,7 +108,7 @@ def _draw_colours(ax: Any, landscape: Landscape, scale: Scale, window: np.ndarra
     values = scale.of(landscape.energy(relaxed(landscape.energy, space, grid.sites)))
     values = values[grid.labels].reshape(grid.shape)
     low, high, beyond = usual_range(values)
-    pixels = np.stack(np.meshgrid(*(np.linspace(*ends, PIXELS) for ends in window)), -1)
+    pixels = np.stack(np.meshgrid(*(np.linspace(start, end, PIXELS) for start, end in window)), -1)
     nodes = np.moveaxis(pixels @ np.linalg.inv(cell) * grid.shape, -1, 0)
     smooth = ndimage.map_coordinates(values, nodes, mode="grid-wrap")
     image = ax.imshow(
@@ -201,7 +201,7 @@ def draw_network(ax: Any, landscape: Landscape, scale: Scale, hops: list[Any]) -
                 label=f"minimum {letter(row)}",
             )
     if space.diffuses:
-        host = space.host
+        host = space.host  # type: ignore[attr-defined]
         for z in np.unique(host.numbers):
             sites = torch.tensor(host.get_scaled_positions()[host.numbers == z])
             sites = sites[

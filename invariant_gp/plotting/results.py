@@ -40,7 +40,7 @@ def plot_result(result: Result, figure: Any = None) -> Figure:
         figure.suptitle(repr(space), parse_math=False, size="medium")
     if not space.has_site or space.site_group.dim not in (2, 3):
         _draw_cuts(figure.add_subplot(1, 2, 1), landscape, scale, best)
-        route = []
+        route = list[Hop]()
     else:
         route, hops = _route(landscape)
         if space.site_group.dim == 2:
@@ -71,7 +71,7 @@ def _scale(result: Result, best: Tensor) -> Scale:
 
 
 def _route(landscape: Landscape) -> tuple[list[Hop], list[Hop]]:
-    """A chain from the lowest minimum over each hop that limits travel; and all hops up to those."""
+    """A chain from the lowest minimum over the hops that limit travel; and all up to those."""
     limiting = landscape.travel["hop"].dropna().unique().tolist()
     hops = landscape.hops[: max(limiting, default=len(landscape.hops) - 1) + 1]
     steps = [*hops, *(Hop(hop.path.flip(0), hop.values.flip(0)) for hop in hops)]

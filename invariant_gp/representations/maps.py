@@ -73,9 +73,7 @@ class JointEmbedding(nn.Module):
     `group` is the crystal group if one acts on the first columns and nothing on the others.
     """
 
-    def __init__(
-        self, parts: Sequence[tuple[int, FourierMap | Column]], group: CrystalGroup | None = None
-    ) -> None:
+    def __init__(self, parts: Sequence[tuple[int, Any]], group: CrystalGroup | None = None) -> None:
         super().__init__()
         self.group = group
         self.starts = [start for start, _ in parts]

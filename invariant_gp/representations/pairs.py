@@ -18,14 +18,14 @@ from invariant_gp.symmetry.structures import site_kinds
 
 
 class Span(NamedTuple):
-    """Radial functions end at the `cutoff`. Their knots are even below the `knee`, then geometric."""
+    """Radial functions end at the `cutoff`. Knots are even below the `knee`, then geometric."""
 
     cutoff: float
     knee: float
 
 
 BONDS, FIELDS = Span(6.0, 0.5), Span(4.0, 0.15)  # angstrom
-CORES = Span(2.2, 0.1)  # beside many plane waves, only what is too sharp for those
+CORES = Span(2.5, 0.1)  # beside many plane waves, only what is too sharp for those
 BOND_CUTOFF = BONDS.cutoff
 NUM_SPLINES = 40
 DENSITY_DECAY = 2.5  # per bond length, as in embedded-atom potentials

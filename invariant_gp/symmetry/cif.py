@@ -47,8 +47,8 @@ def read_cif(text: str, where: str, wanted: str | int | None = None) -> Crystal:
     if len(crystals) > 1 and len(fitting) != 1:
         warnings.warn(
             f"{where} does not say which of its group's two origins it uses; taking origin 1, with "
-            f"{len(crystals[0].mixes)} sites. Origin 2 would give {len(crystals[1].mixes)}: for that, "
-            "append ':2' to the symbol in the file.",
+            f"{len(crystals[0].mixes)} sites. Origin 2 would give {len(crystals[1].mixes)}: "
+            "for that, append ':2' to the symbol in the file.",
             SymmetryWarning,
             stacklevel=5,
         )
@@ -100,7 +100,7 @@ def _sites(block: gemmi.cif.Block, listed: gemmi.SmallStructure, where: str) -> 
 
 
 def _settings(block: gemmi.cif.Block, listed: gemmi.SmallStructure) -> list[tuple[np.ndarray, ...]]:
-    """The rotations and translations that the file states; two sets if it leaves the origin open."""
+    """The rotations and translations that the file states; two sets if its origin is open."""
     if 0 < len(listed.symops) <= MAX_OPERATIONS:
         choices = [[gemmi.Op(triplet) for triplet in listed.symops]]
     elif listed.spacegroup_hall.strip("?. "):

@@ -12,7 +12,7 @@ from invariant_gp.symmetry.wyckoff import Position, position_through, site_proje
 
 
 class LatticeFreedom(NamedTuple):
-    """A cell with the six parameters `origin + free @ axes`, of which the group's is `combination`."""
+    """A cell with the six parameters `origin + free @ axes`, of which ours is a `combination`."""
 
     values: dict[str, float]  # the free parameters by name, as the group's cell has them
     origin: np.ndarray
@@ -21,7 +21,7 @@ class LatticeFreedom(NamedTuple):
 
 
 def lattice_freedom(group: CrystalGroup) -> LatticeFreedom:
-    """The free parameters of the group's own cell; or, where they are tied, the conventional one's."""
+    """The free parameters of the group's own cell; if those are tied, the conventional one's."""
     rotations = np.unique(group.rotations.numpy().round(9), axis=0)
     combination = np.eye(3)
     if (ties := _ties(rotations)) is None:

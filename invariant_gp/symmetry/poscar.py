@@ -38,7 +38,7 @@ def layout(lines: list[str]) -> Layout | None:
         return None
     if not all(re.fullmatch(VECTOR, line[:120]) for line in head[2:5]):
         return None
-    labels, counts = [], list[int]()
+    labels, counts = list[str](), list[int]()
     for index, line in enumerate(head[5:], 5):
         if found := COUNTS.fullmatch(line):
             counts += map(int, found[1].split())

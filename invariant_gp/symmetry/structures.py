@@ -54,7 +54,7 @@ def as_structure(structure: Any, block: str | int | None = None) -> Structure:
         atoms = _from_pymatgen(structure)
     else:
         raise TypeError(
-            f"Expected a path, an ase.Atoms or a pymatgen Structure; got {type(structure).__name__}."
+            f"Expected a path, ase.Atoms or a pymatgen Structure; got {type(structure).__name__}."
         )
     check_finite(atoms)
     return Structure(atoms)
@@ -128,5 +128,7 @@ def _parse(text: str, path: Path, block: str | int | None) -> Structure:
         return Structure(atoms, declared)
     if is_poscar(text):
         return Structure(parse_poscar(text))
+    if (count := re.match(r"\s*(\d+)\s*\n", text)) and int(count[1]) > text.count("\n"):
+        raise ValueError("it declares more atoms than it has lines")  # ASE would look for them all
     frame = -1 if block is None else int(block)
     return as_structure(ase.io.read(path, frame, do_not_split_by_at_sign=True))

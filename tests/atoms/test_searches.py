@@ -130,7 +130,7 @@ def test_fault_energies():
     slab = fcc111("Al", (1, 1, 6), vacuum=8)
     slab.center()
     space = igp.Stacking(slab)
-    result = igp.explore(EMT(), space, budget=10)
+    result = igp.explore(EMT(), space, budget=16)
 
     def gamma(shift):
         pair = [

@@ -45,15 +45,18 @@ def vasprun(atoms, steps=3):
 
     names = ("e_fr_energy", "e_wo_entrp", "e_0_energy")
     energy = "".join(f'<i name="{name}">{atoms.get_potential_energy()}</i>' for name in names)
-    geometry = f"<crystal>{varray('basis', atoms.cell)}</crystal>{varray('positions', atoms.get_scaled_positions())}"
+    geometry = f"<crystal>{varray('basis', atoms.cell)}</crystal>"
+    geometry += varray("positions", atoms.get_scaled_positions())
     species = "".join(f"<rc><c>{symbol}</c><c>1</c></rc>" for symbol in atoms.symbols)
     return f"""<?xml version="1.0"?>
 <modeling>
 <parameters><i type="int" name="NELM"> 60</i></parameters>
-<kpoints><varray name="kpointlist"><v>0 0 0</v></varray><varray name="weights"><v>1</v></varray></kpoints>
+<kpoints><varray name="kpointlist"><v>0 0 0</v></varray>
+<varray name="weights"><v>1</v></varray></kpoints>
 <atominfo><array name="atoms"><set>{species}</set></array></atominfo>
 <structure name="initialpos">{geometry}</structure>
-<calculation>{f"<scstep><energy>{energy}</energy></scstep>" * steps}<structure>{geometry}</structure>
+<calculation>{f"<scstep><energy>{energy}</energy></scstep>" * steps}
+<structure>{geometry}</structure>
 {varray("forces", atoms.calc.results["forces"])}<energy>{energy}</energy></calculation>
 </modeling>
 """
@@ -63,9 +66,11 @@ def outcar(atoms):
     symbols = list(dict.fromkeys(atoms.symbols))
     potentials = "".join(f" POTCAR:    PAW_PBE {symbol} 01Jan2000\n" for symbol in symbols)
     energy = atoms.get_potential_energy()
-    return f"""{potentials * 2}   ions per type = {" ".join(str(atoms.symbols.count(s)) for s in symbols)}
+    counts = " ".join(str(atoms.symbols.count(symbol)) for symbol in symbols)
+    table = np.hstack([atoms.positions, atoms.calc.results["forces"]])
+    return f"""{potentials * 2}   ions per type = {counts}
    ISPIN  =      1
-   k-points           NKPTS =      1   k-points in BZ     NKDIM =      1   number of bands    NBANDS=      1
+   k-points   NKPTS =      1   k-points in BZ     NKDIM =      1   number of bands    NBANDS= 1
  k-points in reciprocal lattice and weights: x
    0.0 0.0 0.0 1.0
 
@@ -74,7 +79,7 @@ def outcar(atoms):
 {vectors(atoms.cell, "{:13.9f} {:13.9f} {:13.9f} 0 0 0")}
  POSITION                                       TOTAL-FORCE (eV/Angst)
  -----------------------------------------------------------------------------------
-{vectors(np.hstack([atoms.positions, atoms.calc.results["forces"]]), "{:13.5f}" * 3 + "{:14.6f}" * 3)}
+{vectors(table, "{:13.5f}" * 3 + "{:14.6f}" * 3)}
   FREE ENERGIE OF THE ION-ELECTRON SYSTEM (eV)
   ---------------------------------------------------
   free  energy   TOTEN  = {energy:.8f} eV
@@ -220,7 +225,8 @@ def test_with_a_calculator_it_runs_the_loop_itself(run):
     close(facts["best"]["a"], 3.59, 0.01)
     fcc111("Al", (1, 1, 4), vacuum=7).write("Al.vasp")
     facts = run(
-        "search Al.vasp --stacking --calculator ase.calculators.emt:EMT --budget 4 --folder b --json"
+        "search Al.vasp --stacking --calculator ase.calculators.emt:EMT "
+        "--budget 4 --folder b --json"
     )
     assert "unstable" in [fault["kind"] for fault in facts["faults"]]
     assert "Cannot make" in run("search Cu.cif --crystal --calculator nothing", status=1)

@@ -372,7 +372,8 @@ def test_any_damage_ends_in_a_result_or_a_file_format_error(tmp_path, kind):
 UNDER_A_CAP = """
 import resource, sys
 import invariant_gp as igp
-readers = igp.load, igp.read_field, igp.CrystalGroup.from_structure, lambda p: igp.read_table(p, igp.line_group("p1"))
+readers = [igp.load, igp.read_field, igp.CrystalGroup.from_structure]
+readers.append(lambda path: igp.read_table(path, igp.line_group("p1")))
 igp.read_table  # loads it before the cap
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 2**27, used + 2**27))

@@ -33,8 +33,9 @@ def objective(x):
     time.sleep(float(sys.argv[2]))
     return float(x[0])
 
+group, pool = igp.wallpaper_group("p3m1"), ThreadPoolExecutor(3)
 try:
-    igp.minimize(objective, igp.wallpaper_group("p3m1"), 9, log=sys.argv[1], executor=ThreadPoolExecutor(3))
+    igp.minimize(objective, group, 9, log=sys.argv[1], executor=pool)
 except KeyboardInterrupt:
     print("left", flush=True)
 """

@@ -78,7 +78,13 @@ class ConditionedGP(SingleTaskGP):
         if not output_indices or self.num_outputs == 1:
             return super().posterior(X, None, observation_noise, posterior_transform)
         joint = super().posterior(X, None, observation_noise).distribution
-        return of_outputs([joint[..., i] for i in output_indices], X, posterior_transform)
+        sizes = self.num_outputs, X.shape[-2]  # the outputs follow each other, and are independent
+        blocks = joint.covariance_matrix.unflatten(-1, sizes).unflatten(-3, sizes)
+        outputs = [
+            MultivariateNormal(joint.mean[..., i], to_linear_operator(blocks[..., i, :, i, :]))
+            for i in output_indices
+        ]
+        return of_outputs(outputs, X, posterior_transform)
 
     def get_fantasy_model(
         self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None

@@ -17,8 +17,8 @@ from invariant_gp.representations.fourier import FourierBasis
 from invariant_gp.representations.pairs import NUM_SPLINES, PairFeatures
 from invariant_gp.representations.transform import ModeBox
 
-# The prior's shape is fixed, since thousands of points leave little to it. Lengths are in angstroms.
-CORE, DECAY, SMOOTHNESS = 0.3, 0.7, 0.6
+# The prior's shape is fixed, since thousands of points leave little to it. In angstroms:
+CORE, DECAY, SMOOTHNESS = 0.3, 0.7, 1.0
 CHUNK = 2**17  # points whose dense features are held at once
 SHELLS = torch.tensor([0.15, 0.3, 0.45, 0.6, 0.8, 1.0, 1.3, 1.7, 2.2, 3.0], dtype=torch.float64)
 WITNESSES = 1000  # kept in each shell around the nuclei, to measure the residuals there
@@ -88,7 +88,7 @@ def core_sums(
 
 
 def core_variance(nuclei: PairFeatures, box: ModeBox, x: Tensor, covariance: Tensor) -> Tensor:
-    """What radial functions add to a variance `n`, given their `R x (m + R)` covariance with all."""
+    """What radial functions add to a variance `n`, from their `R x (m + R)` covariances."""
     variances, size = x.new_zeros(len(x)), len(box.basis.eigenvalues)
     for rows, features in supports(nuclei, x):
         variances[rows] = (features @ covariance[:, size:] * features).sum(1)
@@ -138,7 +138,7 @@ class Witnesses:
         self._kept = [table[rows] for table in tables]
 
     def residual_variances(self, mean: Callable[[Tensor], Tensor]) -> Tensor:
-        """`shells x k` mean squared residuals of a function. An empty shell takes the next one's."""
+        """`shells x k` mean squared residuals of a function. Empty shells take the next."""
         _, shells, x, values = self._kept
         squares = (mean(x) - values) ** 2
         filled = shells.unique()

@@ -43,7 +43,7 @@ class _SeriesKernel(Kernel):
         self.basis, self.root, self._source = model.features, root, [model]
 
     def _unresolved(self, x: Tensor) -> Tensor:
-        """Each value's own variance `... x n`. With several outputs, they are the last batch axis."""
+        """Each value's own variance `... x n`. Several outputs are the last batch axis."""
         (model,) = self._source
         variances = model.unresolved_at(x) / model.scale**2
         if model.num_outputs == 1:

@@ -127,7 +127,7 @@ class FourierGP(Predictor, Model, FantasizeMixin):
         return weights.log_evidence(*self._regression(), self.squares, self.num_points)
 
     def _regression(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The Gram matrix, projections, prior variances and noise. Radial functions are whitened."""
+        """The Gram matrix, projections, prior variances and noise, with whitened cores."""
         variances = (
             self.covar_module.outputscale[:, None] * self.covar_module.base_kernel.spectrum[:, 0]
         )
@@ -161,7 +161,7 @@ class FourierGP(Predictor, Model, FantasizeMixin):
         return ModeBox(self.products, self.group).gram(self.moments, size).to(self.moments)
 
     def weights(self) -> tuple[Tensor, Tensor]:
-        """The mean of the coefficients of `features`, less the data's; and their covariance's root."""
+        """The coefficients of `features`, without the offset, and their covariance's root."""
 
         def compute() -> tuple[Tensor, Tensor]:
             regression = self._regression()
@@ -300,7 +300,7 @@ class FourierGP(Predictor, Model, FantasizeMixin):
         series: Any,
         of_cores: Callable[[Tensor], Tensor],
     ) -> Tensor:
-        """`shape x k`: each output's series by an FFT, plus a function of the nuclei at each orbit."""
+        """`shape x k`: each output's series by an FFT, plus a function of the nuclei."""
         group = self._grid_group(shape)
         grids = torch.stack(
             [inverse_fourier_transform(basis, terms, shape) for terms in series], -1

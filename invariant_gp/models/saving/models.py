@@ -29,7 +29,7 @@ class Mismatch(ValueError):
 def describe(model: InvariantGP | FourierGP) -> tuple[Header, Arrays]:
     """All that `assemble` needs."""
     group, arrays = maps.describe_group(model.group)
-    header = {"metadata": model.metadata, "group": group}
+    header: Header = {"metadata": model.metadata, "group": group}
     header |= {"kernel": model.kernel_name, "nu": str(model.nu)}
     own, data = _describe_fourier(model) if isinstance(model, FourierGP) else _describe_dense(model)
     return header | own, arrays | prefixed("state", _state(model)) | prefixed("data", data)

@@ -82,8 +82,8 @@ def _unresolved_by_shell(model: FourierGP, witnesses: Witnesses) -> Tensor:
 def _warn_of_truncation(model: FourierGP) -> None:
     warnings.warn(
         f"{len(model.basis.eigenvalues)} basis functions leave "
-        f"{model.likelihood.noise.detach().max().sqrt():.2%} of the data's spread unresolved, as at "
-        "sharp cusps. The standard deviations include it. Raise max_functions for more.",
+        f"{model.likelihood.noise.detach().max().sqrt():.2%} of the data's spread unresolved, "
+        "as at sharp cusps. The standard deviations include it. Raise max_functions for more.",
         TruncationWarning,
         stacklevel=4,
     )
