@@ -28,4 +28,4 @@ table = pd.DataFrame(rows, columns=["u", "v", "energy", "fx", "fy"])
 table.to_csv(HERE / "o_on_pt111.csv", index=False, float_format="%.10g")
 
 stepped = fcc211("Cu", (3, 3, 4), vacuum=8.0)
-stepped.write(Path(__file__).with_name("cu211.vasp"))
+stepped.write(HERE / "cu211.vasp")

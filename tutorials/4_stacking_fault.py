@@ -22,8 +22,8 @@ figure.savefig("figures/4_stacking_fault.png", dpi=90)
 # %% [markdown]
 # ![The surface, and the path of a partial dislocation](figures/4_stacking_fault.png)
 #
-# EMT reaches so few neighbours that its stable fault costs next to nothing, or less. The model is
-# true to that: compare it with shifts that it has not seen.
+# The stable fault is the other hollow, and the unstable one the pass on the way there. Compare
+# the model with shifts that it has not seen.
 
 # %%
 shifts = np.random.default_rng(0).random((30, 2))

@@ -35,7 +35,7 @@ def position_through(group: CrystalGroup, point: np.ndarray, projector: np.ndarr
     ]:
         if np.linalg.matrix_rank([*axes, vector], tol=1e-6) > len(axes):
             axes = np.vstack([axes, vector])
-    return Position(axes, point - point @ np.linalg.pinv(axes) @ axes)
+    return Position(axes, (point - point @ np.linalg.pinv(axes) @ axes).round(14) + 0.0)
 
 
 def site_projector(group: CrystalGroup, point: np.ndarray) -> np.ndarray:

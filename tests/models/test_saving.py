@@ -58,10 +58,37 @@ def test_round_trip(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", ["dense", "separable", "fourier"])
-def test_version_1_files_open(name):
+def test_version_1_files_open(name, tmp_path):
     model = igp.load(FIXTURES / f"v1_{name}.igp")
     expected = model.metadata["expected"]
-    close(torch.stack(model.predict(expected["X"])), [expected["mean"], expected["std"]])
+    igp.save(model, tmp_path / "model")
+    for version in (model, igp.load(tmp_path / "model")):
+        close(torch.stack(version.predict(expected["X"])), [expected["mean"], expected["std"]])
+
+
+@pytest.mark.parametrize("name", ["nuclei", "cores", "molecule", "crystal"])
+def test_version_2_files_open(name):
+    model = igp.load(FIXTURES / f"v2_{name}.igp")
+    expected = model.metadata["expected"]
+    close(torch.stack(model.predict(expected["X"])), [expected["mean"], expected["std"]], 1e-8)
+
+
+def test_a_version_1_state_dict_gives_the_model_that_it_was():
+    group, x = igp.CrystalGroup.from_structure(bulk("Po", "sc", a=3.35)), rand(14, 3)
+    y = torch.exp(-group.distance(x, [0, 0, 0]))
+    model = igp.InvariantGP(x[:10], y[:10], group, train_gradients=0 * x[:10] + 0.1)
+    with np.load(FIXTURES / "v1_state_dict.npz") as arrays:
+        state = {name: torch.tensor(array) for name, array in arrays.items()}
+    expected = state.pop("expected")
+    assert model.has_nuclei
+    model.load_state_dict(state)
+    close(torch.stack(model.predict(x[10:])), expected)
+
+
+def test_a_bug_in_saving_is_not_called_an_unsupported_model(tmp_path, monkeypatch):
+    monkeypatch.setattr("invariant_gp.models.saving.maps.describe_group", lambda _: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        igp.save(igp.InvariantGP(X, FIELD(X), GROUP), tmp_path / "model")
 
 
 def test_damaged_newer_and_foreign_files(tmp_path):
