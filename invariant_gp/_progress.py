@@ -1,11 +1,15 @@
 """A progress bar that appears only once the work turns out to be long."""
 
+import random
 import time
 from collections.abc import Iterator, Sequence
 from typing import TypeVar
 
-from rich.console import Console
-from rich.progress import Progress
+_random_state = random.getstate()  # importing rich draws from it
+from rich.console import Console  # noqa: E402
+from rich.progress import Progress  # noqa: E402
+
+random.setstate(_random_state)
 
 LONG = 3.0  # seconds
 

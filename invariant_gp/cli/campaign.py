@@ -36,7 +36,8 @@ from invariant_gp.io.outputs import Output, read_folder
 from invariant_gp.optimization.evaluations import Evaluation
 from invariant_gp.optimization.optimizer import Optimizer
 
-SETTINGS, POINT, FAILED, EARLIER = "search.json", ".point.json", "FAILED", ".earlier.traj"
+SETTINGS, FAILED = "search.json", "FAILED"
+INPUTS, POINT, EARLIER = ".inputs", ".point.json", ".earlier.traj"
 UNRELAXED_FORCE = 0.1  # eV per angstrom; an output with more on a free atom is still relaxing
 SITE_TOLERANCE, BARRIER_TOLERANCE, ATOM_TOLERANCE = 0.025, 0.01, 0.005  # eV
 FAULT_TOLERANCE = 3.0  # mJ/m2
@@ -58,58 +59,33 @@ class Campaign:
 
     Attributes:
         settings: What is searched, and how.
+        file_format: ASE's description of the format in which structures are written.
         space: The space that they describe.
     """
 
-    def __init__(self, folder: Path) -> None:
-        self.folder, self.settings = folder, _read_settings(folder)
-        self.space = _space(self.settings["problem"], folder / ".inputs")
+    def __init__(self, folder: Path, settings: dict[str, Any] | None = None) -> None:
+        self.folder, self.settings = folder, settings or _read_settings(folder)
+        self.file_format = _writable_format(self.settings.get("format", "vasp"))
+        self.space = _space(self.settings["problem"], folder / INPUTS)
 
     @classmethod
     def open(
         cls, folder: Path, problem: dict[str, Any], files: dict[str, Path], **choices: Any
     ) -> "Campaign":
         """Start a search, or take up the same one. `choices` other than None are kept."""
-        contents = {role: path.read_bytes() for role, path in files.items()}
-        names = {
-            role: f"{hashlib.sha256(contents[role]).hexdigest()[:8]}-{files[role].name}"
-            for role in files
-        }
-        problem = problem | names
-        known = _read_settings(folder) if (folder / SETTINGS).exists() else {"problem": problem}
-        if differing := [
-            name
-            for name in problem
-            if _essence(known["problem"].get(name)) != _essence(problem[name])
-        ]:
+        problem = problem | {role: _keep_copy(path, folder) for role, path in files.items()}
+        settings = _read_settings(folder) if (folder / SETTINGS).exists() else {"problem": problem}
+        known = settings["problem"]
+        if differing := [k for k in problem if _essence(known.get(k)) != _essence(problem[k])]:
             raise ValueError(
                 f"{folder} holds a search that differs in: {', '.join(differing)}. "
                 "Give another --folder."
             )
-        (folder / ".inputs").mkdir(exist_ok=True)
-        for role, content in contents.items():
-            with replacing(folder / ".inputs" / known["problem"][role]) as temporary:
-                temporary.write_bytes(content)
-        campaign = cls.__new__(cls)
-        campaign.settings = known | {
-            name: value for name, value in choices.items() if value is not None
-        }
-        campaign.folder, campaign.space = folder, _space(known["problem"], folder / ".inputs")
-        campaign.file_format  # noqa: B018 - a wrong one is refused before anything is settled
+        settings |= {name: value for name, value in choices.items() if value is not None}
+        campaign = cls(folder, settings)  # whatever is wrong is refused before it is settled
         with replacing(folder / SETTINGS) as temporary:
-            temporary.write_text(json.dumps(campaign.settings, indent=1))
+            temporary.write_text(json.dumps(settings, indent=1))
         return campaign
-
-    @property
-    def file_format(self) -> Any:
-        """ASE's description of the format in which structures are written."""
-        name = self.settings.get("format", "vasp")
-        found = ioformats.get("extxyz" if name == "xyz" else name) or extension2format.get(name)
-        if found is None or not found.can_write:
-            raise ValueError(
-                f"ASE writes no format {name!r}. Try vasp, espresso-in, aims, extxyz or cif."
-            )
-        return found
 
     @property
     def extension(self) -> str:
@@ -284,6 +260,23 @@ def calculator_from(name: str) -> Any:
             f"Cannot make the calculator {name!r} ({error!r}). Give one of ASE's names, or "
             "module:function for an importable function that returns one."
         ) from error
+
+
+def _writable_format(name: str) -> Any:
+    found = ioformats.get("extxyz" if name == "xyz" else name) or extension2format.get(name)
+    if found is None or not found.can_write:
+        raise ValueError(f"ASE writes no format {name!r}. Try vasp, espresso-in, extxyz or cif.")
+    return found
+
+
+def _keep_copy(path: Path, folder: Path) -> str:
+    """Copy an input into the search, so that it outlives the original; and give its name there."""
+    content = path.read_bytes()
+    name = f"{hashlib.sha256(content).hexdigest()[:8]}-{path.name}"
+    (folder / INPUTS).mkdir(exist_ok=True)
+    with replacing(folder / INPUTS / name) as temporary:
+        temporary.write_bytes(content)
+    return name
 
 
 def _essence(setting: Any) -> Any:

@@ -22,6 +22,7 @@ from invariant_gp.symmetry.group import CrystalGroup
 
 # The relative gain at which training stops. Physical priors leave a search little to gain.
 TOLERANCE, SEARCH_TOLERANCE = 2e-5, 1e-3
+ATTEMPTS = 3  # radial functions range over many orders of magnitude, and can derail a first one
 FEW_POINTS, MANY_POINTS = 10, 50  # to calibrate at all, and to trust the tail of the errors
 WIDENINGS = 0.2, 5.0
 FLATTERY = 1.8  # over the root of the count; it makes 95% intervals cover on 20 to 200 points
@@ -68,7 +69,7 @@ def train(model: InvariantGP) -> float:
         lambda: log_posterior(model),
         model,
         count,
-        1 if is_search else 4,
+        ATTEMPTS if model.has_nuclei else 1,
         ftol=tolerance,
         maxiter=200,
     )
