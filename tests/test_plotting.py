@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
@@ -44,3 +45,26 @@ def test_the_other_pictures():
     plotting.plot_kernel(igp.OrbifoldKernel(GROUP), GROUP, [0.25, 0.5], axes[3], resolution=4)
     close(axes[3].collections[0].get_array()[1, 2], 1)
     assert plotting.plot_orbifold(GROUP, figure.add_subplot(projection="3d")).get_title() == "p3m1"
+
+
+def test_outliers_set_no_scale(ax):
+    def spiked(x):
+        return bumps(GROUP)(x) + 1e3 * (GROUP.distance(x, [0, 0]) < 0.1)
+
+    assert plotting.plot_function(spiked, GROUP, ax, resolution=30).collections[0].norm.vmax < 20
+    history = pd.DataFrame({"value": [3, 900, 2, 1.5, 1.2, 1]})
+    progress = plotting.plot_progress(
+        history.assign(best=history["value"].cummin()), Figure().gca()
+    )
+    assert 3 < progress.get_ylim()[1] < 4
+
+
+def test_the_domains_outline_stays_on_the_map(ax):
+    group = igp.wallpaper_group("p2", (2, 3, 70))
+    with_outline = plotting.plot_function(bumps(group), group, ax, resolution=8)
+    without = plotting.plot_function(
+        bumps(group), group, Figure().gca(), resolution=8, domain=False
+    )
+    assert with_outline.get_xlim() == without.get_xlim()
+    assert all(patch.get_clip_path() for patch in with_outline.patches)
+    assert with_outline.patches

@@ -76,8 +76,10 @@ def _terms(basis: FourierBasis, origin: ArrayLike = 0.0) -> tuple[np.ndarray, ..
 class ModeBox:
     """A basis laid out in a box of the primitive cell's Fourier modes, in 1 to 3 dimensions."""
 
-    def __init__(self, basis: FourierBasis, group: CrystalGroup) -> None:
-        self.basis = basis
+    def __init__(
+        self, basis: FourierBasis, group: CrystalGroup, tolerance: float = NUFFT_TOLERANCE
+    ) -> None:
+        self.basis, self._tolerance = basis, tolerance
         self._axes = group.primitive.basis
         self._waves, self._terms, self._owners = _terms(basis)
         modes = (self._waves @ self._axes.T).round().astype(int)
@@ -162,7 +164,7 @@ class ModeBox:
 
     def _plan(self, kind: int) -> finufft.Plan:
         threads = torch.get_num_threads()
-        return finufft.Plan(kind, self._shape, eps=NUFFT_TOLERANCE, isign=1, nthreads=threads)
+        return finufft.Plan(kind, self._shape, eps=self._tolerance, isign=1, nthreads=threads)
 
     def _load_chunks(self, plan: finufft.Plan, points: np.ndarray) -> Iterator[slice]:
         for start in range(0, len(points), NUFFT_CHUNK):
@@ -174,9 +176,9 @@ class ModeBox:
 
 def grid_shape(points: np.ndarray) -> tuple[int, ...] | None:
     """The shape of a modest regular grid that has all points on its nodes, if there is one."""
-    shape = []
+    shape, sample = [], np.append(0, np.random.default_rng(0).integers(len(points), size=20_000))
     for column in (points - points[0]).T:
-        gaps = np.diff(np.sort(column[:10_000] % 1), append=1)
+        gaps = np.diff(np.sort(column[sample] % 1), append=1)
         size = round(1 / gaps[gaps > 1e-9].min())
         if size > 4096 or np.abs(column * size - (column * size).round()).max() > 1e-11:
             return None

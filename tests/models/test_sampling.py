@@ -63,3 +63,8 @@ def test_bad_arguments():
         igp.sample_prior(GROUP, nu=2.0)
     with pytest.raises(ValueError, match="positive"):
         igp.sample_prior(GROUP, lengthscale=0)
+
+
+def test_one_sample_is_the_first_of_several():
+    group, x = igp.wallpaper_group("p6"), rand(9, 2)
+    close(igp.sample_prior(group, 1)(x)[0], igp.sample_prior(group, 2)(x)[0])

@@ -14,6 +14,8 @@ from invariant_gp.representations.pairs import PairFeatures
 from invariant_gp.representations.transform import ModeBox
 from invariant_gp.symmetry.group import CrystalGroup
 
+CORE_TOLERANCE = 1e-11  # these transforms take most of the time, and this is below the noise floor
+
 
 class Statistics(NamedTuple):
     """Weighted sums over `n` points, with `z = (y - offset) / scale` of mean 0 and variance 1."""
@@ -48,6 +50,7 @@ class Accumulator:
     ) -> None:
         self._dim, self._nuclei = group.dim, nuclei
         self._narrow, self._wide = ModeBox(basis, group), ModeBox(products, group)
+        self._for_cores = ModeBox(basis, group, CORE_TOLERANCE)
         self.witnesses = None if nuclei is None else Witnesses(nuclei)
         self._sums: list[Tensor] = []
         self._kinds: set[tuple[int, bool]] = set()
@@ -64,7 +67,7 @@ class Accumulator:
         projections = torch.stack([self._narrow.analyze(x, weights * column) for column in z.T])
         terms = [self._wide.analyze(x, weights), projections, weights @ z**2]
         if self._nuclei is not None and self.witnesses is not None:
-            terms += core_sums(self._nuclei, self._narrow, x, weights, z)
+            terms += core_sums(self._nuclei, self._for_cores, x, weights, z)
             self.witnesses.add(x, values)
         self._sums = (
             [a + b for a, b in zip(self._sums, terms, strict=True)] if self._count else terms
