@@ -124,6 +124,17 @@ def test_no_proposal_collides(space):
         assert neighbor_list("d", atoms, 3.0).min() > 0.9
 
 
+def test_atoms_do_not_collide_even_where_the_objective_rewards_it():
+    distances = []
+
+    def closest_distance(atoms):
+        distances.append(neighbor_list("d", atoms, 3.0).min())
+        return distances[-1]
+
+    igp.minimize(closest_distance, built("interstitial"), budget=7)
+    assert 0.5 < min(distances) < distances[0]
+
+
 @pytest.mark.parametrize("name", ["tilted", "interstitial", "letters", "stacking"])
 def test_pair_features_are_a_direct_sum(name):
     space = built(name)

@@ -88,3 +88,10 @@ def test_constant_data_and_bad_chunks():
         igp.fit_chunks([], GROUP)
     with pytest.raises(ValueError, match="n x 2"):
         igp.fit_chunks([(rand(9, 3), rand(9))], GROUP)
+
+
+def test_a_whole_grid_that_the_basis_resolves_has_intervals_as_narrow_as_its_errors(real_data):
+    field = igp.read_field(real_data / "fields/EMD-3001_P21.map")
+    mean, std = igp.fit(field.X, field.Y, field.group).predict(field.X[::100])
+    assert (mean - field.Y[::100]).abs().max() < 2 * std.min()
+    assert std.max() < 1e-3 * field.Y.std()

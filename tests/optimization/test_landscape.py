@@ -80,6 +80,13 @@ def test_a_tolerance_stops_a_search_that_has_found_the_minimum():
     assert not igp.minimize(hexagonal_energy, HEXAGONAL, budget=4, tolerance=0.01).converged
 
 
+def test_many_values_from_one_corner_do_not_meet_a_tolerance():
+    optimizer = igp.Optimizer(HEXAGONAL, tolerance=0.01)
+    for point in 0.1 * rand(20, 2).numpy():
+        optimizer.tell(point, hexagonal_energy(point))
+    assert not optimizer.converged
+
+
 def test_a_baseline_gets_its_weight_and_a_useless_one_none():
     x, test = rand(2, 40, 2)
     truth = torch.tensor([hexagonal_energy(point) for point in torch.cat([x, test])])

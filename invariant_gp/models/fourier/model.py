@@ -153,10 +153,18 @@ class FourierGP(Predictor, Model, FantasizeMixin):
             self.noise,
         )
 
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether the weights are independent, as on a whole grid, so that none is factorised."""
+        return self.cores is None and self._waves_are_orthogonal()
+
+    def _waves_are_orthogonal(self) -> bool:
+        return bool(self.moments[1:].abs().le(ORTHOGONAL * self.moments[0]).all())
+
     def _wave_gram(self) -> Tensor:
         """`m x m`; or its diagonal alone, if the waves are orthogonal over the points."""
         size = len(self.basis.eigenvalues)
-        if self.moments[1:].abs().le(ORTHOGONAL * self.moments[0]).all():
+        if self._waves_are_orthogonal():
             return self.moments[0].expand(size)
         return ModeBox(self.products, self.group).gram(self.moments, size).to(self.moments)
 

@@ -96,7 +96,7 @@ def _train_fourier(model: FourierGP, previous: FourierGP | None) -> float:
     # Every point informs the noise, but only each function the kernel. Without equal curvatures
     # L-BFGS would crawl, so the noise is first brought close by its own fixed-point step.
     raw_noise = model.likelihood.noise_covar.raw_noise
-    is_large = len(model.basis.eigenvalues) > LARGE
+    is_large = len(model.basis.eigenvalues) > LARGE and not model.is_diagonal
     with quiet_numerics():
         for _ in range(1 if is_large else 2):
             (slope,) = torch.autograd.grad(model.log_evidence(), raw_noise)
