@@ -105,17 +105,24 @@ def fit(
     if not isinstance(group, CrystalGroup):
         return model
     if model.has_nuclei and len(x) <= SPARSE_POINTS:
-        # A field that is smooth even at its nuclei is extrapolated into them better by waves.
         smooth = smooth_embedding(group, column_widths(x)[dim:])
-        rival_evidence, rival = best_trained(build(smooth, baseline=cheap) for cheap in baselines)
-        if rival_evidence > evidence or unexplained_share(rival) < unexplained_share(model):
-            model = rival
+        rivals = (build(smooth, baseline=cheap) for cheap in baselines)
+        model = _unless_smooth_is_better(model, evidence, rivals)
     if slopes is not None:
         warn_if_gradients_disagree(x, Y, slopes, group)
     if not symmetry_breaking:
         warn_if_contradicted(x, Y, group, unexplained_share(model))
     calibrate(model, group)
     return model
+
+
+def _unless_smooth_is_better(
+    model: InvariantGP, evidence: float, rivals: Iterable[InvariantGP]
+) -> InvariantGP:
+    """A field that is smooth even at its nuclei is extrapolated into them better by waves."""
+    rival_evidence, rival = best_trained(rivals)
+    explains_more = unexplained_share(rival) < unexplained_share(model)
+    return rival if rival_evidence > evidence or explains_more else model
 
 
 def _check_dense_size(rows: int) -> None:

@@ -216,7 +216,7 @@ def draw_network(ax: Any, landscape: Landscape, scale: Scale, hops: list[Any]) -
                 color=jmol_colors[z],
                 ec="black",
                 lw=0.4,
-                alpha=0.35,
+                alpha=0.55,
                 label=chemical_symbols[z],
             )
     unit = " (Å)" if space.builds_atoms else ""
