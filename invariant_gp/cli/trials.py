@@ -83,11 +83,11 @@ def run(data: Data, model: Any, train: Tensor, test: Tensor, args: Namespace) ->
         }
         if len(train) <= MAX_PEER:
             return trials | _peers(data, train, test)
-        draws = [train[start : start + FEW] for start in range(0, SPLITS * FEW, FEW)]
+        splits = _small_splits(data, args.seed) or [(train[:FEW], test)]
         repeats = [
-            {"held_out_few": _ours(data, data.fit(rows, args), rows, test)}
-            | _peers(data, rows, test)
-            for rows in draws
+            {"held_out_few": _ours(data, data.fit(rows, args), rows, others)}
+            | _peers(data, rows, others)
+            for rows, others in splits
         ]
     return trials | {name: _median([repeat[name] for repeat in repeats]) for name in repeats[0]}
 
@@ -96,20 +96,26 @@ def lines(trials: dict[str, Trial], data: Data) -> list[str]:
     """The trials, for people."""
     if not trials:
         return ["Too few orbits to hold some out."]
-    text = [f"On {len(trials['held_out'].truth)} points of held-out orbits:"]
+    text = ["On held-out orbits:"]
     for name, trial in trials.items():
         facts = trial.facts
         error = f"{facts['rmse']:.3g} {data.metadata['units']}".strip()
         text.append(
             f"  {NAMES[name]:>9} GP, {trial.points:>6} points: RMSE {error} "
             f"({facts['rmse'] / (data.spread or 1):.3%} of the spread), 95% intervals cover "
-            f"{facts['coverage']:.0%}" + f"; median of {trial.splits} draws" * (trial.splits > 1)
+            f"{facts['coverage']:.0%}" + f"; median of {trial.splits} splits" * (trial.splits > 1)
         )
     strongest = min(("folded", "periodic"), key=lambda name: trials[name].facts["rmse"])
     inputs = (
         "points folded into one asymmetric unit" if strongest == "folded" else "sines and cosines"
     )
     return [*text, f"The strongest peer is the {strongest} GP: BoTorch's SingleTaskGP on {inputs}."]
+
+
+def _small_splits(data: Data, seed: int) -> list[tuple[Tensor, Tensor]]:
+    """Each tests on all other orbits, since a fixed fifth may miss the nuclei that set the RMSE."""
+    splits = (data.split(seed + k, FEW) for k in range(SPLITS))
+    return [(train, test) for train, test in splits if len(test) > 1]
 
 
 def _ours(data: Data, model: Any, train: Tensor, test: Tensor) -> Trial:
