@@ -14,7 +14,7 @@ from benchmarks.make_fields import STRUCTURES, computed_field
 from benchmarks.peers import AveragedKernel
 from invariant_gp.models import priors
 from invariant_gp.models.training import calibrate, train
-from invariant_gp.representations.embedding import smooth_embedding
+from invariant_gp.representations.embedding import crystal_embedding
 from invariant_gp.scoring import fit_folded, fit_periodic, folding, split_by_orbit
 
 SEEDS, POINTS, TESTS, NEAR = 10, 200, 2000, 0.7
@@ -36,7 +36,7 @@ def tuned(kernel, inputs, X, y, group):
 
 
 def without_radial(X, y, group):
-    model = igp.InvariantGP(X, y, smooth_embedding(group, []))
+    model = igp.InvariantGP(X, y, crystal_embedding(group))
     train(model)
     calibrate(model, group)
     return model.predict

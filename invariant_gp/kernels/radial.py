@@ -1,13 +1,16 @@
 """A field as unknown radial functions on its nuclei, and a rest that is largest there."""
 
+import math
 from typing import Any
 
 import torch
 from botorch.sampling.pathwise.features.generators import GenKernelFeatures, gen_kernel_features
+from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from invariant_gp.kernels.base import (
+    MAX_SIGMAS,
     KernelFeatures,
     MappedKernel,
     Slopes,
@@ -52,6 +55,11 @@ class RadialKernel(LinearFeatureKernel):
         add_whitened(
             self, raw_amplitude=count, raw_decay=count, raw_core=count, raw_smoothness=count
         )
+
+    def keep_cores_above(self, radius: float) -> None:
+        """Bound the learned cores from below, in angstroms."""
+        least = math.log(radius / CORE[0]) / CORE[1]
+        self.register_constraint("raw_core", Interval(least, MAX_SIGMAS, transform=None))
 
     def coefficient_covariance(self) -> Tensor:
         """`batch x C x J x J`."""
@@ -112,6 +120,10 @@ class PeakedKernel(MappedKernel):
     def factor(self, x: Tensor) -> Tensor:
         """`a`, `... x n x 1`."""
         return self._factor(self._map(x))
+
+    def steepen(self, factor: float) -> None:
+        """Divide the peaks' decay lengths by a factor. Their heights at 1 angstrom stay."""
+        self.raw_decay.data.sub_(math.log(factor) / PEAK_DECAY[1]).clamp_(min=-MAX_SIGMAS)
 
     def _factor(self, features: Tensor) -> Tensor:
         return log_normal(self.raw_floor, *FLOOR) + self._peaks(features)

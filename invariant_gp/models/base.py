@@ -110,9 +110,9 @@ def _shaped(mean: Tensor, variance: Tensor, shape: tuple[int, ...]) -> tuple[Ten
     return mean.reshape(shape).squeeze(-1), std.reshape(shape).squeeze(-1)
 
 
-def set_batch_shape(kernel: Kernel, shape: torch.Size) -> None:
-    """Tell a kernel and all within it that their parameters now have this batch shape."""
-    for part in kernel.modules():
+def set_batch_shape(module: torch.nn.Module, shape: torch.Size) -> None:
+    """Tell all kernels in a module that their parameters now have this batch shape."""
+    for part in module.modules():
         if isinstance(part, Kernel):
             part.batch_shape = shape
 

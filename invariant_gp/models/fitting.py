@@ -11,7 +11,7 @@ from invariant_gp._arrays import ArrayLike, as_tensor
 from invariant_gp._isolation import with_autograd
 from invariant_gp.models.data import gradient_data, training_data
 from invariant_gp.models.dense import InvariantGP
-from invariant_gp.models.dense.defaults import column_widths, crystal_of
+from invariant_gp.models.dense.defaults import crystal_of
 from invariant_gp.models.fourier import FourierGP
 from invariant_gp.models.fourier.statistics import independent_rows
 from invariant_gp.models.training.dense import best_trained, calibrate
@@ -21,7 +21,7 @@ from invariant_gp.models.training.diagnostics import (
     warn_if_gradients_disagree,
 )
 from invariant_gp.models.training.fourier import train_on_chunks
-from invariant_gp.representations.embedding import smooth_embedding
+from invariant_gp.representations.maps import JointEmbedding
 from invariant_gp.symmetry.group import CrystalGroup
 
 DENSE_POINTS = 2000  # above this, `fit` prefers the finite-rank model
@@ -105,7 +105,7 @@ def fit(
     if not isinstance(group, CrystalGroup):
         return model
     if model.has_nuclei and len(x) <= SPARSE_POINTS:
-        smooth = smooth_embedding(group, column_widths(x)[dim:])
+        smooth = next(part for part in model.modules() if isinstance(part, JointEmbedding))
         rivals = (build(smooth, baseline=cheap) for cheap in baselines)
         model = _unless_smooth_is_better(model, evidence, rivals)
     if slopes is not None:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from invariant_gp._arrays import sobol
 from invariant_gp.errors import SymmetryError
-from invariant_gp.representations.embedding import smooth_embedding
+from invariant_gp.representations.embedding import crystal_embedding
 from invariant_gp.representations.maps import Column, FourierMap, harmonic_map
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.letters import LETTER, lettered_position
@@ -123,7 +123,7 @@ class Periodic(Parameter):
         if self.copies > 1 or self.group.dim > 3:
             size = max(12, 4 * self.copies * self.group.dim, 8 * self.group.dim)
             return [(0, harmonic_map(self.group, size, self.copies))]
-        return [(0, part) for part in smooth_embedding(self.group, []).parts]  # type: ignore[misc]
+        return [(0, part) for part in crystal_embedding(self.group).parts]  # type: ignore[misc]
 
     def distance(self, x1: Tensor, x2: Tensor) -> Tensor:
         pairs = self.group.distance(x1.reshape(-1, self.group.dim), x2.reshape(-1, self.group.dim))

@@ -117,24 +117,14 @@ def crystal_embedding(
     return JointEmbedding([*((0, m) for m in crystal_maps(orbifold)), *columns], orbifold.group)
 
 
-def smooth_embedding(
-    group: CrystalGroup | OrbifoldEmbedding, widths: list[float]
-) -> JointEmbedding:
-    """The same with Gaussians on any atoms, for a model that has no radial functions."""
-    plain = crystal_embedding(group, widths)
-    parts: list[Any] = list(zip(plain.starts, plain.parts, strict=True))
-    if plain.group is not None and (atoms := atom_map(plain.group)) is not None:
-        parts.insert(len(parts) - len(widths), (0, atoms))
-    return JointEmbedding(parts, plain.group)
-
-
 def crystal_maps(orbifold: OrbifoldEmbedding) -> list[FourierMap]:
-    """The embedding and the lowest harmonics.
+    """The embedding, the lowest harmonics, and any atoms.
 
     The embedding keeps orbits apart, but its ripples hide how simple a smooth field is. The
     harmonics show that, and the evidence weighs one against the other.
     """
-    return [orbifold, harmonic_map(orbifold.group, 8 * orbifold.input_dim, decay=2)]
+    harmonics = harmonic_map(orbifold.group, 8 * orbifold.input_dim, decay=2)
+    return [m for m in (orbifold, harmonics, atom_map(orbifold.group)) if m is not None]
 
 
 def classical_mds(distances: Tensor) -> Tensor:

@@ -5,6 +5,9 @@ from ase.build import bulk
 import invariant_gp as igp
 from invariant_gp._arrays import grid_nodes
 from invariant_gp.kernels.base import Slopes, slope_covariance
+from invariant_gp.kernels.pair import log_normal
+from invariant_gp.kernels.radial import CORE, PEAK_DECAY
+from invariant_gp.models.training import calibrate
 from tests.helpers import close, rand, rmse
 
 GROUP = igp.CrystalGroup.from_structure(bulk("ZnS", "zincblende", a=5.4))
@@ -34,6 +37,17 @@ def test_atoms_that_explain_nothing_do_no_harm():
     assert errors[0] < 1.2 * errors[1]
 
 
+def test_calibration_steepens_the_peaks_by_what_few_points_flatter():
+    x, places = rand(36, 3), torch.tensor([[0.02, 0.0, 0.0], [0.5, 0.5, 0.5]], dtype=torch.float64)
+    model = igp.InvariantGP(x, density(x), GROUP)
+    peaked = model.covar_module.kernels[0].base_kernel
+    before = peaked.factor(places).detach()
+    calibrate(model, GROUP)
+    near, far = (peaked.factor(places) / before)[:, 0]
+    assert near > 1.2 > 1 > far
+    close(log_normal(peaked.raw_decay, *PEAK_DECAY), PEAK_DECAY[0] / (1 + 1.8 / 6))
+
+
 def test_the_product_rule_against_finite_differences():
     kernel = igp.InvariantGP(rand(5, 3), rand(5), GROUP).covar_module.requires_grad_(False)
     (x, y, dx, dy), step = rand(4, 6, 3, seed=2), 1e-5
@@ -56,7 +70,8 @@ def test_the_product_rule_against_finite_differences():
 def large():
     x = rand(6000, 3)
     rough = torch.exp(-6 * GROUP.distance(x, NUCLEI[0])) * igp.FourierBasis(GROUP, 900)(x)[:, -1]
-    return igp.fit(x, density(x) + 0.1 * rough, GROUP, max_functions=64)
+    with pytest.warns(igp.TruncationWarning):
+        return igp.fit(x, density(x) + 0.1 * rough, GROUP, max_functions=64)
 
 
 def test_the_finite_rank_model_holds_cusps_with_few_waves(large):
@@ -64,6 +79,36 @@ def test_the_finite_rank_model_holds_cusps_with_few_waves(large):
     with pytest.warns(igp.TruncationWarning):
         waves_alone = igp.fit(x, density(x), BARE, max_functions=64)
     assert rmse(large, test, density(test)) < rmse(waves_alone, test, density(test)) / 3
+
+
+@pytest.mark.filterwarnings("ignore::invariant_gp.TruncationWarning")
+def test_it_equals_the_dense_gp_with_the_same_kernels():
+    x, test = rand(200, 3), rand(20, 3, seed=1)
+    Y = torch.stack([density(x), density(x) ** 2], 1) + 0.003 * torch.randn(200, 2)
+    model = igp.fit_chunks([(x, Y)], GROUP, max_functions=32)
+    for parameter in model.parameters():  # away from the optimum, where all slopes vanish
+        parameter.data += 0.3 * torch.rand_like(parameter)
+
+    def kernel(a, b):
+        return (model.covar_module(a, b) + model.cores.kernel(a, b)).to_dense()
+
+    z = ((Y - model.offset) / model.scale).T
+    covariance = kernel(x, x) + model.noise[:, None, None] * torch.eye(200)
+    expected = torch.distributions.MultivariateNormal(0 * z, covariance).log_prob(z).sum()
+    found, parameters = model.log_evidence(), list(model.parameters())
+    close(found, expected, 1e-4)
+    for ours, theirs in zip(
+        *(torch.autograd.grad(e, parameters) for e in (found, expected)), strict=True
+    ):
+        close(ours, theirs, 1e-4)
+    means = (kernel(test, x) @ torch.linalg.solve(covariance, z[..., None]))[..., 0].T
+    close(model.predict(test)[0], model.offset + model.scale * means, 1e-7)
+    close(model.subset_output([1]).predict(test)[0], model.predict(test)[0][:, 1])
+
+
+def test_its_cores_stay_wide_even_at_a_cusp(large):
+    radii = log_normal(large.cores.kernel.base_kernel.raw_core, *CORE)
+    close(radii.min(), 0.3, 1e-7)  # GPyTorch keeps bounds in float32
 
 
 def test_its_intervals_are_wide_at_nuclei_and_narrow_between(large):
@@ -76,7 +121,7 @@ def test_its_transforms_equal_direct_sums(large):
     direct = torch.cat([torch.stack(large.predict(part)) for part in nodes.split(1000)], 1)
     close(torch.stack(large.predict(nodes)), direct, 1e-7)
     close(torch.stack(large.predict_grid((14, 14, 14))).flatten(1), direct, 1e-7)
-    series = igp.fourier_transform(large.basis, large.mean_on_grid((64, 64, 64)))
+    series = igp.fourier_transform(large.basis, large.mean_on_grid((128, 128, 128)))
     close(large.coefficients()[0][0], series, 1e-5)
 
 

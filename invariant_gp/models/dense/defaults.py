@@ -13,11 +13,7 @@ from invariant_gp.kernels.trend import Level, TrendKernel
 from invariant_gp.models import priors
 from invariant_gp.models.baseline import Baseline
 from invariant_gp.models.transforms import FixedScale
-from invariant_gp.representations.embedding import (
-    OrbifoldEmbedding,
-    crystal_embedding,
-    smooth_embedding,
-)
+from invariant_gp.representations.embedding import OrbifoldEmbedding, crystal_embedding
 from invariant_gp.representations.maps import JointEmbedding
 from invariant_gp.representations.pairs import PairFeatures, nuclear_features
 from invariant_gp.symmetry.group import CrystalGroup
@@ -81,11 +77,8 @@ class Recipe(NamedTuple):
         if self.group is None or self.embedding is None or self.pairs and self.pairs.is_energy:
             return self
         if self.pairs is not None:
-            return self._replace(embedding=smooth_embedding(self.group, self.widths), pairs=None)
-        embedding = crystal_embedding(self.group, self.widths)
-        return self._replace(
-            embedding=embedding, pairs=nuclear_features(self.group, embedding.input_dim)
-        )
+            return self._replace(pairs=None)
+        return self._replace(pairs=nuclear_features(self.group, self.embedding.input_dim))
 
     def _symmetric(self, batch: Size) -> Kernel:
         if self.embedding is None and self.group is not None:

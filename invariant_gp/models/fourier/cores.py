@@ -5,20 +5,21 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
-from botorch.utils.constraints import LogTransformedInterval
 from gpytorch import Module
 from torch import Tensor, nn
 
 from invariant_gp._arrays import cholesky
-from invariant_gp.kernels.base import with_prior
-from invariant_gp.kernels.pair import enveloped_matern
+from invariant_gp.kernels.radial import RadialKernel
 from invariant_gp.models import priors
+from invariant_gp.models.fourier.weights import Regression
 from invariant_gp.representations.fourier import FourierBasis
 from invariant_gp.representations.pairs import NUM_SPLINES, PairFeatures
 from invariant_gp.representations.transform import ModeBox
 
-# The prior's shape is fixed, since thousands of points leave little to it. In angstroms:
-CORE, DECAY, SMOOTHNESS = 0.3, 0.7, 1.0
+# Angstroms. Stationary waves leave the anisotropy at a nucleus to the radial functions, which
+# would take it for a cusp.
+LEAST_CORE = 0.3
+NUGGET = 1e-12  # of each spline's prior variance; within a core they are all but equal
 CHUNK = 2**17  # points whose dense features are held at once
 SHELLS = torch.tensor([0.15, 0.3, 0.45, 0.6, 0.8, 1.0, 1.3, 1.7, 2.2, 3.0], dtype=torch.float64)
 WITNESSES = 1000  # kept in each shell around the nuclei, to measure the residuals there
@@ -33,7 +34,7 @@ class CoreSums(NamedTuple):
 
 
 class Cores(Module):
-    """The radial functions on the nuclei: their statistics, and each species' prior variance.
+    """The radial functions on the nuclei: their statistics, and the dense model's prior.
 
     `residuals`, `shells x k`, holds the variance that was left at each distance from a nucleus.
     """
@@ -49,17 +50,38 @@ class Cores(Module):
         for name, value in sums._replace(core_waves=sums.core_waves[:, :size])._asdict().items():
             self.register_buffer(name, value.clone())
         self.register_buffer("residuals", torch.zeros(len(SHELLS) + 1, outputs).double())
-        self.raw_variance = nn.Parameter(torch.zeros(outputs, nuclei.num_channels).double())
-        self.register_constraint("raw_variance", LogTransformedInterval(1e-14, priors.MAX_SIGNAL))
-        with_prior(self, "raw_variance", -2.0, 5.0)
+        radial = RadialKernel(nuclei, batch_shape=torch.Size([outputs]))
+        radial.keep_cores_above(LEAST_CORE)
+        self.kernel = priors.scaled(radial)
 
+    def prior_root(self) -> Tensor:
+        """Lower triangles `k x R x R`: `nuclei(x) @ root` has standard normal coefficients."""
+        covariance = self.kernel.base_kernel.coefficient_covariance().double()
+        deviations = covariance.diagonal(0, -2, -1).sqrt()[..., None]
+        correlation = covariance / deviations / deviations.mT
+        blocks = deviations * cholesky(correlation + NUGGET * torch.eye(NUM_SPLINES).to(covariance))
+        roots = torch.stack([torch.block_diag(*species) for species in blocks])
+        return self.kernel.outputscale.sqrt()[:, None, None] * roots.to(self.core_products)
 
-def prior_root(nuclei: PairFeatures) -> Tensor:
-    """`R x R`, such that `nuclei(x) @ root` has independent coefficients of one variance."""
-    radii = nuclei.radii.hypot(nuclei.radii.new_tensor(CORE))
-    envelope = torch.exp((0.5 - radii) / DECAY) * nuclei.taper
-    root = cholesky(enveloped_matern(radii.double().log() / SMOOTHNESS, envelope.double()))
-    return torch.block_diag(*[root.to(radii)] * nuclei.num_channels)
+    def beside(self, waves: Regression) -> Regression:
+        """The regression on the waves, with the whitened radial functions after them."""
+        root = self.prior_root()
+        whiten = root.detach().mT
+        size = waves.projections.shape[1]
+        total = size + root.shape[-1]
+        gram = root.new_empty(len(root), total, total)
+        gram[:, :size, :size] = waves.gram.diag() if waves.gram.ndim == 1 else waves.gram
+        gram[:, size:, :size] = whiten @ self.core_waves
+        gram[:, :size, size:] = gram[:, size:, :size].mT
+        gram[:, size:, size:] = whiten @ self.core_products @ whiten.mT
+        projections = (whiten @ self.core_projections[..., None])[..., 0]
+        return Regression(
+            gram,
+            torch.cat([waves.projections, projections], 1),
+            torch.cat([waves.variances, torch.ones_like(projections)], 1),
+            waves.noise,
+            root,
+        )
 
 
 def supports(nuclei: PairFeatures, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:

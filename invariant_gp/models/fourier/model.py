@@ -24,7 +24,7 @@ from invariant_gp.models.fourier.cores import Cores, CoreSums, Features
 from invariant_gp.models.fourier.fantasies import series_gp
 from invariant_gp.models.fourier.statistics import Statistics, product_basis
 from invariant_gp.representations.fourier import FourierBasis, resize_buffers
-from invariant_gp.representations.pairs import NUM_SPLINES, PairFeatures
+from invariant_gp.representations.pairs import PairFeatures
 from invariant_gp.representations.transform import ModeBox, inverse_fourier_transform
 from invariant_gp.symmetry.group import CrystalGroup
 
@@ -124,34 +124,14 @@ class FourierGP(Predictor, Model, FantasizeMixin):
 
     def log_evidence(self) -> Tensor:
         """The log marginal likelihood of the standardised data, with exact first derivatives."""
-        return weights.log_evidence(*self._regression(), self.squares, self.num_points)
+        return weights.log_evidence(self._regression(), self.squares, self.num_points)
 
-    def _regression(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The Gram matrix, projections, prior variances and noise, with whitened cores."""
-        variances = (
-            self.covar_module.outputscale[:, None] * self.covar_module.base_kernel.spectrum[:, 0]
-        )
-        if (own := self.cores) is None:
-            gram = remembered(self.products, "gram", self._wave_gram, self.moments)
-            return gram, self.projections, variances, self.noise
-        root = cores.prior_root(own.nuclei)
-
-        def joint_gram() -> Tensor:
-            waves, cross = self._wave_gram(), root.T @ own.core_waves
-            waves = waves.diag() if waves.ndim == 1 else waves
-            radial = root.T @ own.core_products @ root
-            return torch.cat([torch.cat([waves, cross.T], 1), torch.cat([cross, radial], 1)])
-
-        gram = remembered(self.products, "joint gram", joint_gram, self.moments, own.core_waves)
-        variances = torch.cat(
-            [variances, own.raw_variance.exp().repeat_interleave(NUM_SPLINES, 1)], 1
-        )
-        return (
-            gram,
-            torch.cat([self.projections, own.core_projections @ root], 1),
-            variances,
-            self.noise,
-        )
+    def _regression(self) -> weights.Regression:
+        kernel = self.covar_module
+        variances = kernel.outputscale[:, None] * kernel.base_kernel.spectrum[:, 0]
+        gram = remembered(self.products, "gram", self._wave_gram, self.moments)
+        waves = weights.Regression(gram, self.projections, variances, self.noise)
+        return waves if self.cores is None else self.cores.beside(waves)
 
     @property
     def is_diagonal(self) -> bool:
@@ -173,16 +153,14 @@ class FourierGP(Predictor, Model, FantasizeMixin):
 
         def compute() -> tuple[Tensor, Tensor]:
             regression = self._regression()
-            mean, root, _ = weights.solve(*regression)
-            root = root[:, 0].diag_embed() if regression[0].ndim == 1 else root
-            deviations = regression[2].sqrt() * self.scale[:, None]
+            mean, root, _ = weights.solve(regression)
+            root = root[:, 0].diag_embed() if regression.gram.ndim == 1 else root
+            deviations = regression.variances.sqrt() * self.scale[:, None]
             mean, root = mean * deviations, root.mul_(deviations[:, None])
-            if self.cores is not None:
-                size, unwhiten = len(self.basis.eigenvalues), cores.prior_root(self.cores.nuclei).T
-                mean[:, size:], root[..., size:] = (
-                    mean[:, size:] @ unwhiten,
-                    root[..., size:] @ unwhiten,
-                )
+            if regression.mixing is not None:
+                size = len(self.basis.eigenvalues)
+                mean[:, size:] = (regression.mixing @ mean[:, size:, None])[..., 0]
+                root[..., size:] = root[..., size:] @ regression.mixing.mT
             return mean, root
 
         return remembered(self, "weights", compute)
@@ -281,7 +259,7 @@ class FourierGP(Predictor, Model, FantasizeMixin):
             setattr(model, name, getattr(self, name)[idcs])
         if (own := model.cores) is not None:
             own.core_projections, own.residuals = own.core_projections[idcs], own.residuals[:, idcs]
-        set_batch_shape(model.covar_module, torch.Size([len(idcs)]))
+        set_batch_shape(model, torch.Size([len(idcs)]))
         return model
 
     def mean_on_grid(self, shape: tuple[int, ...]) -> Tensor:

@@ -11,6 +11,16 @@ from invariant_gp._arrays import cholesky
 SMALLEST_HALF = 128  # below it, splitting a triangle saves nothing
 
 
+class Regression(NamedTuple):
+    """Of `k` outputs on `m` functions."""
+
+    gram: Tensor  # m x m or k x m x m; or m, if it is diagonal
+    projections: Tensor  # k x m
+    variances: Tensor  # k x m, of the priors
+    noise: Tensor  # k
+    mixing: Tensor | None = None  # k x R x R, lower: the last R functions are fixed ones times this
+
+
 class Solution(NamedTuple):
     """The posterior of `k x m` coefficients, each divided by its prior deviation."""
 
@@ -20,8 +30,9 @@ class Solution(NamedTuple):
 
 
 @torch.no_grad()
-def solve(gram: Tensor, projections: Tensor, variances: Tensor, noise: Tensor) -> Solution:
-    """From `gram` `m x m`, or just its diagonal; `k x m` projections and variances; `k` noises."""
+def solve(regression: Regression) -> Solution:
+    """The posterior."""
+    gram, projections, variances, noise, _ = regression
     scales = (variances / noise[:, None]).sqrt()
     targets = scales * projections / noise[:, None].sqrt()
     if gram.ndim == 1:
@@ -37,16 +48,10 @@ def solve(gram: Tensor, projections: Tensor, variances: Tensor, noise: Tensor) -
     return Solution(mean, root, factor.diagonal(0, 1, 2) * norms)
 
 
-def log_evidence(
-    gram: Tensor,
-    projections: Tensor,
-    variances: Tensor,
-    noise: Tensor,
-    squares: Tensor,
-    count: Tensor,
-) -> Tensor:
-    """The log marginal likelihood, with exact first derivatives by the variances and the noise."""
-    mean, root, pivots = solve(gram, projections, variances, noise)
+def log_evidence(regression: Regression, squares: Tensor, count: Tensor) -> Tensor:
+    """The log marginal likelihood, with exact first derivatives by the prior and the noise."""
+    _, projections, variances, noise, mixing = regression
+    mean, root, pivots = solve(regression)
     with torch.no_grad():
         misfit = (squares - (projections * mean * variances.sqrt()).sum(1)) / noise
         value = -(misfit + count * torch.log(2 * math.pi * noise)) / 2 - pivots.log().sum(1)
@@ -54,7 +59,18 @@ def log_evidence(
         by_variance = (mean.square() - resolved) / 2
         by_noise = (misfit - mean.square().sum(1) - count + resolved.sum(1)) / 2
     linear = (by_variance * variances.log()).sum() + (by_noise * noise.log()).sum()
+    if mixing is not None:
+        linear = linear + _by_mixing(mixing, mean, root)
     return value.sum() + linear - linear.detach()
+
+
+def _by_mixing(mixing: Tensor, mean: Tensor, root: Tensor) -> Tensor:
+    """A term with the evidence's derivative, which is the expected log prior's (Fisher)."""
+    count = mixing.shape[-1]
+    mean, root = mean[:, -count:, None], root[:, -count:, -count:]
+    excess = mean @ mean.mT + root.mT @ root - torch.eye(count).to(root)
+    change = torch.linalg.solve_triangular(mixing.detach(), mixing, upper=False)
+    return (change * excess).sum()
 
 
 def _inverse_lower(factor: Tensor) -> Tensor:

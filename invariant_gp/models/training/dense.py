@@ -13,6 +13,7 @@ from torch import Tensor
 from invariant_gp._arrays import cholesky
 from invariant_gp._caches import one_pass
 from invariant_gp.kernels.conditioned import ConditionedKernel
+from invariant_gp.kernels.radial import PeakedKernel
 from invariant_gp.kernels.trend import TrendKernel
 from invariant_gp.models.data import equivalence_labels
 from invariant_gp.models.dense import InvariantGP
@@ -107,20 +108,30 @@ def calibrate(model: InvariantGP, group: CrystalGroup) -> None:
     X = model.train_inputs[0].reshape(-1, *model.train_inputs[0].shape[-2:])[0]
     labels = equivalence_labels(X, group)
     alone = labels.bincount()[labels] == 1  # an equivalent point would give the answer away
-    errors, variances = (part[..., alone] for part in leave_one_out(model))
-    if alone.sum() < FEW_POINTS or not errors.abs().amax(-1).all():
+    if alone.sum() < FEW_POINTS or not leave_one_out(model)[0][..., alone].abs().amax(-1).all():
         return
-    noise, widening = model.likelihood.noise, torch.ones_like(errors[..., 0])
-    if alone.sum() >= MANY_POINTS:
-        # Noise at its floor is there for the factorisation only, and explains no error.
-        variances = torch.where(noise < 3 * NOISE_FLOOR[X.dtype], variances - noise, variances)
-        needed = (errors.abs() / variances.clamp(min=1e-30).sqrt()).quantile(0.97, dim=-1)
-        # It stays as it is while 97% of the errors need between 1.96 and 2.17 (Gaussian) sigmas.
-        widening = widening.clamp(needed / 2.17, needed / 1.96).clamp(*WIDENINGS)
-    # The length scales were fitted to these same points, which flatters their errors.
+    # The hyperparameters were fitted to these same points, which flatters their errors. It does
+    # so most at the nuclei, where the points are fewest.
     flattery = 1 + FLATTERY / float(alone.sum()) ** 0.5
+    for module in model.modules():
+        if isinstance(module, PeakedKernel):
+            module.steepen(flattery)
+    widening = _widening(model, alone)
     for name, parameter in model.named_parameters():
         if name.endswith("raw_noise"):
             parameter += 2 * widening.log().view_as(parameter)
         elif name.endswith("raw_outputscale"):
             parameter += 2 * (flattery * widening).log().view_as(parameter)
+
+
+def _widening(model: InvariantGP, rows: Tensor) -> Tensor:
+    """The factor on each output's deviations that covers the leave-one-out errors of some rows."""
+    errors, variances = (part[..., rows] for part in leave_one_out(model))
+    noise, unchanged = model.likelihood.noise, torch.ones_like(errors[..., 0])
+    if rows.sum() < MANY_POINTS:
+        return unchanged
+    # Noise at its floor is there for the factorisation only, and explains no error.
+    variances = torch.where(noise < 3 * NOISE_FLOOR[errors.dtype], variances - noise, variances)
+    needed = (errors.abs() / variances.clamp(min=1e-30).sqrt()).quantile(0.97, dim=-1)
+    # It stays as it is while 97% of the errors need between 1.96 and 2.17 (Gaussian) sigmas.
+    return unchanged.clamp(needed / 2.17, needed / 1.96).clamp(*WIDENINGS)

@@ -23,7 +23,7 @@ UNEXPLAINED = 0.5  # of the variance; while more is left, a larger basis may yet
 STANDING_OUT = 4.0  # times the least residual variance away from the nuclei
 LOG_NOISES = -18.4, 0.6  # just within the likelihood's bounds
 # A large basis starts from the last one's hyperparameters, and each step costs a factorisation.
-LARGE, STEPS, LARGE_STEPS = 1500, 25, 4
+LARGE, STEPS, LARGE_STEPS = 1500, 50, 4
 
 
 @with_autograd()
