@@ -117,16 +117,18 @@ def fields():
     publish("accuracy", [*header, "Periodic", "Coverage: all, near nuclei"], rows)
 
 
-def across_the_switch():
-    rows = []
-    for name in ("Si", "GaN", "Ti"):
-        cells = []
-        for count in (2000, 2001):
-            compute = partial(trial, name, "default", 0, count, 2001)
-            mae, rmse, overall, near, _ = kept("switch", name, count, compute=compute)
-            cells.append(f"{100 * mae:.2g}%, {100 * rmse:.2g}%, {overall:.0%}")
-        rows.append([name, *cells])
-    publish("switch", ["MAE, RMSE, coverage", "2,000 points: dense", "2,001: finite rank"], rows)
+def across_the_switch(seeds=3):
+    def cell(name, count):
+        runs = [
+            kept("switch", name, count, s, compute=partial(trial, name, "default", s, count, 2001))
+            for s in range(seeds)
+        ]
+        mae, rmse, overall, near, seconds = np.median(runs, 0)
+        return f"{100 * mae:.2g}%, {100 * rmse:.2g}%; {overall:.0%}, {near:.0%}; {seconds:.0f} s"
+
+    rows = [[name, cell(name, 2000), cell(name, 2001)] for name in [*FIELDS, OWN]]
+    header = ["MAE, RMSE; coverage; processor time", "2,000 points: dense", "2,001: finite rank"]
+    publish("switch", header, rows)
 
 
 def whole_grid():

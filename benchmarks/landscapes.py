@@ -8,7 +8,7 @@ from functools import cache, partial
 
 import numpy as np
 import torch
-from ase.build import bulk, fcc100, fcc110, fcc111, graphene, hcp0001
+from ase.build import bulk, fcc100, fcc110, fcc111, fcc211, graphene, hcp0001
 from ase.calculators.emt import EMT
 from ase.constraints import FixAtoms
 from ase.mep import NEB
@@ -21,7 +21,7 @@ from benchmarks.problems import PROBLEMS, chgnet, periodic, rutile
 from invariant_gp._arrays import sobol
 
 SEEDS, BUDGET = 5, 12
-SYSTEMS = {
+TUNING = {
     "Cu on Cu(100)": lambda: (igp.Adsorption(fcc100("Cu", (3, 3, 3), vacuum=8), "Cu"), EMT()),
     "Pt on Pt(111)": lambda: (igp.Adsorption(fcc111("Pt", (3, 3, 3), vacuum=8), "Pt"), EMT()),
     "Cu on Au(110)": PROBLEMS["Cu on Au(110)"],
@@ -30,7 +30,28 @@ SYSTEMS = {
     "H in Pd": lambda: (igp.Interstitial(bulk("Pd", cubic=True).repeat(2), "H"), chgnet()),
     "Li in rutile": lambda: (igp.Interstitial(rutile().repeat((1, 1, 2)), "Li"), chgnet()),
 }
-SYSTEMS = {name: cache(build) for name, build in SYSTEMS.items()}
+
+
+def adatom(guest, surface, metal, layers):
+    return igp.Adsorption(surface(metal, (3, 3, layers), vacuum=8), guest), EMT()
+
+
+def solute(guest, metal):
+    return igp.Interstitial(bulk(metal, cubic=True).repeat(2), guest), EMT()
+
+
+HELD_OUT = {
+    "Pd on Ag(100)": partial(adatom, "Pd", fcc100, "Ag", 3),
+    "Ni on Al(111)": partial(adatom, "Ni", fcc111, "Al", 3),
+    "Ni on Ni(110)": partial(adatom, "Ni", fcc110, "Ni", 4),
+    "Ag on Pt(110)": partial(adatom, "Ag", fcc110, "Pt", 4),
+    "Cu on Ag(211)": partial(adatom, "Cu", fcc211, "Ag", 4),
+    "N on Ni(211)": partial(adatom, "N", fcc211, "Ni", 4),
+    "C in Ag": partial(solute, "C", "Ag"),
+    "O in Al": partial(solute, "O", "Al"),
+    "Ni in Au": partial(solute, "Ni", "Au"),
+}
+SYSTEMS = {name: cache(build) for name, build in (TUNING | HELD_OUT).items()}
 
 
 def neb(space, calculator, ends, images, force):
@@ -88,9 +109,9 @@ def barrier_history(name, seed):
     }
 
 
-def barriers():
+def barriers(names=TUNING, table="barriers"):
     rows = []
-    for name in SYSTEMS:
+    for name in names:
         truth = kept("neb", name, compute=partial(true_barrier, name))
         runs = [
             kept("barrier", name, s, compute=partial(barrier_history, name, s))
@@ -114,7 +135,11 @@ def barriers():
             ]
         )
     header = ["System", "Barrier (eV)", "Ours", "NEB, limiting hop", "NEB, with all lower hops"]
-    publish("barriers", [*header, "Intervals that hold it", "Analysis, in suggestions"], rows)
+    publish(table, [*header, "Intervals that hold it", "Analysis, in suggestions"], rows)
+
+
+def other_barriers():
+    barriers(HELD_OUT, "other barriers")
 
 
 def boron_nitride():
@@ -165,12 +190,22 @@ def stopping(seeds=2):
 
 
 @cache
-def cheap_model(problem, kind):
+def other_checkpoint(problem):
+    return PROBLEMS[problem]()[0].cheap_model(chgnet("r2scan"))
+
+
+def noise_model(problem, seed):
+    """Each seed needs its own, since a baseline's optimum is the search's first point."""
     space, _ = PROBLEMS[problem]()
-    if kind == "good":
-        return space.cheap_model(chgnet("r2scan"))
-    x = space.clear_sample(40, seed=5)
-    return igp.fit(x, torch.randn(len(x), generator=torch.Generator().manual_seed(0)), space)
+    x = space.clear_sample(40, seed=seed)
+    return igp.fit(x, torch.randn(len(x), generator=torch.Generator().manual_seed(seed)), space)
+
+
+BASELINES = {
+    "none": lambda problem, seed: None,
+    "good": lambda problem, seed: other_checkpoint(problem),
+    "useless": noise_model,
+}
 
 
 def with_baseline(problem, kind, seed):
@@ -178,37 +213,25 @@ def with_baseline(problem, kind, seed):
     goal = search.optimum(problem) + search.allowance(space)
     with contextlib.suppress(searchers.Finished):
         calculate = search.calculating(space, calculator, seen, goal, 30)
-        searchers.ours(space, calculate, seed, baseline=cheap_model(problem, kind))
+        searchers.ours(space, calculate, seed, baseline=BASELINES[kind](problem, seed))
     return len(seen)
 
 
-def baselines(seeds=3):
-    rows = []
-    for problem in ("H2O on MgO(100)", "H on rutile(110)", "Rutile", "Marcasite"):
-        counts = [
-            np.median(
-                [
-                    kept(
-                        "baseline",
-                        problem,
-                        kind,
-                        s,
-                        compute=partial(with_baseline, problem, kind, s),
-                    )
-                    for s in range(seeds)
-                ]
-            )
-            for kind in ("good", "useless")
+def baselines():
+    def median(problem, kind):
+        runs = [
+            kept("baseline", problem, kind, s, compute=partial(with_baseline, problem, kind, s))
+            for s in range(search.SEEDS)
         ]
-        rows.append(
-            [problem, *(f"{n:g}" for n in (np.median(search.needed(problem, "ours")), *counts))]
-        )
-    publish(
-        "baseline", ["Problem", "No baseline", "Another CHGNet checkpoint", "A fit to noise"], rows
-    )
+        return f"{np.median(runs):g}"
+
+    problems = "Marcasite", "Rutile", "H on rutile(110)", "H2O on MgO(100)"
+    rows = [[p, *(median(p, kind) for kind in BASELINES)] for p in problems]
+    header = ["Problem", "No baseline", "Another CHGNet checkpoint", "A fit to noise"]
+    publish("baseline", header, rows)
 
 
-PARTS = {part.__name__: part for part in (faults, barriers, stopping, baselines)}
+PARTS = {part.__name__: part for part in (faults, barriers, other_barriers, stopping, baselines)}
 
 if __name__ == "__main__":
     torch.set_num_threads(1)

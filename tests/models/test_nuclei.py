@@ -103,7 +103,12 @@ def test_it_equals_the_dense_gp_with_the_same_kernels():
         close(ours, theirs, 1e-4)
     means = (kernel(test, x) @ torch.linalg.solve(covariance, z[..., None]))[..., 0].T
     close(model.predict(test)[0], model.offset + model.scale * means, 1e-7)
-    close(model.subset_output([1]).predict(test)[0], model.predict(test)[0][:, 1])
+    explained = kernel(test, x) @ torch.linalg.solve(covariance, kernel(x, test))
+    variances = (kernel(test, test) - explained).diagonal(0, 1, 2).T * model.scale**2
+    close(model.predict(test)[1], (variances + model.unresolved_at(test)).sqrt(), 1e-7)
+    second = model.subset_output([1])
+    close(second.predict(test)[0], model.predict(test)[0][:, 1])
+    close(second.cores.kernel(test).to_dense(), model.cores.kernel(test).to_dense()[1:])
 
 
 def test_its_cores_stay_wide_even_at_a_cusp(large):
