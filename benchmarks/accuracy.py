@@ -80,6 +80,12 @@ def medians(name, method):
     return np.median(runs, 0)
 
 
+def percent(share):
+    """To two digits, and without an exponent above 100%."""
+    rounded = float(f"{100 * share:.2g}")
+    return f"{rounded:g}%"
+
+
 def fields():
     rows, gains = [], {}
     for name in [*FIELDS, OWN, *STRUCTURES]:
@@ -95,7 +101,7 @@ def fields():
             found["without radial"][1] / rmse,
             *(peers / rmse),
         ]
-        errors = [f"{100 * error:.2g}%" for error in (mae, rmse)]
+        errors = [percent(mae), percent(rmse)]
         label = f"{name}{'*' * (name in STRUCTURES)}, {field(name).group.name}"
         rows.append(
             [label, *errors, *(f"{g:.1f}" for g in gains[name]), f"{overall:.0%}, {near:.0%}"]
@@ -124,7 +130,7 @@ def across_the_switch(seeds=3):
             for s in range(seeds)
         ]
         mae, rmse, overall, near, seconds = np.median(runs, 0)
-        return f"{100 * mae:.2g}%, {100 * rmse:.2g}%; {overall:.0%}, {near:.0%}; {seconds:.0f} s"
+        return f"{percent(mae)}, {percent(rmse)}; {overall:.0%}, {near:.0%}; {seconds:.0f} s"
 
     rows = [[name, cell(name, 2000), cell(name, 2001)] for name in [*FIELDS, OWN]]
     header = ["MAE, RMSE; coverage; processor time", "2,000 points: dense", "2,001: finite rank"]
@@ -135,9 +141,7 @@ def whole_grid():
     data = field("MgO slab")
     mean = igp.fit(data.X, data.Y, data.group).predict(data.X)[0]
     error = (mean - data.Y).square().mean().sqrt() / data.Y.std()
-    publish(
-        "whole", ["Whole grid", "RMSE on it"], [["MgO slab, all-electron", f"{100 * error:.2g}%"]]
-    )
+    publish("whole", ["Whole grid", "RMSE on it"], [["MgO slab, all-electron", percent(error)]])
 
 
 def broken_symmetry():
