@@ -9,7 +9,7 @@ import torch
 from gpytorch.kernels import MaternKernel
 
 import invariant_gp as igp
-from benchmarks.common import FIELDS, ROOT, kept, publish, real_data, real_field
+from benchmarks.common import FIELDS, ROOT, kept, percent, publish, real_data, real_field
 from benchmarks.make_fields import STRUCTURES, computed_field
 from benchmarks.peers import AveragedKernel
 from invariant_gp.models import priors
@@ -78,12 +78,6 @@ def medians(name, method):
         for s in range(SEEDS)
     ]
     return np.median(runs, 0)
-
-
-def percent(share):
-    """To two digits, and without an exponent above 100%."""
-    rounded = float(f"{100 * share:.2g}")
-    return f"{rounded:g}%"
 
 
 def fields():

@@ -48,6 +48,12 @@ def timed(*functions, repeats=5):
     return [statistics.median(record) for record in times]
 
 
+def percent(share):
+    """To two digits, and without an exponent above 100%."""
+    rounded = float(f"{100 * share:.2g}")
+    return f"{rounded:g}%"
+
+
 def publish(name, header, rows):
     """Print a table, and put it between its two markers on the page."""
     lines = [header, ["---"] * len(header), *rows]

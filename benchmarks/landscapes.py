@@ -16,7 +16,7 @@ from ase.optimize import BFGS
 
 import invariant_gp as igp
 from benchmarks import search, searchers
-from benchmarks.common import kept, publish
+from benchmarks.common import kept, percent, publish
 from benchmarks.problems import PROBLEMS, chgnet, periodic, rutile
 from invariant_gp._arrays import sobol
 
@@ -168,9 +168,7 @@ def fault_errors(name):
 
 def faults():
     errors = [np.median(kept("fault", name, compute=partial(fault_errors, name))) for name in SLABS]
-    publish(
-        "faults", ["Surface", *SLABS], [["Largest error", *(f"{100 * e:.2g}%" for e in errors)]]
-    )
+    publish("faults", ["Surface", *SLABS], [["Largest error", *map(percent, errors)]])
 
 
 def stopped(problem, seed):
@@ -202,7 +200,6 @@ def noise_model(problem, seed):
 
 
 BASELINES = {
-    "none": lambda problem, seed: None,
     "good": lambda problem, seed: other_checkpoint(problem),
     "useless": noise_model,
 }
@@ -225,8 +222,11 @@ def baselines():
         ]
         return f"{np.median(runs):g}"
 
+    def without(problem):
+        return f"{np.median([len(search.run(problem, 'ours', s)) for s in range(search.SEEDS)]):g}"
+
     problems = "Marcasite", "Rutile", "H on rutile(110)", "H2O on MgO(100)"
-    rows = [[p, *(median(p, kind) for kind in BASELINES)] for p in problems]
+    rows = [[p, without(p), *(median(p, kind) for kind in BASELINES)] for p in problems]
     header = ["Problem", "No baseline", "Another CHGNet checkpoint", "A fit to noise"]
     publish("baseline", header, rows)
 

@@ -78,6 +78,11 @@ def energies(problem, method, seed):
     return seen
 
 
+def run(problem, method, seed):
+    """Its `energies`, which are calculated once."""
+    return kept("search", method, problem, seed, compute=partial(energies, problem, method, seed))
+
+
 def applies(problem, method):
     """BOSS's kernels know single sites. The comparison on values alone is of those."""
     space, _ = PROBLEMS[problem]()
@@ -152,13 +157,7 @@ def main(methods):
     for seed in range(SEEDS):
         for method in filter(METHODS.__contains__, methods):
             for problem in filter(partial(applies, method=method), PROBLEMS):
-                kept(
-                    "search",
-                    method,
-                    problem,
-                    seed,
-                    compute=partial(energies, problem, method, seed),
-                )
+                run(problem, method, seed)
     if "report" in methods:
         report()
 

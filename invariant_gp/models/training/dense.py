@@ -108,7 +108,8 @@ def calibrate(model: InvariantGP, group: CrystalGroup) -> None:
     X = model.train_inputs[0].reshape(-1, *model.train_inputs[0].shape[-2:])[0]
     labels = equivalence_labels(X, group)
     alone = labels.bincount()[labels] == 1  # an equivalent point would give the answer away
-    if alone.sum() < FEW_POINTS or not leave_one_out(model)[0][..., alone].abs().amax(-1).all():
+    weights = model.training_system()[1][..., alone, 0]  # zero where a leave-one-out error is
+    if alone.sum() < FEW_POINTS or not weights.any(-1).all():
         return
     # The hyperparameters were fitted to these same points, which flatters their errors. It does
     # so most at the nuclei, where the points are fewest.
@@ -126,10 +127,10 @@ def calibrate(model: InvariantGP, group: CrystalGroup) -> None:
 
 def _widening(model: InvariantGP, rows: Tensor) -> Tensor:
     """The factor on each output's deviations that covers the leave-one-out errors of some rows."""
-    errors, variances = (part[..., rows] for part in leave_one_out(model))
-    noise, unchanged = model.likelihood.noise, torch.ones_like(errors[..., 0])
+    noise, unchanged = model.likelihood.noise, torch.ones_like(model.train_targets[..., 0])
     if rows.sum() < MANY_POINTS:
         return unchanged
+    errors, variances = (part[..., rows] for part in leave_one_out(model))
     # Noise at its floor is there for the factorisation only, and explains no error.
     variances = torch.where(noise < 3 * NOISE_FLOOR[errors.dtype], variances - noise, variances)
     needed = (errors.abs() / variances.clamp(min=1e-30).sqrt()).quantile(0.97, dim=-1)
