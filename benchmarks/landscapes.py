@@ -18,7 +18,7 @@ import invariant_gp as igp
 from benchmarks import search, searchers
 from benchmarks.common import kept, percent, publish
 from benchmarks.problems import PROBLEMS, chgnet, periodic, rutile
-from invariant_gp._arrays import sobol
+from invariant_gp.support.arrays import sobol
 
 SEEDS, BUDGET = 5, 12
 TUNING = {

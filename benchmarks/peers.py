@@ -14,7 +14,7 @@ from gpytorch.priors import LogNormalPrior
 from invariantkernels import InvariantKernel
 
 from invariant_gp.models.training import quiet_numerics
-from invariant_gp.optimization.surrogates import Taming
+from invariant_gp.search.surrogates import Taming
 
 
 class AveragedKernel(Kernel):

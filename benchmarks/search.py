@@ -15,7 +15,7 @@ import invariant_gp as igp
 from benchmarks import searchers
 from benchmarks.common import kept, publish
 from benchmarks.problems import HELD_OUT, PROBLEMS, TUNING
-from invariant_gp.atoms.calculation import Calculation
+from invariant_gp.spaces.atoms.calculation import Calculation
 
 SEEDS = 10
 METHODS = {  # the searcher and its budget

@@ -13,8 +13,8 @@ from ase.optimize import BFGS
 
 import invariant_gp as igp
 from benchmarks import peers
-from invariant_gp.atoms.calculation import results_of
 from invariant_gp.models import priors
+from invariant_gp.spaces.atoms.calculation import results_of
 
 
 class Finished(BaseException):

@@ -20,8 +20,8 @@ import invariant_gp as igp
 from benchmarks import peers
 from benchmarks.accuracy import without_radial
 from benchmarks.common import ROOT, publish, real_field, timed
-from invariant_gp._arrays import grid_nodes
 from invariant_gp.models.training import quiet_numerics
+from invariant_gp.support.arrays import grid_nodes
 
 CUBIC = igp.space_group("Pm-3m")
 

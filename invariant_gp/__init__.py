@@ -1,8 +1,13 @@
 """Gaussian processes that are exactly invariant under a crystal's symmetry."""
 
+import sys
+
 import lazy_loader
+
+from invariant_gp.support.moved import MovedModules
 
 __version__ = "0.2.0"
 
 # The names in __init__.pyi load on first use, so that `--help` need not wait for torch.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+sys.meta_path.append(MovedModules())

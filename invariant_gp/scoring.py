@@ -12,9 +12,9 @@ from botorch.utils.sampling import manual_seed
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
-from invariant_gp._arrays import in_chunks
-from invariant_gp._isolation import process_settings, quiet_numerics
 from invariant_gp.models.data import equivalence_labels
+from invariant_gp.support.arrays import in_chunks
+from invariant_gp.support.isolation import process_settings, quiet_numerics
 from invariant_gp.symmetry.group import CrystalGroup
 
 Prediction: TypeAlias = Callable[[Tensor], tuple[Tensor, Tensor]]  # the mean and std of new data

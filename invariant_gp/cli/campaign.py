@@ -22,19 +22,19 @@ from ase.constraints import FixSubsetCom
 from ase.data import atomic_numbers
 from ase.io.formats import extension2format, ioformats
 
-from invariant_gp._files import exclusive as exclusive
-from invariant_gp._files import replacing
-from invariant_gp._jobs import attempt
-from invariant_gp.atoms.adsorption import Adsorption
-from invariant_gp.atoms.calculation import results_of
-from invariant_gp.atoms.crystal import CrystalParameters
-from invariant_gp.atoms.interstitial import Interstitial
-from invariant_gp.atoms.space import AtomicSpace
-from invariant_gp.atoms.stacking import Stacking
 from invariant_gp.cli.output import progress
 from invariant_gp.io.outputs import Output, read_folder
-from invariant_gp.optimization.evaluations import Evaluation
-from invariant_gp.optimization.optimizer import Optimizer
+from invariant_gp.search.optimizer import Optimizer
+from invariant_gp.spaces.atoms.adsorption import Adsorption
+from invariant_gp.spaces.atoms.calculation import results_of
+from invariant_gp.spaces.atoms.crystal import CrystalParameters
+from invariant_gp.spaces.atoms.interstitial import Interstitial
+from invariant_gp.spaces.atoms.space import AtomicSpace
+from invariant_gp.spaces.atoms.stacking import Stacking
+from invariant_gp.spaces.evaluations import Evaluation
+from invariant_gp.support.files import exclusive as exclusive
+from invariant_gp.support.files import replacing
+from invariant_gp.support.jobs import attempt
 
 SETTINGS, FAILED = "search.json", "FAILED"
 INPUTS, POINT, EARLIER = ".inputs", ".point.json", ".earlier.traj"

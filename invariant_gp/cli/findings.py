@@ -11,19 +11,19 @@ import ase.io
 import pandas as pd
 from matplotlib.figure import Figure
 
-from invariant_gp._files import replacing
-from invariant_gp.atoms.stacking import Stacking
 from invariant_gp.cli.campaign import FAILED, Campaign, Job
 from invariant_gp.cli.options import Report
 from invariant_gp.cli.output import group_facts, group_line
-from invariant_gp.optimization.result import Result
 from invariant_gp.plotting import plot_result
+from invariant_gp.search.result import Result
+from invariant_gp.spaces.atoms.stacking import Stacking
+from invariant_gp.structures.conversion import site_kinds
+from invariant_gp.support.files import replacing
 from invariant_gp.symmetry.freedom import free_position, lattice_freedom
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.lattice import cell_parameters
 from invariant_gp.symmetry.letters import label_of, wyckoff_positions
 from invariant_gp.symmetry.orbits import primitive_orbits
-from invariant_gp.symmetry.structures import site_kinds
 from invariant_gp.symmetry.symbols import setting_of
 
 Findings: TypeAlias = tuple[dict[str, Any], list[str]]

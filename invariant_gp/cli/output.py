@@ -10,12 +10,12 @@ from typing import Any
 import pandas as pd
 from torch import Tensor
 
-from invariant_gp._arrays import grid_nodes as grid_nodes
-from invariant_gp._files import replacing
 from invariant_gp.cli.options import Report
 from invariant_gp.io.fields import write_field, written_format
 from invariant_gp.io.grid import Field
 from invariant_gp.io.tables import as_text, write_table
+from invariant_gp.support.arrays import grid_nodes as grid_nodes
+from invariant_gp.support.files import replacing
 from invariant_gp.symmetry.group import CrystalGroup
 
 

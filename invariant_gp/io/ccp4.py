@@ -10,10 +10,10 @@ import gemmi
 import numpy as np
 from ase import Atoms
 
-from invariant_gp._files import PathLike
 from invariant_gp.errors import FileFormatError
 from invariant_gp.io.grid import Contents
 from invariant_gp.io.source import check_grid
+from invariant_gp.support.files import PathLike
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.symbols import operations_of
 

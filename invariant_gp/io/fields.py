@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from invariant_gp._files import PathLike, blaming, replacing
-from invariant_gp._numbers import floats
 from invariant_gp.errors import FileFormatError, SymmetryError, SymmetryWarning
 from invariant_gp.io import bxsf, ccp4, cube, vasp, xsf
 from invariant_gp.io.grid import Contents, Field
 from invariant_gp.io.source import Lines, opened
+from invariant_gp.structures.poscar import layout
+from invariant_gp.support.files import PathLike, blaming, replacing
+from invariant_gp.support.numbers import floats
 from invariant_gp.symmetry.group import CrystalGroup
-from invariant_gp.symmetry.poscar import layout
 from invariant_gp.symmetry.symbols import space_group
 
 HEAD = 2**20

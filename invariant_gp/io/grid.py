@@ -11,12 +11,12 @@ from ase import Atoms
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from invariant_gp._arrays import grid_nodes
-from invariant_gp._files import PathLike
-from invariant_gp._numbers import printed_step
+from invariant_gp.structures.conversion import check_finite
+from invariant_gp.support.arrays import grid_nodes
+from invariant_gp.support.files import PathLike
+from invariant_gp.support.numbers import printed_step
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.invariance import grid_asymmetry
-from invariant_gp.symmetry.structures import check_finite
 
 ASYMMETRIC = 0.01  # of a field's spread; converged DFT grids stay far below
 SAME_ATOM = 0.02  # angstrom

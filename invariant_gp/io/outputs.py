@@ -9,8 +9,8 @@ import ase.io
 from ase import Atoms
 from ase.io.formats import filetype
 
-from invariant_gp._files import opened
-from invariant_gp.atoms.calculation import results_of
+from invariant_gp.spaces.atoms.calculation import results_of
+from invariant_gp.support.files import opened
 
 TAIL = 2**16  # bytes; a code's last words are within it
 LAST_WORDS = {

@@ -15,8 +15,8 @@ from typing import Any
 import openpyxl
 import pandas as pd
 
-from invariant_gp._files import PathLike, opened, replacing, unpacked_size
 from invariant_gp.errors import FileFormatError
+from invariant_gp.support.files import PathLike, opened, replacing, unpacked_size
 
 MAX_TABLE_BYTES = 2**29
 MAX_CELLS = 5 * 10**7  # one stray cell far out would otherwise blow a small file up

@@ -6,10 +6,10 @@ from typing import IO, Any
 
 import numpy as np
 
-from invariant_gp._files import BLOCK, PathLike
-from invariant_gp._files import opened as opened
-from invariant_gp._numbers import floats
 from invariant_gp.errors import FileFormatError
+from invariant_gp.support.files import BLOCK, PathLike
+from invariant_gp.support.files import opened as opened
+from invariant_gp.support.numbers import floats
 
 MAX_GRID_POINTS = 512**3
 MAX_ASPECT = 1e4

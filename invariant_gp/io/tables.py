@@ -10,7 +10,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from invariant_gp._files import PathLike, as_cell_text, replacing
 from invariant_gp.errors import FileFormatError
 from invariant_gp.io import cells
 from invariant_gp.io.columns import (
@@ -24,6 +23,7 @@ from invariant_gp.io.columns import (
 )
 from invariant_gp.io.columns import split_unit as split_unit
 from invariant_gp.io.sheets import Sheet, read_sheet
+from invariant_gp.support.files import PathLike, as_cell_text, replacing
 from invariant_gp.symmetry.group import CrystalGroup
 
 FAR_OUTSIDE = 1.5  # a fractional coordinate beyond this is more likely a length

@@ -11,10 +11,10 @@ from ase import Atoms
 from ase.io.vasp import write_vasp
 from ase.units import Bohr
 
-from invariant_gp._numbers import printed_step
 from invariant_gp.io.grid import Contents, Field, atoms_of, noted_units, units_note
 from invariant_gp.io.source import Lines, check_cell, check_grid
-from invariant_gp.symmetry.poscar import layout, parse_poscar
+from invariant_gp.structures.poscar import layout, parse_poscar
+from invariant_gp.support.numbers import printed_step
 
 UNITS = {"density": "e/Angstrom^3", "potential": "eV", "elf": ""}
 NAMES = {"density": "CHG|AECCAR", "potential": "POT", "elf": "ELF(CAR|$|[^A-Z])"}

@@ -13,8 +13,8 @@ from gpytorch.priors import NormalPrior
 from linear_operator import to_dense
 from torch import Tensor, nn
 
-from invariant_gp._caches import once, remembered
-from invariant_gp._isolation import with_autograd
+from invariant_gp.support.caches import once, remembered
+from invariant_gp.support.isolation import with_autograd
 
 MAX_CACHED_ROWS = 20_000  # more than any training set
 MAX_SIGMAS = 4.0  # keeps a line search from variances that no factorisation survives

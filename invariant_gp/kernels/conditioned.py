@@ -15,8 +15,6 @@ from botorch.utils.constraints import LogTransformedInterval
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from invariant_gp._arrays import cholesky
-from invariant_gp._caches import once, remembered
 from invariant_gp.kernels.base import (
     KernelFeatures,
     Slopes,
@@ -25,6 +23,8 @@ from invariant_gp.kernels.base import (
     shift,
     slope_covariance,
 )
+from invariant_gp.support.arrays import cholesky
+from invariant_gp.support.caches import once, remembered
 
 
 class Observed(nn.Module):

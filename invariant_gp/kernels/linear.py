@@ -6,8 +6,8 @@ import torch
 from botorch.sampling.pathwise.features.generators import GenKernelFeatures
 from torch import Tensor, nn
 
-from invariant_gp._caches import once
 from invariant_gp.kernels.base import KernelFeatures, MappedKernel, Slopes, held
+from invariant_gp.support.caches import once
 
 
 class LinearFeatureKernel(MappedKernel):

@@ -8,8 +8,8 @@ from botorch.utils.sampling import draw_sobol_normal_samples
 from gpytorch.kernels import MaternKernel
 from torch import Tensor, nn
 
-from invariant_gp._arrays import in_chunks
 from invariant_gp.kernels.base import KernelFeatures, held
+from invariant_gp.support.arrays import in_chunks
 
 
 class MaternProfile(torch.autograd.Function):

@@ -8,7 +8,7 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from invariant_gp._arrays import ArrayLike, as_points, as_tensor
+from invariant_gp.support.arrays import ArrayLike, as_points, as_tensor
 from invariant_gp.symmetry.group import CrystalGroup
 
 

@@ -5,7 +5,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from invariant_gp._arrays import ArrayLike, as_tensor
+from invariant_gp.support.arrays import ArrayLike, as_tensor
 from invariant_gp.symmetry.graph import image_pairs
 from invariant_gp.symmetry.group import CrystalGroup
 

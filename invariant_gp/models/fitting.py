@@ -7,8 +7,6 @@ from typing import Any
 
 from torch import Tensor
 
-from invariant_gp._arrays import ArrayLike, as_tensor
-from invariant_gp._isolation import with_autograd
 from invariant_gp.models.data import gradient_data, training_data
 from invariant_gp.models.dense import InvariantGP
 from invariant_gp.models.dense.defaults import crystal_of
@@ -22,6 +20,8 @@ from invariant_gp.models.training.diagnostics import (
 )
 from invariant_gp.models.training.fourier import train_on_chunks
 from invariant_gp.representations.maps import JointEmbedding
+from invariant_gp.support.arrays import ArrayLike, as_tensor
+from invariant_gp.support.isolation import with_autograd
 from invariant_gp.symmetry.group import CrystalGroup
 
 DENSE_POINTS = 2000  # above this, `fit` prefers the finite-rank model

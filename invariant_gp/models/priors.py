@@ -12,7 +12,6 @@ from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Size
 
-from invariant_gp._isolation import process_settings
 from invariant_gp.kernels.base import with_prior
 from invariant_gp.kernels.broken import BrokenSymmetryKernel
 from invariant_gp.kernels.lattice import LatticeKernel
@@ -24,6 +23,7 @@ from invariant_gp.kernels.separable import SeparableKernel
 from invariant_gp.kernels.spectral import SpectralKernel
 from invariant_gp.representations.maps import Column, JointEmbedding
 from invariant_gp.representations.pairs import Densities, PairFeatures
+from invariant_gp.support.isolation import process_settings
 from invariant_gp.symmetry.group import CrystalGroup
 
 # Variances relative to the data's. Their ratio keeps float64 Cholesky factors well defined.

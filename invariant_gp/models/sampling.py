@@ -15,9 +15,6 @@ from botorch.sampling.pathwise.features import gen_kernel_features
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from torch import Size, Tensor, nn
 
-from invariant_gp._arrays import ArrayLike, as_points, in_chunks
-from invariant_gp._caches import one_pass
-from invariant_gp._isolation import quiet_numerics, seeded, with_autograd
 from invariant_gp.kernels.lattice import LatticeKernel, translation_group
 from invariant_gp.kernels.matern import SmoothMaternKernel
 from invariant_gp.kernels.orbifold import OrbifoldKernel
@@ -27,6 +24,9 @@ from invariant_gp.models.fourier import FourierGP
 from invariant_gp.models.fourier.cores import Features
 from invariant_gp.models.paths import SeriesPath, SummedPath
 from invariant_gp.representations.transform import grid_shape
+from invariant_gp.support.arrays import ArrayLike, as_points, in_chunks
+from invariant_gp.support.caches import one_pass
+from invariant_gp.support.isolation import quiet_numerics, seeded, with_autograd
 from invariant_gp.symmetry.group import CrystalGroup
 
 NUM_FEATURES = 2048

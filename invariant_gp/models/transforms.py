@@ -7,8 +7,8 @@ from botorch.models.transforms import Standardize
 from botorch.models.transforms.input import InputTransform
 from torch import Tensor, nn
 
-from invariant_gp._arrays import sobol
 from invariant_gp.representations.embedding import OrbifoldEmbedding
+from invariant_gp.support.arrays import sobol
 from invariant_gp.symmetry.group import CrystalGroup
 
 

@@ -10,10 +10,10 @@ from matplotlib.patches import Polygon
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from invariant_gp._arrays import ArrayLike, as_points, as_tensor
 from invariant_gp.models.base import Predictor
 from invariant_gp.plotting.style import as_numpy, axes_or_new, plain_text, usual_range
 from invariant_gp.representations.embedding import OrbifoldEmbedding
+from invariant_gp.support.arrays import ArrayLike, as_points, as_tensor
 from invariant_gp.symmetry.graph import uniform_points
 from invariant_gp.symmetry.group import CrystalGroup
 

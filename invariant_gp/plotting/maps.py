@@ -15,9 +15,9 @@ from matplotlib.patches import Circle
 from scipy import ndimage
 from torch import Tensor
 
-from invariant_gp.optimization.grids import SiteGrid, relaxed
-from invariant_gp.optimization.hops import IMAGES_PER_SIDE
-from invariant_gp.optimization.landscape import Landscape
+from invariant_gp.landscapes.grids import SiteGrid, relaxed
+from invariant_gp.landscapes.hops import IMAGES_PER_SIDE
+from invariant_gp.landscapes.landscape import Landscape
 from invariant_gp.plotting.style import plain_text, usual_range
 
 NODES, PIXELS = 1500, 240

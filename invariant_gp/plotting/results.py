@@ -9,12 +9,12 @@ from matplotlib.figure import Figure
 from scipy.interpolate import PchipInterpolator
 from torch import Tensor
 
-from invariant_gp.optimization.hops import IMAGES_PER_SIDE, Hop
-from invariant_gp.optimization.landscape import Landscape
-from invariant_gp.optimization.result import Result
+from invariant_gp.landscapes.hops import IMAGES_PER_SIDE, Hop
+from invariant_gp.landscapes.landscape import Landscape
 from invariant_gp.plotting.maps import Scale, draw_network, draw_surface, letter
 from invariant_gp.plotting.scores import plot_progress
 from invariant_gp.plotting.style import plain_text
+from invariant_gp.search.result import Result
 
 CUT_POINTS, CUT_STRIDES = 81, 0.6
 

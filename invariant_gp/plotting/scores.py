@@ -5,8 +5,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from invariant_gp._arrays import ArrayLike
 from invariant_gp.plotting.style import as_numpy, axes_or_new, plain_text
+from invariant_gp.support.arrays import ArrayLike
 
 OUTLIER = 10  # times farther from the best value than three quarters of the values are
 ENOUGH = 4  # values, to say what is usual

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from invariant_gp._arrays import ArrayLike, as_tensor
+from invariant_gp.support.arrays import ArrayLike, as_tensor
 
 FENCE = 3.0  # interquartile ranges beyond the quartiles: Tukey's far outliers
 

@@ -9,8 +9,6 @@ import torch
 from scipy.sparse.csgraph import shortest_path
 from torch import Tensor, nn
 
-from invariant_gp._arrays import sobol
-from invariant_gp._isolation import with_autograd
 from invariant_gp.errors import SymmetryWarning
 from invariant_gp.representations.fourier import shell_ends
 from invariant_gp.representations.maps import (
@@ -21,6 +19,8 @@ from invariant_gp.representations.maps import (
     gaussian_basis,
     harmonic_map,
 )
+from invariant_gp.support.arrays import sobol
+from invariant_gp.support.isolation import with_autograd
 from invariant_gp.symmetry.graph import epsilon_net, orbit_graph, uniform_points
 from invariant_gp.symmetry.group import CrystalGroup
 

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from invariant_gp._arrays import ArrayLike, as_points, in_chunks
-from invariant_gp._caches import remembered
+from invariant_gp.support.arrays import ArrayLike, as_points, in_chunks
+from invariant_gp.support.caches import remembered
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.lattice import indices_within
 

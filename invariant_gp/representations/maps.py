@@ -8,10 +8,10 @@ import torch
 from ase.neighborlist import neighbor_list
 from torch import Tensor, nn
 
-from invariant_gp._arrays import ArrayLike, as_points
 from invariant_gp.representations.fourier import FourierBasis, Tables
+from invariant_gp.structures.conversion import site_kinds
+from invariant_gp.support.arrays import ArrayLike, as_points
 from invariant_gp.symmetry.group import CrystalGroup
-from invariant_gp.symmetry.structures import site_kinds
 
 MAX_WAVES = 4000  # bounds the cost a point of `atom_map`
 

@@ -8,8 +8,8 @@ from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import eigsh
 from torch import Tensor, nn
 
-from invariant_gp._arrays import ArrayLike, as_points, grid_nodes, in_chunks
 from invariant_gp.representations.embedding import OrbifoldEmbedding
+from invariant_gp.support.arrays import ArrayLike, as_points, grid_nodes, in_chunks
 from invariant_gp.symmetry.graph import epsilon_net, image_pairs
 from invariant_gp.symmetry.group import CrystalGroup
 

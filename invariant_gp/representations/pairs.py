@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from invariant_gp._arrays import in_chunks
-from invariant_gp._caches import once
 from invariant_gp.representations.fourier import Tables
 from invariant_gp.representations.placements import Placement, image_squares
+from invariant_gp.structures.conversion import site_kinds
+from invariant_gp.support.arrays import in_chunks
+from invariant_gp.support.caches import once
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.orbits import primitive_orbits
-from invariant_gp.symmetry.structures import site_kinds
 
 
 class Span(NamedTuple):

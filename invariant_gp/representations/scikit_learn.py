@@ -6,8 +6,8 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from invariant_gp._arrays import ArrayLike
 from invariant_gp.representations.embedding import OrbifoldEmbedding
+from invariant_gp.support.arrays import ArrayLike
 from invariant_gp.symmetry.group import CrystalGroup
 
 

@@ -9,8 +9,8 @@ import torch
 from scipy import fft
 from torch import Tensor
 
-from invariant_gp._arrays import ArrayLike, as_tensor, grid_nodes
 from invariant_gp.representations.fourier import FourierBasis
+from invariant_gp.support.arrays import ArrayLike, as_tensor, grid_nodes
 from invariant_gp.symmetry.group import CrystalGroup
 
 NUFFT_TOLERANCE = 1e-13

@@ -10,11 +10,11 @@ import numpy as np
 import spglib
 from ase import Atoms
 
-from invariant_gp._isolation import process_settings
 from invariant_gp.errors import SymmetryError, SymmetryWarning
+from invariant_gp.structures.conversion import check_finite, site_kinds
+from invariant_gp.support.isolation import process_settings
 from invariant_gp.symmetry.lattice import cell_matrix, integer_basis
 from invariant_gp.symmetry.operations import Primitive, change_basis, symmetrize_cell, wrap
-from invariant_gp.symmetry.structures import check_finite, site_kinds
 
 # In order of number: each wallpaper group, and the space group that acts as it on x and y.
 WALLPAPER_GROUPS = {

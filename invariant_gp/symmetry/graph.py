@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from invariant_gp._arrays import ArrayLike, as_points, sobol
+from invariant_gp.support.arrays import ArrayLike, as_points, sobol
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.lattice import indices_within
 

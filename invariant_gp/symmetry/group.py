@@ -12,14 +12,14 @@ import torch
 from ase import Atoms
 from torch import Tensor
 
-from invariant_gp._arrays import ArrayLike, as_points, as_tensor, grid_nodes, in_chunks
-from invariant_gp._files import blaming
-from invariant_gp._isolation import with_autograd
 from invariant_gp.errors import SymmetryError, SymmetryWarning
+from invariant_gp.structures.conversion import as_atoms, as_structure
+from invariant_gp.support.arrays import ArrayLike, as_points, as_tensor, grid_nodes, in_chunks
+from invariant_gp.support.files import blaming
+from invariant_gp.support.isolation import with_autograd
 from invariant_gp.symmetry import detection, operations
 from invariant_gp.symmetry.domain import DirichletDomain
 from invariant_gp.symmetry.lattice import Lattice, cell_matrix
-from invariant_gp.symmetry.structures import as_atoms, as_structure
 
 
 class CrystalGroup:

@@ -8,7 +8,7 @@ import torch
 from scipy import fft
 from torch import Tensor
 
-from invariant_gp._arrays import ArrayLike, as_tensor, sobol
+from invariant_gp.support.arrays import ArrayLike, as_tensor, sobol
 from invariant_gp.symmetry.group import CrystalGroup
 
 MAX_OPERATIONS = 192  # of a supercell's thousands, a random sample this large is checked

@@ -8,8 +8,8 @@ import torch
 from ase.geometry import cellpar_to_cell
 from torch import Tensor
 
-from invariant_gp._arrays import ArrayLike, as_tensor
 from invariant_gp.errors import SymmetryError
+from invariant_gp.support.arrays import ArrayLike, as_tensor
 
 PARAMETER_NAMES = {1: ["a"], 2: ["a", "b", "gamma"], 3: ["a", "b", "c", "alpha", "beta", "gamma"]}
 

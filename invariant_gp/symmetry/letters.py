@@ -8,11 +8,11 @@ import numpy as np
 import spglib
 
 from invariant_gp.errors import SymmetryError
+from invariant_gp.structures.conversion import site_kinds
 from invariant_gp.symmetry.detection import call_spglib
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.operations import symmetrize_cell
 from invariant_gp.symmetry.orbits import exact_positions
-from invariant_gp.symmetry.structures import site_kinds
 from invariant_gp.symmetry.symbols import operation_set
 from invariant_gp.symmetry.wyckoff import Position, position_through, site_projector
 

@@ -11,8 +11,8 @@ import gemmi
 import numpy as np
 import spglib
 
-from invariant_gp._arrays import ArrayLike
 from invariant_gp.errors import SymmetryError, SymmetryWarning
+from invariant_gp.support.arrays import ArrayLike
 from invariant_gp.symmetry.detection import LINE_GROUPS, WALLPAPER_GROUPS, call_spglib
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.lattice import cell_matrix

@@ -14,8 +14,8 @@ from ase.io.xsf import read_xsf, write_xsf
 from ase.units import Bohr
 
 import invariant_gp as igp
-from invariant_gp._arrays import grid_nodes
 from invariant_gp.io import source
+from invariant_gp.support.arrays import grid_nodes
 from tests.helpers import bumps, close
 
 ATOMS = bulk("Mg")

@@ -15,9 +15,9 @@ from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.sampling import SobolQMCNormalSampler
 
 import invariant_gp as igp
-from invariant_gp._arrays import grid_nodes
 from invariant_gp.models.training import train
 from invariant_gp.scoring import scores
+from invariant_gp.support.arrays import grid_nodes
 from tests.helpers import bumps, cartesian_gradient, close, rand
 
 GROUP = igp.wallpaper_group("p4mm", (2, 2, 90))

@@ -2,8 +2,8 @@ import pytest
 import torch
 
 import invariant_gp as igp
-from invariant_gp._arrays import grid_nodes
 from invariant_gp.scoring import scores
+from invariant_gp.support.arrays import grid_nodes
 from tests.helpers import bumps, close, rand, rmse
 
 GROUP = igp.wallpaper_group("p6")

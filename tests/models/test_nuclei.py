@@ -3,11 +3,11 @@ import torch
 from ase.build import bulk
 
 import invariant_gp as igp
-from invariant_gp._arrays import grid_nodes
 from invariant_gp.kernels.base import Slopes, slope_covariance
 from invariant_gp.kernels.pair import log_normal
 from invariant_gp.kernels.radial import CORE, PEAK_DECAY
 from invariant_gp.models.training import calibrate
+from invariant_gp.support.arrays import grid_nodes
 from tests.helpers import close, rand, rmse
 
 GROUP = igp.CrystalGroup.from_structure(bulk("ZnS", "zincblende", a=5.4))

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import invariant_gp as igp
-from invariant_gp._arrays import grid_nodes
+from invariant_gp.support.arrays import grid_nodes
 from tests.helpers import ALL_GROUPS, bumps, close, numbered_group, rand
 
 groups = st.sampled_from(ALL_GROUPS).map(lambda key: numbered_group(*key))

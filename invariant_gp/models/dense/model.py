@@ -13,9 +13,6 @@ from gpytorch.means import ConstantMean, Mean
 from gpytorch.mlls import AddedLossTerm
 from torch import Tensor
 
-from invariant_gp._arrays import ArrayLike, in_chunks, sobol
-from invariant_gp._caches import one_pass
-from invariant_gp._isolation import with_autograd
 from invariant_gp.kernels.base import Slopes, evaluate, slope_covariance
 from invariant_gp.kernels.conditioned import ConditionedKernel
 from invariant_gp.kernels.lattice import translation_group
@@ -28,6 +25,9 @@ from invariant_gp.models.data import gradient_data, training_data
 from invariant_gp.models.dense import defaults
 from invariant_gp.models.dense.posterior import ConditionedGP
 from invariant_gp.models.transforms import check_keeps_coordinates
+from invariant_gp.support.arrays import ArrayLike, in_chunks, sobol
+from invariant_gp.support.caches import one_pass
+from invariant_gp.support.isolation import with_autograd
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.invariance import asymmetric_share
 

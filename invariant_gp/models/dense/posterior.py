@@ -13,10 +13,10 @@ from linear_operator import to_linear_operator
 from linear_operator.operators import MatmulLinearOperator
 from torch import Tensor
 
-from invariant_gp._arrays import cholesky
-from invariant_gp._caches import one_pass, remembered
 from invariant_gp.models import priors
 from invariant_gp.models.base import of_outputs
+from invariant_gp.support.arrays import cholesky
+from invariant_gp.support.caches import one_pass, remembered
 
 
 class ConditionedGP(SingleTaskGP):

@@ -8,13 +8,13 @@ import torch
 from gpytorch import Module
 from torch import Tensor, nn
 
-from invariant_gp._arrays import cholesky
 from invariant_gp.kernels.radial import RadialKernel
 from invariant_gp.models import priors
 from invariant_gp.models.fourier.weights import Regression
 from invariant_gp.representations.fourier import FourierBasis
 from invariant_gp.representations.pairs import NUM_SPLINES, PairFeatures
 from invariant_gp.representations.transform import ModeBox
+from invariant_gp.support.arrays import cholesky
 
 # Angstroms. Stationary waves leave the anisotropy at a nucleus to the radial functions, which
 # would take it for a cusp.

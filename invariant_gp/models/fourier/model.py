@@ -14,8 +14,6 @@ from linear_operator import to_linear_operator
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from invariant_gp._arrays import in_chunks
-from invariant_gp._caches import remembered
 from invariant_gp.kernels.base import Slopes
 from invariant_gp.models import priors
 from invariant_gp.models.base import Predictor, of_outputs, set_batch_shape
@@ -26,6 +24,8 @@ from invariant_gp.models.fourier.statistics import Statistics, product_basis
 from invariant_gp.representations.fourier import FourierBasis, resize_buffers
 from invariant_gp.representations.pairs import PairFeatures
 from invariant_gp.representations.transform import ModeBox, inverse_fourier_transform
+from invariant_gp.support.arrays import in_chunks
+from invariant_gp.support.caches import remembered
 from invariant_gp.symmetry.group import CrystalGroup
 
 DIRECT_LIMIT = 2000  # above this many points, a non-uniform FFT beats summing the basis

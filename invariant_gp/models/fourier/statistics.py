@@ -5,13 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from invariant_gp._arrays import ArrayLike
 from invariant_gp.models.data import training_data
 from invariant_gp.models.fourier.cores import CoreSums, Witnesses, core_sums
 from invariant_gp.models.priors import NOISE_FLOOR
 from invariant_gp.representations.fourier import FourierBasis
 from invariant_gp.representations.pairs import PairFeatures
 from invariant_gp.representations.transform import ModeBox
+from invariant_gp.support.arrays import ArrayLike
 from invariant_gp.symmetry.group import CrystalGroup
 
 CORE_TOLERANCE = 1e-11  # these transforms take most of the time, and this is below the noise floor

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from invariant_gp._arrays import cholesky
+from invariant_gp.support.arrays import cholesky
 
 SMALLEST_HALF = 128  # below it, splitting a triangle saves nothing
 

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from invariant_gp._files import unpacked_size
 from invariant_gp.errors import FileFormatError
+from invariant_gp.support.files import unpacked_size
 
 FORMAT, VERSION = "invariant-gp model", 2
 MAX_BYTES = 2**30  # ten times a finite-rank model of 16,000 functions

@@ -5,15 +5,15 @@ import io
 import torch
 from botorch.models.transforms import Standardize
 
-from invariant_gp._arrays import sobol
-from invariant_gp._files import PathLike, replacing
-from invariant_gp._isolation import with_autograd
 from invariant_gp.errors import FileFormatError
 from invariant_gp.models.dense import InvariantGP
 from invariant_gp.models.fourier import FourierGP
 from invariant_gp.models.saving.archive import pack, unpack
 from invariant_gp.models.saving.models import Mismatch, assemble, describe
 from invariant_gp.models.transforms import FixedScale
+from invariant_gp.support.arrays import sobol
+from invariant_gp.support.files import PathLike, replacing
+from invariant_gp.support.isolation import with_autograd
 
 
 @with_autograd()

@@ -17,8 +17,8 @@ from invariant_gp.representations.placements import (
     StrainedPlacement,
     SurfacePlacement,
 )
+from invariant_gp.structures.conversion import site_kinds
 from invariant_gp.symmetry.group import CrystalGroup
-from invariant_gp.symmetry.structures import site_kinds
 
 GROUP_TABLES = "rotations", "translations", "cell"
 MAPS: list[type[nn.Module]] = [

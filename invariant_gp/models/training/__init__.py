@@ -1,6 +1,5 @@
 """Finding hyperparameters, and noticing when none explain the data."""
 
-from invariant_gp._isolation import quiet_numerics
 from invariant_gp.models.training.dense import (
     best_trained,
     calibrate,
@@ -9,6 +8,7 @@ from invariant_gp.models.training.dense import (
     train,
 )
 from invariant_gp.models.training.evidence import DECISIVE, log_prior, maximize
+from invariant_gp.support.isolation import quiet_numerics
 
 __all__ = [
     "DECISIVE",

@@ -10,8 +10,6 @@ from gpytorch.likelihoods import GaussianLikelihood
 from linear_operator import to_dense
 from torch import Tensor
 
-from invariant_gp._arrays import cholesky
-from invariant_gp._caches import one_pass
 from invariant_gp.kernels.conditioned import ConditionedKernel
 from invariant_gp.kernels.radial import PeakedKernel
 from invariant_gp.kernels.trend import TrendKernel
@@ -19,6 +17,8 @@ from invariant_gp.models.data import equivalence_labels
 from invariant_gp.models.dense import InvariantGP
 from invariant_gp.models.priors import NOISE_FLOOR
 from invariant_gp.models.training.evidence import log_prior, maximize
+from invariant_gp.support.arrays import cholesky
+from invariant_gp.support.caches import one_pass
 from invariant_gp.symmetry.group import CrystalGroup
 
 # The relative gain at which training stops. Physical priors leave a search little to gain.

@@ -12,7 +12,7 @@ from gpytorch import Module
 from scipy.optimize import minimize
 from torch import Tensor, nn
 
-from invariant_gp._isolation import quiet_numerics, with_autograd
+from invariant_gp.support.isolation import quiet_numerics, with_autograd
 
 DECISIVE = 10.0  # a difference of log evidence that chance does not produce
 WORTH_A_RESTART = 1.0  # of log evidence

@@ -6,9 +6,6 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from invariant_gp._arrays import ArrayLike
-from invariant_gp._isolation import quiet_numerics, with_autograd
-from invariant_gp._progress import with_progress
 from invariant_gp.errors import TruncationWarning
 from invariant_gp.models.fourier import FourierGP
 from invariant_gp.models.fourier.cores import Witnesses
@@ -17,6 +14,9 @@ from invariant_gp.models.priors import NOISE_FLOOR
 from invariant_gp.models.training.evidence import DECISIVE, log_prior, maximize
 from invariant_gp.representations.fourier import FourierBasis, shell_ends
 from invariant_gp.representations.pairs import CORES, nuclear_features
+from invariant_gp.support.arrays import ArrayLike
+from invariant_gp.support.isolation import quiet_numerics, with_autograd
+from invariant_gp.support.progress import with_progress
 from invariant_gp.symmetry.group import CrystalGroup
 
 UNEXPLAINED = 0.5  # of the variance; while more is left, a larger basis may yet find the signal

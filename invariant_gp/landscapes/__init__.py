@@ -1,0 +1,1 @@
+"""What a fitted model says of minima, saddles and travel."""

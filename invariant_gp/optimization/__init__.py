@@ -1,1 +1,0 @@
-"""Search spaces and the ask/tell loop."""

@@ -1,0 +1,1 @@
+"""The one loop, and the places where it keeps results."""

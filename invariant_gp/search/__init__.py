@@ -1,0 +1,1 @@
+"""Ask and tell: where to look next, when to stop, and what was found."""

@@ -1,0 +1,27 @@
+"""Whether anything better is likely to be left."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from invariant_gp.models.dense import InvariantGP
+from invariant_gp.search.surrogates import joint_samples
+
+Z_95 = 1.96
+DRAWS = 2000
+
+
+@torch.no_grad()
+def chance_of_better(
+    model: InvariantGP, goal: float, candidates: Tensor, keep: Callable[[Tensor], Tensor]
+) -> float:
+    """The posterior probability that the score exceeds `goal` at any of the candidates.
+
+    `keep` is given them with the likeliest first, and returns those that count.
+    """
+    mean, std = model.predict(candidates)
+    contenders = keep(candidates[((goal - mean) / std).argsort()])
+    if not len(contenders):
+        return 0.0
+    return float((joint_samples(model, contenders, DRAWS).amax(1) > goal).double().mean())

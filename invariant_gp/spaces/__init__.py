@@ -1,0 +1,1 @@
+"""What is searched: parameters, spaces, and the record of an evaluation."""

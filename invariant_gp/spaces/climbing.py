@@ -1,0 +1,37 @@
+"""Climbing a cheap differentiable score from many starts at once."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
+from torch import Tensor
+
+from invariant_gp.support.isolation import with_autograd
+
+
+@with_autograd()
+def value_and_gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    """A row-wise function's `n` values and `n x D` gradients, without a graph."""
+    points = x.detach().clone().requires_grad_()
+    values = function(points)
+    return values.detach(), torch.autograd.grad(values.sum(), points)[0]
+
+
+def ascend(
+    score: Callable[[Tensor], Tensor], starts: Tensor, bounded: Tensor, steps: int
+) -> Tensor:
+    """L-BFGS-B from `b x D` starts, with the `bounded` columns kept between 0 and 1.
+
+    BoTorch's `gen_candidates_scipy` would change the process's warning filters meanwhile.
+    """
+
+    def loss(rows: np.ndarray, **_: Any) -> tuple[np.ndarray, np.ndarray]:
+        values, gradients = value_and_gradient(score, torch.from_numpy(rows))
+        return -values.nan_to_num(-1e300).numpy(), -gradients.nan_to_num(0, 0, 0).numpy()
+
+    bounds = [(0, 1) if is_bounded else (None, None) for is_bounded in bounded]
+    inside = torch.where(bounded, starts.clamp(0, 1), starts).numpy(force=True)
+    peaks = fmin_l_bfgs_b_batched(loss, inside, bounds, factr=1e9, maxiter=steps, maxls=8)[0]
+    return torch.tensor(peaks)

@@ -1,0 +1,1 @@
+"""Structure files and objects, as `ase.Atoms`."""

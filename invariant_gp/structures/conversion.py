@@ -1,0 +1,134 @@
+"""Crystal structures, from objects or files, as `ase.Atoms`."""
+
+import os
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import ase.io
+import numpy as np
+from ase import Atoms
+from ase.constraints import FixAtoms
+from ase.data import chemical_symbols
+
+from invariant_gp.errors import FileFormatError, SymmetryError
+from invariant_gp.structures.cif import read_cif
+from invariant_gp.structures.poscar import is_poscar, parse_poscar
+from invariant_gp.support.files import opened
+
+MAX_STRUCTURE_BYTES = 2**28
+MAX_LENGTH = 1e6  # angstrom; spglib does not survive what is absurdly far away
+FULL_OCCUPANCY = 0.99
+
+
+class Structure(NamedTuple):
+    """Atoms, and the rotations and translations that their file declares, unless that is P1."""
+
+    atoms: Atoms
+    declared: tuple[np.ndarray, np.ndarray] | None = None
+
+
+def site_kinds(atoms: Atoms) -> np.ndarray:
+    """Integers that tell sites apart, even where elements are mixed or unknown."""
+    kinds = atoms.arrays.get("site_kinds", np.zeros(len(atoms), dtype=int))
+    return np.unique(kinds * len(chemical_symbols) + atoms.numbers, return_inverse=True)[1]
+
+
+def as_atoms(structure: Any) -> Atoms:
+    """Convert a path, an `ase.Atoms` or a pymatgen `Structure`."""
+    return as_structure(structure).atoms
+
+
+def as_structure(structure: Any, block: str | int | None = None) -> Structure:
+    """The same, with what a CIF's `block` declares."""
+    if isinstance(structure, str | os.PathLike):
+        return _read(Path(structure), block)
+    if isinstance(structure, Atoms):
+        atoms = structure.copy()
+        if (
+            "occupancy" in atoms.info and "spacegroup_kinds" in atoms.arrays
+        ):  # from ASE's CIF reader
+            mixes = [atoms.info["occupancy"][str(k)] for k in atoms.arrays["spacegroup_kinds"]]
+            _mark_mixes(atoms, mixes)
+    elif hasattr(structure, "species_and_occu"):
+        atoms = _from_pymatgen(structure)
+    else:
+        raise TypeError(
+            f"Expected a path, ase.Atoms or a pymatgen Structure; got {type(structure).__name__}."
+        )
+    check_finite(atoms)
+    return Structure(atoms)
+
+
+def check_finite(atoms: Atoms) -> None:
+    """Refuse coordinates that would crash spglib, and with it the interpreter."""
+    if not (np.abs(atoms.cell.array) < MAX_LENGTH).all():
+        raise SymmetryError(f"The cell is not finite: {atoms.cell.array.tolist()}.")
+    for index in np.flatnonzero(~(np.abs(atoms.positions) < MAX_LENGTH).all(1))[:1]:
+        raise SymmetryError(
+            f"The position of atom {index + 1} ({atoms.symbols[index]}) is not finite: "
+            f"{atoms.positions[index].tolist()}. Fix or remove it."
+        )
+
+
+def _from_pymatgen(structure: Any) -> Atoms:
+    mixes = [
+        {getattr(species, "symbol", "X"): share for species, share in mix.items()}
+        for mix in structure.species_and_occu
+    ]
+    if not hasattr(structure, "lattice"):  # a molecule
+        return Atoms([max(mix, key=mix.__getitem__) for mix in mixes], structure.cart_coords)
+    atoms = _mixed_atoms(mixes, structure.frac_coords, structure.lattice.matrix)
+    properties = getattr(structure, "site_properties", {})
+    if "magmom" in properties:
+        moments = [
+            getattr(moment, "global_moment", moment or 0.0) for moment in properties["magmom"]
+        ]
+        atoms.set_initial_magnetic_moments(np.array(moments, dtype=float))
+    if "selective_dynamics" in properties:
+        atoms.constraints = [FixAtoms(mask=~np.any(properties["selective_dynamics"], axis=1))]
+    return atoms
+
+
+def _mark_mixes(atoms: Atoms, mixes: list[dict[str, float]]) -> None:
+    labels = [str(sorted((element, round(x, 3)) for element, x in mix.items())) for mix in mixes]
+    atoms.arrays["site_kinds"] = np.unique(labels, return_inverse=True)[1]
+    if any(max(mix.values()) < FULL_OCCUPANCY for mix in mixes):
+        atoms.info["partly_occupied"] = True
+
+
+def _mixed_atoms(mixes: list[dict[str, float]], positions: Any, cell: Any) -> Atoms:
+    main = [max(mix, key=mix.__getitem__) for mix in mixes]
+    symbols = [symbol if symbol in chemical_symbols else "X" for symbol in main]
+    atoms = Atoms(symbols, scaled_positions=positions, cell=cell, pbc=True)
+    _mark_mixes(atoms, mixes)
+    return atoms
+
+
+def _read(path: Path, block: str | int | None) -> Structure:
+    with opened(path, MAX_STRUCTURE_BYTES) as file:
+        text = file.read().decode("utf-8-sig", "replace")
+    try:
+        structure = _parse(text, path, block)
+        check_finite(structure.atoms)
+    except Warning:  # one that the caller has made an error
+        raise
+    except Exception as error:  # ASE's readers raise whatever their parsing runs into
+        cause = str(error).rstrip(".") if isinstance(error, ValueError) else repr(error)
+        raise FileFormatError(f"{path}: cannot read a structure: {cause}.") from error
+    return structure
+
+
+def _parse(text: str, path: Path, block: str | int | None) -> Structure:
+    if re.search(r"^[ \t]*_cell[_.]length_a\b", text, re.M | re.I):
+        crystal = read_cif(text, str(path), block)
+        atoms = _mixed_atoms(crystal.mixes, crystal.positions, crystal.cell)
+        # Programs write P1 when they have not looked.
+        declared = (crystal.rotations, crystal.translations) if len(crystal.rotations) > 1 else None
+        return Structure(atoms, declared)
+    if is_poscar(text):
+        return Structure(parse_poscar(text))
+    if (count := re.match(r"\s*(\d+)\s*\n", text)) and int(count[1]) > text.count("\n"):
+        raise ValueError("it declares more atoms than it has lines")  # ASE would look for them all
+    frame = -1 if block is None else int(block)
+    return as_structure(ase.io.read(path, frame, do_not_split_by_at_sign=True))

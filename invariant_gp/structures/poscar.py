@@ -1,0 +1,93 @@
+"""VASP's structures, alone or as the head of a grid file."""
+
+import io
+import re
+from typing import NamedTuple
+
+import numpy as np
+from ase import Atoms
+from ase.data import chemical_symbols
+from ase.io.vasp import read_vasp
+
+from invariant_gp.support.numbers import floats
+
+NUMBER = r"[-+]?\.?\d[\d.eEdD+-]*?"
+VECTOR = rf"[ \t]*{NUMBER}(?:(?:[ \t]+|(?=-)){NUMBER}){{2}}(?:\s.*)?"
+COUNTS = re.compile(r"\s*(\d+(?:\s+\d+)*)\s*(?:[!#].*)?")
+MAX_LINE = 1000  # of a header's line, so that matching it stays quick
+
+
+class Layout(NamedTuple):
+    """What a POSCAR's lines before the coordinates say."""
+
+    labels: list[str]  # empty for VASP 4
+    counts: list[int]
+    mode: int  # the index of the line that says Selective, Direct or Cartesian
+    first: int  # the index of the first atom's line
+
+    @property
+    def end(self) -> int:
+        """The number of lines."""
+        return self.first + sum(self.counts)
+
+
+def layout(lines: list[str]) -> Layout | None:
+    """None unless these are a title, a scale, three vectors, any species, counts and a mode."""
+    head = [line[:MAX_LINE].strip() for line in lines[:60]]
+    if len(head) < 7 or not re.match(NUMBER, head[1]):
+        return None
+    if not all(re.fullmatch(VECTOR, line[:120]) for line in head[2:5]):
+        return None
+    labels, counts = list[str](), list[int]()
+    for index, line in enumerate(head[5:], 5):
+        if found := COUNTS.fullmatch(line):
+            counts += map(int, found[1].split())
+        elif counts:
+            first = index + 1 + (line[:1] in tuple("Ss"))
+            return Layout(labels, counts, index, first) if line[:1] in tuple("SsDdCcKk") else None
+        elif line[:1].isalpha():
+            labels += re.split("[!#]", line)[0].split()
+        else:
+            return None
+    return None
+
+
+def is_poscar(text: str) -> bool:
+    """Whether text starts like a POSCAR."""
+    return layout(text.split("\n", 60)) is not None
+
+
+def parse_poscar(text: str) -> Atoms:
+    """Parse a POSCAR. Atoms with different labels differ; VASP 4's get the dummy element X."""
+    lines = text.split("\n")
+    if (found := layout(lines)) is None or len(lines) < found.end:
+        raise ValueError("its header is damaged, or it has fewer atoms than it declares")
+    # ASE would guess VASP 4's elements from the title, which may name others.
+    labels = found.labels or [f"X{i}" for i in range(len(found.counts))]
+    if len(labels) != len(found.counts):
+        raise ValueError(f"it names {len(labels)} species, and counts {len(found.counts)}")
+    tidy = ["title", lines[1], *(_tidy(line, "a cell vector") for line in lines[2:5])]
+    tidy += [" ".join(map(_element, labels)), " ".join(map(str, found.counts))]
+    tidy += lines[found.mode : found.first]
+    tidy += [_tidy(line, f"atom {i}") for i, line in enumerate(lines[found.first : found.end], 1)]
+    atoms = read_vasp(io.StringIO("\n".join(tidy) + "\n"))
+    kinds = [label.partition("/")[0] for label in labels]  # VASP 6 appends the potential's hash
+    if len(set(kinds)) > len(set(atoms.numbers)) or not found.labels:
+        atoms.arrays["site_kinds"] = np.unique(kinds, return_inverse=True)[1].repeat(found.counts)
+    return atoms
+
+
+def _element(label: str) -> str:
+    """As in Ti_sv, Ti2, H.75 or H1.25."""
+    symbol = re.sub(r"[^A-Za-z].*", "", label).capitalize()
+    return symbol if symbol in chemical_symbols else "X"
+
+
+def _tidy(line: str, name: str) -> str:
+    """Three numbers, which may touch, and any flags of selective dynamics."""
+    words = re.sub(r"(?<=[\d.])-(?=\d*\.)", " -", re.split("[!#]", line)[0]).split()
+    values = floats(" ".join(words[:3]).encode())
+    if values is None or len(values) != 3:
+        raise ValueError(f"{name} does not have three finite coordinates: {line.strip()[:60]!r}")
+    flags = [word.strip(".")[:1].upper() for word in words[3:6]]
+    return " ".join([*map(repr, values.tolist()), *flags])

@@ -1,0 +1,1 @@
+"""Helpers that know no crystals: arrays, caches, files, threads."""
