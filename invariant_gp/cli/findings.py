@@ -11,10 +11,11 @@ import ase.io
 import pandas as pd
 from matplotlib.figure import Figure
 
-from invariant_gp.cli.campaign import FAILED, Campaign, Job
 from invariant_gp.cli.options import Report
 from invariant_gp.cli.output import group_facts, group_line
 from invariant_gp.plotting import plot_result
+from invariant_gp.running.campaign import FAILED, Campaign
+from invariant_gp.running.stores import Entry
 from invariant_gp.search.result import Result
 from invariant_gp.spaces.atoms.stacking import Stacking
 from invariant_gp.structures.conversion import site_kinds
@@ -90,12 +91,10 @@ def _of_positions(group: CrystalGroup) -> Findings:
     return facts, [*lines, f"Free parameters in all: {facts['free_parameters']}"]
 
 
-def of_jobs(jobs: list[Job]) -> Findings:
+def of_jobs(jobs: list[Entry]) -> Findings:
     """How many folders are in each state, and what is wrong with any."""
     counts = Counter(job.state for job in jobs)
-    troubles = {
-        str(job.folder): job.note for job in jobs if job.state in ("unfinished", "unusable")
-    }
+    troubles = {str(job.place): job.note for job in jobs if job.state in ("unfinished", "unusable")}
     lines = [
         "Calculations: "
         + (", ".join(f"{counts[s]} {s}" for s in STATES if counts[s]) or "none yet")
@@ -110,10 +109,10 @@ def of_jobs(jobs: list[Job]) -> Findings:
 
 def of_search(campaign: Campaign, plot: Path | None = None) -> Report:
     """The best structure, minima, barriers or faults. It also writes them, and the picture."""
-    jobs = campaign.jobs()
-    facts, lines = of_jobs(jobs)
+    loop = campaign.loop(budget=0)
+    facts, lines = of_jobs(loop.entries)
     try:
-        result = campaign.optimizer(jobs).result()
+        result = loop.optimizer.result()
     except RuntimeError:
         raise ValueError(f"{campaign.folder} has no result yet. {' '.join(lines)}") from None
     best = dict(zip(result.space.columns, result.space.flatten(result.x).tolist(), strict=True))

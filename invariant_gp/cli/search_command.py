@@ -1,19 +1,23 @@
 """`invariant-gp search`."""
 
-from __future__ import annotations
-
-import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
 from invariant_gp import cli
 from invariant_gp.cli import options
 from invariant_gp.cli.options import Report
+from invariant_gp.support.files import exclusive
 
-if TYPE_CHECKING:
-    from invariant_gp.cli.campaign import Campaign
+# Each of these options goes with some kinds of search only.
+KINDS_OF_OPTION = {
+    "gap": ["stacking"],
+    "cut": ["stacking"],
+    "pressure": ["crystal"],
+    "bound": ["crystal"],
+    "relax": ["adsorbate", "interstitial", "stacking"],
+}
 
 
 def search(
@@ -69,18 +73,16 @@ def search(
         raise ValueError(
             "Say what to vary: one of --adsorbate, --interstitial, --stacking, --crystal."
         )
-    if (
-        crystal
-        and relax
-        or (gap or cut is not None)
-        and not stacking
-        or (pressure or bound)
-        and not crystal
-    ):
-        raise ValueError(
-            "--gap and --cut go with --stacking only, --pressure and --bound with --crystal only, "
-            "and --relax with all but --crystal."
-        )
+    given = {
+        "gap": gap,
+        "cut": cut is not None,
+        "pressure": pressure,
+        "bound": bound,
+        "relax": relax,
+    }
+    for name, allowed in KINDS_OF_OPTION.items():
+        if given[name] and chosen[0] not in allowed:
+            raise ValueError(f"--{name} goes with --{' or --'.join(allowed)} only.")
     if not structure.is_file():
         raise FileNotFoundError(f"There is no file {structure}.")
     guest, files = adsorbate or interstitial, {"structure": structure}
@@ -99,50 +101,10 @@ def search(
     }
 
     folder.mkdir(parents=True, exist_ok=True)
-    with cli.campaign.exclusive(folder / "search"):
-        campaign = cli.campaign.Campaign.open(folder, problem, files, **choices)
+    with exclusive(folder / "search"):
+        campaign = cli.searching.Campaign.open(folder, problem, files, **choices)
         if start:
             campaign.add_earlier(start)
         if calculator:
-            _calculate(campaign, cli.campaign.calculator_from(calculator), budget)
-            return cli.findings.of_search(campaign)
-        return _top_up(campaign, count, budget)
-
-
-def _top_up(campaign: Campaign, count: int, budget: int) -> Report:
-    jobs = campaign.jobs()
-    optimizer = campaign.optimizer(jobs)
-    underway = sum(job.state in ("waiting", "unfinished") for job in jobs)
-    wanted = 0 if optimizer.converged else min(count - underway, budget - len(jobs))
-    written = [
-        str(campaign.add_job(optimizer.ask(), for_others=True).folder) for _ in range(wanted)
-    ]
-
-    facts, lines = cli.findings.of_jobs(jobs)
-    best = None if math.isnan(optimizer.best_value) else optimizer.best_value
-    lines += [] if best is None else [f"Lowest energy so far: {best:.4f} eV"]
-    if written:
-        lines.append(f"Run your code in {', '.join(written)}, then give this command again.")
-    elif optimizer.converged or not underway:
-        reason = "The search has converged" if optimizer.converged else "The --budget is spent"
-        lines.append(f"{reason}. See `invariant-gp report {campaign.folder}`.")
-    else:
-        lines.append(f"Nothing new while {underway} are under way. Raise --count for more.")
-    return Report(
-        facts | {"best": best, "converged": optimizer.converged, "written": written}, lines
-    )
-
-
-def _calculate(campaign: Campaign, calculator: Any, budget: int) -> None:
-    jobs = campaign.jobs()
-    optimizer, total = campaign.optimizer(jobs), len(jobs)
-    waiting = [job for job in jobs if job.state == "waiting"]
-    while waiting or total < budget and not optimizer.converged:
-        if not waiting:
-            waiting, total = [campaign.add_job(optimizer.ask(), for_others=False)], total + 1
-        job = waiting.pop(0)
-        evaluation = campaign.calculate(
-            job, calculator, may_fail=not math.isnan(optimizer.best_value)
-        )
-        optimizer.record(evaluation)
-        cli.output.progress(f"{job.folder}: {evaluation.error or f'{evaluation.value:.4f} eV'}")
+            return cli.searching.calculate(campaign, calculator, budget)
+        return cli.searching.top_up(campaign, count, budget)

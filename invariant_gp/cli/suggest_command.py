@@ -67,8 +67,8 @@ def suggest(
     space = igp.Space(
         site=crystal, **{f"column{i}": igp.Real(*ends) for i, ends in enumerate(bounds.values())}
     )
-    optimizer = _told(igp.Optimizer(space, seed=seed, maximize=maximize), rows)
-    X = space.as_inputs(optimizer.ask(count))
+    optimizer = igp.Optimizer(space, seed=seed, maximize=maximize)
+    X = cli.searching.next_rows(optimizer, rows, count)
     X[:, : crystal.dim] = X[:, : crystal.dim].round(decimals=DECIMALS) % 1
     if plot:
         _draw(args, rows, optimizer, X)
@@ -76,21 +76,6 @@ def suggest(
         rows.append(X)
         cli.output.progress(f"Appended {len(X)} rows to {table}.")
     return Report(cli.output.group_facts(crystal) | counts, table=rows.as_written(X))
-
-
-def _told(optimizer: igp.Optimizer, rows: Table) -> igp.Optimizer:
-    space, dim = optimizer.space, optimizer.space.site_group.dim
-    for i, (x, y) in enumerate(zip(rows.X, rows.Y, strict=True)):
-        gradient = None
-        if rows.forces is not None:  # those along further columns may be missing
-            parts = [-rows.forces[i, :dim], *-rows.forces[i, dim:]]
-            gradient = dict(zip(space.parameters, parts, strict=False))
-        optimizer.tell(space.decode(x), float(y), gradient)
-    for x in rows.failed:
-        optimizer.tell(space.decode(x), None)
-    for x in rows.pending:
-        optimizer.add_pending(space.decode(x))
-    return optimizer
 
 
 def _draw(args: Namespace, rows: Table, optimizer: igp.Optimizer, X: Tensor) -> None:

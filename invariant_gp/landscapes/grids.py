@@ -13,6 +13,7 @@ from invariant_gp.support.arrays import grid_nodes
 
 SPACING = 0.2  # strides
 RELAXING_STEPS = 8
+GRID_NODES = {1: 60, 2: 600, 3: 6000}  # by dimension; a quarter of them if a molecule turns too
 
 
 class SiteGrid:
@@ -34,6 +35,12 @@ class SiteGrid:
         nodes = grid_nodes(self.shape) @ basis
         self.labels = group.orbit_labels(nodes)
         self.sites = nodes[np.unique(self.labels.numpy(), return_index=True)[1]]
+
+    @classmethod
+    def usual(cls, space: Space) -> "SiteGrid":
+        """One that is fine enough to show the passes."""
+        dim = space.site_group.dim
+        return cls(space, GRID_NODES[dim] // (4 if space.dim > dim + 1 else 1))
 
     def bottlenecks(self, values: Tensor) -> list[int]:
         """The rows of `sites` at the passes that open travel in 1, 2, ... dimensions."""

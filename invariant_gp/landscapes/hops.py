@@ -10,7 +10,6 @@ from torch import Tensor
 from invariant_gp.landscapes.grids import SiteGrid, relaxed
 from invariant_gp.landscapes.percolation import Network
 from invariant_gp.landscapes.stationary import walk
-from invariant_gp.search.exploration import GRID_NODES
 from invariant_gp.spaces.space import Space
 
 SAME_POINT = 0.05  # in the units of `Space.distance`
@@ -77,7 +76,7 @@ def _saddle_starts(function: Callable[[Tensor], Tensor], space: Space) -> Tensor
     if not space.has_site:
         return starts
     dim = space.site_group.dim
-    grid = SiteGrid(space, GRID_NODES[dim] // (4 if space.dim > dim + 1 else 1))
+    grid = SiteGrid.usual(space)
     x = relaxed(function, space, grid.sites)
     values = space.unless_colliding(function, x)
     spread = x[values.isfinite()][

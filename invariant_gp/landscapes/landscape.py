@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from invariant_gp.landscapes.grids import relaxed
 from invariant_gp.landscapes.hops import (
     IMAGES_PER_SIDE,
     SAME_POINT,
@@ -20,7 +21,7 @@ from invariant_gp.landscapes.hops import (
 )
 from invariant_gp.landscapes.stationary import walk
 from invariant_gp.models.dense.defaults import column_widths
-from invariant_gp.search.surrogates import joint_samples
+from invariant_gp.models.sampling import joint_samples
 from invariant_gp.spaces.parameters import Real
 from invariant_gp.spaces.space import Point, Space, as_space
 from invariant_gp.support.isolation import quiet_numerics
@@ -56,6 +57,10 @@ class Landscape:
     def energy(self, x: Tensor) -> Tensor:
         """The model's mean at encoded points `n x D`, negated if maxima are sought."""
         return self._sign * self.model.mean_at(x)[:, 0]
+
+    def lowest_at(self, sites: Tensor) -> Tensor:
+        """Sites `n x d`, completed to the points `n x D` of the best height and orientation."""
+        return relaxed(self.energy, self.space, sites)
 
     @cached_property
     def minimum_points(self) -> Tensor:

@@ -168,3 +168,13 @@ def sample_posterior(
         paths = SeriesPath(paths.feature_map, paths.weight)
     is_invariant = isinstance(model, FourierGP) or model.is_invariant
     return Samples(deepcopy(paths), model.input_dim, model.group if is_invariant else None)
+
+
+def joint_samples(model: Any, x: Tensor, count: int, seed: int = 0) -> Tensor:
+    """Exact draws `count x n` from a model's posterior at points `n x D`."""
+    with torch.no_grad():
+        posterior = model.posterior(x).distribution
+        variances, axes = torch.linalg.eigh(posterior.covariance_matrix)
+    generator = torch.Generator().manual_seed(seed)
+    normals = torch.randn(count, len(x), dtype=x.dtype, generator=generator)
+    return posterior.mean + normals * variances.clamp(min=0).sqrt() @ axes.T

@@ -16,9 +16,12 @@ import ase.io
 import numpy as np
 
 from invariant_gp.errors import FileFormatError
+from invariant_gp.running.loop import HOPELESS
+from invariant_gp.running.stores import Entry, Store
 from invariant_gp.spaces.evaluations import Evaluation
 from invariant_gp.spaces.space import Space
 from invariant_gp.support.files import PathLike, as_cell_text, exclusive, replacing
+from invariant_gp.support.jobs import Outcome
 
 MAX_ERROR_LENGTH = 500
 
@@ -26,23 +29,44 @@ logger = logging.getLogger("invariant_gp")
 
 
 @contextmanager
-def open_journal(path: PathLike | None, space: Space) -> Iterator["Journal | None"]:
-    """The log at a path, which no other search can use meanwhile; or None without a path."""
+def open_journal(path: PathLike | None, space: Space) -> Iterator[Store]:
+    """The log at a path, which no other search can use meanwhile; without a path, no log."""
     if path is None:
-        yield None
+        yield Store(space)
         return
     with exclusive(path):
         yield Journal(path, space)
 
 
-class Journal:
+class Journal(Store):
     """Appends one line for each evaluation. `status` comes last, and so proves a line whole."""
+
+    is_lasting = True
 
     def __init__(self, path: PathLike, space: Space) -> None:
         self.path, self.space = Path(path), space
         self.header = [*space.columns, "value", "gradient", "error", "status"]
         self.signature_path = Path(f"{path}.space.json")
         self.structures = Path(f"{path}.structures")
+        self._logged = self.resume()  # a wrong log is refused before a baseline is learned
+
+    def read(self) -> list[Entry]:
+        """The log's lines. Failures before any success were the set-up's, and are void."""
+        logged = self._logged
+        false_start = next((i for i, e in enumerate(logged) if e.ok), len(logged))
+        if false_start < min(HOPELESS, len(logged)):
+            false_start = 0
+        if false_start:
+            logger.warning(
+                "The log's first %d evaluations all failed, and do not count.", false_start
+            )
+        void = [Entry(None, "void")] * false_start
+        return void + [Entry.of(self.space, e) for e in logged[false_start:]]
+
+    def finish(self, entry: Entry, outcome: Outcome) -> Evaluation:
+        """Log what came of a job."""
+        self.append(evaluation := super().finish(entry, outcome))
+        return evaluation
 
     def resume(self) -> list[Evaluation]:
         """Read what is there, and leave the file ready for appending."""

@@ -1,88 +1,93 @@
-"""Keeping an executor busy, so that no finished evaluation is ever lost."""
+"""The one loop: it keeps enough points under way, and loses no finished evaluation."""
 
 import logging
-import sys
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from typing import Any
 
-from invariant_gp.running.journal import Journal
+from invariant_gp.running.stores import Entry, Store
 from invariant_gp.search.optimizer import Optimizer
 from invariant_gp.spaces.evaluations import Evaluation
-from invariant_gp.spaces.space import Point
 from invariant_gp.support.jobs import attempt, describe
 
-LONG_RUN = 10.0  # seconds, after which progress is shown
 HOPELESS = 5  # failures without any success; where half of all points fail, 3% of runs have them
 
 logger = logging.getLogger("invariant_gp")
 
 
-class Search:
-    """One run of a job, a function of what `Space.argument` gives, on an executor."""
+class Loop:
+    """Takes up what a store holds, and adds points until convergence or the end of the budget.
 
-    def __init__(
-        self,
-        job: Callable[[Any], Any],
-        executor: Executor | None,
-        workers: int | None,
-        progress: bool | None,
-    ) -> None:
-        self._job, self._executor, self._progress = job, executor or _InProcess(), progress
-        self._slots = _size(self._executor) if workers is None else workers
-        if self._slots < 1:
-            raise ValueError(
-                "Say how many evaluations this executor can run at once, with workers=."
-            )
-        self._running: dict[Future, Point] = {}
+    Attributes:
+        entries: What the store held at the start.
+        elsewhere: The entries that others are calculating, or are to.
+    """
+
+    def __init__(self, optimizer: Optimizer, store: Store, budget: float) -> None:
+        self.optimizer, self.store, self._budget = optimizer, store, budget
+        self.entries = store.read()
+        self.elsewhere = [e for e in self.entries if e.state in ("waiting", "unfinished")]
+        self._running: dict[Future, Entry] = {}
         self._charged: list[Evaluation] = []
+        self._spent = 0
+        self._resume()
 
-    def run(
-        self, optimizer: Optimizer, budget: int, journal: Journal | None, logged: list[Evaluation]
-    ) -> None:
-        """Evaluate until the budget is spent or the optimiser has converged."""
-        self._optimizer, self._budget, self._journal = optimizer, budget, journal
-        self._resume(logged)
-        self._started = time.monotonic()
+    def hand_out(self, slots: int) -> Iterator[Entry]:
+        """New entries for others to calculate, until `slots` are under way."""
+        while len(self.elsewhere) < slots and self._wants_more():
+            self.elsewhere.append(self._begin())
+            yield self.elsewhere[-1]
+
+    def run(self, workers: "Workers", report: Callable[[Entry, Evaluation], None]) -> None:
+        """Calculate what is waiting, and then new points, and `report` each result."""
+        self._report = report
+        waiting = [entry for entry in self.elsewhere if entry.state == "waiting"]
+
+        def has_room() -> bool:
+            return len(self._running) < workers.slots and (bool(waiting) or self._wants_more())
+
         try:
-            while (room := self._has_room()) or self._running:
+            while (room := has_room()) or self._running:
                 if room:
-                    self._submit()
-                self._collect(timeout=0 if self._has_room() else None)
+                    entry = waiting.pop(0) if waiting else self._begin()
+                    self._running[workers.submit(self.store.argument(entry))] = entry
+                self._collect(timeout=0 if has_room() else None)
                 self._stop_if_hopeless()
         except BaseException:
-            self._drain()
+            self._drain(workers)
             raise
 
-    def _resume(self, logged: list[Evaluation]) -> None:
-        """Take up a log. What was not its points' fault is not charged to them or to the budget."""
-        space = self._optimizer.space
-        false_start = next((i for i, e in enumerate(logged) if e.ok), len(logged))
-        if false_start and false_start >= min(HOPELESS, len(logged)):
-            logger.warning(
-                "The log's first %d evaluations all failed, and do not count.", false_start
-            )
-            self._optimizer.skip(false_start)
-            logged = logged[false_start:]
-        for evaluation in logged:
-            self._optimizer.record(evaluation)
-        self._charged = [e for e in logged if space.contains(space.encoded([e]))[0]]
-        if outside := len(logged) - len(self._charged):
+    def _resume(self) -> None:
+        """What was not its points' fault is not charged to them or to the budget."""
+        optimizer, space = self.optimizer, self.optimizer.space
+        counted = [entry for entry in self.entries if entry.state != "void"]
+        optimizer.skip(len(self.entries) - len(counted))
+        known = [entry.evaluation for entry in counted if entry.evaluation is not None]
+        for evaluation in known:
+            optimizer.record(evaluation)
+        for entry in counted:
+            if entry.evaluation is None:
+                optimizer.add_pending(entry.point)
+        self._charged = [e for e in known if space.contains(space.encoded([e]))[0]]
+        if outside := len(known) - len(self._charged):
             logger.warning(
                 "%d logged points lie outside the bounds. They inform the model, but are no answer "
                 "and do not count against the budget.",
                 outside,
             )
+        self._spent = len(counted) - outside
 
-    def _has_room(self) -> bool:
-        free = len(self._running) < min(self._slots, self._budget - len(self._charged))
-        return free and not self._optimizer.converged
+    @property
+    def done(self) -> int:
+        """How many evaluations have ended."""
+        return len(self._charged)
 
-    def _submit(self) -> None:
-        point = self._optimizer.ask()
-        argument = self._optimizer.space.argument(point)
-        self._running[self._executor.submit(attempt, self._job, argument)] = point
+    def _wants_more(self) -> bool:
+        return self._spent < self._budget and not self.optimizer.converged
+
+    def _begin(self) -> Entry:
+        self._spent += 1
+        return self.store.begin(self.optimizer.ask())
 
     def _collect(self, timeout: float | None) -> None:
         """Record what has finished, and only then raise any failure of the executor's own."""
@@ -94,22 +99,11 @@ class Search:
             self._record(future)
 
     def _record(self, future: Future) -> None:
-        evaluation = self._optimizer.space.interpret(self._running[future], future.result())
-        if self._journal:
-            self._journal.append(evaluation)
-        del self._running[future]
+        entry = self._running.pop(future)
+        evaluation = self.store.finish(entry, future.result())
         self._charged.append(evaluation)
-        self._optimizer.record(evaluation)
-        self._report(evaluation)
-
-    def _report(self, evaluation: Evaluation) -> None:
-        number, slow = len(self._charged), time.monotonic() - self._started > LONG_RUN
-        if not evaluation.ok:
-            logger.warning("Evaluation %d failed: %s", number, evaluation.error)
-        elif self._progress or self._progress is None and slow:
-            status = f"value {evaluation.value:.6g}, best {self._optimizer.best_value:.6g}"
-            calls = f", {evaluation.calls} calculator calls" * (evaluation.calls > 1)
-            print(f"Evaluation {number} of {self._budget}: {status}{calls}", file=sys.stderr)
+        self.optimizer.record(evaluation)
+        self._report(entry, evaluation)
 
     def _stop_if_hopeless(self) -> None:
         if len(self._charged) >= HOPELESS and not any(e.ok for e in self._charged):
@@ -119,13 +113,13 @@ class Search:
                 "these failures will not count."
             )
 
-    def _drain(self) -> None:
+    def _drain(self, workers: "Workers") -> None:
         """Start nothing more, and record all that has started. Ctrl-C leaves at once."""
-        is_dask = hasattr(self._executor, "_client")  # it would cancel running tasks as well
+        is_dask = hasattr(workers.executor, "_client")  # it would cancel running tasks as well
         started = [future for future in self._running if is_dask or not future.cancel()]
         self._running = {future: self._running[future] for future in started}
         if unfinished := sum(not future.done() for future in started):
-            if self._journal is None:
+            if not self.store.is_lasting:
                 return logger.warning(
                     "Leaving %d running evaluations: there is no log.", unfinished
                 )
@@ -139,6 +133,24 @@ class Search:
                     del self._running[future]
                 else:
                     self._record(future)
+
+
+class Workers:
+    """An executor, or else this process, that runs up to `slots` calls of one job at once."""
+
+    def __init__(
+        self, job: Callable[[Any], Any], executor: Executor | None = None, slots: int | None = None
+    ) -> None:
+        self._job, self.executor = job, executor or _InProcess()
+        self.slots = _size(self.executor) if slots is None else slots
+        if self.slots < 1:
+            raise ValueError(
+                "Say how many evaluations this executor can run at once, with workers=."
+            )
+
+    def submit(self, argument: Any) -> Future:
+        """Start one call, whose result is an `Outcome`."""
+        return self.executor.submit(attempt, self._job, argument)
 
 
 class _InProcess(Executor):

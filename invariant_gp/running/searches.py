@@ -1,17 +1,26 @@
 """`minimize` and `explore`: an optimiser, an executor and a log."""
 
-from collections.abc import Iterable
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from typing import Any
 
 from invariant_gp.running.journal import open_journal
-from invariant_gp.running.loop import Search
+from invariant_gp.running.loop import Loop, Workers
+from invariant_gp.running.stores import Entry
 from invariant_gp.search.optimizer import Optimizer
 from invariant_gp.search.result import Result
+from invariant_gp.spaces.evaluations import Evaluation
 from invariant_gp.spaces.parameters import Parameter
 from invariant_gp.spaces.space import Space, as_space
 from invariant_gp.support.files import PathLike
 from invariant_gp.symmetry.group import CrystalGroup
+
+LONG_RUN = 10.0  # seconds, after which progress is shown
+
+logger = logging.getLogger("invariant_gp")
 
 
 def minimize(
@@ -52,15 +61,13 @@ def minimize(
     if budget < 1:
         raise ValueError(f"Give a function and a positive budget; got {objective!r} and {budget}.")
     space = as_space(space)
-    search = Search(
-        space.job(objective, parallel=executor is not None), executor, workers, progress
-    )
-    with open_journal(log, space) as journal:
-        logged = journal.resume() if journal else []
+    pool = Workers(space.job(objective, parallel=executor is not None), executor, workers)
+    with open_journal(log, space) as store:
         optimizer = Optimizer(space, seed=seed, **options)
         for evaluation in space.earlier(observations):
             optimizer.record(evaluation)
-        search.run(optimizer, budget, journal, logged)
+        loop = Loop(optimizer, store, budget)
+        loop.run(pool, _reporter(loop, budget, progress))
     return optimizer.result()
 
 
@@ -94,3 +101,20 @@ def explore(
     check = not space.builds_atoms if check_symmetry is None else check_symmetry
     options = {"acquisition": "explore", "tolerance": tolerance, "check_symmetry": check} | options
     return minimize(objective, space, budget, seed, **options)
+
+
+def _reporter(
+    loop: Loop, budget: int, progress: bool | None
+) -> Callable[[Entry, Evaluation], None]:
+    started = time.monotonic()
+
+    def report(_: Entry, evaluation: Evaluation) -> None:
+        shown = time.monotonic() - started > LONG_RUN if progress is None else progress
+        if not evaluation.ok:
+            logger.warning("Evaluation %d failed: %s", loop.done, evaluation.error)
+        elif shown:
+            status = f"value {evaluation.value:.6g}, best {loop.optimizer.best_value:.6g}"
+            calls = f", {evaluation.calls} calculator calls" * (evaluation.calls > 1)
+            print(f"Evaluation {loop.done} of {budget}: {status}{calls}", file=sys.stderr)
+
+    return report

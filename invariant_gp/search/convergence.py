@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from invariant_gp.models.dense import InvariantGP
-from invariant_gp.search.surrogates import joint_samples
+from invariant_gp.models.sampling import joint_samples
 
 Z_95 = 1.96
 DRAWS = 2000
+UNLIKELY = 0.02  # the model's chance of a better point; it is somewhat overconfident
 
 
 @torch.no_grad()

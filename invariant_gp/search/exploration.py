@@ -11,7 +11,6 @@ from invariant_gp.models.dense import InvariantGP
 from invariant_gp.spaces.space import Space
 
 OPTIMISM = 2.0  # deviations by which an unexplored route may be lower than it seems
-GRID_NODES = {1: 60, 2: 600, 3: 6000}
 SAMPLES, DESCENTS = 512, 16
 FAULT_WEIGHT = 4.0  # fault energies are small differences, and are what a stacking is explored for
 LOW_SHARE = 0.25  # of a crystal's parameters, only the lowest quarter of energies matters
@@ -42,8 +41,7 @@ def targets(model: InvariantGP, space: Space, seed: int) -> Targets:
         x = space.sample(8 * SAMPLES, seed)
         values = space.unless_colliding(mean, x)
         return Targets.of(x[values.argsort()[: max(int(LOW_SHARE * values.isfinite().sum()), 1)]])
-    rotates = space.dim > space.site_group.dim + 1
-    grid = SiteGrid(space, GRID_NODES[space.site_group.dim] // (4 if rotates else 1))
+    grid = SiteGrid.usual(space)
     x = relaxed(mean, space, grid.sites)
     passes = _sites_and_passes(model, grid, x)
     if space.diffuses:

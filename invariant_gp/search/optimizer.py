@@ -6,23 +6,24 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from invariant_gp.models.dense import InvariantGP
+from invariant_gp.models.base import Predictor
 from invariant_gp.models.training.evidence import SMALL
-from invariant_gp.search import checks, exploration
-from invariant_gp.search.acquisition import ACQUISITIONS, Acquisition, Score
-from invariant_gp.search.convergence import Z_95, chance_of_better
-from invariant_gp.search.proposals import CANDIDATES, PENDING_GAP, Proposals
+from invariant_gp.search import checks
+from invariant_gp.search.acquisition import ACQUISITIONS, Acquisition
+from invariant_gp.search.goals import Goal, Passes, Survey, TamedMinimum
+from invariant_gp.search.proposals import PENDING_GAP
+from invariant_gp.search.record import Record
 from invariant_gp.search.result import Result
-from invariant_gp.search.surrogates import Surrogate, negated, score_model, value_model
-from invariant_gp.spaces.evaluations import Evaluation, require_a_value
+from invariant_gp.spaces.evaluations import Evaluation
 from invariant_gp.spaces.parameters import Parameter
 from invariant_gp.spaces.space import Point, Space, as_space
-from invariant_gp.support.isolation import quiet_numerics, seeded, with_autograd
+from invariant_gp.support.isolation import quiet_numerics, with_autograd
+from invariant_gp.support.jobs import attempt
 from invariant_gp.symmetry.group import CrystalGroup
 
-UNLIKELY = 0.02  # the model's chance of a better point; it is somewhat overconfident
+BATCH = 3  # a baseline's model is trained for each batch, which costs more than its calculations
+BATCHES_PER_COORDINATE, MORE_BATCHES = 2, 4
 
 
 class Optimizer:
@@ -48,6 +49,8 @@ class Optimizer:
             warn if their values contradict the group.
     """
 
+    _converged: bool | None  # None until it is asked for
+
     def __init__(
         self,
         space: Space | Parameter | CrystalGroup,
@@ -71,27 +74,25 @@ class Optimizer:
                 f"tolerance must be positive, in the objective's units; got {tolerance}."
             )
         self.space = as_space(space)
-        self._seed, self._sign, self._feasible = seed, -1 if maximize else 1, feasible
-        self._acquisition = acquisition if callable(acquisition) else ACQUISITIONS[acquisition]
-        self._explores, self._tolerance = acquisition == "explore", tolerance
-        self._checks = check_symmetry
-        self._baseline = None
-        if baseline is not None:
-            goal = "explore" if self._explores else "logei"
-            options = {
-                "seed": seed,
-                "maximize": maximize,
-                "feasible": feasible,
-                "acquisition": goal,
-            }
-            self._baseline = self.space.cheap_model(baseline, **options)
-        self._informed = self.space.builds_atoms or baseline is not None
-        usual = 1 if self._informed else self.space.dim + 2
-        self._num_initial = usual if num_initial is None else max(num_initial, 1)
-        self._evaluations: list[Evaluation] = []
-        self._told = self._pending = self.space.encoded([])
-        self._skipped = 0
-        self._known: dict[str, Any] = {}  # what follows from the evaluations so far
+        explores = acquisition == "explore"
+        if baseline is not None and not isinstance(baseline, Predictor):
+            options = {"seed": seed, "maximize": maximize, "feasible": feasible}
+            aim = "explore" if explores else "logei"
+            baseline = learn_baseline(baseline, self.space, acquisition=aim, **options)
+        self.baseline, self._seed, self._tolerance = baseline, seed, tolerance
+        self._pending, self._skipped = self.space.encoded([]), 0
+        self._kind = _kind_of_goal(self.space, explores, baseline)
+        record = Record(
+            self.space,
+            sign=-1 if maximize else 1,
+            feasible=feasible,
+            acquisition=acquisition if callable(acquisition) else ACQUISITIONS[acquisition],
+            baseline=baseline,
+            num_initial=None if num_initial is None else max(num_initial, 1),
+            checks_symmetry=check_symmetry,
+            told=self.space.encoded([]),
+        )
+        self._take_up(record)
 
     @property
     def pending(self) -> list[Point]:
@@ -101,26 +102,23 @@ class Optimizer:
     @property
     def best_value(self) -> float:
         """The best value so far; NaN if there is none."""
-        return self._evaluations[self._best].value if self._successes else math.nan
+        record = self._record
+        return record.evaluations[record.best].value if record.successes else math.nan
 
     @property
-    def model(self) -> InvariantGP:
+    def model(self) -> Any:
         """A model of the values so far, in the objective's units and with its sign."""
-        if "model" not in self._known:
-            require_a_value(self._evaluations)
-            model = value_model(self.space, self._successes, self._baseline)
-            self._known["model"] = model.requires_grad_(False)
-        return self._known["model"]
+        return self._goal.model
 
     @property
     def converged(self) -> bool:
         """Whether the `tolerance` is met. Without one, False."""
-        if self._tolerance is None or not self._knows_enough():
+        if self._tolerance is None:
             return False
-        if "converged" not in self._known:
-            with with_autograd(), quiet_numerics(small=len(self._told) <= SMALL):
-                self._known["converged"] = self._meets(self._tolerance)
-        return self._known["converged"]
+        if self._converged is None:
+            with with_autograd(), quiet_numerics(small=len(self._record.told) <= SMALL):
+                self._converged = self._goal.is_met(self._tolerance, self._pending)
+        return self._converged
 
     def ask(self, count: int | None = None) -> Any:
         """The next point, or a list of `count` points. They are pending until they are told."""
@@ -128,9 +126,9 @@ class Optimizer:
             if count < 1:
                 raise ValueError(f"count must be positive; got {count}.")
             return [self.ask() for _ in range(count)]
-        step = len(self._told) + len(self._pending)
+        step = len(self._record.told) + len(self._pending)
         with with_autograd(), quiet_numerics(small=step <= SMALL):
-            x = self._propose(self._seed_for(step))
+            x = self._goal.propose(self._pending, self._seed_for(step))
         self._pending = torch.cat([self._pending, x[None]])
         return self.space.decode(x)
 
@@ -153,137 +151,44 @@ class Optimizer:
 
     def record(self, evaluation: Evaluation) -> None:
         """`tell`, for a result that is checked already."""
-        x = self.space.encoded([evaluation])
-        self._evaluations.append(evaluation)
-        self._told, self._known = torch.cat([self._told, x]), {}
+        self._take_up(record := self._record.extended(evaluation))
         if len(self._pending):
-            gap, nearest = self.space.distance(x, self._pending)[0].min(0)
+            gap, nearest = self.space.distance(record.told[-1:], self._pending)[0].min(0)
             if gap < PENDING_GAP / 2:  # allows for coordinates that were rounded on the way
                 self._pending = self._pending[torch.arange(len(self._pending)) != nearest]
-        if self._checks and evaluation.ok:
-            values = torch.tensor([e.value for e in self._successes], dtype=torch.float64)
-            checks.warn_of_contradiction(self.space, self._told[self._ok], values)
+        if record.checks_symmetry and evaluation.ok:
+            values = torch.tensor([e.value for e in record.successes], dtype=torch.float64)
+            checks.warn_of_contradiction(self.space, record.told[record.ok], values)
 
     def skip(self, count: int) -> None:
         """Pass over so many steps of the random sequence, so as not to repeat a false start."""
         self._skipped += count
+        self._take_up(self._record)
 
     def result(self) -> Result:
         """The best point so far, with the history and the model."""
-        return Result(
-            self.space,
-            self._evaluations,
-            self._sign < 0,
-            self._feasible,
-            converged=self.converged,
-            baseline=self._baseline,
-            warns=not self._explores,
-        )
+        return self._goal.result(self.converged)
 
-    @property
-    def _successes(self) -> list[Evaluation]:
-        return [e for e in self._evaluations if e.ok]
-
-    @property
-    def _ok(self) -> Tensor:
-        return torch.tensor([e.ok for e in self._evaluations], dtype=torch.bool)
-
-    @property
-    def _best(self) -> int:
-        """The index of the best success, within the bounds if any is."""
-        inside = self.space.contains(self._told).tolist()
-        rows = [i for i, e in enumerate(self._evaluations) if e.ok]
-        return min(rows, key=lambda i: (not inside[i], self._sign * self._evaluations[i].value))
+    def _take_up(self, record: Record) -> None:
+        self._record, self._goal = record, self._kind(record, self._seed_for(len(record.told)))
+        self._converged = None
 
     def _seed_for(self, step: int) -> int:
         return int(np.random.default_rng([self._seed, step + self._skipped]).integers(2**31))
 
-    def _proposals(self, seed: int) -> Proposals:
-        return Proposals(self.space, self._told, self._ok, self._pending, self._feasible, seed)
 
-    def _propose(self, seed: int) -> Tensor:
-        proposals, taken = self._proposals(seed), torch.cat([self._told, self._pending])
-        if not len(taken) and (start := self._start(proposals, seed)) is not None:
-            return start
-        if self._is_filling():
-            return proposals.fill()
-        if self._checks:
-            image = checks.next_check(self.space, taken, self._told[self._ok][0])
-            if image is not None:
-                return image
-        model, best = self._believing_in_pending()
-        if self._explores and self.space.builds_atoms:
-            points, weights = self._targets()
-            urgency = weights * model.predict(points)[1]
-            target = proposals.leading(points[urgency.argsort(descending=True)], 1)
-            return target[0] if len(target) else proposals.fill()
-        with seeded(seed):
-            score = self._acquisition(model, best)
-        return proposals.climb(score, self._told[self._best])
+def learn_baseline(cheap: Any, space: Space, **options: Any) -> Any:
+    """Search a cheap objective as the expensive one will be, and give the model of it."""
+    job, optimizer = space.job(cheap, parallel=False), Optimizer(space, **options)
+    for _ in range(BATCHES_PER_COORDINATE * space.dim + MORE_BATCHES):
+        for point in optimizer.ask(BATCH):
+            optimizer.record(space.interpret(point, attempt(job, space.argument(point))))
+        if math.isnan(optimizer.best_value):
+            break
+    return optimizer.model
 
-    def _start(self, proposals: Proposals, seed: int) -> Tensor | None:
-        """The baseline's optimum, or else the point that the space starts from, if it has one."""
-        if (cheap := self._baseline) is None or self._explores and not self.space.diffuses:
-            return proposals.first_of(self.space.starts)
 
-        def score(x: Tensor) -> Tensor:
-            return -self._sign * cheap.mean_at(x[:, 0])[:, 0]
-
-        known = (
-            cheap.train_inputs[0] if isinstance(cheap, InvariantGP) else self.space.sample(64, seed)
-        )
-        return proposals.climb(score, known[score(known[:, None]).argmax()])
-
-    def _is_filling(self) -> bool:
-        successes = self._successes
-        has_slopes = self._informed and any(e.gradient is not None for e in successes)
-        varies = has_slopes or len({e.value for e in successes}) > 1
-        return len(successes) + len(self._pending) < self._num_initial or not varies
-
-    def _knows_enough(self) -> bool:
-        """Whether there are enough numbers to trust the model's own idea of its errors."""
-        numbers = sum(1 + (e.gradient is not None) * self.space.dim for e in self._successes)
-        enough = numbers >= 4 * (self.space.dim + 1) and not self._is_filling()
-        if enough and self._checks:
-            return checks.next_check(self.space, self._told, self._told[self._ok][0]) is None
-        return enough
-
-    def _targets(self) -> exploration.Targets:
-        if "targets" not in self._known:
-            seed = self._seed_for(len(self._told))
-            self._known["targets"] = exploration.targets(self.model, self.space, seed)
-        return self._known["targets"]
-
-    def _surrogate(self) -> Surrogate:
-        """Pair potentials and baselines explain huge values; without them those are tamed."""
-        if "surrogate" in self._known:
-            return self._known["surrogate"]
-        if self._informed or self._explores:
-            model = negated(self.model) if self._sign > 0 else self.model
-            surrogate = Surrogate(model, -self._sign * self.best_value, 1.0)
-        else:
-            model, taming = score_model(self.space, self._successes, maximize=self._sign < 0)
-            best = int(self._ok[: self._best].sum())
-            surrogate = Surrogate(model, float(taming.scores[best]), abs(taming.slopes[best]))
-        return self._known.setdefault("surrogate", surrogate)
-
-    def _believing_in_pending(self) -> tuple[InvariantGP, float]:
-        """Believing its own guesses at failed and pending points removes the reason to go there."""
-        model, best, _ = self._surrogate()
-        failed = self._told[~self._ok]
-        if not len(unknown := torch.cat([failed, self._pending])):
-            return model, best
-        guesses = model.mean_at(unknown)
-        best = max([best, *guesses[len(failed) :, 0].tolist()])
-        return model.condition_on_observations(unknown, guesses), best
-
-    def _meets(self, tolerance: float) -> bool:
-        if self._explores:
-            return Z_95 * float(self.model.predict(self._targets().points)[1].max()) <= tolerance
-        model, best, unit = self._surrogate()
-        goal, seed = best + unit * tolerance, self._seed_for(len(self._told))
-        score: Score = ACQUISITIONS["logei"](model, goal)
-        proposals = self._proposals(seed)
-        peaks = proposals.ascents(score, self._told[self._best])
-        candidates = torch.cat([peaks, self.space.clear_sample(4 * CANDIDATES, seed)])
-        return chance_of_better(model, goal, candidates, proposals.leading) < UNLIKELY
+def _kind_of_goal(space: Space, explores: bool, baseline: Any) -> type[Goal]:
+    if explores:
+        return Passes if space.builds_atoms else Survey
+    return Goal if space.builds_atoms or baseline is not None else TamedMinimum

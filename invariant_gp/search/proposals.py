@@ -32,8 +32,8 @@ class Proposals:
         feasible: Callable[[Point], bool] | None,
         seed: int,
     ) -> None:
-        self.space, self._ok, self._feasible, self._seed = space, ok, feasible, seed
-        self._taken = torch.cat([told, pending])
+        self.space, self._ok, self._feasible, self.seed = space, ok, feasible, seed
+        self.taken = torch.cat([told, pending])
 
     def first_of(self, candidates: Tensor) -> Tensor | None:
         """The first of `n x D` candidates that may be evaluated."""
@@ -50,7 +50,7 @@ class Proposals:
             (self.space.likely, CANDIDATES),
             (self.space.clear_sample, MORE_CANDIDATES),
         ):
-            candidates = self._ranked(self._emptiness, sample(count, self._seed))
+            candidates = self._ranked(self._emptiness, sample(count, self.seed))
             if (found := self.first_of(candidates)) is not None:
                 return found
         raise _exhausted()
@@ -73,28 +73,28 @@ class Proposals:
 
     def _starts(self, score: Score, best: Tensor) -> Tensor:
         sizes = torch.logspace(-2.5, -0.5, NEARBY)[:, None]
-        steps = self.space.sample(2 * NEARBY, self._seed).view(2, NEARBY, -1).diff(dim=0)[0]
+        steps = self.space.sample(2 * NEARBY, self.seed).view(2, NEARBY, -1).diff(dim=0)[0]
         nearby = self.space.wrap(best + sizes * steps)
         for count in (CANDIDATES, MORE_CANDIDATES):
-            candidates = torch.cat([self.space.clear_sample(count, self._seed), nearby])
+            candidates = torch.cat([self.space.clear_sample(count, self.seed), nearby])
             allowed = self._allowed(self._ranked(score, candidates))
             if found := list(itertools.islice(allowed, RESTARTS)):
                 return torch.stack(found)
         raise _exhausted()
 
     def _emptiness(self, x: Tensor) -> Tensor:
-        if not len(self._taken):
+        if not len(self.taken):
             return torch.rand(len(x), dtype=x.dtype)
         # Without the margin, the farthest points would all lie on the bounds.
         margins = 4 * self.space.margin(x[:, 0])
-        gaps = self.space.distance(x[:, 0], self._taken).amin(1).minimum(margins)
+        gaps = self.space.distance(x[:, 0], self.taken).amin(1).minimum(margins)
         # The very farthest are special positions: nuclei, voids, or atoms that merge.
         return (gaps >= gaps.quantile(1 - EMPTIEST)) + torch.rand_like(gaps)
 
     def _ranked(self, score: Score, candidates: Tensor) -> Tensor:
         if not len(candidates):
             return candidates
-        with torch.no_grad(), seeded(self._seed):
+        with torch.no_grad(), seeded(self.seed):
             scores = torch.cat([score(rows[:, None]) for rows in candidates.split(CANDIDATES)])
         return candidates[scores.nan_to_num(-torch.inf).argsort(descending=True)]
 
@@ -102,7 +102,7 @@ class Proposals:
         space, ok = self.space, self._ok
         for start in range(0, len(candidates), 16):
             rows = space.wrap(candidates[start : start + 16])
-            gaps = space.distance(rows, self._taken)
+            gaps = space.distance(rows, self.taken)
             to_told, to_pending = gaps[:, : len(ok)], gaps[:, len(ok) :]
             free = (to_told > EVALUATED_GAP).all(1) & (to_pending > PENDING_GAP).all(1)
             free &= (space.clearance(rows) >= 0) & space.contains(rows)

@@ -87,13 +87,3 @@ def negated(model: InvariantGP) -> InvariantGP:
     mirror, transform = deepcopy(model), model.outcome_transform
     mirror.outcome_transform = fixed_standardize(-transform.means, -transform.stdvs)
     return mirror
-
-
-def joint_samples(model: Any, x: Tensor, count: int, seed: int = 0) -> Tensor:
-    """Exact draws `count x n` from a model's posterior at points `n x D`."""
-    with torch.no_grad():
-        posterior = model.posterior(x).distribution
-        variances, axes = torch.linalg.eigh(posterior.covariance_matrix)
-    generator = torch.Generator().manual_seed(seed)
-    normals = torch.randn(count, len(x), dtype=x.dtype, generator=generator)
-    return posterior.mean + normals * variances.clamp(min=0).sqrt() @ axes.T

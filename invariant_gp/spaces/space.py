@@ -13,7 +13,7 @@ import torch
 from scipy.linalg import block_diag
 from torch import Tensor
 
-from invariant_gp.models.base import Predictor
+import invariant_gp as igp
 from invariant_gp.representations.maps import JointEmbedding
 from invariant_gp.representations.pairs import PairFeatures, nuclear_features
 from invariant_gp.spaces import climbing
@@ -129,13 +129,7 @@ class Space:
 
     def cheap_model(self, baseline: Any, **options: Any) -> Any:
         """A baseline that is a model as it is; a calculator or function, learned."""
-        from invariant_gp.search.baselines import learn_baseline  # which searches spaces
-
-        return (
-            baseline
-            if isinstance(baseline, Predictor)
-            else learn_baseline(baseline, self, **options)
-        )
+        return igp.Optimizer(self, baseline=baseline, **options).baseline
 
     def encode(self, point: Point) -> Tensor:
         """A point to the model's `D` input columns."""

@@ -13,7 +13,7 @@ SAME_NAMES = {
     ("symmetry.", "structures."): "cif poscar",
     ("optimization.", "spaces."): "climbing evaluations parameters space",
     ("optimization.", "landscapes."): "grids hops landscape percolation stationary",
-    ("optimization.", "search."): "acquisition baselines checks convergence exploration optimizer "
+    ("optimization.", "search."): "acquisition checks convergence exploration optimizer "
     "proposals result surrogates",
     ("optimization.", "running."): "journal",
     ("atoms.", "spaces.atoms."): "adsorption calculation crystal guests hosts interstitial "
@@ -25,6 +25,8 @@ MOVED = {
     "symmetry.structures": "structures.conversion",
     "optimization.loop": "running.searches",
     "optimization.search": "running.loop",
+    "optimization.baselines": "search.optimizer",
+    "cli.campaign": "running.campaign",
     "models.diagnostics": "models.training.diagnostics",
     "models.fourier_training": "models.training.fourier",
     "models.series": "models.fourier.fantasies",

@@ -13,8 +13,6 @@ from ase.units import J, m
 from scipy.linalg import block_diag
 from torch import Tensor
 
-from invariant_gp.landscapes.grids import relaxed
-from invariant_gp.landscapes.landscape import Landscape
 from invariant_gp.representations.pairs import BOND_CUTOFF, PairFeatures, image_shifts
 from invariant_gp.representations.placements import Placement
 from invariant_gp.spaces.atoms.hosts import (
@@ -161,11 +159,11 @@ class Stacking(AtomicSpace):
         """At a fixed gap, every shift."""
         return super().likely(count, seed) if self.dim == 3 else self.clear_sample(count, seed)
 
-    def reference(self, landscape: Landscape) -> Tensor:
+    def reference(self, landscape: Any) -> Tensor:
         """The encoded point `1 x D` of no shift, at its best gap."""
-        return relaxed(landscape.energy, self, self.starts[:, :2])
+        return landscape.lowest_at(self.starts[:, :2])
 
-    def faults(self, landscape: Landscape) -> pd.DataFrame:
+    def faults(self, landscape: Any) -> pd.DataFrame:
         """The minima and saddles of a landscape, in mJ/m² above the slab as it was given."""
         minima, reference = landscape.minimum_points, self.reference(landscape)
         minima = minima[self.distance(minima, reference)[:, 0] > 0.05]

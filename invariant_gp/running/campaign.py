@@ -6,11 +6,13 @@ step. So a call may be killed at any moment.
 
 import hashlib
 import json
+import logging
 import shutil
 import tempfile
+from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import ase.io
 import numpy as np
@@ -22,8 +24,9 @@ from ase.constraints import FixSubsetCom
 from ase.data import atomic_numbers
 from ase.io.formats import extension2format, ioformats
 
-from invariant_gp.cli.output import progress
 from invariant_gp.io.outputs import Output, read_folder
+from invariant_gp.running.loop import Loop
+from invariant_gp.running.stores import Entry, Store
 from invariant_gp.search.optimizer import Optimizer
 from invariant_gp.spaces.atoms.adsorption import Adsorption
 from invariant_gp.spaces.atoms.calculation import results_of
@@ -32,9 +35,8 @@ from invariant_gp.spaces.atoms.interstitial import Interstitial
 from invariant_gp.spaces.atoms.space import AtomicSpace
 from invariant_gp.spaces.atoms.stacking import Stacking
 from invariant_gp.spaces.evaluations import Evaluation
-from invariant_gp.support.files import exclusive as exclusive
 from invariant_gp.support.files import replacing
-from invariant_gp.support.jobs import attempt
+from invariant_gp.support.jobs import Outcome
 
 SETTINGS, FAILED = "search.json", "FAILED"
 INPUTS, POINT, EARLIER = ".inputs", ".point.json", ".earlier.traj"
@@ -43,18 +45,10 @@ SITE_TOLERANCE, BARRIER_TOLERANCE, ATOM_TOLERANCE = 0.025, 0.01, 0.005  # eV
 FAULT_TOLERANCE = 3.0  # mJ/m2
 FILE_NAMES = {"vasp": "POSCAR", "aims": "geometry.in", "espresso-in": "espresso.pwi"}
 
-
-class Job(NamedTuple):
-    """One numbered folder. Its `state` is an `Output`'s, or `failed`."""
-
-    folder: Path
-    point: Any
-    state: str
-    note: str = ""
-    evaluation: Evaluation | None = None
+logger = logging.getLogger("invariant_gp")
 
 
-class Campaign:
+class Campaign(Store):
     """The search in a folder.
 
     Attributes:
@@ -62,6 +56,10 @@ class Campaign:
         file_format: ASE's description of the format in which structures are written.
         space: The space that they describe.
     """
+
+    space: AtomicSpace
+    is_lasting = True
+    for_others = True  # whether another code relaxes the folders, and so needs the constraints
 
     def __init__(self, folder: Path, settings: dict[str, Any] | None = None) -> None:
         self.folder, self.settings = folder, settings or _read_settings(folder)
@@ -107,7 +105,7 @@ class Campaign:
                 f"Cannot write this structure as {self.file_format.name}: {error!r}."
             ) from error
 
-    def jobs(self) -> list[Job]:
+    def read(self) -> list[Entry]:
         """What each numbered folder holds now."""
         folders = [
             path.parent for path in self.folder.glob(f"*/{POINT}") if path.parent.name.isdecimal()
@@ -116,8 +114,8 @@ class Campaign:
             self._job(folder) for folder in sorted(folders, key=lambda folder: int(folder.name))
         ]
 
-    def optimizer(self, jobs: list[Job]) -> Optimizer:
-        """An optimiser that knows all results, failures and unfinished points."""
+    def loop(self, budget: float) -> Loop:
+        """The loop, with an optimiser that knows all that is here."""
         settings = self.settings
         optimizer = Optimizer(
             self.space,
@@ -125,12 +123,10 @@ class Campaign:
             acquisition="explore" if self.explores else "logei",
             tolerance=settings.get("tolerance") or self._usual_tolerance,
         )
-        for evaluation in [*self._earlier(), *(job.evaluation for job in jobs if job.evaluation)]:
+        for evaluation in self._earlier():
             optimizer.record(evaluation)
-        for job in jobs:
-            if job.evaluation is None:
-                optimizer.add_pending(job.point)
-        return optimizer
+        self._optimizer = optimizer
+        return Loop(optimizer, self, budget)
 
     @property
     def explores(self) -> bool:
@@ -170,14 +166,14 @@ class Campaign:
                 f"{path} holds no calculation of this search. {' '.join(refusals[:1])}"
             )
         if refusals:
-            progress(f"Leaving out {len(refusals)} structures of {path}. {refusals[0]}")
+            logger.warning("Leaving out %d structures of %s. %s", len(refusals), path, refusals[0])
         with replacing(self.folder / EARLIER) as temporary:
             ase.io.write(temporary, [self.space.structure(e) for e in kept], format="traj")
 
-    def add_job(self, point: Any, for_others: bool) -> Job:
-        """Write the next numbered folder. `for_others` who relax it, it holds the constraints."""
+    def begin(self, point: Any) -> Entry:
+        """Write the next numbered folder."""
         atoms = self.space.atoms(point)
-        if self.space.relax and for_others:
+        if self.space.relax and self.for_others:
             holding = self.space.holding()
             if any(isinstance(constraint, FixSubsetCom) for constraint in holding):
                 raise ValueError(
@@ -197,17 +193,18 @@ class Campaign:
             staging.rename(target)
         finally:
             shutil.rmtree(staging, ignore_errors=True)
-        return Job(target, point, "waiting")
+        return Entry(point, place=target)
 
-    def calculate(self, job: Job, calculator: Any, may_fail: bool) -> Evaluation:
-        """Run a waiting job here, and leave its result or its failure in its folder."""
-        if hasattr(calculator, "directory"):
-            calculator.directory = job.folder
-        outcome = attempt(self.space.job(calculator, parallel=False), self.space.atoms(job.point))
-        evaluation = self.space.interpret(job.point, outcome)
-        if not evaluation.ok and not may_fail:
-            raise RuntimeError(f"The first calculation failed, in {job.folder}: {evaluation.error}")
-        with replacing(job.folder / ("result.traj" if evaluation.ok else FAILED)) as temporary:
+    def argument(self, entry: Entry) -> tuple[Path, Atoms]:
+        """A folder, and its structure."""
+        return entry.place, self.space.atoms(entry.point)
+
+    def finish(self, entry: Entry, outcome: Outcome) -> Evaluation:
+        """Leave a result or a failure in its folder."""
+        evaluation, folder = super().finish(entry, outcome), entry.place
+        if not evaluation.ok and np.isnan(self._optimizer.best_value):
+            raise RuntimeError(f"The first calculation failed, in {folder}: {evaluation.error}")
+        with replacing(folder / ("result.traj" if evaluation.ok else FAILED)) as temporary:
             if evaluation.ok:
                 ase.io.write(temporary, self.space.structure(evaluation), format="traj")
             else:
@@ -218,22 +215,21 @@ class Campaign:
         path = self.folder / EARLIER
         return list(self.space.earlier(path)) if path.exists() else []
 
-    def _job(self, folder: Path) -> Job:
+    def _job(self, folder: Path) -> Entry:
         point = self.space.unflatten(np.array(json.loads((folder / POINT).read_text())))
         if (folder / FAILED).exists():
-            return Job(
-                folder, point, "failed", "", self.space.evaluation(point, error="marked as failed")
-            )
+            failure = self.space.evaluation(point, error="marked as failed")
+            return Entry(point, "failed", failure, place=folder)
         state, note, atoms = read_folder(folder)
         if atoms is None:
-            return Job(folder, point, state, note)
+            return Entry(point, state, None, note, folder)
         try:
             evaluation = self.space.evaluation(atoms, ...)
         except ValueError as error:
-            return Job(folder, point, "unusable", f"{note}: {error}".rstrip("."))
+            return Entry(point, "unusable", None, f"{note}: {error}".rstrip("."), folder)
         if trouble := self._trouble(evaluation, note):
-            return Job(folder, point, trouble.state, trouble.note)
-        return Job(folder, point, state, note, evaluation)
+            return Entry(point, trouble.state, None, trouble.note, folder)
+        return Entry(point, state, evaluation, note, folder)
 
     def _trouble(self, evaluation: Evaluation, name: str) -> Output | None:
         if not evaluation.ok or evaluation.atoms is None:
@@ -244,6 +240,17 @@ class Campaign:
             if np.linalg.norm(atoms.get_forces(), axis=1).max() > UNRELAXED_FORCE:
                 return Output("unfinished", f"the atoms in {name} have not relaxed yet")
         return None
+
+
+def in_folder(space: AtomicSpace, calculator: Any) -> Callable[[tuple[Path, Atoms]], Any]:
+    """The job that runs a calculator in a structure's folder."""
+
+    def job(argument: tuple[Path, Atoms]) -> Any:
+        if hasattr(calculator, "directory"):
+            calculator.directory = argument[0]
+        return space.job(calculator, parallel=False)(argument[1])
+
+    return job
 
 
 def calculator_from(name: str) -> Any:
