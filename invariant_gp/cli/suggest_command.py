@@ -48,10 +48,8 @@ def suggest(
 ) -> Report:
     """Suggest the next points to calculate."""
     args = Namespace(**locals())
-    crystal, bounds = (
-        cli.arguments.group_from(group, args),
-        dict(map(cli.arguments.bound_from, bound or [])),
-    )
+    crystal = cli.arguments.group_from(group, args)
+    bounds = dict(map(cli.arguments.bound_from, bound or []))
     if append and (not table.exists() or not table.stat().st_size):
         axes = cli.arguments.words(coordinates) or ("xyz" if cartesian else "uvw")[: crystal.dim]
         cli.output.start_table(

@@ -67,10 +67,8 @@ def read(lines: Lines, symprec: float) -> Contents:
 
     def misfit(dropped: tuple[bool, ...]) -> tuple[bool, int, float]:
         contents = reading(dropped)
-        group, name = (
-            CrystalGroup(*crystal_operations(contents.atoms, symprec)[:3]),
-            next(iter(grids)),
-        )
+        group = CrystalGroup(*crystal_operations(contents.atoms, symprec)[:3])
+        name = next(iter(grids))
         asymmetry = contents.field(name, group).asymmetry
         return asymmetry > contents.tolerance(name), -len(group.rotations), round(asymmetry, 3)
 

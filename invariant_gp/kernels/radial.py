@@ -103,10 +103,8 @@ class PeakedKernel(MappedKernel):
             return (da * k + a * dk) * self._factor(self._map_values(other)).mT
         features, derivatives = self._map_slopes(other)
         b, db = self._factor(features).mT, self._peaks(derivatives).mT
-        kd, dkd = (
-            slope_covariance(base, other, slopes.points).mT,
-            slope_covariance(base, slopes, other),
-        )
+        kd = slope_covariance(base, other, slopes.points).mT
+        dkd = slope_covariance(base, slopes, other)
         return (da * k + a * dk) * db + (da * kd + a * dkd) * b
 
     def sampling_features(self, x: Tensor, base_features: nn.Module) -> Tensor:

@@ -40,11 +40,9 @@ class OrbifoldTransform(InputTransform):
 
 def fixed_standardize(offset: Tensor, scale: Tensor) -> Standardize:
     """An outcome transform with the given `k` means and deviations, in evaluation mode."""
-    transform, offset, scale = (
-        Standardize(scale.numel()),
-        offset.reshape(1, -1),
-        scale.reshape(1, -1),
-    )
+    transform = Standardize(scale.numel())
+    offset = offset.reshape(1, -1)
+    scale = scale.reshape(1, -1)
     transform.means, transform.stdvs, transform._stdvs_sq = offset, scale, scale**2
     transform._is_trained = torch.tensor(True)
     return transform.eval()

@@ -106,10 +106,8 @@ def _draw_profile(ax: Any, landscape: Landscape, scale: Scale, route: list[Hop])
     for number, hop in enumerate(route):
         steps = (hop.path.diff(dim=0) @ space.strides.inverse()).norm(dim=1).numpy()
         lengths = start + np.append(0, (steps + 1e-9).cumsum())
-        means, deviations = (
-            scale.of(hop.values),
-            landscape.model.predict(hop.path)[1].numpy() / scale.unit,
-        )
+        means = scale.of(hop.values)
+        deviations = landscape.model.predict(hop.path)[1].numpy() / scale.unit
         along = np.linspace(lengths[0], lengths[-1], 60)
         mean, std = (PchipInterpolator(lengths, values)(along) for values in (means, deviations))
         ax.plot(along, mean, color="C0")
@@ -150,10 +148,8 @@ def _draw_cuts(ax: Any, landscape: Landscape, scale: Scale, best: Tensor) -> Non
         x = best + offsets[:, None] * stride
         kept = space.contains(x) & (space.clearance(x) >= 0)
         if kept.any():
-            mean, std = (
-                scale.of(landscape.energy(x[kept])),
-                landscape.model.predict(x[kept])[1].numpy(),
-            )
+            mean = scale.of(landscape.energy(x[kept]))
+            std = landscape.model.predict(x[kept])[1].numpy()
             ax.plot(offsets[kept] / 3, mean, label=plain_text(name))
             ax.fill_between(
                 offsets[kept] / 3, mean - 1.96 * std, mean + 1.96 * std, alpha=0.15, lw=0

@@ -43,10 +43,8 @@ class GraphBasis:
         scale = diags_array(np.sqrt(self._masses / (weights @ self._masses)))
         start = np.random.default_rng(0).normal(size=num_points)
         decay, vectors = eigsh(scale @ weights @ scale, num_functions, which="LA", v0=start)
-        decay, vectors = (
-            decay[::-1],
-            vectors[:, ::-1] / np.sqrt(self._masses / self._masses.sum())[:, None],
-        )
+        decay = decay[::-1]
+        vectors = vectors[:, ::-1] / np.sqrt(self._masses / self._masses.sum())[:, None]
         self._values = vectors * np.sign(vectors[0]) / decay
         # A step damps by exp(-lambda epsilon^2 / 2), of which 1 - L is the first-order term.
         self.eigenvalues = torch.tensor(-2 / self.epsilon**2 * np.log(decay)).clamp(min=0)

@@ -110,11 +110,9 @@ class ModeBox:
         """`basis(x) @ coefficients` for points `n x d` and `m` coefficients."""
         if len(x) * len(self._waves) < DIRECT_TERMS:
             return self.basis(x).to(coefficients) @ coefficients
-        box, plan, values = (
-            self._box(coefficients).reshape(self._shape),
-            self._plan(2),
-            np.empty(len(x)),
-        )
+        box = self._box(coefficients).reshape(self._shape)
+        plan = self._plan(2)
+        values = np.empty(len(x))
         for rows in self._load_chunks(plan, x.numpy(force=True) % 1):
             values[rows] = plan.execute(box).real
         return torch.from_numpy(values)

@@ -31,10 +31,8 @@ def next_check(space: Space, taken: Tensor, first: Tensor) -> Tensor | None:
 def warn_of_contradiction(space: Space, x: Tensor, values: Tensor) -> None:
     """Warn if the last of `n x D` points is an image of another, and their values differ."""
     images = space.distance(x[-1:], x)[0] < SAME_ORBIT
-    difference, spread = (
-        float((values[images] - values[-1]).abs().max()),
-        float(np.ptp(values.numpy())),
-    )
+    difference = float((values[images] - values[-1]).abs().max())
+    spread = float(np.ptp(values.numpy()))
     if difference > max(CONTRADICTION * spread, 1e-9 * float(values.abs().max())):
         warnings.warn(
             f"The objective contradicts the group: {space.decode(x[-1])} and a symmetry image of "

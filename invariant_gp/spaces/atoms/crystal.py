@@ -136,12 +136,10 @@ class CrystalParameters(AtomicSpace):
     ) -> None:
         if not np.isfinite(pressure):
             raise ValueError(f"pressure must be a number, in GPa; got {pressure}.")
-        self.group, self._template, self._freedom, self._pressure = (
-            group,
-            atoms,
-            freedom,
-            pressure * GPa,
-        )
+        self.group = group
+        self._template = atoms
+        self._freedom = freedom
+        self._pressure = pressure * GPa
         given = atoms.get_scaled_positions(wrap=False)
         orbits = primitive_orbits(group, given, site_kinds(atoms), 1e-6 if exact else None)
         members, positions = nearest_members(group, orbits, given)

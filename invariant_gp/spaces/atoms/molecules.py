@@ -33,10 +33,8 @@ class Body:
         if np.abs(self.arms - np.outer(along, axis)).max() < SAME_PLACE / 10:
             along *= np.sign(along[-1]) or 1  # the axis points to the last atom
             self.arms, self.size = np.outer(along, [0, 0, 1]), 3 * (len(atoms) > 1)
-            self.order, self.mirror = (
-                1 + (self.size and self._keeps(-np.eye(3))),
-                np.diag([-1, 1, 1]),
-            )
+            self.order = 1 + (self.size and self._keeps(-np.eye(3)))
+            self.mirror = np.diag([-1, 1, 1])
             return
         operations = list(filter(self._keeps, self._trial_operations()))
         improper = [matrix for matrix in operations if np.linalg.det(matrix) < 0]
@@ -88,11 +86,9 @@ class Orientation(Parameter):
 
     def __init__(self, body: Body) -> None:
         self.shape, self.labels = (body.size,), [f"_{axis}" for axis in "xyzw"[: body.size]]
-        self.origin, self.axes, self.steps = (
-            np.zeros(body.size),
-            np.eye(body.size),
-            np.eye(body.size),
-        )
+        self.origin = np.zeros(body.size)
+        self.axes = np.eye(body.size)
+        self.steps = np.eye(body.size)
         self._leverage = max(body.radius, 1.0) * (2 if body.size == 4 else 1)
 
     def maps(self) -> list[tuple[int, FourierMap | Column]]:

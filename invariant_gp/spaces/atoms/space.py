@@ -237,10 +237,8 @@ class AtomicSpace(Space):
 
     def _ordered(self, structure: Any) -> Atoms:
         """A copy in the template's order, within which each species keeps its own."""
-        atoms, wanted = (
-            structure if isinstance(structure, Atoms) else as_atoms(structure),
-            self._template,
-        )
+        atoms = structure if isinstance(structure, Atoms) else as_atoms(structure)
+        wanted = self._template
         if sorted(atoms.numbers) != sorted(wanted.numbers):
             raise ValueError(
                 f"The structure is {atoms.get_chemical_formula()}, and this space builds "
