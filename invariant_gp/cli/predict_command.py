@@ -35,7 +35,7 @@ def predict(
 ) -> Report:
     """Predict the mean and standard deviation at a table's points or on a grid."""
     args = Namespace(**locals())
-    if table and grid or not (table or grid or plot):
+    if (table and grid) or not any([table, grid, plot]):
         raise ValueError("Give either a table of points or --grid.")
     fitted = igp.load(model)
     if (group := fitted.group) is None or fitted.num_outputs > 1:

@@ -20,6 +20,8 @@ EXTREME = re.compile(r"(min|max)(imum)?\W*", re.I)  # these may name a site as w
 LAST_ROWS, LEAST_ABOVE = 6, 3  # where a summary without a label is sought, and of how many rows
 CLOSE = 0.02  # of a column's range: however few its digits, a summary agrees this well
 
+Cell = tuple[str, int, str]  # its column, its line and its text
+
 logger = logging.getLogger("invariant_gp")
 
 
@@ -46,25 +48,38 @@ def _number(cell: str) -> float:
         return np.nan
 
 
+def _thousands_separator(decimal_marks: set[str], grouped: list[Cell]) -> str | None:
+    if decimal_marks == {"."}:
+        return ","
+    # 1.234 among decimal commas is more often a slip than a thousand, unless others show it.
+    is_shown = any("." in cell for *_, cell in grouped)
+    return "." if decimal_marks == {","} and is_shown else None
+
+
+def _require_one_mark(sheet: Sheet, cells: list[Cell], decimal_marks: set[str]) -> None:
+    marks = sorted({_decimal_mark(cell) for *_, cell in cells} - {""})
+    commas_are_decimal = bool(decimal_marks) or sheet.delimiter == ";"
+    if len(marks) > 1 or (marks == [","] and not commas_are_decimal):
+        by_mark = [[entry for entry in cells if _decimal_mark(entry[2]) == mark] for mark in marks]
+        _, line, cell = min(by_mark, key=len)[0]
+        raise sheet.error(
+            line, f"{cell!r} is ambiguous. Use one decimal mark, and no thousands separators."
+        )
+
+
 def resolve_thousands(sheet: Sheet, names: list[str]) -> None:
     """Remove thousands separators from these columns, and refuse marks that could be either."""
     cells = [
         (n, line, c) for n in names for line, c in sheet.cells[n].items() if NUMBER.fullmatch(c)
     ]
-    grouped = [entry for entry in cells if _is_grouped(entry[2]) and not _is_ambiguous(entry[2])]
-    decimal_marks = {_decimal_mark(cell) for *_, cell in cells if not _is_ambiguous(cell)} - {""}
     doubtful = [entry for entry in cells if _is_ambiguous(entry[2])]
-    marks = decimal_marks | {_decimal_mark(cell) for *_, cell in doubtful}
-    separator = {frozenset("."): ",", frozenset(","): "."}.get(frozenset(decimal_marks))
-    # 1.234 among decimal commas is more often a slip than a thousand, unless others show it.
-    if separator == "," or separator and any("." in cell for *_, cell in grouped):
+    certain = [entry for entry in cells if not _is_ambiguous(entry[2])]
+    grouped = [entry for entry in certain if _is_grouped(entry[2])]
+    decimal_marks = {_decimal_mark(cell) for *_, cell in certain} - {""}
+    if separator := _thousands_separator(decimal_marks, grouped):
         grouped += [entry for entry in doubtful if separator in entry[2]]
-    elif len(marks) > 1 or marks == {","} and not decimal_marks and sheet.delimiter != ";":
-        by_mark = [[e for e in cells if _decimal_mark(e[2]) == mark] for mark in sorted(marks)]
-        _, line, cell = min(by_mark, key=len)[0]
-        raise sheet.error(
-            line, f"{cell!r} is ambiguous. Use one decimal mark, and no thousands separators."
-        )
+    else:
+        _require_one_mark(sheet, cells, decimal_marks)
     for name, line, cell in grouped:
         kept = "" if _is_ambiguous(cell) else _decimal_mark(cell)
         sheet.cells.loc[line, name] = re.sub(rf"[^-+\u2212\d{kept}]", "", cell)

@@ -52,13 +52,9 @@ def length_unit(name: str) -> float | None:
 def says_fractional(name: str) -> bool:
     """Whether a coordinate's name says that it is fractional."""
     unit = split_unit(name)[1].lower()
-    marked = (
-        "frac" in name.lower()
-        or re.search(r"/[abc]\d?$", name)
-        or unit
-        and re.fullmatch(FRACTIONS, unit)
-    )
-    return bool(marked) or axis(name) == "u"
+    by_name = "frac" in name.lower() or re.search(r"/[abc]\d?$", name)
+    by_unit = unit and re.fullmatch(FRACTIONS, unit)
+    return bool(by_name or by_unit) or axis(name) == "u"
 
 
 def key(name: str) -> str:

@@ -40,21 +40,8 @@ def read(lines: Lines, symprec: float) -> Contents:
     rows = np.array([lines.row(5)[:5] for _ in range(abs(int(count)))]).reshape(-1, 5)
     if not np.isin(rows[:, 0], range(len(chemical_symbols))).all():
         raise lines.error("an atom's line does not start with an atomic number.")
-    depth = check_grid([*shape, *(origin[3:4] or [1])], lines.place)[3]
-    labels = list(range(min(depth, MAX_COMPONENTS)))
-    if count < 0:  # a list of orbitals follows the atoms
-        depth, *labels = lines.row(2).astype(int).tolist()
-        check_grid([*shape, depth], lines.place)
-        labels += lines.numbers(depth - len(labels)).astype(int).tolist()
-    if len(labels) != depth:
-        raise lines.error(f"the header declares {depth} grids, and names {len(labels)}.")
-    size = math.prod(check_grid([*shape, depth], lines.place))
-    values = lines.numbers(size).reshape(*shape, depth)
-    if any(lines):
-        raise lines.error(f"there are more than the {size} values that the header declares.")
-    order = ["XYZ".index(axis) for axis in re.findall(r"LOOP:\s*([XYZ])", comment.upper())[:3]]
-    if sorted(order) == [0, 1, 2]:  # CASTEP and others say so if x is not the outer loop
-        values = values.reshape(*np.array(shape)[order], depth).transpose(*np.argsort(order), 3)
+    labels = _labels(lines, shape, origin[3:4] or [1], lists_orbitals=count < 0)
+    values = _values(lines, shape, len(labels), comment)
     grids = {str(label): values[..., i] for i, label in enumerate(labels)}
     units = noted_units(comment)
     if units is None:
@@ -74,19 +61,46 @@ def read(lines: Lines, symprec: float) -> Contents:
 
     # Some programs repeat the end planes. Vacuum, or a mirror between two planes, also makes
     # them equal, so take the cell in which the atoms and the values are most symmetric.
-    first, options = values[..., 0], []
-    for axis in range(3):
-        varies = shape[axis] > 1 and np.ptp(first.take([0, 1], axis), axis).max() > 1e-6 * np.ptp(
-            first
-        )
-        equal = repeats_end(first, axis) and not comment.startswith("invariant-gp")
-        options.append([varies, not varies] if equal else [False])
+    is_ours = comment.startswith("invariant-gp")
+    options = [[False] if is_ours else _may_drop(values[..., 0], axis) for axis in range(3)]
     choices = list(itertools.product(*options))
     dropped = min(choices, key=misfit) if len(choices) > 1 and len(rows) else choices[0]
     if any(dropped):
         names = " and ".join(itertools.compress("abc", dropped))
         logger.warning("%s: dropping the repeated end planes along %s.", lines.path, names)
     return reading(dropped)
+
+
+def _labels(lines: Lines, shape: tuple[int, ...], depths: list, lists_orbitals: bool) -> list[int]:
+    """The number of each grid: as the list after the atoms has them, or else counted."""
+    depth = check_grid([*shape, *depths], lines.place)[3]
+    labels = list(range(min(depth, MAX_COMPONENTS)))
+    if lists_orbitals:
+        depth, *labels = lines.row(2).astype(int).tolist()
+        check_grid([*shape, depth], lines.place)
+        labels += lines.numbers(depth - len(labels)).astype(int).tolist()
+    if len(labels) != depth:
+        raise lines.error(f"the header declares {depth} grids, and names {len(labels)}.")
+    return labels
+
+
+def _values(lines: Lines, shape: tuple[int, ...], depth: int, comment: str) -> np.ndarray:
+    size = math.prod(check_grid([*shape, depth], lines.place))
+    values = lines.numbers(size)
+    if any(lines):
+        raise lines.error(f"there are more than the {size} values that the header declares.")
+    order = ["XYZ".index(axis) for axis in re.findall(r"LOOP:\s*([XYZ])", comment.upper())[:3]]
+    if sorted(order) != [0, 1, 2]:  # CASTEP and others say so if x is not the outer loop
+        order = [0, 1, 2]
+    return values.reshape(*np.array(shape)[order], depth).transpose(*np.argsort(order), 3)
+
+
+def _may_drop(grid: np.ndarray, axis: int) -> list[bool]:
+    """Whether the last plane along an axis is a repeat: the possible answers, likeliest first."""
+    if not repeats_end(grid, axis):
+        return [False]
+    varies = np.ptp(grid.take([0, 1], axis, mode="clip"), axis).max() > 1e-6 * np.ptp(grid)
+    return [varies, not varies]
 
 
 def write(field: Field, path: Path) -> None:

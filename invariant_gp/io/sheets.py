@@ -69,7 +69,8 @@ class Sheet:
         newline = found[0] if (found := re.search(r"\r\n|\r|\n", text)) else "\n"
         commas = self.cells.stack().str.fullmatch(r"-?\d+,\d+\S*").any()
         points = self.cells.stack().str.fullmatch(r"-?\d*\.\d+\S*").any()
-        decimal = "," if commas or self.delimiter == ";" and not points else "."
+        is_continental = self.delimiter == ";" and not points
+        decimal = "," if commas or is_continental else "."
         added = io.StringIO("" if text.endswith(("\n", "\r")) else newline, newline="")
         added.seek(0, io.SEEK_END)
         writer = csv.writer(added, delimiter=self.delimiter, lineterminator=newline)
@@ -162,7 +163,8 @@ def _decode(content: bytes, path: PathLike) -> tuple[str, str]:
 def _is_row_of_units(
     row: list[str], is_unit: Callable[[str], bool], is_known: Callable[[str], bool]
 ) -> bool:
-    if any(NUMBER.fullmatch(cell) and cell != "1" or is_known(cell) for cell in row):
+    has_number = any(NUMBER.fullmatch(cell) for cell in row if cell != "1")  # 1 is a unit too
+    if has_number or any(map(is_known, row)):
         return False
     filled = [cell for cell in row if cell not in ("", "-", "1")]
     return 2 * sum(map(is_unit, filled)) >= max(len(filled), 1) and "1" not in row[-1:]
@@ -258,7 +260,8 @@ def _header(rows: Rows, data: Rows, is_known: Callable[[str], bool]) -> tuple[in
         names = names[1:] if comment and not names[0] and len(names) > 1 else names
         known = sum(map(is_known, names))
         wide = len(names) >= width and sum(map(bool, names)) >= min(width, 2)
-        if not _count(names) and (known >= 2 or wide and not comment):
+        is_plain_header = wide and not comment
+        if not _count(names) and (known >= 2 or is_plain_header):
             # Of equals, take the last below a title; but the first if it is surely a header.
             candidates.append((known, not comment, -line if known >= 2 else line, line, names))
     return max(candidates)[3:] if candidates else (0, [])

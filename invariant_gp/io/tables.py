@@ -210,7 +210,8 @@ def _length_unit(sheet: Sheet, axes: list[str], points: Tensor, cartesian: bool 
     if len(units) > 1:
         raise FileFormatError(f"{sheet.path}: the columns {', '.join(axes)} differ in their units.")
     unit = units.pop()
-    if cartesian or cartesian is None and (unit or "cart" in axes[0].lower()):
+    looks_cartesian = unit or "cart" in axes[0].lower()
+    if looks_cartesian if cartesian is None else cartesian:
         return unit or 1.0
     if cartesian is None and not says_fractional(axes[0]):
         advice = "--cartesian or --fractional; cartesian= in Python"

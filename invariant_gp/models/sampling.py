@@ -53,12 +53,8 @@ class Samples(nn.Module):
 
     def _by_row(self, rows: Tensor) -> Tensor:
         group = self._group
-        if (
-            len(rows) < MANY_POINTS
-            or rows.requires_grad
-            or group is None
-            or group.dim != self.input_dim
-        ):
+        has_shortcut = len(rows) >= MANY_POINTS and not rows.requires_grad
+        if not has_shortcut or group is None or group.dim != self.input_dim:
             return self._directly(rows)
         if isinstance(self.paths, SeriesPath) and group.dim <= 3:
             return self.paths.by_fft(rows, group)

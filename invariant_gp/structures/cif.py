@@ -78,7 +78,8 @@ def _sites(block: gemmi.cif.Block, listed: gemmi.SmallStructure, where: str) -> 
     rows = block.find("_atom_site_", ["label", "fract_x", "fract_y", "fract_z", "?calc_flag"])
     for row, site in zip(rows, listed.sites, strict=True):
         texts = [row[i].strip("'\"") for i in (1, 2, 3)]
-        if "?" in texts or row.has(4) and row[4] == "dum":
+        is_dummy = row.has(4) and row[4] == "dum"
+        if "?" in texts or is_dummy:
             message = f"{where}: the site {site.label} has no coordinates, and is left out."
             warnings.warn(message, stacklevel=6)
             continue

@@ -54,6 +54,11 @@ class Recipe(NamedTuple):
     pairs: PairFeatures | None = None
     baseline: Baseline | None = None
 
+    @property
+    def is_energy(self) -> bool:
+        """Whether its pairs are bonds."""
+        return self.pairs is not None and self.pairs.is_energy
+
     def kernel(self, batch: Size) -> Kernel:
         """The kernel, untrained."""
         scale = 1.0 if self.baseline is None else BASELINE_ERROR
@@ -65,7 +70,7 @@ class Recipe(NamedTuple):
             terms = [priors.scaled(self._symmetric(batch), scale**2)]
         if self.baseline is not None:
             terms.append(TrendKernel(self.baseline, 1.0, BASELINE_ERROR, batch_shape=batch))
-        if self.baseline is not None or self.pairs is not None and self.pairs.is_energy:
+        if self.baseline is not None or self.is_energy:
             terms.append(TrendKernel(Level(), 0.0, LEVEL_DEVIATION, batch_shape=batch))
         kernel = SumKernel(*terms) if len(terms) > 1 else terms[0]
         if self.symmetry_breaking and self.group is not None:
@@ -74,7 +79,7 @@ class Recipe(NamedTuple):
 
     def switched(self) -> "Recipe":
         """For a group with atoms: with radial functions if this has none, and else without."""
-        if self.group is None or self.embedding is None or self.pairs and self.pairs.is_energy:
+        if self.group is None or self.embedding is None or self.is_energy:
             return self
         if self.pairs is not None:
             return self._replace(pairs=None)

@@ -85,9 +85,8 @@ class InvariantGP(Predictor, ConditionedGP):
             )
         if covar_module is not None and (kernel != "orbifold" or symmetry_breaking or baseline):
             raise ValueError("Give either covar_module, or kernel, symmetry_breaking and baseline.")
-        if baseline and (
-            batch or mean_module or input_transform or outcome_transform is not DEFAULT
-        ):
+        has_own_parts = mean_module or input_transform or outcome_transform is not DEFAULT
+        if baseline and (batch or has_own_parts):
             raise ValueError("A baseline needs one output, and the default mean and transforms.")
         if input_transform is not None:
             check_keeps_coordinates(input_transform, X, dim)

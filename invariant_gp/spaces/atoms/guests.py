@@ -1,5 +1,6 @@
 """What an adsorbate and an interstitial share: a guest, after all the atoms of a host."""
 
+import re
 from collections import Counter
 from typing import Any
 
@@ -19,6 +20,7 @@ from invariant_gp.symmetry.lattice import Lattice, reduction
 DISTANCE_UNIT = 2.0  # angstrom: what counts as across the space
 NEIGHBOUR = 1.15  # times the closest pair, both in bond lengths
 MAX_RELAXATION = 1.5  # angstrom; a host's atom that has moved farther belongs to another structure
+LIKE_A_PATH = re.compile(r"[./]|CAR")
 
 
 class GuestSpace(AtomicSpace):
@@ -82,7 +84,7 @@ def guest_atoms(guest: Any) -> Atoms:
     """A guest from its symbol, or from a structure, without a cell or constraints."""
     if isinstance(guest, str) and guest in atomic_numbers:
         return Atoms(guest)
-    if isinstance(guest, str) and "." not in guest and "/" not in guest and "CAR" not in guest:
+    if isinstance(guest, str) and not LIKE_A_PATH.search(guest):
         raise ValueError(
             f"{guest!r} is no element. For a molecule give Atoms, as from ase.build.molecule."
         )
