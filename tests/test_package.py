@@ -8,18 +8,6 @@ import pytest
 import invariant_gp as igp
 from tests.helpers import ROOT
 
-LAYERS = [
-    "symmetry",
-    "representations",
-    "kernels",
-    "means",
-    "models",
-    "optimization",
-    "atoms",
-    "io",
-    "plotting",
-    "cli",
-]
 STATE = """
 import random, warnings
 import ase.io, botorch, gpytorch, matplotlib, numpy, pandas, sklearn, torch
@@ -38,11 +26,9 @@ assert state() == before
 """
 
 
-def test_imports_run_one_way():
-    for path in (ROOT / "invariant_gp").glob("*/**/*.py"):
-        own = LAYERS.index(path.relative_to(ROOT).parts[1])
-        for layer in re.findall(r"from invariant_gp\.(\w+)", path.read_text()):
-            assert layer not in LAYERS[own + 1 :], path
+def test_no_folder_is_a_heap():
+    for marker in (ROOT / "invariant_gp").rglob("__init__.py"):
+        assert len(list(marker.parent.glob("*.py"))) <= 15, marker.parent
 
 
 def test_importing_changes_no_global_state():
@@ -56,22 +42,11 @@ def test_exports_are_documented():
         assert re.search(rf"^::: invariant_gp\.{name}$", reference, re.M), name
 
 
-@pytest.mark.parametrize(
-    "path",
-    [
-        "dense.InvariantGP",
-        "diagnostics.warn_if_contradicted",
-        "fourier.FourierGP",
-        "fourier_training.train_on_chunks",
-        "saving.load",
-        "statistics.Statistics",
-        "training.train",
-        "validation.split_by_orbit",
-    ],
-)
-def test_released_import_paths(path):
-    module, name = path.split(".")
-    assert callable(getattr(importlib.import_module(f"invariant_gp.models.{module}"), name))
+def test_released_import_paths():
+    for line in (ROOT / "tests" / "fixtures" / "released_modules.txt").read_text().splitlines():
+        module, *names = line.split()
+        module = importlib.import_module(f"invariant_gp.{module}")
+        assert all(hasattr(module, name) for name in names), line
 
 
 @pytest.mark.filterwarnings("ignore")

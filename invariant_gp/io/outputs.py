@@ -9,7 +9,7 @@ import ase.io
 from ase import Atoms
 from ase.io.formats import filetype
 
-from invariant_gp.spaces.atoms.calculation import results_of
+from invariant_gp.structures.results import results_of
 from invariant_gp.support.files import opened
 
 TAIL = 2**16  # bytes; a code's last words are within it

@@ -29,12 +29,12 @@ from invariant_gp.running.loop import Loop
 from invariant_gp.running.stores import Entry, Store
 from invariant_gp.search.optimizer import Optimizer
 from invariant_gp.spaces.atoms.adsorption import Adsorption
-from invariant_gp.spaces.atoms.calculation import results_of
 from invariant_gp.spaces.atoms.crystal import CrystalParameters
 from invariant_gp.spaces.atoms.interstitial import Interstitial
 from invariant_gp.spaces.atoms.space import AtomicSpace
 from invariant_gp.spaces.atoms.stacking import Stacking
 from invariant_gp.spaces.evaluations import Evaluation
+from invariant_gp.structures.results import results_of
 from invariant_gp.support.files import replacing
 from invariant_gp.support.jobs import Outcome
 

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError
-from ase.calculators.singlepoint import SinglePointCalculator
 from ase.optimize import BFGS
 from ase.stress import full_3x3_to_voigt_6_stress
 
+from invariant_gp.structures.results import results_of, with_results
 from invariant_gp.support.jobs import Outcome, describe, without_graphs
 
 RELAXED_FORCE, MAX_RELAXING_STEPS = 0.02, 200  # eV per angstrom
@@ -72,22 +72,6 @@ class Calculation:
 def is_calculator(objective: Any) -> bool:
     """Whether this is an ASE calculator, and not a function."""
     return hasattr(objective, "get_potential_energy") and not isinstance(objective, type | Atoms)
-
-
-def results_of(atoms: Atoms) -> dict[str, Any]:
-    """The energy, forces and stress that have been calculated for these very atoms."""
-    known = getattr(atoms.calc, "results", {})
-    changed = known and hasattr(atoms.calc, "check_state") and atoms.calc.check_state(atoms, 1e-8)
-    if changed and {"positions", "cell", "numbers"} & set(changed):
-        return {}
-    return {name: known[name] for name in ("energy", "forces", "stress") if name in known}
-
-
-def with_results(atoms: Atoms, results: dict[str, Any]) -> Atoms:
-    """A copy that carries these results, and no calculator that could run."""
-    copy = atoms.copy()
-    copy.calc = SinglePointCalculator(copy, **results) if results else None
-    return copy
 
 
 class _Counted(Calculator):

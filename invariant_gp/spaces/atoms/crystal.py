@@ -18,11 +18,11 @@ from torch import Tensor
 
 from invariant_gp.representations.pairs import BOND_CUTOFF, PairFeatures, image_shifts
 from invariant_gp.representations.placements import StrainedPlacement, standard_cell
-from invariant_gp.spaces.atoms.calculation import results_of, with_results
 from invariant_gp.spaces.atoms.hosts import bond_lengths, detect, host_atoms, species_channels
 from invariant_gp.spaces.atoms.space import CLOSEST, AtomicSpace
 from invariant_gp.spaces.parameters import Real, Site
 from invariant_gp.structures.conversion import as_structure, site_kinds
+from invariant_gp.structures.results import results_of, with_results
 from invariant_gp.symmetry.detection import crystal_operations
 from invariant_gp.symmetry.freedom import LatticeFreedom, free_position, lattice_freedom
 from invariant_gp.symmetry.group import CrystalGroup
@@ -291,7 +291,8 @@ def _ranges(defaults: dict[str, Any], bounds: Mapping[str, Any] | None) -> dict[
             f"{', '.join(defaults)}. Atoms range over their whole Wyckoff positions."
         )
     ranges = {name: Real(*ends) for name, ends in (defaults | dict(bounds or {})).items()}
-    if any(real.low <= 0 or len(name) > 1 and real.high >= 180 for name, real in ranges.items()):
+    angles = [real for name, real in ranges.items() if len(name) > 1]
+    if any(real.low <= 0 for real in ranges.values()) or any(a.high >= 180 for a in angles):
         raise ValueError(f"Lengths must be positive, and angles between 0 and 180; got {bounds}.")
     return ranges
 
