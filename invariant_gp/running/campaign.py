@@ -20,7 +20,6 @@ from ase import Atoms
 from ase.build import molecule
 from ase.calculators.calculator import get_calculator_class
 from ase.collections import g2
-from ase.constraints import FixSubsetCom
 from ase.data import atomic_numbers
 from ase.io.formats import extension2format, ioformats
 
@@ -34,6 +33,7 @@ from invariant_gp.spaces.atoms.interstitial import Interstitial
 from invariant_gp.spaces.atoms.space import AtomicSpace
 from invariant_gp.spaces.atoms.stacking import Stacking
 from invariant_gp.spaces.evaluations import Evaluation
+from invariant_gp.structures.constraints import HoldCentre
 from invariant_gp.structures.results import results_of
 from invariant_gp.support.files import replacing
 from invariant_gp.support.jobs import Outcome
@@ -175,7 +175,7 @@ class Campaign(Store):
         atoms = self.space.atoms(point)
         if self.space.relax and self.for_others:
             holding = self.space.holding()
-            if any(isinstance(constraint, FixSubsetCom) for constraint in holding):
+            if any(isinstance(constraint, HoldCentre) for constraint in holding):
                 raise ValueError(
                     "With --relax, fix some of the host's atoms, or it slides the guest away."
                 )

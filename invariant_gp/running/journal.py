@@ -14,6 +14,7 @@ from typing import Any
 
 import ase.io
 import numpy as np
+from ase.geometry import find_mic
 
 from invariant_gp.errors import FileFormatError
 from invariant_gp.running.loop import HOPELESS
@@ -24,6 +25,7 @@ from invariant_gp.support.files import PathLike, as_cell_text, exclusive, replac
 from invariant_gp.support.jobs import Outcome
 
 MAX_ERROR_LENGTH = 500
+SINCE_FORMAT_3 = {"the constraints"}
 
 logger = logging.getLogger("invariant_gp")
 
@@ -121,8 +123,9 @@ class Journal(Store):
         except (ValueError, TypeError):
             raise FileFormatError(f"{self.signature_path} is damaged. Delete it.") from None
         own = self.space.signature
+        own = {name: own[name] for name in own if name in written or name not in SINCE_FORMAT_3}
         names = sorted(own.keys() | written.keys())
-        if differing := [name for name in names if not _same(own.get(name), written.get(name))]:
+        if differing := [name for name in names if not _same(name, own, written)]:
             raise FileFormatError(
                 f"{self.path} is the log of another search, which differs in: "
                 f"{', '.join(differing)}. Give another path. If its values do hold for this "
@@ -165,8 +168,14 @@ def _key(evaluation: Evaluation) -> str:
     return hashlib.sha256(numbers.tobytes()).hexdigest()[:8]
 
 
-def _same(a: Any, b: Any) -> bool:
-    """Equality of two entries of signatures, up to the rounding in structure files."""
-    if isinstance(a, list) and isinstance(b, list):
-        return np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=0, atol=1e-3)
-    return bool(a == b)
+def _same(name: str, *signatures: dict[str, Any]) -> bool:
+    """Equality of an entry of two signatures, up to the rounding in structure files."""
+    a, b = (signature.get(name) for signature in signatures)
+    if not isinstance(a, list) or not isinstance(b, list):
+        return bool(a == b)
+    if np.shape(a) != np.shape(b):
+        return False
+    offsets = np.subtract(a, b)
+    if name == "the structure":  # positions, which may be other images; and then the cell
+        offsets[:-3] = find_mic(offsets[:-3], a[-3:], np.any(a[-3:], 1))[0]
+    return np.allclose(offsets, 0, atol=1e-3)

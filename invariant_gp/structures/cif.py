@@ -37,7 +37,7 @@ class _Site(NamedTuple):
 
 def read_cif(text: str, where: str, wanted: str | int | None = None) -> Crystal:
     """Read a block by its name or position; by default the first that has atoms."""
-    block = _block(gemmi.cif.read_string(text), where, wanted)
+    block = _block(_document(text), where, wanted)
     listed = gemmi.make_small_structure_from_block(block)
     if not np.isfinite(listed.cell.volume) or not listed.cell.is_crystal():
         raise ValueError("its cell is missing or impossible")
@@ -53,6 +53,17 @@ def read_cif(text: str, where: str, wanted: str | int | None = None) -> Crystal:
             stacklevel=5,
         )
     return fitting[0] if len(fitting) == 1 else crystals[0]
+
+
+def _document(text: str) -> gemmi.cif.Document:
+    """All blocks; or if that fails, those with atoms, since journals append others by hand."""
+    try:
+        return gemmi.cif.read_string(text)
+    except (ValueError, RuntimeError):
+        blocks = re.split(r"^(?=[ \t]*data_)", text, flags=re.M | re.I)
+        if not (with_atoms := [block for block in blocks if "_atom_site_fract_x" in block]):
+            raise
+        return gemmi.cif.read_string("".join(with_atoms))
 
 
 def _block(document: gemmi.cif.Document, where: str, wanted: str | int | None) -> gemmi.cif.Block:

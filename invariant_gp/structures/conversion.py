@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import ase.io
 import numpy as np
 from ase import Atoms
-from ase.constraints import FixAtoms
+from ase.constraints import FixScaled
 from ase.data import chemical_symbols
 
 from invariant_gp.errors import FileFormatError, SymmetryError
 from invariant_gp.structures.cif import read_cif
+from invariant_gp.structures.constraints import from_flags
+from invariant_gp.structures.espresso import PwInput, is_pw_input
 from invariant_gp.structures.poscar import is_poscar, parse_poscar
 from invariant_gp.support.files import opened
 
@@ -76,17 +78,23 @@ def _from_pymatgen(structure: Any) -> Atoms:
         {getattr(species, "symbol", "X"): share for species, share in mix.items()}
         for mix in structure.species_and_occu
     ]
-    if not hasattr(structure, "lattice"):  # a molecule
-        return Atoms([max(mix, key=mix.__getitem__) for mix in mixes], structure.cart_coords)
-    atoms = _mixed_atoms(mixes, structure.frac_coords, structure.lattice.matrix)
+    if hasattr(structure, "lattice"):
+        atoms = _mixed_atoms(mixes, structure.frac_coords, structure.lattice.matrix)
+    else:
+        atoms = Atoms([max(mix, key=mix.__getitem__) for mix in mixes], structure.cart_coords)
     properties = getattr(structure, "site_properties", {})
-    if "magmom" in properties:
-        moments = [
-            getattr(moment, "global_moment", moment or 0.0) for moment in properties["magmom"]
-        ]
-        atoms.set_initial_magnetic_moments(np.array(moments, dtype=float))
+    spins = [getattr(max(mix, key=mix.get), "spin", None) for mix in structure.species_and_occu]
+    moments = [getattr(m, "global_moment", m) for m in properties.get("magmom", spins)]
+    if known := [moment for moment in moments if moment is not None]:
+        zero = np.zeros(np.shape(known[0]))
+        atoms.set_initial_magnetic_moments([zero if m is None else zero + m for m in moments])
+    if "charge" in properties:
+        atoms.set_initial_charges([charge or 0.0 for charge in properties["charge"]])
+    if "tags" in properties:
+        atoms.set_tags(properties["tags"])
     if "selective_dynamics" in properties:
-        atoms.constraints = [FixAtoms(mask=~np.any(properties["selective_dynamics"], axis=1))]
+        flags = [[True] * 3 if row is None else row for row in properties["selective_dynamics"]]
+        atoms.constraints = from_flags(np.array(flags, dtype=bool), FixScaled)
     return atoms
 
 
@@ -126,6 +134,8 @@ def _parse(text: str, path: Path, block: str | int | None) -> Structure:
         # Programs write P1 when they have not looked.
         declared = (crystal.rotations, crystal.translations) if len(crystal.rotations) > 1 else None
         return Structure(atoms, declared)
+    if is_pw_input(text):
+        return Structure(PwInput(text).atoms())
     if is_poscar(text):
         return Structure(parse_poscar(text))
     if (count := re.match(r"\s*(\d+)\s*\n", text)) and int(count[1]) > text.count("\n"):

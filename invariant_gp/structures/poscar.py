@@ -74,6 +74,8 @@ def parse_poscar(text: str) -> Atoms:
     kinds = [label.partition("/")[0] for label in labels]  # VASP 6 appends the potential's hash
     if len(set(kinds)) > len(set(atoms.numbers)) or not found.labels:
         atoms.arrays["site_kinds"] = np.unique(kinds, return_inverse=True)[1].repeat(found.counts)
+    if found.labels and kinds != list(map(_element, labels)):
+        atoms.arrays["species_labels"] = np.array(kinds, "U16").repeat(found.counts)
     return atoms
 
 

@@ -24,6 +24,7 @@ WALLPAPER_GROUPS = {
 }  # fmt: skip
 LINE_GROUPS = ["p1", "p1m"]
 MIN_VACUUM = 4.0  # angstrom; wider than the spacing of any bonded layers
+SURE_VACUUM = 8.0  # angstrom; no crystal has so wide a gap between its planes
 LOOSER = (1e-3, 1e-2, 3e-2)  # angstrom; up to what a loose relaxation leaves
 PADDING = 30.0  # angstrom; no molecule above a slab comes near to its next image
 
@@ -131,21 +132,39 @@ def upright_slab(slab: Atoms) -> Atoms:
     normal /= np.linalg.norm(normal)
     normal *= np.sign(normal @ c if c.any() else normal[2]) or 1
     upright = slab.copy()
+    vacuums = _vacuums(slab)
+    if vacuums[2] < MIN_VACUUM and (slab.pbc[2] or max(vacuums) > SURE_VACUUM):
+        raise SymmetryError(
+            "The structure has no vacuum along c. Build a slab whose surface a and b span, if need "
+            "be by swapping its axes; or use `from_structure` for a bulk "
+            "crystal."
+        )
     if slab.pbc[2] and c.any():
-        # Make the slab whole if it straddles the cell's top face.
+        # Make the slab whole if it straddles the cell's top face. Most atoms stay where they are.
         levels = slab.positions @ normal / (c @ normal)
-        ordered = np.sort(levels % 1)
-        gaps = np.diff(ordered, append=ordered[0] + 1)
-        if gaps.max() * abs(c @ normal) < MIN_VACUUM:
-            raise SymmetryError(
-                "The structure has no vacuum along c. Build a slab whose surface a and b span, "
-                "or use `from_structure` for a bulk crystal."
-            )
-        upright.positions -= np.outer(np.floor(levels - ordered[gaps.argmax()] - gaps.max() / 2), c)
+        width, start = _widest_gap(levels)
+        cells = np.floor(levels - start - width / 2)
+        upright.positions -= np.outer(cells - np.sort(cells)[len(cells) // 2], c)
     height = np.ptp(upright.positions @ normal)
     # An irrational length keeps any operation from mixing the normal with the plane.
     upright.cell[2] = normal * (3 * height + PADDING + np.pi * slab.cell.lengths()[:2].sum())
     return upright
+
+
+def _vacuums(slab: Atoms) -> list[float]:
+    """The widest empty layer across each cell vector, in angstroms; infinite without a vector."""
+    normals = np.linalg.inv(slab.cell.complete()).T
+    return [
+        _widest_gap(slab.positions @ normal)[0] / np.linalg.norm(normal) if axis.any() else math.inf
+        for axis, normal in zip(slab.cell, normals, strict=True)
+    ]
+
+
+def _widest_gap(fractions: np.ndarray) -> tuple[float, float]:
+    """The width and the start of the longest stretch of a period that holds none of these."""
+    ordered = np.sort(fractions % 1)
+    gaps = np.diff(ordered, append=ordered[0] + 1)
+    return gaps.max(), ordered[gaps.argmax()]
 
 
 def surface_operations(slab: Atoms, symprec: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import torch
 from ase import Atoms
-from ase.geometry import find_mic
 from scipy.linalg import block_diag
 from torch import Tensor
 
@@ -16,14 +15,16 @@ from invariant_gp.representations.placements import Moments, SurfacePlacement, t
 from invariant_gp.spaces.atoms.guests import (
     DISTANCE_UNIT,
     GuestSpace,
+    for_magnetic_guests,
     for_periodic_guests,
     guest_atoms,
 )
 from invariant_gp.spaces.atoms.hosts import SYMPREC, bond_lengths, detect, host_atoms
-from invariant_gp.spaces.atoms.molecules import Body, Orientation
+from invariant_gp.spaces.atoms.molecules import Body, Orientation, made_whole
 from invariant_gp.spaces.parameters import Real
 from invariant_gp.spaces.space import SAME_SITE, Point
 from invariant_gp.structures.conversion import site_kinds
+from invariant_gp.support.arrays import sobol
 from invariant_gp.symmetry.detection import upright_slab
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.orbits import primitive_orbits
@@ -34,6 +35,9 @@ NOBLE_GASES = [2, 10, 18, 36, 54, 86]
 HEADROOM = 1.5  # angstrom, left below the next periodic image of the slab
 SITE_NAMES = {1: "top", 2: "bridge"}
 MOLECULE_WAVES = 8
+HOLE_TRIALS = 1024
+RIM, FITTING = 1.3, 0.9  # bond lengths: to the atoms around a hole, and the least room in it
+BELOW_RIM = 0.3  # angstrom
 
 
 class Adsorption(GuestSpace):
@@ -65,15 +69,16 @@ class Adsorption(GuestSpace):
         self._settle(host_atoms(slab, 2), guest_atoms(adsorbate), relax)
         self._body, upright = Body(self.guest), upright_slab(self.host)
         found = detect(upright, symprec, relax, upward=True)
+        found = for_magnetic_guests(found, self.guest)
         found = for_periodic_guests(found, 2, 2 * self._body.radius)
         if self._body.mirror is None:  # a mirror would give the other enantiomer
             found = found.where(np.linalg.det(found.rotations) > 0)
         self.group = found.plane_group()
         bonds = not self._body.size and self.guest.numbers[0] not in NOBLE_GASES
-        heights = Real(*(height or (LOWEST, HIGHEST_BONDED if bonds else HIGHEST)))
+        self._place(upright, found.group())
+        heights = Real(*(height or (self._lowest_height(), HIGHEST_BONDED if bonds else HIGHEST)))
         turning = {"orientation": Orientation(self._body)} if self._body.size else {}
         super().__init__(site=self.group, height=heights, **turning)
-        self._place(upright, found.group())
         self._announce()
 
     def _place(self, upright: Atoms, group: CrystalGroup) -> None:
@@ -94,6 +99,21 @@ class Adsorption(GuestSpace):
         self._lattice, levels = group.lattice, upright.positions @ self._frame[2]
         period = self.host.cell[2] @ self._frame[2] if self.host.pbc[2] else 0
         self._ceiling = levels.min() + period - HEADROOM if period else np.inf
+
+    def _lowest_height(self) -> float:
+        """`LOWEST`, unless an atom fits into a hole, over which the surface of contact passes."""
+        if self._body.size:
+            return LOWEST
+        placement, normal = self._placement, self._placement.frame[2]
+        x = torch.nn.functional.pad(sobol(HOLE_TRIALS, 2), (0, 1))
+        touching, host = placement.body(x)[:, 0], placement.host @ placement.cell
+        offsets = host - touching[:, None]
+        rises = offsets @ normal
+        sideways = self._lattice.minimum_image(offsets - rises[..., None] * normal).norm(dim=-1)
+        is_near = sideways < RIM * placement.bonds
+        x[:, 2] = rises.masked_fill(~is_near, -torch.inf).amax(1).nan_to_num(neginf=0)
+        fits = self.pairs.clearance(x) > FITTING  # level with the rim
+        return min([LOWEST, *(x[fits, 2] - BELOW_RIM).tolist()])
 
     def surface_atoms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The primitive slab's atoms: sites `H x 2`, heights in angstroms, and atomic numbers."""
@@ -120,13 +140,11 @@ class Adsorption(GuestSpace):
 
     def _locate(self, atoms: Atoms) -> Tensor:
         body, normal = atoms.positions[len(self.host) :], self._frame[2]
-        positions = body[0] + find_mic(body - body[0], atoms.cell, atoms.cell.any(1))[0]
+        positions = made_whole(body, self._body.tree, atoms.cell, atoms.cell.any(1))
         center = self._body.shares @ positions
-        if self.host.pbc[2] and np.isfinite(
-            self._ceiling
-        ):  # it may have been wrapped into the cell
-            above = self._ceiling + HEADROOM - center @ normal
-            center = center + np.floor(above / (self.host.cell[2] @ normal)) * self.host.cell[2]
+        if period := self.host.cell[2] @ normal:  # it may have been wrapped into the cell
+            surface = float(self._placement.body(self.sample(1, seed=0))[0, 0].numpy() @ normal)
+            center = center + np.round((surface - center @ normal) / period) * self.host.cell[2]
         site = np.linalg.solve(np.vstack([self.host.cell[:2], normal]).T, center)[:2]
         orientation = self._body.orientation(positions - self._body.shares @ positions)
         x = torch.tensor([*site, 0, *orientation])
@@ -140,7 +158,7 @@ class Adsorption(GuestSpace):
         if not self._body.size:
             return JointEmbedding(parts, self.group)
         waves = harmonic_map(self.group, MOLECULE_WAVES)
-        return JointEmbedding([*parts, (0, Moments(self._placement, self.guest.numbers, waves))])
+        return JointEmbedding([*parts, (0, Moments(self._placement, self._body.kinds, waves))])
 
     @cached_property
     def strides(self) -> Tensor:
@@ -202,7 +220,7 @@ class Adsorption(GuestSpace):
             arms[1],
             compute_mode="donot_use_mm_for_euclid_dist",
         )
-        unlike = torch.tensor(self.guest.numbers[:, None] != self.guest.numbers)
+        unlike = torch.tensor(self._body.kinds[:, None] != self._body.kinds)
         return gaps.masked_fill(unlike, torch.inf).amin(-1).amax(-1) / DISTANCE_UNIT
 
     def distance(self, x1: Tensor, x2: Tensor) -> Tensor:

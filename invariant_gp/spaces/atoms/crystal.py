@@ -52,7 +52,8 @@ class CrystalParameters(AtomicSpace):
     Args:
         structure: A path such as a CIF, `Atoms`, or a pymatgen structure.
         bounds: `(low, high)` for any lengths and angles, by name. By default lengths range from
-            0.75 to 1.3 times the structure's, and angles 20 degrees either way.
+            0.75 to 1.3 times the structure's, and angles 20 degrees either way. Equal bounds hold
+            one, such as a sheet's `c`.
         pressure: In GPa. The value is then the enthalpy.
         symprec: How far an atom may be from its symmetric position, in angstroms.
     """
@@ -80,7 +81,7 @@ class CrystalParameters(AtomicSpace):
             name: np.multiply(KNOWN_LENGTHS, value) if len(name) == 1 else _angles_about(value)
             for name, value in freedom.values.items()
         }
-        self._build(atoms, group, freedom, _ranges(ranges, bounds), pressure)
+        self._build(atoms, group, freedom, ranges, bounds, pressure)
         self._closest = min(CLOSEST, 0.9 * float(self.pairs.clearance(self._given[None])))
         self._is_guess = False
 
@@ -121,7 +122,7 @@ class CrystalParameters(AtomicSpace):
             n: np.multiply(factors, length) if len(n) == 1 else (60, 125) for n in freedom.values
         }
         space = cls.__new__(cls)
-        space._build(atoms, group, freedom, _ranges(ranges, bounds), pressure, exact=True)
+        space._build(atoms, group, freedom, ranges, bounds, pressure, exact=True)
         space._is_guess = True
         return space
 
@@ -130,12 +131,16 @@ class CrystalParameters(AtomicSpace):
         atoms: Atoms,
         group: CrystalGroup,
         freedom: LatticeFreedom,
-        ranges: dict[str, Real],
+        usual: dict[str, Any],
+        bounds: Mapping[str, Any] | None,
         pressure: float,
         exact: bool = False,
     ) -> None:
         if not np.isfinite(pressure):
             raise ValueError(f"pressure must be a number, in GPa; got {pressure}.")
+        ranges = _ranges(usual, bounds)
+        if held := {name: (bounds or {})[name][0] for name in usual.keys() - ranges.keys()}:
+            group, freedom = _holding(held, atoms, group, freedom)
         self.group = group
         self._template = atoms
         self._freedom = freedom
@@ -290,11 +295,33 @@ def _ranges(defaults: dict[str, Any], bounds: Mapping[str, Any] | None) -> dict[
             f"Cannot bound {', '.join(sorted(unknown))}: the free lattice parameters are "
             f"{', '.join(defaults)}. Atoms range over their whole Wyckoff positions."
         )
-    ranges = {name: Real(*ends) for name, ends in (defaults | dict(bounds or {})).items()}
+    given = defaults | dict(bounds or {})
+    ranges = {name: Real(*ends) for name, ends in given.items() if ends[0] != ends[1]}
     angles = [real for name, real in ranges.items() if len(name) > 1]
     if any(real.low <= 0 for real in ranges.values()) or any(a.high >= 180 for a in angles):
         raise ValueError(f"Lengths must be positive, and angles between 0 and 180; got {bounds}.")
     return ranges
+
+
+def _holding(
+    held: dict[str, float], atoms: Atoms, group: CrystalGroup, freedom: LatticeFreedom
+) -> tuple[CrystalGroup, LatticeFreedom]:
+    """Strain the atoms to these lengths and angles, which are then no longer free."""
+    values = np.array([list(v.values()) for v in (freedom.values, freedom.values | held)])
+    before, after = (
+        freedom.combination
+        @ standard_cell(torch.tensor(freedom.origin + values @ freedom.axes)).numpy()
+    )
+    atoms.set_cell(after @ np.linalg.solve(before, group.cell.numpy()), scale_atoms=True)
+    strained = CrystalGroup(
+        group.rotations, group.translations, atoms.cell.array, name=group.name, number=group.number
+    )
+    is_held = np.array([name in held for name in freedom.values])
+    return strained, freedom._replace(
+        values={name: value for name, value in freedom.values.items() if name not in held},
+        axes=freedom.axes[~is_held],
+        origin=freedom.origin + values[1, is_held] @ freedom.axes[is_held],
+    )
 
 
 def _on_positions(group: CrystalGroup, sites: Mapping[str, str | Sequence[str]]) -> Atoms:

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from ase import Atoms
-from ase.constraints import FixAtoms, FixSubsetCom
+from ase.constraints import FixAtoms
 from ase.data import atomic_numbers, chemical_symbols
 from torch import Tensor, nn
 
 from invariant_gp.representations.pairs import BOND_CUTOFF, PairFeatures, image_shifts
-from invariant_gp.spaces.atoms.hosts import Operations, bond_lengths
+from invariant_gp.spaces.atoms.hosts import SAME_MOMENT, Operations, bond_lengths, joined
+from invariant_gp.spaces.atoms.molecules import bond_tree, made_whole
 from invariant_gp.spaces.atoms.space import AtomicSpace
+from invariant_gp.structures.constraints import HoldCentre, collective, sliding
 from invariant_gp.structures.conversion import as_atoms
 from invariant_gp.symmetry.lattice import Lattice, reduction
 
@@ -30,8 +32,7 @@ class GuestSpace(AtomicSpace):
 
     def _settle(self, host: Atoms, guest: Atoms, relax: bool) -> None:
         self.host, self.guest, self.relax = host, guest, relax
-        self._template = host + guest
-        self._template.constraints = host.copy().constraints
+        self._template = joined(host, guest)
 
     def _pair_up(self, placement: nn.Module, cell: np.ndarray, numbers: np.ndarray) -> None:
         """Pair each of the guest's atoms with each of the host's, whose atomic `numbers` follow."""
@@ -50,8 +51,8 @@ class GuestSpace(AtomicSpace):
     def holding(self) -> list[Any]:
         """The constraints that keep the guest at its point while the host relaxes."""
         held: list[Any] = [FixAtoms(range(len(self.host), len(self._template)))]
-        if not self.host.constraints:  # or the whole host would slide the guest into a minimum
-            held.append(FixSubsetCom(np.arange(len(self.host))))
+        if (slides := sliding(self.host)).any():  # the host would carry the guest to a minimum
+            held.append(HoldCentre(len(self.host), slides))
         return held
 
     def _misplacement(self, offsets: np.ndarray) -> np.ndarray:
@@ -81,7 +82,7 @@ class GuestSpace(AtomicSpace):
 
 
 def guest_atoms(guest: Any) -> Atoms:
-    """A guest from its symbol, or from a structure, without a cell or constraints."""
+    """A guest from its symbol, or from a structure, in one piece and without a cell."""
     if isinstance(guest, str) and guest in atomic_numbers:
         return Atoms(guest)
     if isinstance(guest, str) and not LIKE_A_PATH.search(guest):
@@ -91,11 +92,24 @@ def guest_atoms(guest: Any) -> Atoms:
     atoms = as_atoms(guest)
     if not len(atoms):
         raise ValueError("The guest has no atoms.")
-    moments = atoms.arrays.get("initial_magmoms")
-    positions = atoms.positions[0] + atoms.get_distances(
-        0, range(len(atoms)), mic=True, vector=True
-    )
-    return Atoms(atoms.numbers, positions, masses=atoms.arrays.get("masses"), magmoms=moments)
+    atoms.positions = made_whole(atoms.positions, bond_tree(atoms), atoms.cell, atoms.pbc)
+    atoms.cell, atoms.pbc, atoms.info = np.zeros(3), False, {}
+    atoms.constraints = collective(atoms)  # a place in its own box means nothing on the host
+    for name in {"site_kinds", "species_labels", "momenta"} & atoms.arrays.keys():
+        del atoms.arrays[name]
+    return atoms
+
+
+def for_magnetic_guests(found: Operations, guest: Atoms) -> Operations:
+    """Drop what turns the host's moments, or a guest's own vectors, against the other."""
+    moments = guest.get_initial_magnetic_moments()
+    if np.abs(moments).max() < SAME_MOMENT:
+        return found
+    found = found.where(found.keeps)
+    if moments.ndim == 1:
+        return found
+    turned = moments @ found.cartesian * np.linalg.det(found.cartesian)[:, None, None]
+    return found.where(np.abs(turned - moments).max((1, 2)) < SAME_MOMENT)
 
 
 def for_periodic_guests(found: Operations, dim: int, size: float) -> Operations:

@@ -4,17 +4,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
-from ase.constraints import FixAtoms
 from ase.data import covalent_radii
 from scipy.spatial import KDTree
 
 from invariant_gp.errors import SymmetryError
+from invariant_gp.structures.constraints import constraint_kinds, freedom
 from invariant_gp.structures.conversion import as_atoms, site_kinds
 from invariant_gp.symmetry import detection
 from invariant_gp.symmetry.group import CrystalGroup
 
 SYMPREC = 0.03  # angstrom; what a relaxation to 0.02 eV per angstrom leaves
 SAME_MOMENT = 0.1  # Bohr magnetons
+SAME_AXIS = 0.02  # radians; a cell that was made exactly symmetric has turned a little
 
 
 class Operations(NamedTuple):
@@ -34,6 +35,11 @@ class Operations(NamedTuple):
     def fit_the_cell(self) -> np.ndarray:
         """Whether each maps the lattice of the cell, which may be a supercell, onto itself."""
         return np.abs(self.rotations - self.rotations.round()).max((1, 2)) < 1e-6
+
+    @property
+    def cartesian(self) -> np.ndarray:
+        """The rotations as they act on Cartesian rows, from the right."""
+        return np.linalg.inv(self.cell) @ self.rotations.transpose(0, 2, 1) @ self.cell
 
     def group(self) -> CrystalGroup:
         """As a space group."""
@@ -62,8 +68,9 @@ def host_atoms(structure: Any, periodic_axes: int) -> Atoms:
 def detect(atoms: Atoms, symprec: float, relax: bool = False, upward: bool = False) -> Operations:
     """The operations that leave an energy alone: with `upward`, those that keep a slab upright."""
     marked = atoms.copy()
-    if relax:  # a fixed atom is not equivalent to a free one
-        marked.arrays["site_kinds"] = 2 * site_kinds(atoms) + fixed_atoms(atoms)
+    marks = [site_kinds(atoms), atoms.get_initial_charges().round(2)]
+    marks += [constraint_kinds(atoms)] * relax  # a held atom is not equivalent to a free one
+    marked.arrays["site_kinds"] = np.unique(marks, axis=1, return_inverse=True)[1].ravel()
 
     def at(tolerance: float) -> Operations:
         rotations, translations, cell, _, _ = detection.crystal_operations(marked, tolerance)
@@ -75,16 +82,7 @@ def detect(atoms: Atoms, symprec: float, relax: bool = False, upward: bool = Fal
         return (found.plane_group() if upward else found.group()).name
 
     found = detection.with_hint_of_more(at, symprec, name)
-    return _respecting_moments(found, atoms)
-
-
-def fixed_atoms(atoms: Atoms) -> np.ndarray:
-    """Whether `FixAtoms` holds each atom."""
-    fixed = np.zeros(len(atoms), dtype=bool)
-    for constraint in atoms.constraints:
-        if isinstance(constraint, FixAtoms):
-            fixed[constraint.index] = True
-    return fixed
+    return _respecting_moments(_respecting_axes(found, atoms) if relax else found, atoms)
 
 
 def bond_lengths(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -98,6 +96,13 @@ def species_channels(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray,
     return channels.ravel(), species
 
 
+def _respecting_axes(found: Operations, atoms: Atoms) -> Operations:
+    """Those that keep the lines and planes to which constraints confine atoms."""
+    projectors, turns = np.unique(freedom(atoms).round(4), axis=0), found.cartesian[:, None]
+    turned = np.swapaxes(turns, -1, -2) @ projectors @ turns
+    return found.where(np.abs(turned - projectors).max((1, 2, 3)) < SAME_AXIS)
+
+
 def _respecting_moments(found: Operations, atoms: Atoms) -> Operations:
     moments, kinds = atoms.get_initial_magnetic_moments().astype(float), site_kinds(atoms)
     if moments.ndim == 1 and max(np.ptp(moments[kinds == k]) for k in set(kinds)) < SAME_MOMENT:
@@ -105,9 +110,8 @@ def _respecting_moments(found: Operations, atoms: Atoms) -> Operations:
     found = found.where(found.fit_the_cell)  # the order need not repeat with a smaller cell
     positions = atoms.get_scaled_positions(wrap=False) % 1 % 1
     tree, keeps, flips = KDTree(positions, boxsize=1), [], []
-    for rotation, translation in zip(found.rotations, found.translations, strict=True):
+    for rotation, translation, cartesian in zip(*found[:2], found.cartesian, strict=True):
         there = moments[tree.query((positions @ rotation.T + translation) % 1 % 1)[1]]
-        cartesian = np.linalg.inv(found.cell) @ rotation.T @ found.cell
         carried = moments if moments.ndim == 1 else moments @ cartesian * np.linalg.det(cartesian)
         keeps.append(np.abs(there - carried).max() < SAME_MOMENT)
         flips.append(np.abs(there + carried).max() < SAME_MOMENT)
@@ -121,3 +125,17 @@ def _respecting_moments(found: Operations, atoms: Atoms) -> Operations:
             "equal. Round them."
         ) from None
     return found
+
+
+def joined(first: Atoms, second: Atoms) -> Atoms:
+    """Both in the first's cell, with all their constraints. Beside vectors, a moment is along z."""
+    parts = first.copy(), second.copy()
+    moments = [part.get_initial_magnetic_moments() for part in parts]
+    for part, own in zip(parts, moments, strict=True):
+        if own.ndim < max(other.ndim for other in moments):
+            part.arrays["initial_magmoms"] = np.outer(own, [0, 0, 1])
+    both = parts[0] + parts[1]
+    for constraint in parts[1].constraints:  # its atoms now come after the first's
+        constraint.index_shuffle(both, np.roll(np.arange(len(both)), len(first)))
+    both.constraints = [*parts[0].constraints, *parts[1].constraints]
+    return both

@@ -11,6 +11,7 @@ from invariant_gp.representations.pairs import probe_placement
 from invariant_gp.spaces.atoms.guests import (
     DISTANCE_UNIT,
     GuestSpace,
+    for_magnetic_guests,
     for_periodic_guests,
     guest_atoms,
 )
@@ -20,6 +21,7 @@ from invariant_gp.structures.conversion import site_kinds
 from invariant_gp.symmetry.orbits import primitive_orbits
 
 TIGHTEST_PASS = 0.72  # of the largest void; the passes between a close packing's voids have 0.82
+PORE = 1.6  # bond lengths from every atom: farther than any bond reaches
 
 
 class Interstitial(GuestSpace):
@@ -43,16 +45,24 @@ class Interstitial(GuestSpace):
             raise ValueError(
                 f"An interstitial is one atom; got {self.guest.get_chemical_formula()}."
             )
-        self.group = for_periodic_guests(detect(self.host, symprec, relax), 3, 0.0).group()
+        found = for_magnetic_guests(detect(self.host, symprec, relax), self.guest)
+        self.group = for_periodic_guests(found, 3, 0.0).group()
         super().__init__(site=self.group)
         sites = primitive_orbits(
             self.group, self.host.get_scaled_positions(), site_kinds(self.host)
         )
         placement = probe_placement(self.group, sites.positions)
         self._pair_up(placement, self.group.lattice.cell, self.host.numbers[sites.sources])
-        largest_void = float(self.pairs.clearance(self.sample(1024, seed=0)).max())
-        self._closest = min(CLOSEST, TIGHTEST_PASS * largest_void)
+        trials = self.sample(1024, seed=0)
+        largest_void, widest = self.pairs.clearance(trials).max(0)
+        self._closest = min(CLOSEST, TIGHTEST_PASS * float(largest_void))
+        self._pore = trials[widest][None] if largest_void > PORE else trials[:0]
         self._announce()
+
+    @property
+    def starts(self) -> Tensor:
+        """The middle of any pore. A guest there may bond to nothing, which no wall would tell."""
+        return self._pore
 
     def _summary(self) -> str:
         return f"{self.guest.symbols} in {self.host.get_chemical_formula()}, {self.group.name}"

@@ -1,9 +1,12 @@
 """Rigid bodies: their shape, their own symmetry, and their orientation as a parameter."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 from ase import Atoms
+from ase.geometry import find_mic
+from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
@@ -13,11 +16,29 @@ from invariant_gp.spaces.parameters import Parameter
 SAME_PLACE = 0.03  # angstrom
 
 
+def bond_tree(atoms: Atoms) -> list[tuple[int, int]]:
+    """Each atom but the first, after the one that its shortest way from the first comes by."""
+    tree = minimum_spanning_tree(atoms.get_all_distances(mic=True))
+    order, parents = breadth_first_order(tree, 0, directed=False)
+    return [(int(parents[atom]), int(atom)) for atom in order[1:]]
+
+
+def made_whole(
+    positions: np.ndarray, tree: list[tuple[int, int]], cell: Any, pbc: Any
+) -> np.ndarray:
+    """The `k x 3` positions of a molecule that may have been wrapped, by following its bonds."""
+    whole = positions.copy()
+    for parent, atom in tree:
+        whole[atom] = whole[parent] + find_mic(positions[atom] - positions[parent], cell, pbc)[0]
+    return whole
+
+
 class Body:
     """An atom or a molecule, about its centre of mass.
 
     Attributes:
         arms: `k x 3`, from the centre to each atom. A linear molecule is laid along z.
+        kinds: Tells apart its atoms by element, moment, charge and tag.
         size: The numbers that orient it: 0, 3 for an axis, or 4 for a quaternion.
         order: The number of its proper rotations, besides any about its own line.
         mirror: One of its improper operations, or None if it is chiral.
@@ -26,7 +47,14 @@ class Body:
     mirror: np.ndarray | None
 
     def __init__(self, atoms: Atoms) -> None:
-        self.numbers, self.shares = atoms.numbers, atoms.get_masses() / atoms.get_masses().sum()
+        marks = [
+            atoms.get_initial_magnetic_moments(),
+            atoms.get_initial_charges(),
+            atoms.get_tags(),
+        ]
+        rows = np.column_stack([atoms.numbers, *marks]).round(2) + 0.0
+        self.kinds = np.unique(rows, axis=0, return_inverse=True)[1].ravel()
+        self.shares, self.tree = atoms.get_masses() / atoms.get_masses().sum(), bond_tree(atoms)
         self.arms = atoms.positions - self.shares @ atoms.positions
         axis = np.linalg.svd(self.arms)[2][0]
         along = self.arms @ axis
@@ -68,7 +96,7 @@ class Body:
         pair = list(np.unravel_index(areas.argmax(), areas.shape))
         trials = []
         for other in map(list, itertools.permutations(range(len(self.arms)), 2)):
-            is_alike = (self.numbers[other] == self.numbers[pair]).all()
+            is_alike = (self.kinds[other] == self.kinds[pair]).all()
             if is_alike and areas[other[0], other[1]] > 0.9 * areas.max():
                 for sign in (1, -1):
                     rotation = Rotation.align_vectors(sign * self.arms[other], self.arms[pair])[0]
@@ -78,7 +106,7 @@ class Body:
 
     def _keeps(self, matrix: np.ndarray) -> bool:
         gaps = np.linalg.norm((self.arms @ matrix.T)[:, None] - self.arms, axis=-1)
-        return bool(((gaps < SAME_PLACE) & (self.numbers[:, None] == self.numbers)).any(1).all())
+        return bool(((gaps < SAME_PLACE) & (self.kinds[:, None] == self.kinds)).any(1).all())
 
 
 class Orientation(Parameter):

@@ -141,7 +141,7 @@ def _turning_over(lower: Half, upper: Half, symprec: float) -> tuple[np.ndarray,
 def _alike(first: Atoms, second: Atoms) -> np.ndarray:
     """Whether each atom has another's element and moment. A vector moment might have to turn."""
     moments = [atoms.get_initial_magnetic_moments() for atoms in (first, second)]
-    if moments[0].ndim > 1:
+    if max(part.ndim for part in moments) > 1:
         return np.zeros((len(first), len(second)), dtype=bool)
     same_moment = np.abs(moments[0][:, None] - moments[1]) < SAME_MOMENT
     return (first.numbers[:, None] == second.numbers) & same_moment

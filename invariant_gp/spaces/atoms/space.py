@@ -1,5 +1,6 @@
 """A search space with one more thing: a differentiable map from a point to atoms."""
 
+import hashlib
 import logging
 import os
 from collections.abc import Callable, Iterable, Mapping
@@ -17,15 +18,12 @@ from torch import Tensor
 
 from invariant_gp.kernels.pair import PairKernel
 from invariant_gp.representations.pairs import PairFeatures
-from invariant_gp.spaces.atoms.calculation import (
-    Calculation,
-    is_calculator,
-    results_of,
-    with_results,
-)
+from invariant_gp.spaces.atoms.calculation import Calculation, is_calculator
 from invariant_gp.spaces.evaluations import Evaluation
 from invariant_gp.spaces.space import Point, Space
+from invariant_gp.structures.constraints import collective, freedom
 from invariant_gp.structures.conversion import as_atoms
+from invariant_gp.structures.results import results_of, with_results
 from invariant_gp.support.isolation import with_autograd
 from invariant_gp.support.jobs import Outcome
 from invariant_gp.symmetry.group import CrystalGroup
@@ -109,8 +107,18 @@ class AtomicSpace(Space):
             "the magnetic moments": self._template.get_initial_magnetic_moments().tolist(),
             "the structure": torch.cat([positions, cell]).tolist(),
             "relax": self.relax,
+            "the constraints": self._constraint_signature() if self.relax else None,
             "the pressure": [1e3 * self._pressure],
         }
+
+    def _constraint_signature(self) -> str:
+        template = self._template
+        ties = [
+            type(constraint).__name__ + repr(vars(constraint))
+            for constraint in collective(template)
+        ]
+        text = repr((freedom(template).round(3) + 0.0).tolist()) + "".join(ties)
+        return hashlib.sha256(text.encode()).hexdigest()[:16]
 
     def job(self, objective: Any, parallel: bool) -> Callable[[Any], Any]:
         """The calculation that a worker runs on `Atoms`."""

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 from ase import Atoms
-from ase.constraints import FixAtoms, FixedLine
+from ase.constraints import FixedLine
 from ase.geometry import find_mic
 from ase.units import J, m
 from scipy.linalg import block_diag
@@ -18,20 +18,22 @@ from invariant_gp.representations.placements import Placement
 from invariant_gp.spaces.atoms.hosts import (
     SYMPREC,
     bond_lengths,
-    fixed_atoms,
     host_atoms,
+    joined,
     species_channels,
 )
 from invariant_gp.spaces.atoms.sliding import Half, common_translations, sliding_group
 from invariant_gp.spaces.atoms.space import AtomicSpace
 from invariant_gp.spaces.parameters import Real
+from invariant_gp.structures.constraints import constraint_kinds
 from invariant_gp.symmetry.detection import upright_slab
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.operations import symmetrize_cell
 from invariant_gp.symmetry.orbits import primitive_orbits
 
 MILLIJOULES_PER_SQUARE_METRE = 1e-3 * J / m**2
-SAME_LAYER = 0.3  # angstrom; a cut passes through no narrower gap than this
+SAME_LAYER = 0.3  # angstrom
+WIDEST = 0.9  # spacings within this share of the widest are alike, but for relaxation
 LAYER_GAP = 3.35  # angstrom, as in graphite; for two layers that are not stacked yet
 NARROWER, WIDER = 0.5, 1.8  # angstrom; the default range of a searched gap
 RIGID_CLOSEST = 0.4  # bond lengths; at a fixed gap even atoms head-on belong to the surface
@@ -48,8 +50,8 @@ class Stacking(AtomicSpace):
     Args:
         slab: A slab with vacuum that a and b span; or the lower of two layers.
         upper: The upper layer, with the same a and b. It is put above, if it is not there yet.
-        cut: The height in angstroms, along the normal, above which atoms slide. By default between
-            the two layers nearest to the middle.
+        cut: The height in angstroms, along the normal, above which atoms slide. By default in the
+            widest spacing near the middle.
         gap: The distance between the halves in angstroms: one number, `(low, high)` to search it,
             or True to search a usual range. By default it stays as given.
         relax: Relax the free atoms along the normal at each point, which relaxes the gap too.
@@ -72,7 +74,8 @@ class Stacking(AtomicSpace):
         upright = upright_slab(atoms)
         self._normal = upright.cell[2] / upright.cell.lengths()[2]
         levels = upright.positions @ self._normal
-        self._slides = _above_the_cut(levels, cut)
+        self.cut = _checked_cut(levels, cut, atoms.cell[2] @ self._normal * atoms.pbc[2])
+        self._slides = levels > self.cut
         self._gap = float(levels[self._slides].min() - levels[~self._slides].max())
         if isinstance(gap, int | float) and not isinstance(gap, bool):
             for structure in (atoms, upright):
@@ -86,7 +89,7 @@ class Stacking(AtomicSpace):
         lower, above = (
             Half.of(upright[part], symprec, relax) for part in (~self._slides, self._slides)
         )
-        held = fixed_atoms(atoms)
+        held = constraint_kinds(atoms)
         may_turn = not relax or sorted(held[self._slides]) == sorted(held[~self._slides])
         self.group, above = sliding_group(lower, above, symprec, may_turn)
         super().__init__(shift=self.group, **({"gap": Real(*gap)} if gap else {}))  # type: ignore[misc]
@@ -131,9 +134,8 @@ class Stacking(AtomicSpace):
         lower, upper = (
             self._template[part].get_chemical_formula() for part in (~self._slides, self._slides)
         )
-        return (
-            f"{upper} on {lower}, {self._gap:.3g} angstrom apart; the shifts have {self.group.name}"
-        )
+        place = f"cut at {self.cut:.2f} and {self._gap:.3g} angstrom apart"
+        return f"{upper} on {lower}, {place}; the shifts have {self.group.name}"
 
     @property
     def area(self) -> float:
@@ -209,19 +211,31 @@ class Stacking(AtomicSpace):
         )
 
 
-def _above_the_cut(levels: np.ndarray, cut: float | None) -> np.ndarray:
+def middle_cut(levels: np.ndarray, least_gap: float = SAME_LAYER) -> float:
+    """Halfway across that gap between heights, of over `least_gap`, which is nearest the middle."""
     ordered = np.sort(levels)
-    between = ((ordered[1:] + ordered[:-1]) / 2)[np.diff(ordered) > SAME_LAYER]
-    if not len(between):
+    is_wide = np.diff(ordered) > least_gap
+    starts, between = ordered[:-1][is_wide], ((ordered[1:] + ordered[:-1]) / 2)[is_wide]
+    middle = (ordered[0] + ordered[-1]) / 2  # a layer there stays below
+    return float(
+        between[max(np.searchsorted(starts, middle + min(least_gap, SAME_LAYER) / 2) - 1, 0)]
+    )
+
+
+def _checked_cut(levels: np.ndarray, cut: float | None, period: float) -> float:
+    ordered = np.sort(levels)
+    gaps, between = np.diff(ordered), (ordered[1:] + ordered[:-1]) / 2
+    if np.ptp(ordered) <= SAME_LAYER:
         raise ValueError("The slab is one layer. Give a thicker one, or the upper layer as well.")
     if cut is None:
-        middle = (ordered[0] + ordered[-1]) / 2
-        starts = ordered[:-1][np.diff(ordered) > SAME_LAYER]  # a layer in the middle stays below
-        cut = between[max(np.searchsorted(starts, middle + SAME_LAYER / 2) - 1, 0)]
-    if not ordered[0] < cut < ordered[-1] or np.abs(levels - cut).min() < 1e-3:
-        heights = ", ".join(f"{height:.3f}" for height in between)
+        off_centre = np.abs(between - (ordered[0] + ordered[-1]) / 2)
+        is_near = off_centre <= max(np.ptp(ordered) / 4, off_centre[gaps > gaps.max() / 4].min())
+        return middle_cut(levels, WIDEST * gaps[is_near].max())
+    inside = ordered[0] + (cut - ordered[0]) % period if period else cut
+    if not ordered[0] < inside < ordered[-1] or np.abs(levels - inside).min() < 1e-3:
+        heights = ", ".join(f"{height:.3f}" for height in between[gaps > gaps.max() / 4])
         raise ValueError(f"cut={cut} does not lie between two layers, as these do: {heights}.")
-    return levels > cut
+    return float(inside)
 
 
 def _stacked(lower: Atoms, upper: Atoms) -> tuple[Atoms, float]:
@@ -234,12 +248,7 @@ def _stacked(lower: Atoms, upper: Atoms) -> tuple[Atoms, float]:
     gap = (upper.positions @ normal).min() - top
     if not 1 < gap < BOND_CUTOFF:
         upper.positions += (LAYER_GAP - gap) * normal
-    both = lower + upper
-    if fixed_atoms(upper).any():
-        both.constraints = [
-            *both.constraints,
-            FixAtoms(len(lower) + np.flatnonzero(fixed_atoms(upper))),
-        ]
+    both = joined(lower, upper)
     height = np.ptp(both.positions @ normal)
     both.cell = cell
     if cell[2].any() and cell[2] @ normal < height + VACUUM:
