@@ -1,6 +1,6 @@
-"""The `invariant-gp` command, with one file for each of its commands and their options.
+"""The `invariant-gp` command.
 
-Those files reach all that is slow to import as `igp.name` or `cli.module.name`, which load on
+The files in `commands/` reach all that is slow to import as `igp.name` or `cli.module.name`, which load on
 first use. So `--help` is quick.
 """
 

@@ -8,15 +8,16 @@ from typing import Annotated, Any
 
 import typer
 
-from invariant_gp import __version__, cli
-from invariant_gp.cli.fit_command import fit
-from invariant_gp.cli.info_command import info
+from invariant_gp import __version__
+from invariant_gp.cli import console
+from invariant_gp.cli.commands.fit import fit
+from invariant_gp.cli.commands.info import info
+from invariant_gp.cli.commands.predict import predict
+from invariant_gp.cli.commands.report import report
+from invariant_gp.cli.commands.sample import sample
+from invariant_gp.cli.commands.search import search
+from invariant_gp.cli.commands.suggest import suggest
 from invariant_gp.cli.options import Report
-from invariant_gp.cli.predict_command import predict
-from invariant_gp.cli.report_command import report
-from invariant_gp.cli.sample_command import sample
-from invariant_gp.cli.search_command import search
-from invariant_gp.cli.suggest_command import suggest
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None)
 
@@ -42,8 +43,8 @@ def _reporting(command: Callable[..., Report]) -> Callable[..., None]:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
             try:
-                cli.output.check_targets(options)
-                cli.output.show(command(**options), options["json"])
+                console.check_targets(options)
+                console.show(command(**options), options["json"])
             except BrokenPipeError:
                 raise
             except (ValueError, OSError, RuntimeError, MemoryError) as error:

@@ -23,7 +23,7 @@ from ase.collections import g2
 from ase.data import atomic_numbers
 from ase.io.formats import extension2format, ioformats
 
-from invariant_gp.io.outputs import Output, read_folder
+from invariant_gp.codes.folders import Output, read_folder
 from invariant_gp.running.loop import Loop
 from invariant_gp.running.stores import Entry, Store
 from invariant_gp.search.optimizer import Optimizer

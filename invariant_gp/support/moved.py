@@ -26,12 +26,17 @@ MOVED = {
     "optimization.loop": "running.searches",
     "optimization.search": "running.loop",
     "optimization.baselines": "search.optimizer",
+    "io.outputs": "codes.folders",
     "cli.campaign": "running.campaign",
     "models.diagnostics": "models.training.diagnostics",
     "models.fourier_training": "models.training.fourier",
     "models.series": "models.fourier.fantasies",
     "models.statistics": "models.fourier.statistics",
     "models.validation": "scoring",
+}
+MOVED |= {
+    f"cli.{name}_command": f"cli.commands.{name}"
+    for name in ("fit", "info", "predict", "report", "sample", "search", "suggest")
 }
 DISSOLVED = ("optimization", "atoms")
 

@@ -19,7 +19,7 @@ from invariant_gp.spaces.atoms.guests import (
     for_periodic_guests,
     guest_atoms,
 )
-from invariant_gp.spaces.atoms.hosts import SYMPREC, bond_lengths, detect, host_atoms
+from invariant_gp.spaces.atoms.hosts import NOBLE_GASES, SYMPREC, bond_lengths, detect, host_atoms
 from invariant_gp.spaces.atoms.molecules import Body, Orientation, made_whole
 from invariant_gp.spaces.parameters import Real
 from invariant_gp.spaces.space import SAME_SITE, Point
@@ -31,7 +31,6 @@ from invariant_gp.symmetry.orbits import primitive_orbits
 
 # In angstroms from touching: from deep in a hollow, up to chemisorbed or to physisorbed.
 LOWEST, HIGHEST_BONDED, HIGHEST = -1.3, 1.2, 2.2
-NOBLE_GASES = [2, 10, 18, 36, 54, 86]
 HEADROOM = 1.5  # angstrom, left below the next periodic image of the slab
 SITE_NAMES = {1: "top", 2: "bridge"}
 MOLECULE_WAVES = 8

@@ -34,7 +34,13 @@ class GuestSpace(AtomicSpace):
         self.host, self.guest, self.relax = host, guest, relax
         self._template = joined(host, guest)
 
-    def _pair_up(self, placement: nn.Module, cell: np.ndarray, numbers: np.ndarray) -> None:
+    def _pair_up(
+        self,
+        placement: nn.Module,
+        cell: np.ndarray,
+        numbers: np.ndarray,
+        lengths: Any = bond_lengths,
+    ) -> None:
         """Pair each of the guest's atoms with each of the host's, whose atomic `numbers` follow."""
         pairs = np.indices([len(self.guest), len(numbers)]).reshape(2, -1).T
         species = np.column_stack([self.guest.numbers[pairs[:, 0]], numbers[pairs[:, 1]]])
@@ -45,7 +51,7 @@ class GuestSpace(AtomicSpace):
             pairs + [0, len(self.guest)],
             channels.ravel(),
             image_shifts(cell, BOND_CUTOFF),
-            bonds=bond_lengths(*species.T),
+            bonds=lengths(*species.T),
         )
 
     def holding(self) -> list[Any]:

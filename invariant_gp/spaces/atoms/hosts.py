@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from ase import Atoms
 from ase.data import covalent_radii
+from ase.data.vdw_alvarez import vdw_radii
 from scipy.spatial import KDTree
 
 from invariant_gp.errors import SymmetryError
@@ -14,7 +15,11 @@ from invariant_gp.symmetry import detection
 from invariant_gp.symmetry.group import CrystalGroup
 
 SYMPREC = 0.03  # angstrom; what a relaxation to 0.02 eV per angstrom leaves
+NOBLE_GASES = [2, 10, 18, 36, 54, 86]
 SAME_MOMENT = 0.1  # Bohr magnetons
+CONTACT = (
+    0.95  # of the van der Waals radii; the expected potential is then lowest at about their sum
+)
 SAME_AXIS = 0.02  # radians; a cell that was made exactly symmetric has turned a little
 
 
@@ -88,6 +93,11 @@ def detect(atoms: Atoms, symprec: float, relax: bool = False, upward: bool = Fal
 def bond_lengths(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The sums of covalent radii, in angstroms, for atomic numbers that broadcast."""
     return covalent_radii[first] + covalent_radii[second]
+
+
+def contact_lengths(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """In their place, for atoms that form no bond: where van der Waals's attraction ends."""
+    return CONTACT * np.nan_to_num(vdw_radii[first] + vdw_radii[second], nan=4.0)
 
 
 def species_channels(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

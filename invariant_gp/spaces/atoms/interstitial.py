@@ -15,7 +15,13 @@ from invariant_gp.spaces.atoms.guests import (
     for_periodic_guests,
     guest_atoms,
 )
-from invariant_gp.spaces.atoms.hosts import SYMPREC, detect, host_atoms
+from invariant_gp.spaces.atoms.hosts import (
+    NOBLE_GASES,
+    SYMPREC,
+    contact_lengths,
+    detect,
+    host_atoms,
+)
 from invariant_gp.spaces.atoms.space import CLOSEST
 from invariant_gp.structures.conversion import site_kinds
 from invariant_gp.symmetry.orbits import primitive_orbits
@@ -52,11 +58,14 @@ class Interstitial(GuestSpace):
             self.group, self.host.get_scaled_positions(), site_kinds(self.host)
         )
         placement = probe_placement(self.group, sites.positions)
-        self._pair_up(placement, self.group.lattice.cell, self.host.numbers[sites.sources])
+        pairing = placement, self.group.lattice.cell, self.host.numbers[sites.sources]
+        self._pair_up(*pairing)
         trials = self.sample(1024, seed=0)
-        largest_void, widest = self.pairs.clearance(trials).max(0)
-        self._closest = min(CLOSEST, TIGHTEST_PASS * float(largest_void))
-        self._pore = trials[widest][None] if largest_void > PORE else trials[:0]
+        room = self.pairs.clearance(trials)
+        self._pore = trials[room.argmax()][None] if room.max() > PORE else trials[:0]
+        if len(self._pore) and self.guest.numbers[0] in NOBLE_GASES:
+            self._pair_up(*pairing, contact_lengths)
+        self._closest = min(CLOSEST, TIGHTEST_PASS * float(self.pairs.clearance(trials).max()))
         self._announce()
 
     @property

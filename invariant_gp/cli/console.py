@@ -1,0 +1,41 @@
+"""What every command prints and checks. It imports nothing slow."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+from invariant_gp.cli.options import Report
+
+
+def show(report: Report, as_json: bool) -> None:
+    """Print a report to stdout."""
+    if as_json:
+        points = {} if report.table is None else {"points": report.table.to_dict("records")}
+        print(json.dumps(report.facts | points, allow_nan=False))
+    elif report.table is not None:
+        from invariant_gp.io.tables import as_text  # slow, and a table has loaded it already
+
+        as_text(report.table).to_csv(sys.stdout, index=False, float_format="%.12g")
+    else:
+        print(*report.lines, sep="\n")
+
+
+def progress(message: str) -> None:
+    """Say what is going on, on stderr."""
+    print(message, file=sys.stderr, flush=True)
+
+
+def check_targets(options: dict[str, Any]) -> None:
+    """Fail before the work if a result could not be written, or would replace an input."""
+    plot = options.get("plot")
+    inputs = [
+        options.get(name) for name in ("file", "table", "model", "source", "group", "structure")
+    ]
+    for target in filter(None, [options.get("output"), plot]):
+        if not target.resolve().parent.is_dir() or target.is_dir():
+            raise ValueError(f"Cannot write {target}: give a file in a folder that exists.")
+        if any(target.resolve() == Path(path).resolve() for path in inputs if path):
+            raise ValueError(f"Writing {target} would replace an input. Choose another name.")
+    if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
+        raise ValueError(f"--plot takes a .png, .pdf, .svg or .jpg file; got {plot}.")

@@ -1,0 +1,1 @@
+"""Electronic-structure codes: the inputs that they take, and the outputs that they leave."""
