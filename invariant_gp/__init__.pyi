@@ -1,4 +1,5 @@
 from . import plotting as plotting
+from .codes.outputs import read_output as read_output
 from .errors import BoundWarning as BoundWarning
 from .errors import FileFormatError as FileFormatError
 from .errors import SymmetryError as SymmetryError

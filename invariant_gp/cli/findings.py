@@ -1,7 +1,6 @@
 """What is known of a group or of a search, as facts for scripts and lines for people."""
 
 import json
-from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -13,8 +12,9 @@ from matplotlib.figure import Figure
 
 from invariant_gp.cli.options import Report
 from invariant_gp.cli.output import group_facts, group_line
+from invariant_gp.cli.status import of_folders
 from invariant_gp.plotting import plot_result
-from invariant_gp.running.campaign import FAILED, Campaign
+from invariant_gp.running.campaign import Campaign
 from invariant_gp.running.stores import Entry
 from invariant_gp.search.result import Result
 from invariant_gp.spaces.atoms.stacking import Stacking
@@ -35,7 +35,6 @@ TITLES = {
     "travel": "Least barrier for travel (eV)",
     "faults": "Faults (mJ/m2)",
 }
-STATES = "finished", "waiting", "unfinished", "unusable", "failed"
 
 
 def of_group(group: CrystalGroup, unit: str) -> Findings:
@@ -91,26 +90,15 @@ def _of_positions(group: CrystalGroup) -> Findings:
     return facts, [*lines, f"Free parameters in all: {facts['free_parameters']}"]
 
 
-def of_jobs(jobs: list[Entry]) -> Findings:
-    """How many folders are in each state, and what is wrong with any."""
-    counts = Counter(job.state for job in jobs)
-    troubles = {str(job.place): job.note for job in jobs if job.state in ("unfinished", "unusable")}
-    lines = [
-        "Calculations: "
-        + (", ".join(f"{counts[s]} {s}" for s in STATES if counts[s]) or "none yet")
-    ]
-    lines += [f"  {folder}: not used, since {note}." for folder, note in troubles.items()]
-    if troubles:
-        lines.append(
-            f"  Run these again; or to give one up, put a file named {FAILED} in its folder."
-        )
-    return {state: counts[state] for state in STATES} | {"troubles": troubles}, lines
+def states_of(entries: list[Entry]) -> dict[str, tuple[str, str]]:
+    """Each numbered folder's state and note, by its name."""
+    return {entry.place.name: (entry.state, entry.note) for entry in entries}
 
 
 def of_search(campaign: Campaign, plot: Path | None = None) -> Report:
     """The best structure, minima, barriers or faults. It also writes them, and the picture."""
     loop = campaign.loop(budget=0)
-    facts, lines = of_jobs(loop.entries)
+    facts, lines = of_folders(campaign.folder, states_of(loop.entries))
     try:
         result = loop.optimizer.result()
     except RuntimeError:
@@ -123,7 +111,7 @@ def of_search(campaign: Campaign, plot: Path | None = None) -> Report:
     lines.append(
         "The search has converged." if result.converged else "The search has not converged."
     )
-    for name, table in _tables(result, campaign.explores).items():
+    for name, table in _tables(result, campaign.problem.explores).items():
         facts[name] = json.loads(table.to_json(orient="records", double_precision=12))
         text = table.to_string(float_format=lambda number: f"{round(number, 4) + 0.0:.4f}")
         lines += ["", f"{TITLES[name]}:", text if len(table) else "none found"]
@@ -149,13 +137,16 @@ def _tables(result: Result, explores: bool) -> dict[str, pd.DataFrame]:
 
 def _write(campaign: Campaign, result: Result, plot: Path | None) -> list[str]:
     """Into a folder for this number of results. Files that are there already stay as they are."""
-    folder, extension = campaign.folder / f"report-{len(result.history):03d}", campaign.extension
+    folder, writer = campaign.folder / f"report-{len(result.history):03d}", campaign.problem.writer
+    extension = writer.extension
     writers: dict[str, Callable[[Path], Any]] = {
-        f"best.{extension}": partial(campaign.write, result.atoms)
+        f"best.{extension}": partial(writer.write, result.atoms)
     }
     for row, atoms in enumerate(result.minima["atoms"]):
-        writers[f"minimum-{row}.{extension}"] = partial(campaign.write, atoms)
-    for row, path in enumerate(result.paths if campaign.explores and result.space.has_site else []):
+        writers[f"minimum-{row}.{extension}"] = partial(writer.write, atoms)
+    for row, path in enumerate(
+        result.paths if campaign.problem.explores and result.space.has_site else []
+    ):
         writers[f"hop-{row}.extxyz"] = partial(ase.io.write, images=path, format="extxyz")
     figure = plot_result(result, Figure(layout="constrained"))
     writers["landscape.png"] = partial(figure.savefig, dpi=150)

@@ -1,43 +1,80 @@
 """One call of `search` on its folder, or of `suggest` on its table."""
 
 import math
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
 
-from invariant_gp.cli import findings
+from invariant_gp.cli import findings, status
+from invariant_gp.cli.console import progress
 from invariant_gp.cli.options import Report
-from invariant_gp.cli.output import progress
+from invariant_gp.codes.inputs import own_format
+from invariant_gp.codes.templates import needed_files
+from invariant_gp.running import commands, glance, settings
 from invariant_gp.running.campaign import Campaign as Campaign
-from invariant_gp.running.campaign import calculator_from, in_folder
 from invariant_gp.running.loop import Workers
 from invariant_gp.running.stores import Entry
 from invariant_gp.running.table import next_rows as next_rows
 from invariant_gp.spaces.evaluations import Evaluation
 
 
-def top_up(campaign: Campaign, count: int, budget: int) -> Report:
-    """Write new folders until `count` are under way."""
-    loop = campaign.loop(budget)
-    optimizer, underway = loop.optimizer, len(loop.elsewhere)
-    converged = optimizer.converged
-    written = [str(entry.place) for entry in loop.hand_out(count)]
+def open_campaign(
+    folder: Path, problem: dict[str, Any], files: dict[str, Path], for_others: bool, **choices: Any
+) -> Campaign:
+    """Start a search, or take up the same one. `choices` other than None are kept."""
+    is_new, structure = not (folder / settings.SETTINGS).exists(), files["structure"]
+    try:
+        problem = problem | {role: settings.keep_copy(path, folder) for role, path in files.items()}
+        if choices["template"]:
+            choices["template"] = settings.keep_template(needed_files(choices["template"]), folder)
+        known = settings.settings_for(folder, problem, format=own_format(structure))
+        known |= {name: value for name, value in choices.items() if value is not None}
+        known["home"] = str(structure.resolve().parent)
+        campaign = Campaign(folder, known)
+        campaign.for_others = for_others
+        if for_others:
+            campaign.check_inputs()
+    except BaseException:  # whatever is wrong is refused before anything is settled
+        if is_new:
+            shutil.rmtree(folder / settings.INPUTS, ignore_errors=True)
+        raise
+    settings.write_settings(folder, known)
+    return campaign
 
-    facts, lines = findings.of_jobs(loop.entries)
-    best = None if math.isnan(optimizer.best_value) else optimizer.best_value
-    lines += [] if best is None else [f"Lowest energy so far: {best:.4f} eV"]
-    if written:
-        lines.append(f"Run your code in {', '.join(written)}, then give this command again.")
-    elif converged or not underway:
-        reason = "The search has converged" if converged else "The --budget is spent"
-        lines.append(f"{reason}. See `invariant-gp report {campaign.folder}`.")
-    else:
-        lines.append(f"Nothing new while {underway} are under way. Raise --count for more.")
-    return Report(facts | {"best": best, "converged": converged, "written": written}, lines)
+
+def top_up(campaign: Campaign, count: int, budget: int, submit: str | None, request: str) -> Report:
+    """Write new folders until `count` are under way, and hand them to any queue."""
+    folder, campaign.submits = campaign.folder, bool(submit)
+    seen, loop = glance.endings(folder), campaign.loop(budget)
+    best, converged = loop.optimizer.best_value, loop.optimizer.converged
+    found = glance.Status(
+        findings.states_of(loop.entries), None if math.isnan(best) else best, converged
+    )
+    written = [entry.place for entry in loop.hand_out(count)]
+    if submit:
+        written = [
+            entry.place for entry in loop.elsewhere if (entry.place / glance.UNSENT).exists()
+        ]
+        for path in written:
+            progress(f"{path}: {commands.submit(submit, path)}")
+    after = found._replace(folders=found.folders | {path.name: ("waiting", "") for path in written})
+    glance.remember(folder, request, seen, after)
+    return status.of_call(folder, found, list(map(str, written)), bool(submit))
 
 
 def calculate(campaign: Campaign, calculator: str, budget: int) -> Report:
     """Run the search to its end with a calculator."""
-    campaign.for_others = False
-    job = in_folder(campaign.space, calculator_from(calculator))
+    job = partial(commands.calculate_in, campaign.space, commands.calculator_from(calculator))
     campaign.loop(budget).run(Workers(job), _show)
+    return findings.of_search(campaign)
+
+
+def run(campaign: Campaign, command: str, count: int, budget: int) -> Report:
+    """Run the search to its end with the user's command, `count` folders at a time."""
+    with ThreadPoolExecutor(count) as executor:
+        campaign.loop(budget).run(Workers(partial(commands.run_in, command), executor), _show)
     return findings.of_search(campaign)
 
 

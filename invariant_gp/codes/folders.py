@@ -1,109 +1,81 @@
-"""The outputs of electronic-structure codes, which count only once they are whole."""
+"""The outputs in a calculation's folder, which count only once they are whole and converged."""
 
-import re
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import ase.io
 from ase import Atoms
-from ase.io.formats import filetype
 
-from invariant_gp.structures.results import results_of
+from invariant_gp.codes import parsers
+from invariant_gp.codes.convergence import has_converged
+from invariant_gp.codes.signs import CODES, Sign, progress_of, sign_of, signs_in
+from invariant_gp.structures.results import results_of, with_results
 from invariant_gp.support.files import opened
 
-TAIL = 2**16  # bytes; a code's last words are within it
-LAST_WORDS = {
-    "vasp-xml": rb"</modeling>",
-    "vasp-out": rb"General timing and accounting",
-    "espresso-out": rb"JOB DONE",
-    "aims-output": rb"Have a nice day",
-    "castep-castep": rb"Total time",
-    "abinit-out": rb"Calculation completed",
-    "gpaw-out": rb"Total:",
-    "orca-output": rb"TERMINATED NORMALLY",
-    "gaussian-out": rb"Normal termination",
-    "extxyz": rb"\n\Z",
+OWN_PARSERS = {
+    "espresso-out": parsers.parse_espresso,
+    "abinit-out": parsers.parse_abinit,
+    "cp2k-out": parsers.parse_cp2k,
 }
-UNCONVERGED = re.compile(
-    rb"convergence NOT achieved|EDIFF was not reached|self-consistency was not achieved"
-)
-WITH_RESULTS = {*LAST_WORDS, "traj", "db", "json"}
-NO_RESULTS = re.compile(r"(WAVECAR|CHG|CHGCAR|POTCAR|POSCAR|CONTCAR|XDATCAR)(\.gz)?|\..*")
+# Seconds of head start among the files of one run. ASE's own has the sum of all its calculators,
+# and vasprun.xml has more digits than OUTCAR.
+PREFERRED = {"traj": 20, "vasp-xml": 10}
 
 
 class Output(NamedTuple):
-    """What a folder holds: `finished` atoms, `waiting`, `unfinished`, or `unusable`; and why."""
+    """`finished` atoms; or else `waiting`, `unfinished`, `crashed` or `unusable`, and why."""
 
     state: str
     note: str = ""
     atoms: Atoms | None = None
 
 
-def read_folder(folder: Path) -> Output:
-    """The last structure of the best whole output in a calculation's folder."""
-    files = [
-        path
-        for path in sorted(folder.iterdir())
-        if path.is_file() and not NO_RESULTS.fullmatch(path.name)
-    ]
-    outputs = [
-        read_output(path) for path in sorted(files, key=lambda path: "vasprun" not in path.name)
-    ]
-    ranks = ["unusable", "finished", "unfinished", "waiting"]
-    return min(outputs, key=lambda output: ranks.index(output.state), default=Output("waiting"))
+def read_folder(folder: Path, check: Callable[[Output], Output] = lambda output: output) -> Output:
+    """The newest good output that passes a `check`, or else what is wrong with the newest."""
+    signs, refusal, refused_at = signs_in(folder), None, 0.0
+    ended = [sign for sign in signs if sign.has_ended]
+    for sign in sorted(ended, key=lambda s: -s.modified - PREFERRED.get(s.kind or "", 0)):
+        output = _read_ended(sign)
+        output = check(output) if output.state == "finished" else output
+        if output.state == "finished":
+            return output
+        if output.state != "waiting" and refusal is None:
+            refusal, refused_at = output, sign.modified
+    state, note = progress_of([sign for sign in signs if sign.modified >= refused_at])
+    return refusal if refusal and state == "waiting" else Output(state, note)
 
 
 def read_output(path: Path) -> Output:
     """One file. Anything that is no output, such as an input or a job script, is `waiting`."""
-    kind = _kind(path)
-    if kind is None:
-        return Output("waiting")
+    sign = sign_of(path)
+    return _read_ended(sign) if sign.has_ended else Output(*progress_of([sign]))
+
+
+def _read_ended(sign: Sign) -> Output:
+    name, kind = sign.path.name, sign.kind or ""
     try:
-        if trouble := _trouble(path, kind):
-            return trouble
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            atoms: Any = ase.io.read(path, ":", format=kind, do_not_split_by_at_sign=True)[-1]
-    except Exception as error:  # ASE's readers raise whatever their parsing runs into
-        note = f"{path.name} cannot be read ({type(error).__name__})"
-        return Output("unfinished", note) if kind in WITH_RESULTS else Output("waiting")
-    return (
-        Output("finished", path.name, atoms) if "energy" in results_of(atoms) else Output("waiting")
-    )
+        with opened(sign.path) as stream:
+            text = stream.read().decode(errors="replace").replace("\r\n", "\n")
+        if kind == "extxyz" and not text.endswith("\n"):
+            return Output("unfinished", f"{name} stops before its end")
+        if not has_converged(kind, text):
+            return Output("unusable", f"the electrons in {name} did not converge")
+        atoms = OWN_PARSERS[kind](text) if kind in OWN_PARSERS else _by_ase(sign.path, kind, text)
+    except Exception as error:  # parsers raise whatever they run into
+        if kind == "json":  # any program's settings
+            return Output("waiting")
+        cause = str(error) if isinstance(error, ValueError) else "it has no energy or no atoms"
+        state = "unusable" if kind in CODES else "unfinished"
+        return Output(state, f"{name} cannot be read: {cause.rstrip('.')}")
+    return Output("finished", name, atoms) if "energy" in results_of(atoms) else Output("waiting")
 
 
-def _kind(path: Path) -> str | None:
-    """ASE's name for the format. Logs are known by their content, whatever they are called."""
-    try:
-        with opened(path) as stream:
-            head = stream.read(TAIL)
-        if b"Program PWSCF" in head:
-            return "espresso-out"
-        return filetype(str(path)) if head else filetype(str(path), read=False)
-    except Exception:  # an unknown kind, or a half-written archive
-        return None
-
-
-def _trouble(path: Path, kind: str) -> Output | None:
-    if kind not in LAST_WORDS:
-        return None
-    with opened(path) as stream:
-        content = stream.read()
-    if (
-        UNCONVERGED.search(content[-64 * TAIL :])
-        or kind == "vasp-xml"
-        and _ran_out_of_steps(content)
-    ):
-        return Output("unusable", f"the electrons in {path.name} did not converge")
-    if not re.search(LAST_WORDS[kind], content[-TAIL:]):
-        return Output("unfinished", f"{path.name} stops before its end")
-    return None
-
-
-def _ran_out_of_steps(vasprun: bytes) -> bool:
-    limit = re.search(rb'name="NELM">\s*(\d+)', vasprun)
-    return (
-        limit is not None
-        and vasprun.rpartition(b"<calculation>")[2].count(b"<scstep>") >= int(limit[1]) > 1
-    )
+def _by_ase(path: Path, kind: str, text: str) -> Atoms:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        atoms: Any = ase.io.read(path, ":", format=kind, do_not_split_by_at_sign=True)[-1]
+    if kind == "gpaw-out":
+        return with_results(atoms, results_of(atoms) | parsers.gpaw_results(text))
+    return atoms

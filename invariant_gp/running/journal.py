@@ -25,7 +25,9 @@ from invariant_gp.support.files import PathLike, as_cell_text, exclusive, replac
 from invariant_gp.support.jobs import Outcome
 
 MAX_ERROR_LENGTH = 500
-SINCE_FORMAT_3 = {"the constraints"}
+VERSION = 3
+# Those logs do not have the first. The second may have been too high, but their values hold.
+UNRELIABLE_BEFORE_3 = "the constraints", "the group"
 
 logger = logging.getLogger("invariant_gp")
 
@@ -110,21 +112,23 @@ class Journal(Store):
             with replacing(self.structures / f"{number:04d}-{_key(evaluation)}.traj") as temporary:
                 ase.io.write(temporary, evaluation.atoms, format="traj")
 
-    def _sign(self) -> None:
+    def _sign(self, version: int = VERSION) -> None:
+        self.has_free_energies = version >= 3
         with replacing(self.signature_path) as temporary:
-            temporary.write_text(json.dumps(self.space.signature))
+            temporary.write_text(json.dumps(self.space.signature | {"format": version}))
 
     def _check_signature(self) -> None:
         """Logs of format 1 have no signature, and are trusted once."""
         if not self.signature_path.exists():
-            return self._sign()
+            return self._sign(version=2)
         try:
             written = dict(json.loads(self.signature_path.read_text()))
         except (ValueError, TypeError):
             raise FileFormatError(f"{self.signature_path} is damaged. Delete it.") from None
-        own = self.space.signature
-        own = {name: own[name] for name in own if name in written or name not in SINCE_FORMAT_3}
-        names = sorted(own.keys() | written.keys())
+        own, version = self.space.signature, written.pop("format", 2)
+        self.has_free_energies, names = version >= 3, sorted(own.keys() | written.keys())
+        if version < 3 and self.space.builds_atoms:
+            names = [name for name in names if not name.startswith(UNRELIABLE_BEFORE_3)]
         if differing := [name for name in names if not _same(name, own, written)]:
             raise FileFormatError(
                 f"{self.path} is the log of another search, which differs in: "

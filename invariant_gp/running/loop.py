@@ -39,9 +39,9 @@ class Loop:
             yield self.elsewhere[-1]
 
     def run(self, workers: "Workers", report: Callable[[Entry, Evaluation], None]) -> None:
-        """Calculate what is waiting, and then new points, and `report` each result."""
+        """Calculate what is waiting or has crashed, then new points; and `report` each."""
         self._report = report
-        waiting = [entry for entry in self.elsewhere if entry.state == "waiting"]
+        waiting = [entry for entry in self.entries if entry.state in ("waiting", "crashed")]
 
         def has_room() -> bool:
             return len(self._running) < workers.slots and (bool(waiting) or self._wants_more())
@@ -53,8 +53,8 @@ class Loop:
                     self._running[workers.submit(self.store.argument(entry))] = entry
                 self._collect(timeout=0 if has_room() else None)
                 self._stop_if_hopeless()
-        except BaseException:
-            self._drain(workers)
+        except BaseException as error:
+            self._drain(workers, interrupted=isinstance(error, KeyboardInterrupt))
             raise
 
     def _resume(self) -> None:
@@ -113,8 +113,11 @@ class Loop:
                 "these failures will not count."
             )
 
-    def _drain(self, workers: "Workers") -> None:
-        """Start nothing more, and record all that has started. Ctrl-C leaves at once."""
+    def _drain(self, workers: "Workers", interrupted: bool) -> None:
+        """Start nothing more, and record all that has started. Another Ctrl-C leaves at once.
+
+        Ctrl-C reaches the codes' processes too, so a failure after it is not its point's fault.
+        """
         is_dask = hasattr(workers.executor, "_client")  # it would cancel running tasks as well
         started = [future for future in self._running if is_dask or not future.cancel()]
         self._running = {future: self._running[future] for future in started}
@@ -129,7 +132,7 @@ class Loop:
             )
         while self._running:
             for future in wait(self._running, None, FIRST_COMPLETED).done:
-                if _is_fatal(future):
+                if _is_fatal(future) or (interrupted and future.result().error):
                     del self._running[future]
                 else:
                     self._record(future)

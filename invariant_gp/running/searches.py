@@ -65,7 +65,7 @@ def minimize(
     with open_journal(log, space) as store:
         optimizer = Optimizer(space, seed=seed, **options)
         for evaluation in space.earlier(observations):
-            optimizer.record(evaluation)
+            optimizer.record(store.comparable(evaluation))
         loop = Loop(optimizer, store, budget)
         loop.run(pool, _reporter(loop, budget, progress))
     return optimizer.result()

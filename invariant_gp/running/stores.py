@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from invariant_gp.spaces.evaluations import Evaluation
 from invariant_gp.spaces.space import Point, Space
+from invariant_gp.structures.results import free_energy, results_of
 from invariant_gp.support.jobs import Outcome
 
 
@@ -11,8 +12,8 @@ class Entry(NamedTuple):
     """One point in a store.
 
     Its `state` is `finished` or `failed`, with an `evaluation`; `waiting` for someone to calculate
-    it; `unfinished`, while someone does; `unusable`, which `note` explains; or `void`, a failure
-    that was not the point's fault.
+    it; `unfinished`, while someone does; `unusable` or `crashed`, which `note` explains; or `void`,
+    a failure that was not the point's fault.
     """
 
     point: Point
@@ -32,6 +33,7 @@ class Store:
     """Keeps nothing. The log, the folders and the table of `suggest` override what they keep."""
 
     is_lasting = False  # whether a result outlives the process
+    has_free_energies = True  # older ones began with those at zero smearing, and keep to them
 
     def __init__(self, space: Space) -> None:
         self.space = space
@@ -50,4 +52,13 @@ class Store:
 
     def finish(self, entry: Entry, outcome: Outcome) -> Evaluation:
         """Keep what came of a job, and say what it means."""
-        return self.space.interpret(entry.point, outcome)
+        return self.comparable(self.space.interpret(entry.point, outcome))
+
+    def comparable(self, evaluation: Evaluation) -> Evaluation:
+        """With the kind of energy that the store's other results have."""
+        if self.has_free_energies or evaluation.atoms is None:
+            return evaluation
+        results = results_of(evaluation.atoms)
+        return evaluation._replace(
+            value=evaluation.value + results["energy"] - free_energy(results)
+        )

@@ -16,7 +16,7 @@ from invariant_gp.structures.constraints import from_flags
 UNITS = create_units("2006")  # as in pw.x, and in ASE's reader of its logs
 CARD = re.compile(
     r"^[ \t]*(ATOMIC_\w+|K_POINTS|ADDITIONAL_K_POINTS|CELL_PARAMETERS|OCCUPATIONS|CONSTRAINTS"
-    r"|HUBBARD|SOLVENTS)\b(.*)",
+    r"|HUBBARD|SOLVENTS)\b(?!\s*=)(.*)",
     re.M | re.I,
 )
 VALUE = r"""(?:'[^']*'|"[^"]*"|[^\s,]*[^\s,/])"""

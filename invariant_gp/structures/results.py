@@ -3,16 +3,29 @@
 from typing import Any
 
 from ase import Atoms
+from ase.calculators.calculator import all_properties
 from ase.calculators.singlepoint import SinglePointCalculator
+
+PER_ATOM = {"forces", "stresses", "charges", "magmoms", "energies", "born_effective_charges"}
 
 
 def results_of(atoms: Atoms) -> dict[str, Any]:
-    """The energy, forces and stress that have been calculated for these very atoms."""
+    """All that has been calculated for these very atoms."""
     known = getattr(atoms.calc, "results", {})
     changed = known and hasattr(atoms.calc, "check_state") and atoms.calc.check_state(atoms, 1e-8)
     if changed and {"positions", "cell", "numbers"} & set(changed):
         return {}
-    return {name: known[name] for name in ("energy", "forces", "stress") if name in known}
+    return {name: known[name] for name in all_properties if known.get(name) is not None}
+
+
+def free_energy(results: dict[str, Any]) -> float:
+    """The energy to which forces belong. With smearing, ASE's `energy` is extrapolated instead."""
+    return results.get("free_energy", results.get("energy", float("nan")))
+
+
+def reordered(results: dict[str, Any], order: Any) -> dict[str, Any]:
+    """The results of the atoms `order`."""
+    return {name: value[order] if name in PER_ATOM else value for name, value in results.items()}
 
 
 def with_results(atoms: Atoms, results: dict[str, Any]) -> Atoms:

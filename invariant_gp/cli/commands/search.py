@@ -1,15 +1,23 @@
 """`invariant-gp search`."""
 
+import hashlib
+import shutil
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from invariant_gp import cli
-from invariant_gp.cli import options
-from invariant_gp.cli.options import Report
+from invariant_gp.cli import status
+from invariant_gp.cli.options import Json, Report, Seed
+from invariant_gp.running import glance
+from invariant_gp.running.settings import SETTINGS
 from invariant_gp.support.files import exclusive
 
+KINDS = "adsorbate", "interstitial", "stacking", "crystal"
 # Each of these options goes with some kinds of search only.
 KINDS_OF_OPTION = {
     "gap": ["stacking"],
@@ -32,11 +40,14 @@ def search(
     ] = False,
     folder: Annotated[Path, Option(help="Where the search lives.")] = Path("search"),
     count: Annotated[
-        int, Option("--count", "-n", help="How many calculations to keep waiting.", min=1)
+        int, Option("--count", "-n", help="How many calculations to keep under way.", min=1)
     ] = 1,
     file_format: Annotated[
         str | None,
-        Option("--format", help="ASE's name for the structures' format. [default: vasp]"),
+        Option(
+            "--format",
+            help="ASE's name for the inputs' format. [default: the structure's own, or vasp]",
+        ),
     ] = None,
     explore: Annotated[
         bool, Option("--explore", help="Learn the barriers too, not only the lowest point.")
@@ -47,6 +58,15 @@ def search(
     budget: Annotated[int, Option(help="The most calculations in all.", min=1)] = 40,
     calculator: Annotated[
         str | None, Option(help="Run the loop here: ASE's name, as in 'emt', or 'module:function'.")
+    ] = None,
+    run: Annotated[
+        str | None, Option(help="Run this shell command in each folder, until converged.")
+    ] = None,
+    submit: Annotated[
+        str | None, Option(help="Hand each new folder to a queue with this command, and return.")
+    ] = None,
+    template: Annotated[
+        Path | None, Option(help="A folder of files for each calculation: INCAR, POTCAR, a script.")
     ] = None,
     start: Annotated[
         Path | None, Option(help="A trajectory or ASE database of finished calculations.")
@@ -59,52 +79,80 @@ def search(
         list[str] | None, Option(help="A crystal's length or angle, as in 'a=3:4'. Repeatable.")
     ] = None,
     symprec: Annotated[float | None, Option(help="Tolerance for symmetry, in angstroms.")] = None,
-    seed: options.Seed = 0,
-    json: options.Json = False,
+    seed: Seed = 0,
+    json: Json = False,
 ) -> Report:
     """Collect finished calculations, and write the next structures into numbered folders."""
-    kinds = {
-        "adsorbate": adsorbate,
-        "interstitial": interstitial,
-        "stacking": stacking,
-        "crystal": crystal,
-    }
-    if len(chosen := [kind for kind, value in kinds.items() if value]) != 1:
-        raise ValueError(
-            "Say what to vary: one of --adsorbate, --interstitial, --stacking, --crystal."
+    options = Namespace(**locals())
+    _check(options)
+    request = _request(options)
+    if unchanged := glance.unchanged_status(folder, request):
+        return status.of_call(folder, unchanged, [])
+    with _working_in(folder):
+        glance.forget(folder)
+        choices = {"format": file_format, "explore": explore or None, "template": template}
+        choices |= {"tolerance": tolerance, "seed": seed}  # type: ignore[dict-item]
+        campaign = cli.searching.open_campaign(
+            folder, _problem(options), _files(options), for_others=not calculator, **choices
         )
-    given = {
-        "gap": gap,
-        "cut": cut is not None,
-        "pressure": pressure,
-        "bound": bound,
-        "relax": relax,
-    }
-    for name, allowed in KINDS_OF_OPTION.items():
-        if given[name] and chosen[0] not in allowed:
-            raise ValueError(f"--{name} goes with --{' or --'.join(allowed)} only.")
-    if not structure.is_file():
-        raise FileNotFoundError(f"There is no file {structure}.")
-    guest, files = adsorbate or interstitial, {"structure": structure}
-    if guest and Path(guest).is_file():
-        files["guest"] = Path(guest)
-    problem = {"vary": chosen[0], "guest": guest, "relax": relax, "gap": gap, "cut": cut}
-    problem |= {"pressure": pressure, "symprec": symprec}
-    problem["bounds"] = {
-        name: list(ends) for name, ends in map(cli.arguments.bound_from, bound or [])
-    }  # type: ignore[assignment]
-    choices = {
-        "format": file_format,
-        "explore": explore or None,
-        "tolerance": tolerance,
-        "seed": seed,
-    }
-
-    folder.mkdir(parents=True, exist_ok=True)
-    with exclusive(folder / "search"):
-        campaign = cli.searching.Campaign.open(folder, problem, files, **choices)
         if start:
             campaign.add_earlier(start)
         if calculator:
             return cli.searching.calculate(campaign, calculator, budget)
-        return cli.searching.top_up(campaign, count, budget)
+        if run:
+            return cli.searching.run(campaign, run, count, budget)
+        return cli.searching.top_up(campaign, count, budget, submit, request)
+
+
+def _kinds(options: Namespace) -> list[str]:
+    return [kind for kind in KINDS if getattr(options, kind)]
+
+
+def _check(options: Namespace) -> None:
+    if len(kinds := _kinds(options)) != 1:
+        raise ValueError(f"Say what to vary: one of --{', --'.join(KINDS)}.")
+    for name, allowed in KINDS_OF_OPTION.items():
+        is_given = options.cut is not None if name == "cut" else getattr(options, name)
+        if is_given and kinds[0] not in allowed:
+            raise ValueError(f"--{name} goes with --{' or --'.join(allowed)} only.")
+    if sum(map(bool, [options.calculator, options.run, options.submit])) > 1:
+        raise ValueError("Give only one of --calculator, --run and --submit.")
+    if not options.structure.is_file():
+        raise FileNotFoundError(f"There is no file {options.structure}.")
+
+
+def _problem(options: Namespace) -> dict[str, Any]:
+    """All that a folder's search must keep."""
+    bounds = dict(map(cli.arguments.bound_from, options.bound or []))
+    problem = {"vary": _kinds(options)[0], "guest": options.adsorbate or options.interstitial}
+    problem["bounds"] = {name: list(ends) for name, ends in bounds.items()}
+    names = "relax", "gap", "cut", "pressure", "symprec"
+    return problem | {name: getattr(options, name) for name in names}
+
+
+def _files(options: Namespace) -> dict[str, Path]:
+    guest = Path(options.adsorbate or options.interstitial or "")
+    return {"structure": options.structure} | ({"guest": guest} if guest.is_file() else {})
+
+
+def _request(options: Namespace) -> str:
+    """A digest of the options and of the state of the files that they name."""
+    paths = [*_files(options).values(), options.start]
+    paths += sorted(options.template.glob("*")) if options.template else []
+    stamps = [
+        (path.stat().st_mtime, path.stat().st_size) for path in paths if path and path.exists()
+    ]
+    return hashlib.sha256(repr([vars(options) | {"json": None}, stamps]).encode()).hexdigest()
+
+
+@contextmanager
+def _working_in(folder: Path) -> Iterator[None]:
+    """Lock a folder. A new one goes again if the search is refused."""
+    is_new = not folder.exists()
+    folder.mkdir(parents=True, exist_ok=True)
+    with exclusive(folder / "search"):
+        try:
+            yield
+        finally:
+            if is_new and not (folder / SETTINGS).exists():
+                shutil.rmtree(folder, ignore_errors=True)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError
+from ase.calculators.mixing import Mixer
 from ase.optimize import BFGS
 from ase.stress import full_3x3_to_voigt_6_stress
 
@@ -18,6 +19,12 @@ from invariant_gp.structures.results import results_of, with_results
 from invariant_gp.support.jobs import Outcome, describe, without_graphs
 
 RELAXED_FORCE, MAX_RELAXING_STEPS = 0.02, 200  # eV per angstrom
+ALWAYS_PERIODIC = {"Vasp", "VaspInteractive"}  # they refuse a slab that is open along c
+GETTERS: dict[str, Any] = {
+    "stress": Atoms.get_stress,
+    "forces": Atoms.get_forces,
+    "energy": Atoms.get_potential_energy,
+}
 
 
 @dataclass(frozen=True)
@@ -54,19 +61,33 @@ class Calculation:
         if not self.parallel or not is_calculator(self.calculator):
             yield self.calculator
             return
-        calculator = deepcopy(self.calculator)
-        if (shared := getattr(calculator, "directory", None)) is None:
-            yield calculator
-            return
+        calculator, directories = deepcopy(self.calculator), []
         # Random names stay distinct across hosts, and across a resumed search.
-        directory = os.path.join(shared, f"calculation-{uuid.uuid4().hex[:8]}")
-        os.makedirs(directory)
-        calculator.directory = type(shared)(directory)
+        name = f"calculation-{uuid.uuid4().hex[:8]}"
+        for part in parts_of(calculator):
+            if (shared := getattr(part, "directory", None)) is not None:
+                directories.append(os.path.join(shared, name))
+                os.makedirs(directories[-1], exist_ok=True)
+                part.directory = type(shared)(directories[-1])
         try:
             yield calculator
         finally:
-            with contextlib.suppress(OSError):  # it stays if the calculator wrote there
-                os.rmdir(directory)
+            for directory in directories:
+                with contextlib.suppress(OSError):  # it stays if the calculator wrote there
+                    os.rmdir(directory)
+
+
+def parts_of(calculator: Any) -> list[Any]:
+    """A calculator and all within it, as in `SumCalculator` or `DFTD3`."""
+    found, waiting = {}, [calculator]
+    while waiting:
+        item = waiting.pop()
+        if isinstance(item, list | tuple | dict):
+            waiting += item.values() if isinstance(item, dict) else item
+        elif (is_calculator(item) or isinstance(item, Mixer)) and id(item) not in found:
+            found[id(item)] = item
+            waiting += getattr(item, "__dict__", {}).values()
+    return list(found.values())
 
 
 def is_calculator(objective: Any) -> bool:
@@ -75,7 +96,7 @@ def is_calculator(objective: Any) -> bool:
 
 
 class _Counted(Calculator):
-    """Asks for all that is wanted of each geometry at once, and counts the geometries."""
+    """Gets all that is wanted of each geometry, and counts the runs of the code."""
 
     implemented_properties = ["energy", "forces", "stress"]
 
@@ -86,18 +107,26 @@ class _Counted(Calculator):
     def calculate(self, atoms: Any = None, *_: Any, **__: Any) -> None:
         self.atoms, self.calls = atoms.copy(), self.calls + 1
         if is_calculator(self._source):
-            self.results = _ask(self._source, atoms.copy(), self._stress)
+            self.results = self._ask(atoms.copy())
         else:
             self.results = _call(self._source, atoms.copy())
 
-
-def _ask(calculator: Any, atoms: Atoms, stress: bool) -> dict[str, Any]:
-    atoms.calc, results = calculator, {}
-    # A code that computes only what it is asked for gives the others with its dearest result.
-    for name in ["stress"] * stress + ["forces"]:
-        with contextlib.suppress(PropertyNotImplementedError, NotImplementedError):
-            results[name] = np.array(getattr(atoms, f"get_{name}")(apply_constraint=False), float)
-    return results | {"energy": float(atoms.get_potential_energy(apply_constraint=False))}
+    def _ask(self, atoms: Atoms) -> dict[str, Any]:
+        atoms.calc, results, has_run = self._source, {}, False
+        if any(type(part).__name__ in ALWAYS_PERIODIC for part in parts_of(self._source)):
+            atoms.pbc |= atoms.cell.any(1)
+        # A code that computes only what it is asked for gives the others with its dearest result.
+        for name in ["stress"] * self._stress + ["forces", "energy"]:
+            if name in getattr(self._source, "implemented_properties", []):
+                self.calls += has_run and name not in getattr(self._source, "results", [name])
+                has_run = True
+            optional = (
+                () if name == "energy" else (PropertyNotImplementedError, NotImplementedError)
+            )
+            with contextlib.suppress(*optional):
+                results[name] = GETTERS[name](atoms, apply_constraint=False)
+        results = {name: np.array(value, float)[()] for name, value in results.items()}
+        return deepcopy(results_of(atoms)) | results
 
 
 def _call(function: Callable[[Atoms], Any], atoms: Atoms) -> dict[str, Any]:

@@ -23,7 +23,7 @@ from invariant_gp.spaces.evaluations import Evaluation
 from invariant_gp.spaces.space import Point, Space
 from invariant_gp.structures.constraints import collective, freedom
 from invariant_gp.structures.conversion import as_atoms
-from invariant_gp.structures.results import results_of, with_results
+from invariant_gp.structures.results import free_energy, reordered, results_of, with_results
 from invariant_gp.support.isolation import with_autograd
 from invariant_gp.support.jobs import Outcome
 from invariant_gp.symmetry.group import CrystalGroup
@@ -33,6 +33,7 @@ MARGIN = 0.02  # bond lengths; a climb turns back this much sooner, and so ends 
 SAME_STRUCTURE = 0.02  # angstrom; allows for the digits of output files
 LIKELY_SHARE = 0.02  # of the space: where expected potentials are lowest
 OVERSAMPLING = 8  # most of a crystal's or a host's volume is a collision
+ENERGIES = "energy", "free_energy"
 
 logger = logging.getLogger("invariant_gp")
 
@@ -55,6 +56,7 @@ class AtomicSpace(Space):
     _closest = CLOSEST
     _pressure = 0.0  # eV per cubic angstrom
     _varies_cell = False
+    _missing: frozenset[str] = frozenset()  # the results whose absence has been mentioned
     _is_bare = False  # whether a point is the one parameter's value, and not a dict
 
     def _geometry(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -143,7 +145,7 @@ class AtomicSpace(Space):
             return super().evaluation(self.point(point), None, None, error or "failed")
         if gradient is not None:
             raise ValueError("With Atoms, attach the forces to them: use a SinglePointCalculator.")
-        results = results_of(point) | ({} if value is ... else {"energy": value})
+        results = results_of(point) | ({} if value is ... else dict.fromkeys(ENERGIES, value))
         if "energy" not in results:
             raise ValueError(
                 "These Atoms carry no energy. Calculate it first, or give it as the value."
@@ -174,6 +176,12 @@ class AtomicSpace(Space):
             except ValueError as error:
                 raise ValueError(f"Observation {number}: {error}") from None
         return evaluations
+
+    def misplacement(self, first: Point, second: Point) -> float:
+        """The most that an atom or a cell vector differs between two points, in angstroms."""
+        a, b = self.atoms(first), self.atoms(second)
+        offsets = find_mic(a.positions - b.positions, a.cell, a.cell.any(1))[1]
+        return max(offsets.max(), np.abs(a.cell - b.cell).max())
 
     def clearance(self, x: Tensor, margin: bool = False) -> Tensor:
         """By how many bond lengths the closest pair at `n x D` points avoids a collision."""
@@ -216,19 +224,35 @@ class AtomicSpace(Space):
 
     def _from_results(self, point: Point, atoms: Atoms) -> Evaluation:
         results = results_of(atoms)
-        evaluation = super().evaluation(point, results.get("energy", np.nan) + self._work(atoms))
+        evaluation = super().evaluation(point, free_energy(results) + self._work(atoms))
         evaluation = evaluation._replace(atoms=atoms, calls=atoms.info.get("calculator_calls", 1))
-        if not evaluation.ok or "forces" not in results:
+        if not evaluation.ok:
             return evaluation
-        forces, stress = results["forces"], results.get("stress", np.zeros(6))
+        self._note_missing(results)
+        wanted = ["forces", "stress"] if self._varies_cell else ["forces"]
+        if not (given := {name: results[name] for name in wanted if name in results}):
+            return evaluation
+        forces, stress = given.get("forces", 0 * atoms.positions), given.get("stress", np.zeros(6))
         if np.shape(forces) != (len(atoms), 3) or not np.isfinite(np.append(forces, stress)).all():
             logger.warning("Keeping an energy without its forces, which are not finite or `N x 3`.")
             return evaluation
-        slopes = self._slopes(self.encode(point), forces, stress)
-        entries = np.linalg.pinv(self._chain(point)) @ slopes
-        if self._varies_cell and "stress" not in results:
-            entries[: int(self.bounded.sum())] = np.nan  # the lattice parameters come first
+        entries = self._gradient(point, forces, stress)
+        if self._varies_cell:
+            lengths = int(self.bounded.sum())  # the lattice parameters come first
+            entries[:lengths] *= 1 if "stress" in given else np.nan
+            entries[lengths:] *= 1 if "forces" in given else np.nan
         return evaluation._replace(gradient=entries)
+
+    def _gradient(self, point: Point, forces: np.ndarray, stress: np.ndarray) -> np.ndarray:
+        return np.linalg.pinv(self._chain(point)) @ self._slopes(self.encode(point), forces, stress)
+
+    def _note_missing(self, results: dict[str, Any]) -> None:
+        """Say once what would help, and did not come."""
+        helps = {"forces": not self.bounded.all(), "stress": self._varies_cell}
+        for name in [name for name, does in helps.items() if does and name not in results]:
+            if name not in self._missing:
+                self._missing |= {name}
+                logger.warning("A result has no %s. The search goes on, but takes longer.", name)
 
     @with_autograd()
     def _slopes(self, x: Tensor, forces: np.ndarray, stress: np.ndarray) -> np.ndarray:
@@ -257,9 +281,7 @@ class AtomicSpace(Space):
         ordered, results = wanted.copy(), results_of(atoms)
         ordered.cell, ordered.positions = atoms.cell.array, atoms.positions[order]
         ordered.info |= {key: atoms.info[key] for key in ["calculator_calls"] if key in atoms.info}
-        if "forces" in results:
-            results["forces"] = results["forces"][order]
-        return self._aligned(with_results(ordered, results))
+        return self._aligned(with_results(ordered, reordered(results, order)))
 
     def _aligned(self, atoms: Atoms) -> Atoms:
         """The same atoms and results, turned and shifted as this space would build them."""

@@ -1,0 +1,45 @@
+"""How far a search folder is, in words. It imports nothing slow."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from invariant_gp.cli.options import Report
+from invariant_gp.running.glance import FAILED, Status
+
+STATES = "finished", "waiting", "unfinished", "crashed", "unusable", "failed"
+TROUBLED = "unfinished", "crashed", "unusable"
+
+
+def of_folders(
+    folder: Path, states: dict[str, tuple[str, str]]
+) -> tuple[dict[str, Any], list[str]]:
+    """How many folders are in each state, and what is wrong with any."""
+    counts = Counter(state for state, _ in states.values())
+    troubles = {str(folder / name): note for name, (s, note) in states.items() if s in TROUBLED}
+    summary = ", ".join(f"{counts[state]} {state}" for state in STATES if counts[state])
+    lines = [f"Calculations: {summary or 'none yet'}"]
+    lines += [f"  {path}: not used, since {note}." for path, note in troubles.items()]
+    if counts["crashed"] or counts["unusable"]:
+        lines.append(
+            f"  Run these again; or to give one up, put a file named {FAILED} in its folder."
+        )
+    return {state: counts[state] for state in STATES} | {"troubles": troubles}, lines
+
+
+def of_call(folder: Path, status: Status, written: list[str], submitted: bool = False) -> Report:
+    """What a call found, and what the user should do next."""
+    facts, lines = of_folders(folder, status.folders)
+    underway = facts["waiting"] + facts["unfinished"]
+    lines += [] if status.best is None else [f"Lowest energy so far: {status.best:.4f} eV"]
+    if written and submitted:
+        lines.append(f"Submitted {', '.join(written)}. Give this command again when one has ended.")
+    elif written:
+        lines.append(f"Run your code in {', '.join(written)}, then give this command again.")
+    elif status.converged or not underway:
+        reason = "The search has converged" if status.converged else "The --budget is spent"
+        lines.append(f"{reason}. See `invariant-gp report {folder}`.")
+    else:
+        lines.append(f"Nothing new while {underway} are under way. Raise --count for more.")
+    progress = {"best": status.best, "converged": status.converged, "written": written}
+    return Report(facts | progress, lines)

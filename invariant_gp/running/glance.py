@@ -1,0 +1,67 @@
+"""Whether anything has happened in a search folder, found without importing anything slow."""
+
+import json
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from invariant_gp.codes.signs import progress_of, signs_in
+from invariant_gp.support.files import replacing
+
+POINT, FAILED, MEMO = ".point.json", "FAILED", ".glance.json"
+UNSENT = ".unsent"  # marks a folder that is still ours to run or to submit
+
+
+class Status(NamedTuple):
+    """Each numbered folder's state and note by its name, and how far the search is."""
+
+    folders: dict[str, tuple[str, str]]
+    best: float | None
+    converged: bool
+
+
+def numbered_folders(folder: Path) -> list[Path]:
+    """The calculations' folders, in order."""
+    found = [path.parent for path in folder.glob(f"*/{POINT}") if path.parent.name.isdecimal()]
+    return sorted(found, key=lambda path: int(path.name))
+
+
+def endings(folder: Path) -> dict[str, list[Any]]:
+    """For each numbered folder, all that shows of an end: whole outputs, deaths and marks."""
+    return {path.name: _ending(path) for path in numbered_folders(folder)}
+
+
+def remember(folder: Path, request: str, seen: dict[str, list[Any]], status: Status) -> None:
+    """Note the answer to a request, given the `endings` that were `seen` before it was sought."""
+    seen = {name: seen.get(name, []) for name in status.folders}
+    with replacing(folder / MEMO) as temporary:
+        temporary.write_text(json.dumps({"request": request, "seen": seen, "status": status}))
+
+
+def forget(folder: Path) -> None:
+    """Drop that note, before anything changes."""
+    (folder / MEMO).unlink(missing_ok=True)
+
+
+def unchanged_status(folder: Path, request: str) -> Status | None:
+    """The last answer, if this is the same request and no calculation has ended since."""
+    try:
+        memo = json.loads((folder / MEMO).read_text())
+        if (memo["request"], memo["seen"]) != (request, endings(folder)):
+            return None
+        status = Status(*memo["status"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+    for name, (state, _) in status.folders.items():
+        if state == "waiting" or not memo["seen"][name]:
+            status.folders[name] = progress_of(signs_in(folder / name))
+    return status
+
+
+def _ending(folder: Path) -> list[Any]:
+    signs = signs_in(folder)
+    whole = [[s.path.name, s.modified, s.path.stat().st_size] for s in signs if s.has_ended]
+    marks = [name for name in (FAILED, UNSENT) if (folder / name).exists()]
+    is_rerun = bool(whole) and progress_of(signs)[0] == "unfinished"
+    return (
+        [*whole, *marks] + ["crashed"] * (progress_of(signs)[0] == "crashed") + ["rerun"] * is_rerun
+    )
