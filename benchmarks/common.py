@@ -5,14 +5,21 @@ import logging
 import os
 import re
 import statistics
+import sys
 import time
+import warnings
 from pathlib import Path
+
+import torch
 
 import invariant_gp as igp
 
 ROOT = Path(__file__).parents[1]
 PAGE = ROOT / "docs" / "benchmarks.md"
-RESULTS = ROOT / "build" / "benchmarks"
+QUICK = "--quick" in sys.argv
+RESULTS = Path(
+    os.environ.get("BENCHMARK_RESULTS", ROOT / "build" / ("quick" if QUICK else "benchmarks"))
+)
 FIELDS = {
     "NaCl": "NaCl_prim.CHGCAR.gz",
     "Fe": "Fe_bcc_prim_spin.CHGCAR",
@@ -59,6 +66,8 @@ def publish(name, header, rows):
     lines = [header, ["---"] * len(header), *rows]
     table = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
     print(table, end="\n\n", flush=True)
+    if QUICK:
+        return
     pattern = rf"(<!-- {name} -->\n).*?(<!-- end -->)"
     page, count = re.subn(
         pattern, lambda found: f"{found[1]}\n{table}\n\n{found[2]}", PAGE.read_text(), flags=re.S
@@ -80,3 +89,25 @@ def kept(*key, compute=None):
         path.write_text(text)
         print(*key, text[:100], sep=" | ", flush=True)
     return json.loads(path.read_text()) if path.exists() else None
+
+
+def chosen(problems, quick):
+    """All problems, or for the quick tier the first."""
+    return list(problems)[: 1 if quick else None]
+
+
+def gain_row(gains, held_out, width, name="the best peer"):
+    """A table's last row: the median and the least gain on the held-out problems."""
+    found = [gain for problem, gain in gains.items() if problem in held_out]
+    text = f"median {statistics.median(found):.1f}, least {min(found):.1f}" if found else ""
+    return [f"*Held out: times fewer than {name}*", text, *[""] * (width - 2)]
+
+
+def main(compute, report):
+    """Run what is not kept yet, and write the tables. The quick tier only prints them."""
+    torch.set_num_threads(1)
+    os.environ["OMP_NUM_THREADS"] = "1"
+    warnings.simplefilter("ignore")
+    if "--report" not in sys.argv:
+        compute(QUICK)
+    report()

@@ -1,5 +1,6 @@
 """What a search is after. A goal says where to calculate next, and when to stop."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +15,7 @@ from invariant_gp.search.proposals import CANDIDATES, Proposals
 from invariant_gp.search.record import Record
 from invariant_gp.search.result import Result
 from invariant_gp.search.surrogates import Surrogate, negated, score_model, value_model
-from invariant_gp.spaces.evaluations import require_a_value
+from invariant_gp.spaces.evaluations import Evaluation, require_a_value
 from invariant_gp.support.isolation import seeded
 
 NUMBERS_PER_COORDINATE = 4  # values and slopes; with fewer, the model misjudges its own errors
@@ -58,12 +59,15 @@ class Goal:
 
     def result(self, converged: bool) -> Result:
         """What has been found."""
+        return self._result_of(self.record.evaluations, converged)
+
+    def _result_of(self, evaluations: Sequence[Evaluation], converged: bool) -> Result:
         record = self.record
         options = {"baseline": record.baseline, "warns": self.warns_of_bounds}
         maximize = record.sign < 0
         return Result(
             self.space,
-            record.evaluations,
+            evaluations,
             maximize,
             record.feasible,
             converged=converged,

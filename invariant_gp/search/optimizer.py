@@ -14,7 +14,9 @@ from invariant_gp.search.acquisition import ACQUISITIONS, Acquisition
 from invariant_gp.search.goals import Goal, Passes, Survey, TamedMinimum
 from invariant_gp.search.proposals import PENDING_GAP
 from invariant_gp.search.record import Record
+from invariant_gp.search.refinement import Refinement
 from invariant_gp.search.result import Result
+from invariant_gp.spaces.atoms.crystal import CrystalParameters
 from invariant_gp.spaces.evaluations import Evaluation
 from invariant_gp.spaces.parameters import Parameter
 from invariant_gp.spaces.space import Point, Space, as_space
@@ -191,4 +193,6 @@ def learn_baseline(cheap: Any, space: Space, **options: Any) -> Any:
 def _kind_of_goal(space: Space, explores: bool, baseline: Any) -> type[Goal]:
     if explores:
         return Passes if space.builds_atoms else Survey
+    if isinstance(space, CrystalParameters) and len(space.starts):
+        return Refinement
     return Goal if space.builds_atoms or baseline is not None else TamedMinimum

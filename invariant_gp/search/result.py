@@ -57,7 +57,7 @@ class Result:
             warnings.warn(
                 f"The best point lies on {' and '.join(touched)}. Widen it, unless it is physical.",
                 BoundWarning,
-                stacklevel=4,
+                stacklevel=6,
             )
 
     def __repr__(self) -> str:

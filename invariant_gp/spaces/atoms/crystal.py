@@ -20,6 +20,7 @@ from invariant_gp.representations.pairs import BOND_CUTOFF, PairFeatures, image_
 from invariant_gp.representations.placements import StrainedPlacement, standard_cell
 from invariant_gp.spaces.atoms.hosts import bond_lengths, detect, host_atoms, species_channels
 from invariant_gp.spaces.atoms.space import CLOSEST, AtomicSpace
+from invariant_gp.spaces.evaluations import Evaluation
 from invariant_gp.spaces.parameters import Real, Site
 from invariant_gp.structures.conversion import as_structure, site_kinds
 from invariant_gp.structures.results import results_of, with_results
@@ -38,6 +39,7 @@ CUBIC_LENGTHS, OTHER_LENGTHS = (
     (0.5, 2.4),
 )  # factors on the cube root of a guessed volume
 PACKING, LEAST_VOLUME = 0.77, 10.0  # of covalent spheres; cubic angstroms for an atom beyond helium
+PROBE, BOND = 1e-6, 2.5  # the step of a finite difference; a usual bond in angstroms
 FINGERPRINT_UNIT = 3.0  # the change of the pair features that counts as across the space
 
 
@@ -232,6 +234,26 @@ class CrystalParameters(AtomicSpace):
     def starts(self) -> Tensor:
         """The structure as given."""
         return self.encoded([]) if self._is_guess else self._given[None]
+
+    def strain_steps(self, x: Tensor) -> Tensor:
+        """`D x D` steps from an encoded point that each strain the crystal, or its bonds, by 1."""
+        (positions,), (cell,) = self._whole(x[None])
+        moved, cells = self._whole(x + PROBE * torch.eye(self.dim).double())
+        strains = cell.inverse() @ (cells - cell)
+        shifts = (moved - positions) @ cell / (BOND * len(positions) ** 0.5)
+        changes = torch.cat([((strains + strains.mT) / 2).flatten(1), shifts.flatten(1)], 1) / PROBE
+        return torch.linalg.cholesky(changes @ changes.T).inverse()
+
+    def under_tension(self, evaluation: Evaluation, tension: float) -> Evaluation:
+        """An evaluation whose stress is larger by so much along all axes, in eV/Å³."""
+        if evaluation.gradient is None or not tension:
+            return evaluation
+        point, stress = (
+            self.unflatten(evaluation.point),
+            np.repeat([tension - self._pressure, 0], 3),
+        )
+        change = self._gradient(point, np.zeros((len(self._template), 3)), stress)
+        return evaluation._replace(gradient=evaluation.gradient + change)
 
     def _geometry(self, x: Tensor) -> tuple[Tensor, Tensor]:
         (positions,), (cell,) = self._whole(x[None])

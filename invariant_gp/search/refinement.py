@@ -1,0 +1,148 @@
+"""A crystal's parameters from a given structure, on a code whose basis changes with the cell."""
+
+import warnings
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from ase.units import GPa
+from torch import Tensor
+
+from invariant_gp.models.dense import InvariantGP
+from invariant_gp.search.acquisition import log_expected_improvement
+from invariant_gp.search.convergence import UNLIKELY, Z_95, chance_of_better
+from invariant_gp.search.goals import Goal
+from invariant_gp.search.proposals import CANDIDATES, CLIMBING_STEPS, RESTARTS, WALL, Proposals
+from invariant_gp.search.result import Result
+from invariant_gp.search.surrogates import value_model
+from invariant_gp.spaces.atoms.crystal import CrystalParameters
+from invariant_gp.spaces.evaluations import require_a_value
+from invariant_gp.support.arrays import sobol
+from invariant_gp.support.isolation import seeded
+
+REACH = 0.06  # strain; about where a crystal stops being harmonic
+GROWTH = 1.5  # after a step that gained, the next may be so much longer
+LEAST_CALCULATIONS = 3  # two give a curvature along one line only
+SETTLED = 1e-3  # eV an atom; with less to gain nearby, the search looks farther
+PULAY_DEVIATION = 2 * GPa  # of the prior; converged cutoffs leave a tenth of that
+PULAY_ROUNDS = 4
+LARGE_PULAY, LARGE_JUMPS = 1 * GPa, 3e-3  # the second in eV an atom
+
+
+class Refinement(Goal):
+    """The lowest point near the best so far, until the model expects nothing more there."""
+
+    space: CrystalParameters
+
+    @cached_property
+    def model(self) -> Any:
+        """A model of the values so far, and of the stresses without their Pulay offset."""
+        require_a_value(self.record.evaluations)
+        return self._fit[1]
+
+    def result(self, converged: bool) -> Result:
+        """What has been found, with a warning if the basis is too small to trust it."""
+        require_a_value(self.record.evaluations)
+        pulay = self._fit[0]
+        corrected = [self.space.under_tension(e, pulay) for e in self.record.evaluations]
+        found = self._result_of(corrected, converged)
+        jumps = float(self.model.noise_std[0]) / self.space.pairs.energy_unit
+        if abs(pulay) > LARGE_PULAY or jumps > LARGE_JUMPS:
+            size = f"of {abs(pulay) / GPa:.1f} GPa " if pulay else ""
+            warnings.warn(
+                f"The basis is too small: energies jump by {1e3 * jumps:.1f} meV an atom as it "
+                f"changes, and a Pulay stress {size}sets them against the stress. The answer "
+                "follows the energies. Raise the cutoff, or add k-points.",
+                stacklevel=5,
+            )
+        return found
+
+    @cached_property
+    def _fit(self) -> tuple[float, InvariantGP]:
+        """The pressure that energies show and stresses lack, and the model that allows for it."""
+        plain, successes = self._trained(0.0), self.record.successes
+        has_stress = all(e.gradient is not None and np.isfinite(e.gradient[0]) for e in successes)
+        if len(successes) < LEAST_CALCULATIONS or not has_stress:
+            return 0.0, plain
+        pulay, model = 0.0, plain
+        for _ in range(PULAY_ROUNDS):  # at first, learned noise hides a part of it
+            estimate, deviation = self._pulay_by(model, pulay)
+            if abs(estimate - pulay) < deviation / 2:
+                break
+            pulay, model = estimate, self._trained(estimate)
+        return (pulay, model) if abs(pulay) > Z_95 * deviation else (0.0, plain)
+
+    def _pulay_by(self, model: InvariantGP, assumed: float) -> tuple[float, float]:
+        """Its mean and deviation: the volume's weight in what a model leaves unexplained."""
+        volumes = torch.tensor(
+            [self.space.structure(e).get_volume() for e in self.record.successes]
+        )
+        trend = (volumes - volumes.mean())[:, None] / model.output_scale
+        factor, weights = model.training_system()
+        precision = float(trend.T @ torch.cholesky_solve(trend, factor))
+        pull = float(trend.T @ weights) + precision * assumed
+        precision += PULAY_DEVIATION**-2
+        return pull / precision, precision**-0.5
+
+    def _trained(self, pulay: float) -> InvariantGP:
+        corrected = [self.space.under_tension(e, pulay) for e in self.record.successes]
+        return value_model(self.space, corrected, self.record.baseline).requires_grad_(False)
+
+    def _knows_enough(self, pending: Tensor) -> bool:
+        slopes = [e.gradient for e in self.record.successes if e.gradient is not None]
+        whole = sum(np.isfinite(gradient).all() for gradient in slopes)
+        is_early = whole >= LEAST_CALCULATIONS and not self.record.checks_symmetry
+        return bool(is_early) or super()._knows_enough(pending)
+
+    def _is_filling(self, pending: Tensor) -> bool:
+        return not self.record.successes or len(self.record.told) < (self.record.num_initial or 1)
+
+    def _choose(self, proposals: Proposals, model: InvariantGP, best: float) -> Tensor:
+        settled = SETTLED * self.space.pairs.energy_unit
+        if self._knows_enough(proposals.taken[:0]) and self._is_certain(
+            settled, proposals.taken[:0]
+        ):
+            return super()._choose(proposals, model, best)
+        with seeded(proposals.seed):
+            score = self.record.acquisition(model, best)
+        found = proposals.leading(self._nearby(score, proposals.seed), 1)
+        return found[0] if len(found) else super()._choose(proposals, model, best)
+
+    def _is_certain(self, tolerance: float, pending: Tensor) -> bool:
+        model, best, _ = self._surrogate
+        tolerance += Z_95 * float(self.model.noise_std[0])  # a gain within the jumps is luck
+        better, proposals = best + tolerance, self._proposals(pending, self.seed)
+        candidates = self._nearby(log_expected_improvement(model, better), self.seed)
+        return chance_of_better(model, better, candidates, proposals.leading) < UNLIKELY
+
+    def _nearby(self, score: Any, seed: int) -> Tensor:
+        """Points within reach of the best so far, with the highest score first."""
+        space, centre = self.space, self.record.told[self.record.best]
+        steps = self._reach * space.strain_steps(centre)
+
+        def size(x: Tensor) -> Tensor:
+            return ((x - centre) @ steps.inverse()).norm(dim=-1)
+
+        def ranked(x: Tensor) -> Tensor:
+            x = space.clamp(centre + (x - centre) / size(x).clamp(min=1)[:, None])
+            with torch.no_grad():
+                return x[score(x[:, None]).nan_to_num(-torch.inf).argsort(descending=True)]
+
+        def walled(x: Tensor) -> Tensor:
+            return score(x) - WALL * (size(x[:, 0]) - 1).clamp(min=0) ** 2
+
+        offsets = (2 * sobol(CANDIDATES, space.dim, seed) - 1) * torch.logspace(-1, 0, CANDIDATES)[
+            :, None
+        ]
+        trials = ranked(centre + offsets @ steps)
+        return ranked(torch.cat([space.ascend(walled, trials[:RESTARTS], CLIMBING_STEPS), trials]))
+
+    @cached_property
+    def _reach(self) -> float:
+        record = self.record
+        if record.best == 0 or record.best < len(record.told) - 1:
+            return REACH
+        newest = record.told[-1]
+        gaps = (record.told[:-1] - newest) @ self.space.strain_steps(newest).inverse()
+        return max(REACH, GROWTH * float(gaps.norm(dim=1).min()))
