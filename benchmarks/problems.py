@@ -51,8 +51,8 @@ def rutile_110():
     return kept.repeat((1, 2, 1))
 
 
-def magnesia_100():
-    return slab(bulk("MgO", "rocksalt", a=4.24, cubic=True), (0, 0, 1), 1, (1, 1, 1))
+def magnesia_100(cells=1):
+    return slab(bulk("MgO", "rocksalt", a=4.24, cubic=True), (0, 0, 1), cells)
 
 
 def molybdenite():

@@ -14,7 +14,8 @@ from ase.optimize import BFGS
 import invariant_gp as igp
 from benchmarks import peers
 from invariant_gp.models import priors
-from invariant_gp.spaces.atoms.calculation import results_of
+from invariant_gp.spaces.atoms.calculation import Calculation
+from invariant_gp.structures.results import results_of
 
 
 class Finished(BaseException):
@@ -45,18 +46,21 @@ def without_orbifold(space, calculate, seed):
         ours(space, calculate, seed)
 
 
-class Through(Calculator):
-    """An ASE calculator that asks `calculate`."""
+class Counted(Calculator):
+    """Counts the structures that a calculator, or a function of atoms, is asked for."""
 
     implemented_properties = ["energy", "free_energy", "forces", "stress"]
 
-    def __init__(self, calculate):
+    def __init__(self, calculator, stress=False):
         super().__init__()
-        self._calculate = calculate
+        self._calculation, self.calls = Calculation(calculator, stress, None, parallel=False), 0
 
     def calculate(self, atoms, *_):
-        self.atoms = atoms.copy()
-        self.results = results_of(self._calculate(atoms.copy()))
+        self.atoms, self.calls = atoms.copy(), self.calls + 1
+        outcome = self._calculation(atoms.copy())
+        if outcome.error:
+            raise RuntimeError(outcome.error)
+        self.results = results_of(outcome.returned)
         self.results["free_energy"] = self.results["energy"]
 
 

@@ -36,6 +36,8 @@ from .running.searches import minimize as minimize
 from .search.optimizer import Optimizer as Optimizer
 from .spaces.atoms.adsorption import Adsorption as Adsorption
 from .spaces.atoms.crystal import CrystalParameters as CrystalParameters
+from .spaces.atoms.flexible.hop import Hop as Hop
+from .spaces.atoms.flexible.vacancy import Vacancy as Vacancy
 from .spaces.atoms.interstitial import Interstitial as Interstitial
 from .spaces.atoms.stacking import Stacking as Stacking
 from .spaces.parameters import Angle as Angle

@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
-import ase.io
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -17,7 +16,6 @@ from invariant_gp.plotting import plot_result
 from invariant_gp.running.campaign import Campaign
 from invariant_gp.running.stores import Entry
 from invariant_gp.search.result import Result
-from invariant_gp.spaces.atoms.stacking import Stacking
 from invariant_gp.structures.conversion import site_kinds
 from invariant_gp.support.files import replacing
 from invariant_gp.symmetry.freedom import free_position, lattice_freedom
@@ -103,11 +101,12 @@ def of_search(campaign: Campaign, plot: Path | None = None) -> Report:
         result = loop.optimizer.result()
     except RuntimeError:
         raise ValueError(f"{campaign.folder} has no result yet. {' '.join(lines)}") from None
-    best = dict(zip(result.space.columns, result.space.flatten(result.x).tolist(), strict=True))
-    facts |= {"space": repr(result.space), "group": campaign.space.group.name}
+    best, group = _place_of(result), getattr(campaign.space, "group", None)
+    facts |= {"space": repr(result.space), "group": group and group.name, "rigid": result.is_rigid}
     facts |= {"energy": result.fun, "best": best, "converged": result.converged}
     place = ", ".join(f"{name} = {round(value, 4) + 0.0:g}" for name, value in best.items())
-    lines = [facts["space"], *lines, f"Best: {result.fun:.4f} eV at {place}"]
+    host = ", in a rigid host" * result.is_rigid
+    lines = [facts["space"], *lines, f"Best: {result.fun:.4f} eV{place and ' at '}{place}{host}"]
     lines.append(
         "The search has converged." if result.converged else "The search has not converged."
     )
@@ -126,12 +125,22 @@ def of_search(campaign: Campaign, plot: Path | None = None) -> Report:
     )
 
 
+def _place_of(result: Result) -> dict[str, float]:
+    """The best point by column; of all atoms' positions, only the site."""
+    space: Any = result.space
+    if space.is_flexible:
+        return space.site_table(space.encode(result.x)[None]).iloc[0].to_dict()
+    return dict(zip(space.columns, space.flatten(result.x).tolist(), strict=True))
+
+
 def _tables(result: Result, explores: bool) -> dict[str, pd.DataFrame]:
-    if isinstance(result.space, Stacking):
+    if hasattr(result.space, "fault_unit"):
         return {"faults": result.faults}
     tables = {"minima": result.minima.drop(columns="atoms")}
+    if explores and (result.space.diffuses or result.space.is_flexible):
+        tables["barriers"] = result.barriers
     if explores and result.space.diffuses:
-        tables |= {"barriers": result.barriers, "travel": result.travel.reset_index()}
+        tables["travel"] = result.travel.reset_index()
     return tables
 
 
@@ -144,10 +153,6 @@ def _write(campaign: Campaign, result: Result, plot: Path | None) -> list[str]:
     }
     for row, atoms in enumerate(result.minima["atoms"]):
         writers[f"minimum-{row}.{extension}"] = partial(writer.write, atoms)
-    for row, path in enumerate(
-        result.paths if campaign.problem.explores and result.space.has_site else []
-    ):
-        writers[f"hop-{row}.extxyz"] = partial(ase.io.write, images=path, format="extxyz")
     figure = plot_result(result, Figure(layout="constrained"))
     writers["landscape.png"] = partial(figure.savefig, dpi=150)
     folder.mkdir(exist_ok=True)
@@ -156,4 +161,6 @@ def _write(campaign: Campaign, result: Result, plot: Path | None) -> list[str]:
         if target == plot or not target.exists():
             with replacing(target) as temporary:
                 write(temporary)
-    return [*map(str, targets), *([str(plot)] if plot else [])]
+    has_paths = campaign.problem.explores and (result.space.has_site or result.space.is_flexible)
+    paths = result.write_paths(folder) if has_paths else []
+    return list(map(str, [*targets, *paths, *([plot] if plot else [])]))

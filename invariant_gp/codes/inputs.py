@@ -3,6 +3,7 @@
 import logging
 import re
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from ase.io.formats import extension2format, ioformats
 from invariant_gp.structures.constraints import as_flags, collective, freedom, from_flags
 from invariant_gp.structures.conversion import as_atoms, site_kinds
 from invariant_gp.structures.espresso import UNITS, PwInput, is_pw_input
+from invariant_gp.support.files import replacing
 
 FILE_NAMES = {"vasp": "POSCAR", "aims": "geometry.in", "espresso-in": "espresso.pwi"}
 OWN_ARRAYS = "species_labels", "site_kinds"
@@ -170,6 +172,20 @@ def own_format(path: Path) -> str:
         logger.warning("Only the structure of a CASTEP cell is kept. Add the rest in your script.")
         return "castep-cell"
     return "vasp"
+
+
+def write_band(images: list[Atoms], folder: Path) -> list[Path]:
+    """Write a path as a trajectory beside a folder, and in it as VASP's numbered POSCARs."""
+    plain = [Atoms(a.numbers, a.positions, cell=a.cell, pbc=a.pbc) for a in images]
+    writers = {folder.with_suffix(".extxyz"): partial(ase.io.write, images=plain, format="extxyz")}
+    for number, atoms in enumerate(images):
+        writers[folder / f"{number:02d}" / "POSCAR"] = partial(Writer("vasp").write, atoms)
+    for target, write in writers.items():
+        target.parent.mkdir(parents=True, exist_ok=True)
+        if not target.exists():
+            with replacing(target) as temporary:
+                write(temporary)
+    return [folder.with_suffix(".extxyz"), folder]
 
 
 def species_runs(atoms: Atoms) -> list[tuple[str, np.ndarray]]:

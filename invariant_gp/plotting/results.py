@@ -12,6 +12,7 @@ from torch import Tensor
 from invariant_gp.landscapes.hops import IMAGES_PER_SIDE, Hop
 from invariant_gp.landscapes.landscape import Landscape
 from invariant_gp.plotting.maps import Scale, draw_network, draw_surface, letter
+from invariant_gp.plotting.relaxed import draw_relaxed
 from invariant_gp.plotting.scores import plot_progress
 from invariant_gp.plotting.style import plain_text
 from invariant_gp.search.result import Result
@@ -27,26 +28,28 @@ def plot_result(result: Result, figure: Any = None) -> Figure:
     the minima (A for row 0 of `result.minima`, and so on), the paths and the calculations. In a
     crystal it is the network of hops. Beside either is the profile, with its 95% band, along the
     route that limits travel. Any other space gets a cut through the best point for each coordinate.
+    A flexible space gets its best structure, beside the search's progress or the explored hops.
     """
     if figure is None:
         from matplotlib import pyplot  # importing it earlier would choose the user's backend
 
         figure = pyplot.figure(layout="constrained")
-    space, landscape = result.space, result.landscape
-    best = space.encode(result.x)
-    scale = _scale(result, best)
     figure.set_size_inches(11, 4.8)
-    if space.builds_atoms:
-        figure.suptitle(repr(space), parse_math=False, size="medium")
+    if result.space.builds_atoms:
+        figure.suptitle(repr(result.space), parse_math=False, size="medium")
+    if result.space.is_flexible and not hasattr(result.space, "fault_unit"):
+        return draw_relaxed(figure, result)
+    landscape, calculated = result.landscape, _calculated_points(result)
+    space = landscape.space
+    best = landscape.minimum_points[0] if result.space.is_flexible else space.encode(result.x)
+    scale = _scale(landscape, best)
     if not space.has_site or space.site_group.dim not in (2, 3):
         _draw_cuts(figure.add_subplot(1, 2, 1), landscape, scale, best)
         route = list[Hop]()
     else:
         route, hops = _route(landscape)
         if space.site_group.dim == 2:
-            draw_surface(
-                figure.add_subplot(1, 2, 1), landscape, scale, hops, result.model.train_inputs[0]
-            )
+            draw_surface(figure.add_subplot(1, 2, 1), landscape, scale, hops, calculated)
         else:
             draw_network(figure.add_subplot(1, 2, 1, projection="3d"), landscape, scale, hops)
     ax = figure.add_subplot(1, 2, 2)
@@ -57,8 +60,14 @@ def plot_result(result: Result, figure: Any = None) -> Figure:
     return figure
 
 
-def _scale(result: Result, best: Tensor) -> Scale:
-    space, landscape = result.space, result.landscape
+def _calculated_points(result: Result) -> Tensor:
+    if result.space.is_flexible:
+        return torch.tensor(result.history[["site_u", "site_v"]].to_numpy())
+    return result.model.train_inputs[0]
+
+
+def _scale(landscape: Landscape, best: Tensor) -> Scale:
+    space = landscape.space
     if hasattr(space, "faults"):
         zero = landscape.energy(space.reference(landscape))  # type: ignore[attr-defined]
         return Scale(float(zero), space.fault_unit, "fault energy (mJ/m²)")  # type: ignore[attr-defined]

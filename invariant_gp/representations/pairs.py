@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -139,7 +139,7 @@ class PairFeatures(Tables):
     def splines(self, distances: Tensor) -> Tensor:
         """`n x J`: the splines at `n` distances within the cutoff."""
         rows = torch.arange(len(distances))
-        return self._summed(distances, torch.ones_like(distances), rows, len(rows))
+        return self.summed(distances, 1.0, rows, len(rows))
 
     def _features(self, x: Tensor) -> Tensor:
         squares = self._squares(x)
@@ -147,18 +147,24 @@ class PairFeatures(Tables):
         distances = squares.flatten()[near].clamp(min=1e-30).sqrt()
         row, pair = near // squares.shape[1:].numel(), near // len(self.shifts) % len(self.pairs)
         owners = row * self.num_channels + self.channels[pair]
-        sums = self._summed(distances, self.weights[pair], owners, len(x) * self.num_channels)
+        sums = self.summed(distances, self.weights[pair], owners, len(x) * self.num_channels)
         return sums.reshape(len(x), self.num_channels * NUM_SPLINES)
 
-    def _summed(self, distances: Tensor, weights: Tensor, owners: Tensor, count: int) -> Tensor:
-        """`count x J`: each owner's weighted sum of the splines at its distances."""
+    def summed(
+        self, distances: Tensor, weights: Any, owners: Tensor, count: int, slopes: bool = False
+    ) -> Tensor:
+        """`count x J`: each owner's weighted sum of the splines at its distances, or their slopes."""
         knots = torch.log1p(distances / self.knee) / self._spacing
         intervals = knots.detach().long()
         t = knots - intervals
         padded = NUM_SPLINES + 3  # the three splines that would reach past the cutoff are cut off
         slots, sums = owners * padded + intervals, t.new_zeros(count * padded)
         for offset, (a, b, c, d) in enumerate(CUBIC):
-            sums.index_add_(0, slots + offset, weights * (a + t * (b + t * (c + t * d))) / 6)
+            if slopes:
+                values = (b + t * (2 * c + 3 * t * d)) / (self._spacing * (self.knee + distances))
+            else:
+                values = a + t * (b + t * (c + t * d))
+            sums.index_add_(0, slots + offset, weights * values / 6)
         return sums.view(count, padded)[:, :NUM_SPLINES]
 
 

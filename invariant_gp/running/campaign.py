@@ -25,7 +25,6 @@ from invariant_gp.running.stores import Entry, Store
 from invariant_gp.spaces.atoms.space import SAME_STRUCTURE, AtomicSpace
 from invariant_gp.spaces.evaluations import Evaluation
 from invariant_gp.structures.constraints import HoldCentre
-from invariant_gp.structures.results import results_of
 from invariant_gp.support.files import replacing
 from invariant_gp.support.jobs import Outcome
 
@@ -183,7 +182,12 @@ class Campaign(Store):
             return Entry(point, "failed", failure, place=folder)
         entry = self._result(folder, point)
         is_ours = entry.evaluation is None and (folder / UNSENT).exists()
-        return Entry(point, place=folder) if is_ours else entry
+        if is_ours:
+            return Entry(point, place=folder)
+        if self.space.is_flexible and entry.state in ("crashed", "unusable"):
+            # Left pending, it would bar its whole basin.
+            return entry._replace(evaluation=self.space.evaluation(point, error=entry.note))
+        return entry
 
     def _result(self, folder: Path, point: Any) -> Entry:
         state, note, atoms = read_folder(folder, partial(self._checked, point))
@@ -202,9 +206,6 @@ class Campaign(Store):
         if (gap := space.misplacement(point, space.unflatten(evaluation.point))) > SAME_STRUCTURE:
             cause = "it is another folder's, or its atoms were relaxed"
             return Output("unusable", f"{name} is {gap:.2f} angstrom from its structure: {cause}")
-        if space.relax and "forces" in results_of(evaluation.atoms):
-            atoms = space.structure(evaluation)
-            atoms.constraints = [*atoms.constraints, *space.holding()]
-            if np.linalg.norm(atoms.get_forces(), axis=1).max() > UNRELAXED_FORCE:
-                return Output("unfinished", f"the atoms in {name} have not relaxed yet")
+        if space.relax and space.host_force(evaluation) > UNRELAXED_FORCE:
+            return Output("unfinished", f"the atoms in {name} have not relaxed yet")
         return output

@@ -9,9 +9,12 @@ from ase.data import atomic_numbers
 
 from invariant_gp.codes.inputs import PwWriter, Writer, own_format
 from invariant_gp.codes.templates import Template
-from invariant_gp.search.optimizer import Optimizer
+from invariant_gp.search.optimizer import FMAX, Optimizer
 from invariant_gp.spaces.atoms.adsorption import Adsorption
 from invariant_gp.spaces.atoms.crystal import CrystalParameters
+from invariant_gp.spaces.atoms.flexible.fault import FlexibleStacking
+from invariant_gp.spaces.atoms.flexible.hop import Hop
+from invariant_gp.spaces.atoms.flexible.vacancy import Vacancy
 from invariant_gp.spaces.atoms.interstitial import Interstitial
 from invariant_gp.spaces.atoms.space import AtomicSpace
 from invariant_gp.spaces.atoms.stacking import Stacking, middle_cut
@@ -26,7 +29,7 @@ class Problem:
     """What the settings describe, given the folder of the `inputs` that they name.
 
     Attributes:
-        explores: Whether the whole landscape is wanted, as it always is of a stacking.
+        explores: Whether the whole landscape is wanted, as it always is of a stacking or a hop.
     """
 
     def __init__(self, settings: dict[str, Any], inputs: Path) -> None:
@@ -36,7 +39,7 @@ class Problem:
         if name := settings.get("template"):
             self.template = Template(inputs / name, as_atoms(self._structure), self._given["relax"])
         self.space, self.writer = self._space(), self._writer()
-        self.explores = bool(settings.get("explore")) or self._given["vary"] == "stacking"
+        self.explores = bool(settings.get("explore")) or self._given["vary"] in ("stacking", "hop")
 
     def optimizer(self) -> Optimizer:
         """One that knows nothing yet."""
@@ -45,10 +48,11 @@ class Problem:
             seed=self._settings.get("seed", 0),
             acquisition="explore" if self.explores else "logei",
             tolerance=self._settings.get("tolerance") or self._usual_tolerance(),
+            fmax=self._settings.get("fmax", FMAX),
         )
 
     def _usual_tolerance(self) -> float:
-        if isinstance(self.space, Stacking):
+        if isinstance(self.space, Stacking | FlexibleStacking):
             return FAULT_TOLERANCE * self.space.fault_unit
         if self.explores:
             return BARRIER_TOLERANCE
@@ -61,7 +65,12 @@ class Problem:
         if given["vary"] == "crystal":
             options |= {"pressure": given["pressure"], "bounds": given["bounds"]}
             return CrystalParameters(host, **options)
-        options["relax"] = given["relax"]
+        if given["vary"] == "hop":
+            return Hop(host, self._inputs / given["final"])
+        if given["vary"] == "vacancy":
+            site = given["vacancy"]
+            return Vacancy(host, int(site) if site.isdecimal() else site, **options)
+        options |= {"relax": given["relax"], "flexible": given.get("flexible", False)}
         if given["vary"] == "stacking":
             return Stacking(host, cut=self._cut(), gap=given["gap"] or None, **options)
         kind = Adsorption if given["vary"] == "adsorbate" else Interstitial

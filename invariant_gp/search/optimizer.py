@@ -7,16 +7,20 @@ from typing import Any
 import numpy as np
 import torch
 
+from invariant_gp.models.atomic import AtomicGP
 from invariant_gp.models.base import Predictor
 from invariant_gp.models.training.evidence import SMALL
 from invariant_gp.search import checks
 from invariant_gp.search.acquisition import ACQUISITIONS, Acquisition
+from invariant_gp.search.flexible.barriers import Faults, Saddles
+from invariant_gp.search.flexible.relaxation import Relaxation
 from invariant_gp.search.goals import Goal, Passes, Survey, TamedMinimum
 from invariant_gp.search.proposals import PENDING_GAP
 from invariant_gp.search.record import Record
 from invariant_gp.search.refinement import Refinement
 from invariant_gp.search.result import Result
 from invariant_gp.spaces.atoms.crystal import CrystalParameters
+from invariant_gp.spaces.atoms.flexible.fault import FlexibleStacking
 from invariant_gp.spaces.evaluations import Evaluation
 from invariant_gp.spaces.parameters import Parameter
 from invariant_gp.spaces.space import Point, Space, as_space
@@ -24,8 +28,10 @@ from invariant_gp.support.isolation import quiet_numerics, with_autograd
 from invariant_gp.support.jobs import attempt
 from invariant_gp.symmetry.group import CrystalGroup
 
+FMAX = 0.05  # eV/Å, as in ASE
 BATCH = 3  # a baseline's model is trained for each batch, which costs more than its calculations
 BATCHES_PER_COORDINATE, MORE_BATCHES = 2, 4
+FLEXIBLE_ROUNDS, BASELINE_TOLERANCE = 30, 0.025  # calculations, and eV
 
 
 class Optimizer:
@@ -49,6 +55,7 @@ class Optimizer:
             one from. The search starts at its optimum, learns its weight, and drops a useless one.
         check_symmetry: After the first points, propose two symmetry images of one of them, and
             warn if their values contradict the group.
+        fmax: In a flexible space, the largest force on a structure that counts as relaxed, in eV/Å.
     """
 
     _converged: bool | None  # None until it is asked for
@@ -65,6 +72,7 @@ class Optimizer:
         tolerance: float | None = None,
         baseline: Any = None,
         check_symmetry: bool = False,
+        fmax: float = FMAX,
     ) -> None:
         if not callable(acquisition) and acquisition not in ACQUISITIONS:
             raise ValueError(
@@ -77,6 +85,8 @@ class Optimizer:
             )
         self.space = as_space(space)
         explores = acquisition == "explore"
+        if self.space.is_flexible:
+            _check_flexible(self.space, maximize, acquisition, check_symmetry, baseline, fmax)
         if baseline is not None and not isinstance(baseline, Predictor):
             options = {"seed": seed, "maximize": maximize, "feasible": feasible}
             aim = "explore" if explores else "logei"
@@ -92,6 +102,8 @@ class Optimizer:
             baseline=baseline,
             num_initial=None if num_initial is None else max(num_initial, 1),
             checks_symmetry=check_symmetry,
+            tolerance=tolerance,
+            fmax=fmax,
             told=self.space.encoded([]),
         )
         self._take_up(record)
@@ -181,16 +193,41 @@ class Optimizer:
 
 def learn_baseline(cheap: Any, space: Space, **options: Any) -> Any:
     """Search a cheap objective as the expensive one will be, and give the model of it."""
+    rounds, batch = BATCHES_PER_COORDINATE * space.dim + MORE_BATCHES, BATCH
+    if space.is_flexible:
+        rounds, batch, options = FLEXIBLE_ROUNDS, 1, options | {"tolerance": BASELINE_TOLERANCE}
     job, optimizer = space.job(cheap, parallel=False), Optimizer(space, **options)
-    for _ in range(BATCHES_PER_COORDINATE * space.dim + MORE_BATCHES):
-        for point in optimizer.ask(BATCH):
+    for _ in range(rounds):
+        for point in optimizer.ask(batch):
             optimizer.record(space.interpret(point, attempt(job, space.argument(point))))
-        if math.isnan(optimizer.best_value):
+        if math.isnan(optimizer.best_value) or optimizer.converged:
             break
     return optimizer.model
 
 
+def _check_flexible(
+    space: Space, maximize: bool, acquisition: Any, checks: bool, baseline: Any, fmax: float
+) -> None:
+    if maximize or checks or acquisition not in ("logei", "explore"):
+        raise ValueError(
+            "A flexible search relaxes on its model, so it takes no maximize, check_symmetry or "
+            "acquisition. Leave those out."
+        )
+    if not fmax > 0:
+        raise ValueError(f"fmax must be a positive force, in eV/Å; got {fmax}.")
+    is_own = isinstance(baseline, AtomicGP) and baseline.is_on(space.features)  # type: ignore[attr-defined]
+    if isinstance(baseline, Predictor) and not is_own:
+        raise ValueError(
+            "The baseline of a flexible search is a calculator, or the model of a flexible search "
+            "of the same atoms and cell."
+        )
+
+
 def _kind_of_goal(space: Space, explores: bool, baseline: Any) -> type[Goal]:
+    if isinstance(space, FlexibleStacking):
+        return Faults
+    if space.is_flexible:
+        return Saddles if explores else Relaxation
     if explores:
         return Passes if space.builds_atoms else Survey
     if isinstance(space, CrystalParameters) and len(space.starts):

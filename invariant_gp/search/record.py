@@ -20,6 +20,7 @@ class Record:
     Attributes:
         sign: -1 if the search maximises, else 1.
         baseline: A model of a cheap approximation, or None.
+        fmax: The largest force, in eV/Å, on a structure that counts as relaxed.
         told: The encoded points `n x D` of the `evaluations`.
     """
 
@@ -30,6 +31,8 @@ class Record:
     baseline: Any
     num_initial: int | None
     checks_symmetry: bool
+    tolerance: float | None
+    fmax: float
     told: Tensor
     evaluations: tuple[Evaluation, ...] = ()
 

@@ -1,8 +1,10 @@
 """What a search has found."""
 
+import logging
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,16 +12,21 @@ import pandas as pd
 import torch
 from ase import Atoms
 
+from invariant_gp.codes.inputs import write_band
 from invariant_gp.errors import BoundWarning
 from invariant_gp.landscapes.landscape import Landscape
 from invariant_gp.models.dense import InvariantGP
 from invariant_gp.search.surrogates import score_model, value_model
 from invariant_gp.spaces.evaluations import Evaluation, require_a_value
 from invariant_gp.spaces.space import Point, Space
+from invariant_gp.support.files import PathLike
 
 NEAR = 0.1  # in the units of `Space.distance`: a calculation this near can confirm a minimum
 AGREEING, AGREEING_EV = 0.02, 0.025  # how closely it must agree: of the usual range, or in eV
 OUTLIER = 20  # a value so many times farther from the best than is usual spoils a plain model
+STRAINED = 0.1  # eV/Å on a rigid host: twice what a relaxation leaves
+
+logger = logging.getLogger("invariant_gp")
 
 
 class Result:
@@ -49,9 +56,7 @@ class Result:
         self._sign, self._baseline = -1 if maximize else 1, baseline
         self._successes = [e for e in evaluations if e.ok]
         ranked = sorted(self._successes, key=lambda e: self._sign * e.value)
-        self._best = next(filter(self._allows, ranked), ranked[0])
-        self.x: Point = space.unflatten(self._best.point.copy())
-        self.fun: float = self._best.value
+        self._choose(next(filter(self._allows, ranked), ranked[0]))
         self.converged, self.calls = converged, sum(e.calls for e in evaluations)
         if warns and (touched := space.bounds_touched(space.encode(self.x))):
             warnings.warn(
@@ -59,9 +64,36 @@ class Result:
                 BoundWarning,
                 stacklevel=6,
             )
+        if self.is_rigid and (force := self._of_atoms("host_force")(self._best)) > STRAINED:
+            logger.warning(
+                "The host is rigid, and at the best point its free atoms feel forces of up to %.2f "
+                "eV/Å. Relaxing them may change the answer: use flexible=True, or --flexible.",
+                force,
+            )
 
     def __repr__(self) -> str:
-        return f"Result(x={self.x!r}, fun={self.fun:.6g}, evaluations={len(self._evaluations)})"
+        count, rigid = len(self._evaluations), ", rigid host" * self.is_rigid
+        return f"Result(x={self.x!r}, fun={self.fun:.6g}, evaluations={count}{rigid})"
+
+    def _choose(self, best: Evaluation) -> None:
+        self._best, self.fun = best, best.value
+        self.x: Point = self.space.unflatten(best.point.copy())
+
+    @property
+    def is_rigid(self) -> bool:
+        """Whether a host was held as it was given, which a published structure's is not."""
+        return getattr(self.space, "is_rigid", False)
+
+    def write_paths(self, folder: PathLike) -> list[Path]:
+        """Write each of the `paths` as `hop-0.extxyz`, and as VASP's `hop-0/00/POSCAR` and so on.
+
+        Files that are there already stay as they are.
+        """
+        return [
+            written
+            for row, path in enumerate(self.paths)
+            for written in write_band(path, Path(folder) / f"hop-{row}")
+        ]
 
     def _allows(self, evaluation: Evaluation) -> bool:
         if not self.space.contains(self.space.encoded([evaluation])):

@@ -46,6 +46,7 @@ class Space:
     """
 
     builds_atoms = False
+    is_flexible = False  # whether a point is the position of every atom
     diffuses = False  # whether the site is that of a guest, which travels by hops
 
     def __init__(self, **parameters: Parameter | CrystalGroup) -> None:

@@ -57,7 +57,7 @@ def test_real_outputs_that_claim_to_have_converged(real_data, name):
         igp.read_output(real_data / name)
 
 
-@pytest.mark.filterwarnings("ignore:FHI-aims IO is moving", "ignore:.*castep file contains")
+@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", ["aims/relax.out", "castep/md.castep", "vasp/OUTCAR_example_1"])
 def test_ases_own_examples(name):
     if not (ASE_FILES / name).exists():

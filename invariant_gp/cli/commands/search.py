@@ -17,13 +17,14 @@ from invariant_gp.running import glance
 from invariant_gp.running.settings import SETTINGS
 from invariant_gp.support.files import exclusive
 
-KINDS = "adsorbate", "interstitial", "stacking", "crystal"
+KINDS = "adsorbate", "interstitial", "vacancy", "hop", "stacking", "crystal"
 # Each of these options goes with some kinds of search only.
 KINDS_OF_OPTION = {
     "gap": ["stacking"],
     "cut": ["stacking"],
     "pressure": ["crystal"],
     "bound": ["crystal"],
+    "flexible": ["adsorbate", "interstitial", "stacking", "vacancy", "hop"],
     "relax": ["adsorbate", "interstitial", "stacking"],
 }
 
@@ -34,6 +35,10 @@ def search(
         str | None, Option(help="Place this on the slab: an element, a small molecule, or a file.")
     ] = None,
     interstitial: Annotated[str | None, Option(help="Place this element in the host.")] = None,
+    vacancy: Annotated[
+        str | None, Option(help="Take an atom out of the host: an element, or an index from 0.")
+    ] = None,
+    hop: Annotated[Path | None, Option(help="The other end of a move, as for NEB.")] = None,
     stacking: Annotated[bool, Option("--stacking", help="Slide the slab's upper half.")] = False,
     crystal: Annotated[
         bool, Option("--crystal", help="Vary the free lattice and Wyckoff parameters.")
@@ -71,7 +76,13 @@ def search(
     start: Annotated[
         Path | None, Option(help="A trajectory or ASE database of finished calculations.")
     ] = None,
-    relax: Annotated[bool, Option("--relax", help="The free atoms relax at each point.")] = False,
+    flexible: Annotated[
+        bool, Option("--flexible", help="All free atoms relax, from single-point calculations.")
+    ] = False,
+    fmax: Annotated[
+        float | None, Option(help="The largest force on a relaxed structure. [default: 0.05]")
+    ] = None,
+    relax: Annotated[bool, Option("--relax", help="Your code relaxes each point.")] = False,
     gap: Annotated[bool, Option("--gap", help="Search a stacking's gap too.")] = False,
     cut: Annotated[float | None, Option(help="The height above which a stacking slides.")] = None,
     pressure: Annotated[float, Option(help="On a crystal, in GPa.")] = 0.0,
@@ -91,7 +102,7 @@ def search(
     with _working_in(folder):
         glance.forget(folder)
         choices = {"format": file_format, "explore": explore or None, "template": template}
-        choices |= {"tolerance": tolerance, "seed": seed}  # type: ignore[dict-item]
+        choices |= {"tolerance": tolerance, "fmax": fmax, "seed": seed}  # type: ignore[dict-item]
         campaign = cli.searching.open_campaign(
             folder, _problem(options), _files(options), for_others=not calculator, **choices
         )
@@ -117,8 +128,9 @@ def _check(options: Namespace) -> None:
             raise ValueError(f"--{name} goes with --{' or --'.join(allowed)} only.")
     if sum(map(bool, [options.calculator, options.run, options.submit])) > 1:
         raise ValueError("Give only one of --calculator, --run and --submit.")
-    if not options.structure.is_file():
-        raise FileNotFoundError(f"There is no file {options.structure}.")
+    for path in _files(options).values():
+        if not path.is_file():
+            raise FileNotFoundError(f"There is no file {path}.")
 
 
 def _problem(options: Namespace) -> dict[str, Any]:
@@ -126,13 +138,18 @@ def _problem(options: Namespace) -> dict[str, Any]:
     bounds = dict(map(cli.arguments.bound_from, options.bound or []))
     problem = {"vary": _kinds(options)[0], "guest": options.adsorbate or options.interstitial}
     problem["bounds"] = {name: list(ends) for name, ends in bounds.items()}
-    names = "relax", "gap", "cut", "pressure", "symprec"
+    names = "flexible", "vacancy", "relax", "gap", "cut", "pressure", "symprec"
     return problem | {name: getattr(options, name) for name in names}
 
 
 def _files(options: Namespace) -> dict[str, Path]:
     guest = Path(options.adsorbate or options.interstitial or "")
-    return {"structure": options.structure} | ({"guest": guest} if guest.is_file() else {})
+    files = {
+        "structure": options.structure,
+        "guest": guest.is_file() and guest,
+        "final": options.hop,
+    }
+    return {role: path for role, path in files.items() if path}
 
 
 def _request(options: Namespace) -> str:

@@ -6,6 +6,7 @@ import torch
 from botorch.models.transforms import Standardize
 
 from invariant_gp.errors import FileFormatError
+from invariant_gp.models.atomic import AtomicGP
 from invariant_gp.models.dense import InvariantGP
 from invariant_gp.models.fourier import FourierGP
 from invariant_gp.models.saving.archive import pack, unpack
@@ -17,12 +18,12 @@ from invariant_gp.support.isolation import with_autograd
 
 
 @with_autograd()
-def save(model: InvariantGP | FourierGP, path: PathLike) -> None:
+def save(model: InvariantGP | FourierGP | AtomicGP, path: PathLike) -> None:
     """Write a model, with its group, anchors, hyperparameters and data, to one file, atomically.
 
     Models with modules or transforms of your own are refused: keep their `state_dict` instead.
     """
-    if not isinstance(model, InvariantGP | FourierGP) or model.batch_shape:
+    if not isinstance(model, InvariantGP | FourierGP | AtomicGP) or model.batch_shape:
         raise _unsupported("is a batch of models, or of another class")
     if isinstance(model, InvariantGP) and not _has_default_transforms(model):
         raise _unsupported("has transforms of its own")
@@ -38,7 +39,7 @@ def save(model: InvariantGP | FourierGP, path: PathLike) -> None:
 
 
 @with_autograd()
-def load(path: PathLike) -> InvariantGP | FourierGP:
+def load(path: PathLike) -> InvariantGP | FourierGP | AtomicGP:
     """Read a model that `save` wrote, in float64. No code in the file is ever run."""
     with open(path, "rb") as file:
         try:
@@ -56,9 +57,13 @@ def _has_default_transforms(model: InvariantGP) -> bool:
     return standardizes and not hasattr(model, "input_transform")
 
 
-def _predict_alike(model: InvariantGP | FourierGP, copy: InvariantGP | FourierGP) -> bool:
+def _predict_alike(
+    model: InvariantGP | FourierGP | AtomicGP, copy: InvariantGP | FourierGP | AtomicGP
+) -> bool:
     x = sobol(8, model.input_dim).to(model._like)
-    if isinstance(model, InvariantGP):  # stay near the data, where every column makes sense
+    if isinstance(
+        model, InvariantGP | AtomicGP
+    ):  # stay near the data, where every column makes sense
         x = model.train_inputs[0].flatten(0, -2)[0] + x * torch.linspace(0, 0.3, 8)[:, None].to(x)
     pairs = zip(copy.predict(x), model.predict(x), strict=True)
     return all(torch.allclose(a, b, rtol=1e-5, atol=1e-6 * float(b.abs().max())) for a, b in pairs)

@@ -8,6 +8,7 @@ from torch import nn
 
 from invariant_gp.models.saving.archive import Arrays, Header, prefixed, under
 from invariant_gp.representations.embedding import OrbifoldEmbedding
+from invariant_gp.representations.environments import Environments
 from invariant_gp.representations.fourier import FourierBasis
 from invariant_gp.representations.maps import Column, FourierMap, JointEmbedding
 from invariant_gp.representations.pairs import PairFeatures
@@ -23,6 +24,7 @@ from invariant_gp.symmetry.group import CrystalGroup
 GROUP_TABLES = "rotations", "translations", "cell"
 MAPS: list[type[nn.Module]] = [
     Column,
+    Environments,
     FourierBasis,
     FourierMap,
     JointEmbedding,

@@ -8,6 +8,7 @@ from torch import nn
 from invariant_gp.kernels.base import Slopes
 from invariant_gp.kernels.conditioned import ConditionedKernel
 from invariant_gp.kernels.matern import Units
+from invariant_gp.models.atomic import AtomicGP
 from invariant_gp.models.baseline import Baseline
 from invariant_gp.models.dense import InvariantGP
 from invariant_gp.models.dense.defaults import Recipe
@@ -26,8 +27,10 @@ class Mismatch(ValueError):
     """The state is not that of the model which the header describes."""
 
 
-def describe(model: InvariantGP | FourierGP) -> tuple[Header, Arrays]:
+def describe(model: InvariantGP | FourierGP | AtomicGP) -> tuple[Header, Arrays]:
     """All that `assemble` needs."""
+    if isinstance(model, AtomicGP):
+        return _describe_atomic(model)
     group, arrays = maps.describe_group(model.group)
     header: Header = {"metadata": model.metadata, "group": group}
     header |= {"kernel": model.kernel_name, "nu": str(model.nu)}
@@ -35,12 +38,12 @@ def describe(model: InvariantGP | FourierGP) -> tuple[Header, Arrays]:
     return header | own, arrays | prefixed("state", _state(model)) | prefixed("data", data)
 
 
-def assemble(header: Header, arrays: Arrays) -> InvariantGP | FourierGP:
+def assemble(header: Header, arrays: Arrays) -> Any:
     """The model, from a file of any format version."""
     group = maps.assemble_group(header["group"], arrays)
     state, data = under("state", arrays), under("data", arrays)
-    build = _assemble_fourier if header["model"] == "fourier" else _assemble_dense
-    model = build(header, group, state, data)
+    builders = {"fourier": _assemble_fourier, "dense": _assemble_dense, "atomic": _assemble_atomic}
+    model: Any = builders[header["model"]](header, group, state, data)
     if {name for name in state.keys() ^ _state(model).keys() if not name.endswith(".spreads")}:
         raise Mismatch("its parameters do not match its header")
     nn.Module.load_state_dict(model, state, strict=False)
@@ -55,6 +58,23 @@ def _state(model: nn.Module) -> Arrays:
         if isinstance(module, Tables | Units):
             state |= dict(module.named_buffers(prefix, recurse=False))
     return state
+
+
+def _describe_atomic(model: AtomicGP) -> tuple[Header, Arrays]:
+    header: Header = {"model": "atomic", "metadata": model.metadata, "group": None}
+    header["maps"] = {"covar_module.features": maps.describe_map(model.covar_module.features)}
+    data = {"X": model.train_inputs[0], "Y": model.train_targets, "gradients": model.gradients}
+    if model.baseline is not None:
+        header["baseline"], arrays = describe(model.baseline)
+        data |= prefixed("baseline", arrays)
+    return header, prefixed("state", _state(model)) | prefixed("data", data)
+
+
+def _assemble_atomic(header: Header, group: Any, state: Arrays, data: Arrays) -> AtomicGP:
+    ((path, entry),) = header["maps"].items()
+    features = maps.assemble_map(entry, under(path, state), group)
+    cheap = header.get("baseline") and assemble(header["baseline"], under("baseline", data))
+    return AtomicGP(data["X"], data["Y"], data["gradients"], features, cheap)
 
 
 def _describe_fourier(model: FourierGP) -> tuple[Header, Arrays]:

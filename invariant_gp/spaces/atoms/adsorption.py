@@ -12,6 +12,7 @@ from torch import Tensor
 from invariant_gp.representations.maps import JointEmbedding, harmonic_map
 from invariant_gp.representations.pairs import BOND_CUTOFF, image_shifts
 from invariant_gp.representations.placements import Moments, SurfacePlacement, turned
+from invariant_gp.spaces.atoms.flexible.guest import FlexibleGuest
 from invariant_gp.spaces.atoms.guests import (
     DISTANCE_UNIT,
     GuestSpace,
@@ -50,6 +51,8 @@ class Adsorption(GuestSpace):
     Args:
         slab: The cell to calculate in: a path, `Atoms` or a pymatgen structure.
         adsorbate: An element's symbol, or a structure that moves as a rigid body.
+        flexible: Every atom moves that the constraints leave free, and a point is the `N x 3`
+            positions of all. Each evaluation is one single-point calculation.
         relax: Relax the slab's free atoms at each point, with the adsorbate held. Without
             constraints the slab's centre of mass is held too.
         height: The lowest and highest `height`, in place of ones that suit most adsorbates.
@@ -61,6 +64,7 @@ class Adsorption(GuestSpace):
         slab: Any,
         adsorbate: Any,
         *,
+        flexible: bool = False,
         relax: bool = False,
         height: tuple[float, float] | None = None,
         symprec: float = SYMPREC,
@@ -79,6 +83,9 @@ class Adsorption(GuestSpace):
         turning = {"orientation": Orientation(self._body)} if self._body.size else {}
         super().__init__(site=self.group, height=heights, **turning)
         self._announce()
+
+    def _made_flexible(self) -> FlexibleGuest:
+        return FlexibleGuest(self)
 
     def _place(self, upright: Atoms, group: CrystalGroup) -> None:
         positions = upright.cell.scaled_positions(upright.positions)

@@ -8,6 +8,7 @@ from ase import Atoms
 from torch import Tensor
 
 from invariant_gp.representations.pairs import probe_placement
+from invariant_gp.spaces.atoms.flexible.guest import FlexibleGuest
 from invariant_gp.spaces.atoms.guests import (
     DISTANCE_UNIT,
     GuestSpace,
@@ -36,6 +37,8 @@ class Interstitial(GuestSpace):
     Args:
         host: The cell to calculate in, usually a supercell: a path, `Atoms` or a `Structure`.
         guest: An element's symbol, or `Atoms` of one atom.
+        flexible: Every atom moves that the constraints leave free, and a point is the `N x 3`
+            positions of all. Each evaluation is one single-point calculation.
         relax: Relax the host's free atoms at each point, with the guest held. Without constraints
             the host's centre of mass is held too.
         symprec: How far an atom may be from its symmetric position, in angstroms.
@@ -44,7 +47,13 @@ class Interstitial(GuestSpace):
     _is_bare = True
 
     def __init__(
-        self, host: Any, guest: Any, *, relax: bool = False, symprec: float = SYMPREC
+        self,
+        host: Any,
+        guest: Any,
+        *,
+        flexible: bool = False,
+        relax: bool = False,
+        symprec: float = SYMPREC,
     ) -> None:
         self._settle(host_atoms(host, 3), guest_atoms(guest), relax)
         if len(self.guest) != 1:
@@ -67,6 +76,9 @@ class Interstitial(GuestSpace):
             self._pair_up(*pairing, contact_lengths)
         self._closest = min(CLOSEST, TIGHTEST_PASS * float(self.pairs.clearance(trials).max()))
         self._announce()
+
+    def _made_flexible(self) -> FlexibleGuest:
+        return FlexibleGuest(self)
 
     @property
     def starts(self) -> Tensor:

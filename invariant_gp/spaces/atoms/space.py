@@ -55,9 +55,27 @@ class AtomicSpace(Space):
     _template: Atoms  # all atoms in their order, with their constraints, moments and tags
     _closest = CLOSEST
     _pressure = 0.0  # eV per cubic angstrom
-    _varies_cell = False
+    _varies_cell = _is_quiet = False
     _missing: frozenset[str] = frozenset()  # the results whose absence has been mentioned
     _is_bare = False  # whether a point is the one parameter's value, and not a dict
+
+    def __new__(cls, *args: Any, flexible: bool = False, **options: Any) -> Any:
+        """With `flexible=True`, the space over all atoms that grows from this rigid one."""
+        if not flexible:
+            return super().__new__(cls)
+        if options.get("relax"):
+            raise ValueError(
+                "Give either flexible=True, which relaxes on the model between single-point "
+                "calculations, or relax=True, which relaxes each point with the calculator."
+            )
+        rigid = super().__new__(cls)
+        rigid._is_quiet = True
+        # A relaxing host's group is the one that respects its constraints.
+        rigid.__init__(*args, **options | {"relax": True})  # type: ignore[misc]
+        return rigid._made_flexible()
+
+    def _made_flexible(self) -> "AtomicSpace":
+        raise TypeError(f"{type(self).__name__} takes no flexible=True.")
 
     def _geometry(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The Cartesian positions `N x 3` and the cell at one encoded point."""
@@ -77,7 +95,8 @@ class AtomicSpace(Space):
     def _announce(self) -> None:
         if self._is_bare:
             self.columns = [column.split("_")[-1] for column in self.columns]
-        logger.warning("%r", self)
+        if not self._is_quiet:
+            logger.warning("%r", self)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._summary()})"
@@ -177,6 +196,19 @@ class AtomicSpace(Space):
                 raise ValueError(f"Observation {number}: {error}") from None
         return evaluations
 
+    @property
+    def is_rigid(self) -> bool:
+        """Whether there is a host that stays as it was given."""
+        return not (self.relax or self.is_flexible or self._varies_cell)
+
+    def host_force(self, evaluation: Evaluation) -> float:
+        """The largest force that a relaxation of the host would follow, in eV/Å; 0 if unknown."""
+        atoms = self.structure(evaluation)
+        if np.shape(results_of(atoms).get("forces", ())) != (len(atoms), 3):
+            return 0.0
+        atoms.constraints = [*atoms.constraints, *self.holding()]
+        return float(np.linalg.norm(atoms.get_forces(), axis=1).max())
+
     def misplacement(self, first: Point, second: Point) -> float:
         """The most that an atom or a cell vector differs between two points, in angstroms."""
         a, b = self.atoms(first), self.atoms(second)
@@ -197,13 +229,15 @@ class AtomicSpace(Space):
                 break
         return clear[:count]
 
-    @torch.no_grad()
     def likely(self, count: int, seed: int) -> Tensor:
         """The points at which bonds have about their usual lengths."""
+        return self.ranked_sample(count, seed)[: 1 + int(LIKELY_SHARE * count)]
+
+    @torch.no_grad()
+    def ranked_sample(self, count: int, seed: int) -> Tensor:
+        """A `clear_sample`, with the lowest expected energy first."""
         x = self.clear_sample(count, seed)
-        return (
-            x[self._expected.shift(x).argsort()[: 1 + int(LIKELY_SHARE * count)]] if len(x) else x
-        )
+        return x[self._expected.shift(x).argsort()] if len(x) else x
 
     def describe(self, x: Tensor) -> pd.DataFrame:
         """Also each point's `atoms`."""
@@ -300,7 +334,9 @@ class AtomicSpace(Space):
         )
         if gaps.max() > SAME_STRUCTURE:
             hint = (
-                "" if self.relax or self._varies_cell else " If the host relaxed, use relax=True."
+                ""
+                if self.relax or self._varies_cell
+                else " If the host relaxed, use flexible=True or relax=True."
             )
             raise ValueError(
                 f"The structure is not in this space: atom {gaps.argmax()} is {gaps.max():.3g} "

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from invariant_gp.representations.pairs import BOND_CUTOFF, PairFeatures, image_shifts
 from invariant_gp.representations.placements import Placement
+from invariant_gp.spaces.atoms.flexible.fault import FlexibleStacking
 from invariant_gp.spaces.atoms.hosts import (
     SYMPREC,
     bond_lengths,
@@ -54,6 +55,8 @@ class Stacking(AtomicSpace):
             widest spacing near the middle.
         gap: The distance between the halves in angstroms: one number, `(low, high)` to search it,
             or True to search a usual range. By default it stays as given.
+        flexible: The free atoms relax along the normal, on a model over all of them. Each
+            evaluation is one single-point calculation, and a point is the `N x 3` positions.
         relax: Relax the free atoms along the normal at each point, which relaxes the gap too.
         symprec: How far an atom may be from its symmetric position, in angstroms.
     """
@@ -65,6 +68,7 @@ class Stacking(AtomicSpace):
         *,
         cut: float | None = None,
         gap: float | tuple[float, float] | bool | None = None,
+        flexible: bool = False,
         relax: bool = False,
         symprec: float = SYMPREC,
     ) -> None:
@@ -97,6 +101,9 @@ class Stacking(AtomicSpace):
         if not gap:
             self._closest = RIGID_CLOSEST
         self._announce()
+
+    def _made_flexible(self) -> FlexibleStacking:
+        return FlexibleStacking(self, int(self._slides.argmax()))
 
     def _pair_up(self, lower: Half, upper: Half, cell: np.ndarray) -> None:
         """Pair the atoms across the cut, in the smallest cell that both halves repeat with."""

@@ -1,0 +1,69 @@
+"""The picture of a flexible search."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from ase import Atoms
+from ase.data import covalent_radii
+from ase.data.colors import jmol_colors
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle
+from scipy.interpolate import PchipInterpolator
+
+from invariant_gp.plotting.scores import plot_progress
+
+BALL = 0.75  # of an atom's covalent radius
+
+
+def draw_relaxed(figure: Figure, result: Any) -> Figure:
+    """The best structure from above, beside the hops if they were explored, or else the progress."""
+    left, right = figure.subplots(1, 2)
+    draw_structure(left, result.atoms, result.space.host_size)
+    left.set_title(f"the best structure, {result.fun:.3f} eV", size="medium")
+    if result.is_explored and len(result.barriers):
+        _draw_hops(right, result)
+    else:
+        plot_progress(result.history, right, label="energy (eV)")
+    return figure
+
+
+def draw_structure(ax: Any, atoms: Atoms, host_size: int) -> None:
+    """Atoms seen along the normal of a and b: the deeper the paler, and any guest outlined."""
+    atoms = atoms.copy()
+    if atoms.cell.rank == 3:
+        atoms.set_cell(atoms.cell.standard_form()[0], scale_atoms=True)
+        atoms.wrap(pbc=atoms.pbc & [True, True, False])
+    heights = atoms.positions[:, 2]
+    depths = (heights.max() - heights) / (np.ptp(heights) or 1)
+    for i in np.lexsort([heights, np.arange(len(atoms)) >= host_size]):
+        number, is_guest = atoms.numbers[i], i >= host_size
+        colour = jmol_colors[number] + (1 - jmol_colors[number]) * 0.8 * depths[i] * (not is_guest)
+        edge = {"ec": "black", "lw": 1.5} if is_guest else {"ec": "0.5", "lw": 0.5}
+        ax.add_patch(
+            Circle(atoms.positions[i, :2], BALL * covalent_radii[number], fc=colour, **edge)
+        )
+    corners = np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0, 0]]) @ atoms.cell[:2, :2]
+    ax.plot(*corners.T, color="0.4", lw=0.8, ls=":")
+    ax.autoscale_view()
+    ax.set(aspect="equal", xlabel="x (Å)", ylabel="y (Å)")
+
+
+def _draw_hops(ax: Any, result: Any) -> None:
+    paths = [result.space.as_inputs([atoms.positions for atoms in path]) for path in result.paths]
+    starts = torch.stack([path[0] for path in paths])
+    lowest = starts[result.model.predict(starts)[0].argmin()]
+    for path, hop in zip(paths, result.barriers.itertuples(), strict=True):
+        lengths = np.append(0, (path.diff(dim=0).norm(dim=1) + 1e-9).cumsum(0))
+        along = np.linspace(0, lengths[-1], 60)
+        mean, std = (
+            PchipInterpolator(lengths, y)(along) for y in result.model.differences(path, lowest)
+        )
+        label = f"{hop.Index}: {hop.barrier:.3f} eV" + ", predicted" * (not hop.confirmed)
+        (line,) = ax.plot(along, mean, ls="-" if hop.confirmed else "--", label=label)
+        ax.fill_between(
+            along, mean - 1.96 * std, mean + 1.96 * std, color=line.get_color(), alpha=0.15, lw=0
+        )
+    ax.set(xlabel="distance along the path (Å)", ylabel="energy above the lowest start (eV)")
+    ax.set_title("the distinct hops, with their 95% bands", size="medium")
+    ax.legend(frameon=False, fontsize="small")

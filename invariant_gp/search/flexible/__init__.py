@@ -1,0 +1,1 @@
+"""The goals of flexible spaces, and what they find."""

@@ -1,0 +1,1 @@
+"""Spaces in which every free atom moves."""

@@ -1,0 +1,153 @@
+"""An adsorbate or an interstitial in a host that relaxes."""
+
+from collections import Counter
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from ase import Atoms
+from ase.neighborlist import neighbor_list
+from torch import Tensor
+
+from invariant_gp.representations.embedding import OrbifoldEmbedding
+from invariant_gp.spaces.atoms.flexible.sites import SiteSpace
+from invariant_gp.spaces.atoms.guests import NEIGHBOUR, GuestSpace
+from invariant_gp.spaces.atoms.hosts import bond_lengths
+from invariant_gp.spaces.atoms.molecules import bond_tree, made_whole
+
+SITES, MOLECULE_SITES = 16, 28  # starts; a molecule has orientations as well
+APART = 0.3  # of the rigid space's `distance`: nearer starts would slide into one minimum
+LOW_SHARE = 0.2  # of the rigid space, where expected potentials are lowest
+BOND = 1.2  # bond lengths, within which two atoms are bonded
+MOST_BONDS, MOST_NEIGHBOURS = 3, 4  # distinct bonds to try; of an atom whose bonds can give way
+SPLITS = np.array([[1, 1, 0], [0, 0, 1], [1, 1, 1]])
+
+
+class FlexibleGuest(SiteSpace):
+    """What `Adsorption` and `Interstitial` give with `flexible=True`.
+
+    Attributes:
+        rigid: The rigid space, whose points `atoms` takes as well.
+    """
+
+    def __init__(self, rigid: GuestSpace) -> None:
+        self.rigid, self.host, self.guest = rigid, rigid.host, rigid.guest
+        self._tree = bond_tree(self.guest)
+        template = rigid.atoms(rigid.decode(rigid.sample(1, seed=0)[0]))
+        super().__init__(template, len(self.host), rigid.group)
+        for tie in self._ties:  # some take their lengths from the first atoms that they see
+            tie.adjust_positions(template, template.positions.copy())
+        self._announce()
+
+    def __repr__(self) -> str:
+        return f"{repr(self.rigid)[:-1]}, flexible)"
+
+    @cached_property
+    def bonds(self) -> np.ndarray:  # type: ignore[override]
+        """`k x 3`: the two atoms and the length of each bond within a molecule."""
+        lengths, numbers = self.guest.get_all_distances(), self.guest.numbers
+        pairs = np.argwhere(
+            np.triu(lengths < BOND * bond_lengths(numbers[:, None], numbers) + 0.1, 1)
+        )
+        return np.column_stack([pairs + self.host_size, lengths[tuple(pairs.T)]])
+
+    @cached_property
+    def _to_site(self) -> Tensor:
+        shares = torch.arange(len(self._template)).ge(self.host_size).double() / len(self.guest)
+        return torch.kron(shares[:, None], self.frame.inverse()[:, : self.group.dim].contiguous())
+
+    def _site_map(self) -> tuple[Any, ...]:
+        return OrbifoldEmbedding(self.group), self._to_site.numpy()
+
+    def site_of(self, x: Tensor) -> Tensor:
+        """The fractional sites `n x d` of the guest's centre."""
+        return x @ self._to_site
+
+    def hopped(self, start: Tensor, end: Tensor, operation: int, site: Tensor) -> Tensor:
+        """The point `start`, once its guest is like that of `end` under an operation, at a site."""
+        moved = start.clone()
+        guest = moved.view(-1, 3)[self.host_size :]
+        guest[:] = self.image(end.view(-1, 3)[self.host_size :], [operation])[0]
+        guest += (site - self.site_of(moved)) @ self.frame[: self.group.dim]
+        return moved
+
+    @cached_property
+    def starts(self) -> Tensor:  # type: ignore[override]
+        """Likely sites that lie apart; and in a crystal, places that the host must first open."""
+        rigid, most = self.rigid, SITES if len(self.guest) == 1 else MOLECULE_SITES
+        trials = torch.cat(
+            [rigid.ranked_sample(1024, seed=0)[: int(1024 * LOW_SHARE)], rigid.starts]
+        )
+        chosen, gaps = [0], rigid.distance(trials[:1], trials)[0]
+        while len(chosen) < most and gaps.max() > APART:
+            chosen.append(int(gaps.argmax()))
+            gaps = gaps.minimum(rigid.distance(trials[chosen[-1:]], trials)[0])
+        sites = torch.stack(
+            [self.encode(rigid.atoms(rigid.decode(x)).positions) for x in trials[sorted(chosen)]]
+        )
+        return torch.cat([sites, self._crowded(sites[0])]) if self.group.dim == 3 else sites
+
+    def _crowded(self, base: Tensor) -> Tensor:
+        """The guest in the middle of a bond, or sharing a place with one of the host's atoms."""
+        host, guest = self.host, self.guest.numbers[0]
+        is_free = self.free.diagonal(0, 1, 2).sum(1)[: len(host)] > 2.5
+        orbits = self.group.orbit_labels(torch.tensor(host.get_scaled_positions()))
+        atoms = [int(i) for i in np.unique(orbits, return_index=True)[1] if is_free[i]]
+        found: list[tuple[np.ndarray, dict[int, np.ndarray]]] = []
+        for atom in atoms[:MOST_BONDS]:
+            vectors = host.get_distances(atom, range(len(host)), mic=True, vector=True)
+            lengths, place = np.linalg.norm(vectors, axis=1), host.positions[atom]
+            usual, wanted = (bond_lengths(z, host.numbers) for z in (host.numbers[atom], guest))
+            bonded = np.flatnonzero((lengths > 0) & (lengths < BOND * usual))
+            if len(bonded) <= MOST_NEIGHBOURS:
+                for other in bonded[np.unique(lengths[bonded].round(2), return_index=True)[1]]:
+                    along = vectors[other] / lengths[other]
+                    push = (
+                        max(0.92 * (wanted[atom] + wanted[other]) - lengths[other], 0) / 2 * along
+                    )
+                    found.append(
+                        (place - push + 0.92 * wanted[atom] * along, {atom: -push, other: push})
+                    )
+            if wanted[atom] > 0.7 * usual[atom]:  # a small guest has room without that
+                for axis in SPLITS / np.linalg.norm(SPLITS, axis=1, keepdims=True):
+                    half = 0.43 * wanted[atom] * axis
+                    found.append((place + half, {atom: -half}))
+        points = base.repeat(len(found), 1)
+        steps = torch.zeros_like(points)
+        for point, step, (site, pushes) in zip(points, steps, found, strict=True):
+            point[-3:] = torch.tensor(site)
+            step.view(-1, 3)[list(pushes)] = torch.tensor(np.array(list(pushes.values())))
+        return self.moved(points, steps) if found else points
+
+    def _describe(self, x: Tensor) -> pd.DataFrame:
+        table = super()._describe(x).assign(neighbours=[self._neighbours(point) for point in x])
+        return table.assign(intact=~self.is_broken(x).numpy()) if len(self.bonds) else table
+
+    def _neighbours(self, x: Tensor) -> str:
+        """The host's atoms that the guest's most tightly bound atom touches, as in `3 Cu`."""
+        first, second, lengths = neighbor_list("ijd", atoms := self._at(x), 5.0)
+        kept = (first >= self.host_size) & (second < self.host_size)
+        if not kept.any():
+            return ""
+        first, second = first[kept], second[kept]
+        stretches = lengths[kept] / bond_lengths(atoms.numbers[first], atoms.numbers[second])
+        touched = second[
+            (first == first[stretches.argmin()]) & (stretches < NEIGHBOUR * stretches.min())
+        ]
+        return ", ".join(
+            f"{n} {symbol}" for symbol, n in sorted(Counter(atoms.symbols[touched]).items())
+        )
+
+    def _locate(self, atoms: Atoms) -> Tensor:
+        x, cell = super()._locate(atoms), self._template.cell
+        guest = x.view(-1, 3)[self.host_size :].numpy()
+        guest[:] = made_whole(guest, self._tree, cell, cell.any(1))
+        return x
+
+    def rigid_point(self, point: Any) -> Any:
+        """A site, or a dict with one, as it is; and None for positions."""
+        is_rigid = "site" in point if isinstance(point, Mapping) else np.shape(point) == (3,)
+        return point if is_rigid else None
