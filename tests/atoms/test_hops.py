@@ -1,0 +1,151 @@
+"""Relaxed barriers and faults. ASE's climbing image and BFGS are the other route."""
+
+import ase.io
+import numpy as np
+import pytest
+import torch
+from ase.build import add_adsorbate, bulk, fcc100, fcc111
+from ase.calculators.emt import EMT
+from ase.constraints import FixAtoms, FixedLine
+from ase.mep import NEB
+from ase.optimize import BFGS
+from ase.spacegroup import crystal
+
+import invariant_gp as igp
+from invariant_gp.landscapes.descents import Surface
+from invariant_gp.landscapes.saddles import downward_directions, off_ridges
+from tests.cli.conftest import run as run
+from tests.helpers import close
+
+
+def relaxed(atoms):
+    atoms = atoms.copy()
+    atoms.calc = EMT()
+    with BFGS(atoms, logfile=None) as optimizer:
+        optimizer.run(0.005)
+    return atoms
+
+
+def by_band(initial, final):
+    images = [relaxed(initial), relaxed(initial), relaxed(final)]
+    band = NEB(images, climb=True, method="improvedtangent")
+    band.interpolate(mic=True, apply_constraint=True)
+    with BFGS(band, logfile=None) as optimizer:
+        optimizer.run(0.005)
+    return images[1].get_potential_energy() - images[0].get_potential_energy()
+
+
+def surface():
+    slab = fcc100("Al", (3, 3, 2), vacuum=6)
+    slab.constraints = [FixAtoms(range(9))]
+    return slab
+
+
+def with_adatom(offset=(0, 0)):
+    slab = surface()
+    add_adsorbate(slab, "Al", 1.8, "hollow", offset)
+    return slab
+
+
+def test_a_vacancy_in_nickel(tmp_path):
+    host = bulk("Ni", cubic=True).repeat(2)
+    result = igp.explore(EMT(), igp.Vacancy(host, "Ni"), 15, tolerance=0.01)
+    initial, final = host[1:], host[1:]
+    final.positions[0] = host.positions[0]
+    assert result.converged
+    assert result.calls <= 6
+    close(result.travel["barrier"].tolist(), by_band(initial, final), 0.005)
+    assert result.barriers["confirmed"].tolist() == [True]
+    close(sorted(np.abs(result.barriers["displacement"][0])), [0, 0.25, 0.25], 1e-3)
+    result.write_paths(tmp_path)
+    top = ase.io.read(tmp_path / "hop-0" / "04" / "POSCAR")
+    close(top.positions, ase.io.read(tmp_path / "hop-0.extxyz", 4).positions, 1e-6)
+    top.calc = EMT()
+    close(top.get_potential_energy(), result.barriers["saddle"][0], 0.005)
+    assert len(igp.plotting.plot_result(result).axes[1].lines) == 1
+
+
+def test_the_group_lists_vacancies_and_hops():
+    sites = [(0, 0, 0), (0.305, 0.305, 0)]
+    rutile = crystal("TiO", sites, spacegroup=136, cellpar=[4.6, 4.6, 2.96, 90, 90, 90])
+    for host, site, hops in (
+        (rutile.repeat((2, 2, 3)), "O", 3),
+        (bulk("Mg").repeat((3, 3, 2)), 5, 2),
+    ):
+        space = igp.Vacancy(host, site)
+        assert (len(space.starts), len(space.hops(space.starts))) == (1, hops)
+    with pytest.raises(ValueError, match="no free atom of 'N'"):
+        igp.Vacancy(rutile, "N")
+
+
+def test_the_best_vacancy_of_a_slab():
+    slab = fcc100("Cu", (2, 2, 5), vacuum=6, periodic=True)
+    result = igp.minimize(EMT(), igp.Vacancy(slab, "Cu"), 15, tolerance=0.025)
+    others = [slab[np.arange(20) != i] for i in (0, 4, 8)]
+    close(result.fun, min(relaxed(atoms).get_potential_energy() for atoms in others), 0.005)
+
+
+def test_an_adatom_with_no_ends_given():
+    result = igp.explore(EMT(), igp.Adsorption(surface(), "Al", flexible=True), 20, tolerance=0.01)
+    assert result.converged
+    close(result.travel["barrier"].tolist(), by_band(with_adatom(), with_adatom((1, 0))), 0.01)
+
+
+def test_an_exchange_between_wrapped_ends(run):
+    initial, final = with_adatom((2, 2)), with_adatom((0, 0))
+    corner = 9 + np.linalg.norm(initial.positions[9:18, :2], axis=1).argmin()
+    final.positions[[corner, -1]] = final.positions[[-1, corner]]
+    final.positions[corner, 2], final.positions[-1, 2] = initial.positions[[-1, corner], 2]
+    initial.write("initial.traj")
+    final.write("final.traj")
+    facts = run("search initial.traj --hop final.traj --calculator emt --budget 20 --json")
+    (hop,) = facts["barriers"]
+    assert facts["converged"]
+    assert hop["confirmed"]
+    close(hop["barrier"], by_band(initial, final), 0.01)
+
+
+def test_ends_that_do_not_match_are_named():
+    final = with_adatom((1, 0))
+    final.symbols[12] = "Cu"
+    with pytest.raises(ValueError, match=r"atom 12 \(Al\) in the first, but atom 12 \(Cu\)"):
+        igp.Hop(with_adatom(), final)
+    final = with_adatom((1, 0))
+    final.positions[3, 0] += 0.2
+    with pytest.raises(ValueError, match=r"constraints hold: atom 3 "):
+        igp.Hop(with_adatom(), final)
+    final = with_adatom((1, 0))
+    final.positions[[9, 10]] = final.positions[[10, 9]]
+    with pytest.raises(ValueError, match=r"atom 9 \(Al\), atom 10 \(Al\) run into"):
+        igp.Hop(with_adatom(), final)
+
+
+def test_a_top_on_a_mirror_gives_way_to_the_saddle_beside_it():
+    initial, final = with_adatom(), with_adatom((1, 0))
+    for atoms in (initial, final):
+        atoms.constraints = [FixAtoms(range(18))]
+    space = igp.Hop(initial, final)
+    middle = space.starts.mean(0)
+
+    def ridge(points):
+        x, y, z = (points - middle)[:, -3:].T
+        return -(x**2) + (y**2 - 0.25) ** 2 + z**2
+
+    along, landscape = torch.eye(space.dim).double()[-3], Surface(ridge, space)
+    assert len(downward_directions(landscape, middle, along)) == 2
+    top, _, ways = off_ridges(landscape, middle, along, 0.45)
+    assert ways == 1
+    close((top - middle)[-3:].abs(), [0, 0.5, 0], 0.01)
+
+
+def test_a_relaxed_fault_surface():
+    space = igp.Stacking(fcc111("Cu", (1, 1, 4), vacuum=7), flexible=True)
+    result = igp.explore(EMT(), space, 12)
+    shifts, truths = np.array([[0.07, 0.21], [0.4, 0.13], [0.61, 0.7], [0.0, 0.0]]), []
+    for shift in shifts:
+        atoms = space.atoms(shift)
+        atoms.constraints = [FixedLine(range(4), [0, 0, 1])]
+        truths.append(relaxed(atoms).get_potential_energy())
+    close(result.model.predict(shifts)[0], truths, 0.02 * np.ptp(truths))
+    assert result.faults["kind"].tolist()[:2] == ["stable", "unstable"]
+    assert len(result.paths[0]) == 9
