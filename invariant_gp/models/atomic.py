@@ -18,7 +18,7 @@ from invariant_gp.support.isolation import with_autograd
 
 NOISE = 2e-4, 3e-3  # the least deviation of an energy in eV, and of a force in eV/Å
 LEVEL = 100.0  # eV², the variance of the unknown constant
-REMAINDER_LENGTH = 0.8  # angstrom that one atom moves
+REMAINDER_LENGTH = 2.5  # angstrom that one atom moves; shorter ones make relaxations creep
 CORRECTION = 0.1  # the share of the usual variances that a baseline is expected to leave
 TRAINING_STEPS, PRIOR_COUNT = 3, 4.0  # the prior on a variance is worth so many observations
 

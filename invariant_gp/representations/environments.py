@@ -16,10 +16,10 @@ DEGREES = slice(1, 4), slice(4, 9), slice(9, 16)  # of the harmonics with l = 1,
 PARITY = torch.tensor([1.0] + [-1.0] * 3 + [1.0] * 5 + [-1.0] * 7, dtype=torch.float64)
 RADIAL = 3  # functions for each kind of neighbour
 DENSITY_WAVES, LOCAL_WAVES = 96, 256  # random waves that stand for two RBF kernels
-DENSITY_LENGTH, POWER_LENGTH = 2.0, 4.0  # those kernels' length scales
+DENSITY_LENGTH, POWER_LENGTH = 1.5, 3.0  # those kernels' length scales
 
 # The expected energy: a weak Morse potential and a wall for all pairs, in bond lengths and eV.
-DEPTH, REST, STIFFNESS, WALL = 0.15, 1.08, 3.5, 0.005
+DEPTH, REST, STIFFNESS, WALL = 0.15, 1.08, 3.5, 0.03
 BOND_DEPTH, BOND_STIFFNESS = 4.0, 2.2  # of a molecule's own bonds, in eV and per angstrom
 
 

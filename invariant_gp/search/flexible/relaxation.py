@@ -156,7 +156,8 @@ class Relaxation(Goal):
         minima = self.minima
         may_be_lower = minima.heights - OPTIMISM * minima.deviations < -tolerance
         needs_a_visit = (minima.gaps > SAME_BASIN) & (minima.heights < WORTH_A_VISIT)
-        is_open = (may_be_lower | needs_a_visit) & (minima.proofs < 0)
+        is_answer = (torch.arange(len(minima.points)) == 0) & self.is_relaxed.any()
+        is_open = (may_be_lower | needs_a_visit | is_answer) & (minima.proofs < 0)
         return (
             is_open & minima.points.new_tensor([self._is_feasible(x) for x in minima.points]).bool()
         )
