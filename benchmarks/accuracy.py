@@ -1,7 +1,6 @@
 """Error and interval coverage from 200 random points of real fields."""
 
 import time
-import warnings
 from functools import cache, partial
 
 import numpy as np
@@ -9,16 +8,28 @@ import torch
 from gpytorch.kernels import MaternKernel
 
 import invariant_gp as igp
-from benchmarks.common import FIELDS, ROOT, kept, percent, publish, real_data, real_field
+from benchmarks.common import (
+    FIELDS,
+    QUICK,
+    ROOT,
+    chosen,
+    kept,
+    main,
+    percent,
+    publish,
+    real_data,
+    real_field,
+)
 from benchmarks.make_fields import STRUCTURES, computed_field
 from benchmarks.peers import AveragedKernel
 from invariant_gp.models import priors
-from invariant_gp.models.training import calibrate, train
-from invariant_gp.representations.embedding import crystal_embedding
+from invariant_gp.models.training import train
 from invariant_gp.scoring import fit_folded, fit_periodic, folding, split_by_orbit
 
-SEEDS, POINTS, TESTS, NEAR = 10, 200, 2000, 0.7
+SIZES = 200, 500, 1000, 2000, 2001, 4000, 16_000
+SEEDS, POINTS, TESTS, NEAR = 3, 200, 2000, 0.7
 OWN = "Si (`data/`)"
+NAMES = [*FIELDS, OWN, *STRUCTURES]
 
 
 @cache
@@ -35,16 +46,8 @@ def tuned(kernel, inputs, X, y, group):
     return lambda x: model.predict(inputs(x))
 
 
-def without_radial(X, y, group):
-    model = igp.InvariantGP(X, y, crystal_embedding(group))
-    train(model)
-    calibrate(model, group)
-    return model.predict
-
-
 METHODS = {
     "default": lambda X, y, group: igp.fit(X, y, group).predict,
-    "without radial": without_radial,
     "folded": fit_folded,
     "folded tuned": lambda X, y, g: tuned(MaternKernel(ard_num_dims=g.dim), folding(X, g), X, y, g),
     "averaged": lambda X, y, g: tuned(AveragedKernel(g), lambda x: x, X, y, g),
@@ -53,14 +56,15 @@ METHODS = {
 
 
 @cache
-def split(name, seed, count):
-    rows, test = split_by_orbit(field(name).X, field(name).group, seed, count)
+def split(name, seed):
+    """Shuffled rows of four fifths of the orbits, and some of the others."""
+    rows, test = split_by_orbit(field(name).X, field(name).group, seed)
     return rows.clone(), test[:TESTS].clone()
 
 
-def trial(name, method, seed, count=POINTS, drawn=POINTS):
-    """Errors over the spread, coverage overall and near nuclei, and seconds."""
-    (rows, test), data = split(name, seed, drawn), field(name)
+def trial(name, method, seed, count=POINTS):
+    """The mean error and the RMSE over the spread; coverage, overall and near nuclei; seconds."""
+    (rows, test), data = split(name, seed), field(name)
     X, y, group, started = data.X, data.Y, data.group, time.process_time()
     predict = METHODS[method](X[rows[:count]], y[rows[:count]], group)
     seconds = time.process_time() - started
@@ -72,70 +76,44 @@ def trial(name, method, seed, count=POINTS, drawn=POINTS):
     return [*map(float, [*shares, covered.mean(), covered[near].mean()]), seconds]
 
 
-def medians(name, method):
+def medians(name, method, count=POINTS):
+    seeds = range(1 if QUICK else SEEDS)
     runs = [
-        kept("fields", method, name, s, compute=partial(trial, name, method, s))
-        for s in range(SEEDS)
+        kept("fields", method, name, count, s, compute=partial(trial, name, method, s, count))
+        for s in seeds
     ]
-    return np.median(runs, 0)
+    return np.nanmedian(runs, 0)
 
 
-def fields():
+def label(name):
+    return f"{name}{'*' * (name in STRUCTURES)}, {field(name).group.name}"
+
+
+def beside_peers():
     rows, gains = [], {}
-    for name in [*FIELDS, OWN, *STRUCTURES]:
-        found = {method: medians(name, method) for method in METHODS}
-        mae, rmse, overall, near, _ = found["default"]
-        peers = [
-            min(found["folded"][1], found["folded tuned"][1]),
-            found["averaged"][1],
-            found["periodic"][1],
-        ]
-        gains[name] = [
-            found["without radial"][0] / mae,
-            found["without radial"][1] / rmse,
-            *(peers / rmse),
-        ]
-        errors = [percent(mae), percent(rmse)]
-        label = f"{name}{'*' * (name in STRUCTURES)}, {field(name).group.name}"
-        rows.append(
-            [label, *errors, *(f"{g:.1f}" for g in gains[name]), f"{overall:.0%}, {near:.0%}"]
-        )
-    table = np.array(list(gains.values()))
-    summaries = {"Geometric mean": np.exp(np.log(table).mean(0)), "Median": np.median(table, 0)}
-    rows += [
-        [f"*{name}*", "", "", *(f"{g:.1f}" for g in row), ""] for name, row in summaries.items()
-    ]
-    header = [
-        "Field",
-        "MAE",
-        "RMSE",
-        "Gain in MAE, no radial terms",
-        "in RMSE",
-        "Folded",
-        "Averaged",
-    ]
-    publish("accuracy", [*header, "Periodic", "Coverage: all, near nuclei"], rows)
+    for name in chosen(NAMES, QUICK):
+        mae, rmse, overall, near, _ = medians(name, "default")
+        peers = {method: medians(name, method)[1] for method in METHODS if method != "default"}
+        best = min(peers, key=peers.get)
+        gains[name] = peers[best] / rmse
+        errors, coverage = [percent(mae), percent(rmse)], f"{overall:.0%}, {near:.0%}"
+        rows.append([label(name), *errors, coverage, best, f"{gains[name]:.1f}"])
+    for title, names in (("Median", NAMES), ("Median of the held-out fields", STRUCTURES)):
+        if found := [gains[name] for name in names if name in gains]:
+            rows.append([f"*{title}*", "", "", "", "", f"{np.median(found):.1f}"])
+    header = ["Field", "Mean error", "RMSE", "Coverage: all, near nuclei", "Best peer", "Gain"]
+    publish("accuracy", header, rows)
 
 
-def across_the_switch(seeds=3):
-    def cell(name, count):
-        runs = [
-            kept("switch", name, count, s, compute=partial(trial, name, "default", s, count, 2001))
-            for s in range(seeds)
-        ]
-        mae, rmse, overall, near, seconds = np.median(runs, 0)
-        return f"{percent(mae)}, {percent(rmse)}; {overall:.0%}, {near:.0%}; {seconds:.0f} s"
-
-    rows = [[name, cell(name, 2000), cell(name, 2001)] for name in [*FIELDS, OWN]]
-    header = ["MAE, RMSE; coverage; processor time", "2,000 points: dense", "2,001: finite rank"]
-    publish("switch", header, rows)
-
-
-def whole_grid():
-    data = field("MgO slab")
-    mean = igp.fit(data.X, data.Y, data.group).predict(data.X)[0]
-    error = (mean - data.Y).square().mean().sqrt() / data.Y.std()
-    publish("whole", ["Whole grid", "RMSE on it"], [["MgO slab, all-electron", percent(error)]])
+def with_more_data():
+    rows = []
+    for name in chosen(NAMES, QUICK):
+        found = np.array([medians(name, "default", count) for count in SIZES])
+        rises = (found[1:, :2] / found[:-1, :2]).max(0) - 1
+        worst = [f"{rises[0]:+.0%}, {rises[1]:+.0%}", f"{found[:, 3].min():.0%}"]
+        rows.append([label(name), *map(percent, found[:, 1]), *worst])
+    header = ["RMSE", *(f"{count:,}" for count in SIZES)]
+    publish("sizes", [*header, "Worst step: mean error, RMSE", "Least coverage near nuclei"], rows)
 
 
 def broken_symmetry():
@@ -166,13 +144,11 @@ def broken_symmetry():
     publish("broken", ["Data", "Points", "Reported share", "By averaging over orbits"], rows)
 
 
-def main():
-    warnings.simplefilter("ignore")
-    fields()
-    whole_grid()
+def report():
+    beside_peers()
+    with_more_data()
     broken_symmetry()
-    across_the_switch()
 
 
 if __name__ == "__main__":
-    main()
+    main(lambda quick: None, report)

@@ -70,7 +70,7 @@ def in_palladium():
 
 def in_rutile():
     host = problems.rutile().repeat((1, 1, 3))
-    return guest_hop(host, "Li", [2.31, 0, 0], [2.31, 0, 1.48])
+    return guest_hop(host, "Li", [2.31, 0, 0.74], [2.31, 0, 2.22])
 
 
 def on_molybdenite():

@@ -9,7 +9,12 @@ from linear_operator import to_dense
 from torch import Tensor, nn
 
 from invariant_gp.kernels.base import KernelFeatures, MappedKernel, Slopes, weighted_sum
-from invariant_gp.kernels.matern import MaternProfile, SmoothMaternKernel, squared_distances
+from invariant_gp.kernels.matern import (
+    BlockMaternKernel,
+    MaternProfile,
+    SmoothMaternKernel,
+    squared_distances,
+)
 from invariant_gp.representations.embedding import OrbifoldEmbedding
 from invariant_gp.representations.maps import JointEmbedding
 from invariant_gp.symmetry.group import CrystalGroup
@@ -60,9 +65,14 @@ class OrbifoldKernel(MappedKernel):
         if params.get("last_dim_is_batch"):
             raise NotImplementedError("Operations mix coordinates, so they cannot form a batch.")
         z1, z2 = self._map_pair(x1, x2, diag)
-        covariance = to_dense(self.base_kernel(z1, z2, diag=diag))
+        covariance = self._base_covariance(z1, z2, diag)
         tail = covariance.shape[-1 if diag else -2 :]
         return covariance.expand(torch.broadcast_shapes(covariance.shape, self.batch_shape + tail))
+
+    def _base_covariance(self, z1: Tensor, z2: Tensor, diag: bool) -> Tensor:
+        if isinstance(self.base_kernel, BlockMaternKernel):  # ours needs none of GPyTorch's checks
+            return self.base_kernel.forward(z1, z2, diag)
+        return to_dense(self.base_kernel(z1, z2, diag=diag))
 
     def slope_covariance(self, slopes: Slopes, other: Tensor | Slopes) -> Tensor:
         """The chain rule, for a base kernel that is a function of squared distance."""

@@ -1,6 +1,8 @@
 """A field as unknown radial functions on its nuclei, and a rest that is largest there."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -47,6 +49,7 @@ class RadialKernel(LinearFeatureKernel):
     raw_amplitude: Tensor
     raw_decay: Tensor
     raw_core: Tensor
+    raw_core_constraint: Interval
     raw_smoothness: Tensor
 
     def __init__(self, nuclei: PairFeatures, **kwargs: Any) -> None:
@@ -60,6 +63,21 @@ class RadialKernel(LinearFeatureKernel):
         """Bound the learned cores from below, in angstroms."""
         least = math.log(radius / CORE[0]) / CORE[1]
         self.register_constraint("raw_core", Interval(least, MAX_SIGMAS, transform=None))
+
+    @contextmanager
+    def flat_within(self, x: Tensor) -> Iterator[None]:
+        """Meanwhile, each core reaches at least to the nearest of `n x D` points.
+
+        A smaller one would carry a cusp's steepness on inwards, where no point holds it back.
+        """
+        nuclei, usual = self.features, self.raw_core_constraint
+        nearest = nuclei.nearest(x).clamp(min=1e-6)
+        least = ((nearest / CORE[0]).log() / CORE[1]).clamp(-MAX_SIGMAS, 0).expand_as(self.raw_core)
+        self.raw_core_constraint = Interval(least, MAX_SIGMAS + 0 * least, transform=None)
+        try:
+            yield
+        finally:
+            self.raw_core_constraint = usual
 
     def coefficient_covariance(self) -> Tensor:
         """`batch x C x J x J`."""
@@ -122,6 +140,10 @@ class PeakedKernel(MappedKernel):
     def steepen(self, factor: float) -> None:
         """Divide the peaks' decay lengths by a factor. Their heights at 1 angstrom stay."""
         self.raw_decay.data.sub_(math.log(factor) / PEAK_DECAY[1]).clamp_(min=-MAX_SIGMAS)
+
+    def heighten(self, factor: Tensor) -> None:
+        """Multiply the peaks by a factor for each member of the batch."""
+        self.raw_peak.data.add_(factor.log()[..., None] / PEAK[1]).clamp_(max=MAX_SIGMAS)
 
     def _factor(self, features: Tensor) -> Tensor:
         return log_normal(self.raw_floor, *FLOOR) + self._peaks(features)

@@ -19,13 +19,16 @@ from invariant_gp.models.training.diagnostics import (
     warn_if_gradients_disagree,
 )
 from invariant_gp.models.training.fourier import train_on_chunks
+from invariant_gp.models.training.subsets import TRAINING_POINTS, fit_on_subsets
 from invariant_gp.representations.maps import JointEmbedding
 from invariant_gp.support.arrays import ArrayLike, as_tensor
 from invariant_gp.support.isolation import with_autograd
 from invariant_gp.symmetry.group import CrystalGroup
 
 DENSE_POINTS = 2000  # above this, `fit` prefers the finite-rank model
-SPARSE_POINTS = 500  # more than this come near enough to the nuclei to pin radial functions down
+SPARSE_POINTS = (
+    TRAINING_POINTS  # more than this come near enough to the nuclei to pin radial functions down
+)
 MAX_DENSE_ROWS = 12_000  # about 10 GiB while training
 
 logger = logging.getLogger("invariant_gp")
@@ -48,8 +51,11 @@ def fit(
 ) -> InvariantGP | FourierGP:
     """Build an invariant GP in float64 and train it. Warns if the data contradict the group.
 
-    Above 2,000 points it switches to a `FourierGP`, whose cost is linear, and logs that. Further
-    columns, gradients, `symmetry_breaking` and `kernel="orbifold"` keep the dense `InvariantGP`.
+    Above 600 points the default kernel is trained on a part of them, and then given one point of
+    each orbit: up to 4,000, chosen by their errors. Above 2,000 points these get a `FourierGP`, whose
+    cost is linear: a group without atoms, known or loud noise, `kernel="spectral"` and
+    `max_functions`. Further columns, gradients, `symmetry_breaking` and `kernel="orbifold"` always
+    train a dense `InvariantGP` on all points.
 
     Args:
         X: `n x D`: `d` fractional coordinates, then any further columns in any units.
@@ -80,7 +86,13 @@ def fit(
         gradients = -as_tensor(forces, "forces", allow_nan=True)
     plain = group is crystal and x.shape[1] == dim <= 3 and kernel in (None, "auto", "spectral")
     plain &= gradients is None and baseline is None and not symmetry_breaking
-    if len(x) > DENSE_POINTS and plain and (Yvar is None or Y.shape[1] == 1):
+    is_large = len(x) > DENSE_POINTS and plain and (Yvar is None or Y.shape[1] == 1)
+    takes_defaults = plain and kernel is None and nu == 2.5 and not max_functions and Yvar is None
+    if takes_defaults and len(x) > TRAINING_POINTS and (group.atoms is not None or not is_large):
+        model, leaves_noise = fit_on_subsets(x, Y, group)
+        if not leaves_noise:  # only a model of all points would average that away
+            return _checked(model, x, Y, group)
+    if is_large:
         return _fit_finite_rank(x, Y, Yvar, group, nu, max_functions)
 
     slopes = None if gradients is None else gradient_data(gradients, x, dim)
@@ -110,8 +122,18 @@ def fit(
         model = _unless_smooth_is_better(model, evidence, rivals)
     if slopes is not None:
         warn_if_gradients_disagree(x, Y, slopes, group)
-    if not symmetry_breaking:
-        warn_if_contradicted(x, Y, group, unexplained_share(model))
+    return _checked(model, x, Y, group)
+
+
+def _checked(model: InvariantGP, x: Tensor, Y: Tensor, group: CrystalGroup) -> InvariantGP:
+    """With a warning if the data contradict the group, and with calibrated intervals."""
+    if not model.symmetry_breaking:
+        within_orbits = (
+            independent_rows(group.orbit_labels(x), Y)[1]
+            if len(x) > model.train_targets.shape[-1]
+            else 0
+        )
+        warn_if_contradicted(x, Y, group, max(unexplained_share(model), within_orbits))
     calibrate(model, group)
     return model
 

@@ -122,6 +122,14 @@ class PairFeatures(Tables):
 
         return in_chunks(least, x, len(self.pairs) * len(self.shifts))
 
+    def nearest(self, x: Tensor) -> Tensor:
+        """Each channel's shortest pair `C` at any of `n x D` points, in angstroms."""
+        squares = in_chunks(
+            lambda rows: self._squares(rows).amin(2), x, len(self.pairs) * len(self.shifts)
+        )
+        shortest = squares.amin(0).clamp(min=0).sqrt()
+        return torch.stack([shortest[self.channels == c].min() for c in range(self.num_channels)])
+
     def stretches(self, x: Tensor) -> Tensor:
         """All pairs' lengths `n x P x S` at a few points `n x D`, in bond lengths."""
         return self._squares(x).clamp(min=0).sqrt() / self.bonds[self.channels, None]

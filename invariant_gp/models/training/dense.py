@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterable
+from contextlib import ExitStack
+from functools import partial
 from operator import itemgetter
 from typing import Any
 
@@ -11,7 +13,7 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from invariant_gp.kernels.conditioned import ConditionedKernel
-from invariant_gp.kernels.radial import PeakedKernel
+from invariant_gp.kernels.radial import PeakedKernel, RadialKernel
 from invariant_gp.kernels.trend import TrendKernel
 from invariant_gp.models.data import equivalence_labels
 from invariant_gp.models.dense import InvariantGP
@@ -25,6 +27,7 @@ from invariant_gp.symmetry.group import CrystalGroup
 TOLERANCE, SEARCH_TOLERANCE = 2e-5, 1e-3
 ATTEMPTS = 3  # radial functions range over many orders of magnitude, and can derail a first one
 FEW_POINTS, MANY_POINTS = 10, 50  # to calibrate at all, and to trust the tail of the errors
+NEAR_NUCLEUS, NEAR_MARGIN = 0.7, 1.5  # angstrom; new points come nearer than any that was seen
 WIDENINGS = 0.2, 5.0
 FLATTERY = 1.8  # over the root of the count; it makes 95% intervals cover on 20 to 200 points
 
@@ -66,14 +69,12 @@ def train(model: InvariantGP) -> float:
     count = model.train().train_targets.shape[-1]
     is_search = model.space is not None and model.space.builds_atoms
     tolerance = SEARCH_TOLERANCE if is_search else TOLERANCE
-    best = maximize(
-        lambda: log_posterior(model),
-        model,
-        count,
-        ATTEMPTS if model.has_nuclei else 1,
-        ftol=tolerance,
-        maxiter=200,
-    )
+    attempts, X = ATTEMPTS if model.has_nuclei else 1, model.train_inputs[0].flatten(0, -2)
+    with ExitStack() as bounds:
+        for radial in [module for module in model.modules() if isinstance(module, RadialKernel)]:
+            bounds.enter_context(radial.flat_within(X))
+        objective = partial(log_posterior, model)
+        best = maximize(objective, model, count, attempts, ftol=tolerance, maxiter=200)
     model.eval()
     return best
 
@@ -123,6 +124,17 @@ def calibrate(model: InvariantGP, group: CrystalGroup) -> None:
             parameter += 2 * widening.log().view_as(parameter)
         elif name.endswith("raw_outputscale"):
             parameter += 2 * (flattery * widening).log().view_as(parameter)
+    for module in model.modules():
+        if isinstance(module, PeakedKernel):
+            _raise_peaks(model, module, alone & (module.features.clearance(X) < NEAR_NUCLEUS))
+
+
+def _raise_peaks(model: InvariantGP, peaked: PeakedKernel, rows: Tensor) -> None:
+    """Widen the intervals at the nuclei, whose few rows a calibration on all would overlook."""
+    if rows.sum() >= FEW_POINTS:
+        errors, variances = (part[..., rows] for part in leave_one_out(model))
+        needed = (errors.abs() / variances.sqrt()).quantile(0.95, dim=-1)
+        peaked.heighten((NEAR_MARGIN * needed / 1.96).clamp(1, 4 * WIDENINGS[1]))
 
 
 def _widening(model: InvariantGP, rows: Tensor) -> Tensor:

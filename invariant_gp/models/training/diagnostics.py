@@ -50,7 +50,7 @@ def warn_if_contradicted(X: Tensor, Y: Tensor, group: CrystalGroup, unexplained:
         )
     else:
         return
-    warnings.warn(message, SymmetryWarning, stacklevel=3)
+    warnings.warn(message, SymmetryWarning, stacklevel=4)
 
 
 def warn_if_gradients_disagree(

@@ -1,0 +1,69 @@
+"""The default kernel on many points: trained on some of them, and given those that matter."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from invariant_gp.models.dense import InvariantGP, defaults
+from invariant_gp.models.training.dense import train
+from invariant_gp.models.transforms import fixed_standardize
+from invariant_gp.representations.pairs import nuclear_features
+from invariant_gp.symmetry.group import CrystalGroup
+
+TRAINING_POINTS = 600  # more hardly change the hyperparameters, and cost their cube at each step
+NEAR_SHARE = 0.3  # of those lie nearest to the nuclei, where a random choice has too few
+MOST_POINTS = 4000  # that a model holds
+ROUNDS, ADDED = 2, 700  # of those are chosen by their errors
+POOL = 24_000  # orbits to choose from
+AUDIBLE, GAUSSIAN_TAIL = 1e-3, 4.3  # of the spread; the 99th percentile of noise is 3.8 medians
+
+
+def distinct_rows(x: Tensor, Y: Tensor, group: CrystalGroup) -> tuple[Tensor, Tensor]:
+    """One row of each orbit among `n x d` points, and the orbits' mean values."""
+    labels = group.orbit_labels(x)
+    sums = Y.new_zeros(int(labels.max()) + 1, Y.shape[1]).index_add_(0, labels, Y)
+    return torch.tensor(np.unique(labels, return_index=True)[1]), sums / labels.bincount()[:, None]
+
+
+def by_priority(x: Tensor, group: CrystalGroup) -> Tensor:
+    """Rows of `n x d` points: first those nearest to any nuclei, then others at random."""
+    shuffled = torch.randperm(len(x), generator=torch.Generator().manual_seed(0))
+    if (nuclei := nuclear_features(group)) is None:
+        return shuffled
+    nearest = nuclei.clearance(x).argsort()[: int(NEAR_SHARE * TRAINING_POINTS)]
+    return torch.cat([nearest, shuffled[~torch.isin(shuffled, nearest)]])
+
+
+def fit_on_subsets(x: Tensor, Y: Tensor, group: CrystalGroup) -> tuple[InvariantGP, bool]:
+    """A trained model of `n x d` points and `n x m` values; and whether it leaves noisy ones out.
+
+    It holds one point of each orbit, or of too many orbits those that it would get most wrong.
+    """
+    rows, means = distinct_rows(x, Y, group)
+    x, order = x[rows], by_priority(x[rows], group)
+    offset, scale = Y.mean(0, keepdim=True), Y.std(0, keepdim=True).clamp(min=1e-30)
+    form = defaults.recipe(group, x, "orbifold", 2.5, False)
+
+    def of_rows(rows: Tensor, trained: InvariantGP | None = None) -> InvariantGP:
+        undo, values = fixed_standardize(offset, scale), (means[rows] - offset) / scale
+        model = InvariantGP.from_standardized(x[rows], values, None, form, undo)
+        for own, known in zip(model.parameters(), (trained or model).parameters(), strict=True):
+            own.data.copy_(known)
+        return model.eval()
+
+    train(trained := of_rows(order[:TRAINING_POINTS]))
+    if len(order) <= MOST_POINTS:
+        return of_rows(order.sort().values, trained), False
+    rows, others = order[: MOST_POINTS - ROUNDS * ADDED], order[MOST_POINTS - ROUNDS * ADDED : POOL]
+    for _ in range(ROUNDS):
+        with torch.no_grad():
+            errors = (of_rows(rows, trained).mean_at(x[others]) - means[others]).abs()
+        ranked = others[(errors / scale).amax(1).argsort(descending=True)]
+        rows, others = torch.cat([rows, ranked[:ADDED]]), ranked[ADDED:]
+    return of_rows(rows.sort().values, trained), _is_noise(errors, scale[0])
+
+
+def _is_noise(errors: Tensor, scale: Tensor) -> bool:
+    """Whether `n x m` errors are large and about Gaussian. A field's own have heavy tails."""
+    typical, tail = errors.quantile(errors.new_tensor([0.5, 0.99]), 0)
+    return bool(((typical > AUDIBLE * scale) & (tail < GAUSSIAN_TAIL * typical)).all())
