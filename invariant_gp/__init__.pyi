@@ -25,6 +25,7 @@ from .models.saving import load as load
 from .models.saving import save as save
 from .models.transforms import OrbifoldTransform as OrbifoldTransform
 from .representations.embedding import OrbifoldEmbedding as OrbifoldEmbedding
+from .representations.encoding import GroupEncoding as GroupEncoding
 from .representations.fourier import FourierBasis as FourierBasis
 from .representations.numerical import GalerkinBasis as GalerkinBasis
 from .representations.numerical import GraphBasis as GraphBasis

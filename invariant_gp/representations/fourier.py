@@ -103,18 +103,27 @@ class FourierBasis(Tables):
         """Evaluate at fractional points `... x d`; with `m x k` weights, `basis(x) @ weights`."""
         points = as_points(x, self.input_dim, like=self.phases)
 
-        waves, phases = remembered(self, "padded", self._padded)
+        is_padded = self.phases.is_cpu  # elsewhere, padding would read the tables back
+        waves, phases = (
+            remembered(self, "padded", self.padded) if is_padded else (self.waves.T, self.phases)
+        )
 
         def evaluate(angles: Tensor) -> Tensor:
-            terms = torch.addmm(phases, angles, waves).cos_()
-            values = terms.unflatten(1, (-1, len(self.amplitudes))).sum(1) * self.amplitudes
+            terms, count = torch.addmm(phases, angles, waves).cos_(), len(self.amplitudes)
+            if is_padded:
+                values = terms.unflatten(1, (-1, count)).sum(1) * self.amplitudes
+            else:
+                values = (
+                    terms.new_zeros(len(terms), count).index_add(1, self.owners, terms)
+                    * self.amplitudes
+                )
             return values if weights is None else values @ weights
 
         angles = 2 * math.pi * (points.reshape(-1, self.input_dim) % 1)
         values = in_chunks(evaluate, angles, 4 * len(phases))  # small enough for the cache
         return values.reshape(*points.shape[:-1], values.shape[-1])
 
-    def _padded(self) -> tuple[Tensor, Tensor]:
+    def padded(self) -> tuple[Tensor, Tensor]:
         """Waves `d x (K m)` and phases, K for every function. A plain sum beats a scattered one."""
         counts = self.owners.bincount()
         ranks = torch.arange(len(self.owners)).to(counts) - (counts.cumsum(0) - counts)[self.owners]

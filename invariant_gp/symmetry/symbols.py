@@ -67,6 +67,12 @@ def space_group(symbol: str | int, cell: ArrayLike = None) -> CrystalGroup:
         ) from None
 
 
+def standard_group(number: int) -> CrystalGroup:
+    """`space_group(number)`, which takes any origin choice 1 without a word."""
+    has_two = gemmi.find_spacegroup_by_number(number).ext in ("1", "2")
+    return space_group(f"{number}:1" if has_two else number)
+
+
 def wallpaper_group(symbol: str | int, cell: ArrayLike = None) -> CrystalGroup:
     """One of the 17 wallpaper groups.
 
