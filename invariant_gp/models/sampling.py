@@ -22,14 +22,14 @@ from invariant_gp.kernels.spectral import SpectralKernel
 from invariant_gp.models.dense import InvariantGP
 from invariant_gp.models.fourier import FourierGP
 from invariant_gp.models.fourier.cores import Features
-from invariant_gp.models.paths import SeriesPath, SummedPath
+from invariant_gp.models.interpolation import interpolated
+from invariant_gp.models.paths import NUM_FEATURES, SeriesPath, SummedPath, own_paths
 from invariant_gp.representations.transform import grid_shape
 from invariant_gp.support.arrays import ArrayLike, as_points, in_chunks
 from invariant_gp.support.caches import one_pass
 from invariant_gp.support.isolation import quiet_numerics, seeded, with_autograd
 from invariant_gp.symmetry.group import CrystalGroup
 
-NUM_FEATURES = 2048
 MANY_POINTS = 50_000  # from here on, FFTs and the orbits of a grid pay
 
 
@@ -37,19 +37,45 @@ class Samples(nn.Module):
     """Fixed random functions: points `... x D` to values `num_samples x ...`.
 
     They are differentiable, give the same values at every call, and cost time linear in the
-    number of points. Several outputs add a last axis.
+    number of points. Several outputs add a last axis. `samples[0]` is one function, whose values
+    have no first axis; a slice gives some of them, and a loop each.
     """
 
-    def __init__(self, paths: nn.Module, input_dim: int, group: CrystalGroup | None = None) -> None:
+    def __init__(
+        self,
+        paths: nn.Module,
+        input_dim: int,
+        group: CrystalGroup | None = None,
+        count: int = 1,
+        tolerance: float | None = None,
+    ) -> None:
         super().__init__()
         self.paths, self.input_dim, self._group = paths.requires_grad_(False), input_dim, group
+        self._chosen: range | int = range(count)
+        self._tolerance = tolerance
+
+    def __len__(self) -> int:
+        if isinstance(self._chosen, int):
+            raise TypeError("This is one function. Call it on points.")
+        return len(self._chosen)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: int | slice) -> "Samples":
+        part = Samples(self.paths, self.input_dim, self._group, tolerance=self._tolerance)
+        if isinstance(self._chosen, int):
+            raise TypeError("This is one function. Call it on points.")
+        part._chosen = self._chosen[index]
+        return part
 
     def forward(self, x: ArrayLike) -> Tensor:
         """Evaluate at fractional points."""
         like = next(buffer for buffer in self.buffers() if buffer.is_floating_point())
         points = as_points(x, self.input_dim, like=like)
         values = self._by_row(points.reshape(-1, self.input_dim)).movedim(1, 0)
-        return values.reshape(len(values), *points.shape[:-1], *values.shape[2:])
+        values = values.reshape(len(values), *points.shape[:-1], *values.shape[2:])
+        return values[self._chosen if isinstance(self._chosen, int) else list(self._chosen)]
 
     def _by_row(self, rows: Tensor) -> Tensor:
         group = self._group
@@ -63,6 +89,8 @@ class Samples(nn.Module):
             members = torch.empty(int(labels.max()) + 1, dtype=torch.long)
             members[labels] = torch.arange(len(rows))
             return self._directly(rows[members])[labels]
+        if self._tolerance and group.dim <= 3:
+            return interpolated(self._directly, rows, group, self._tolerance)
         return self._directly(rows)
 
     def _directly(self, rows: Tensor) -> Tensor:
@@ -82,7 +110,7 @@ def sample_prior(
     *,
     lengthscale: float | None = None,
     nu: float = 2.5,
-    kernel: str = "orbifold",
+    kernel: str | Kernel = "orbifold",
 ) -> Samples:
     """Draw random invariant functions of zero mean and unit variance.
 
@@ -94,8 +122,16 @@ def sample_prior(
         nu: The smoothness: 0.5, 1.5, 2.5 or `math.inf`; for the Fourier kernels any number > 0.
         kernel: `"orbifold"` for random features through the embedding; `"spectral"` for random
             Fourier coefficients; `"lattice"` for functions that are only periodic, with a law
-            that is invariant.
+            that is invariant. Or any invariant GPyTorch kernel of your own on fractional points,
+            which brings its own length scale and variance.
     """
+    if isinstance(kernel, Kernel):
+        if lengthscale is not None or nu != 2.5 or num_samples < 1:
+            raise ValueError(
+                "With a kernel of your own, give num_samples and no lengthscale or nu."
+            )
+        with seeded(seed):
+            return Samples(own_paths(kernel, group, num_samples), group.dim, group, num_samples)
     lengthscale = 0.4 * group.domain.size if lengthscale is None else lengthscale
     if not 0 < lengthscale < math.inf or num_samples < 1:
         raise ValueError(
@@ -128,15 +164,18 @@ def sample_prior(
     if isinstance(covariance, SpectralKernel):
         symmetry = translation_group(group) if kernel == "lattice" else group
         coefficients = weights * covariance.spectrum.detach().sqrt()
-        return Samples(
-            SeriesPath(Features(covariance.basis, None), coefficients), group.dim, symmetry
-        )
-    return Samples(SummedPath(features, weights), group.dim, group)
+        series = SeriesPath(Features(covariance.basis, None), coefficients)
+        return Samples(series, group.dim, symmetry, num_samples)
+    return Samples(SummedPath(features, weights), group.dim, group, num_samples)
 
 
 @with_autograd()
 def sample_posterior(
-    model: InvariantGP | FourierGP, num_samples: int = 1, seed: int = 0
+    model: InvariantGP | FourierGP,
+    num_samples: int = 1,
+    seed: int = 0,
+    *,
+    tolerance: float | None = None,
 ) -> Samples:
     """Draw functions from a model's posterior, in the data's units.
 
@@ -144,7 +183,11 @@ def sample_posterior(
         model: A trained model. Later changes to it do not change the samples.
         num_samples: How many.
         seed: The same seed gives the same functions. Global random state is left alone.
+        tolerance: An error that is allowed, as a share of a sample's spread, such as 1e-3. At
+            50,000 points or more, a sample is then interpolated where it is smooth enough.
     """
+    if tolerance is not None and not tolerance > 0:
+        raise ValueError(f"tolerance must be a positive share of the spread; got {tolerance}.")
     if num_samples < 1:
         raise ValueError(f"num_samples must be positive; got {num_samples}.")
     # BoTorch's default deals one Sobol sequence out among the outputs, which biases each of them.
@@ -163,7 +206,8 @@ def sample_posterior(
     if isinstance(model, FourierGP) and model.num_outputs == 1:
         paths = SeriesPath(paths.feature_map, paths.weight)
     is_invariant = isinstance(model, FourierGP) or model.is_invariant
-    return Samples(deepcopy(paths), model.input_dim, model.group if is_invariant else None)
+    group = model.group if is_invariant else None
+    return Samples(deepcopy(paths), model.input_dim, group, num_samples, tolerance)
 
 
 def joint_samples(model: Any, x: Tensor, count: int, seed: int = 0) -> Tensor:

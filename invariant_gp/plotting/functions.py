@@ -1,5 +1,6 @@
 """Periodic functions, on their true cell."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -11,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from invariant_gp.models.base import Predictor
+from invariant_gp.models.sampling import Samples
 from invariant_gp.plotting.style import as_numpy, axes_or_new, plain_text, usual_range
 from invariant_gp.representations.embedding import OrbifoldEmbedding
 from invariant_gp.support.arrays import ArrayLike, as_points, as_tensor
@@ -19,11 +21,13 @@ from invariant_gp.symmetry.group import CrystalGroup
 
 Plane: TypeAlias = tuple[int, float]
 
+GALLERY_WIDTH = 4
+
 
 def plot_function(
     function: Callable[[Tensor], ArrayLike],
     group: CrystalGroup,
-    ax: Axes | None = None,
+    ax: Any = None,
     *,
     plane: Plane = (2, 0.0),
     label: str | None = "value",
@@ -33,13 +37,13 @@ def plot_function(
     cells: int = 1,
     resolution: int = 160,
     **style: Any,
-) -> Axes:
-    """Draw a periodic function on the true, oblique cell.
+) -> Any:
+    """Draw a periodic function on the true, oblique cell; or several samples, as a gallery.
 
     Args:
-        function: Maps fractional points `n x d` to `n` values.
+        function: Maps fractional points `n x d` to `n` values; or `Samples`.
         group: The group, in one to three dimensions.
-        ax: Where to draw.
+        ax: Where to draw. A gallery takes one for each sample, and returns an array of them.
         plane: The slice of a three-dimensional cell.
         label: The values' name and units. None leaves out the colour bar.
         unit: The unit of the cell's lengths.
@@ -51,6 +55,11 @@ def plot_function(
     """
     if group.dim > 3 or plane[0] not in range(3):
         raise ValueError("Plots need one to three dimensions, and a plane's axis of 0, 1 or 2.")
+    if isinstance(function, Samples) and function(group.cell[:1]).shape[0] > 1:
+        options = {"plane": plane, "label": label, "unit": unit, "domain": domain, "points": points}
+        options |= {"cells": cells, "resolution": resolution} | style
+        panels = zip(function, _gallery(len(function), ax), strict=True)  # type: ignore[call-overload]
+        return np.array([plot_function(one, group, panel, **options) for one, panel in panels])
     ax = axes_or_new(ax)
     shown = [axis for axis in range(group.dim) if group.dim < 3 or axis != plane[0]]
     steps = torch.arange(resolution, dtype=torch.float64) / resolution
@@ -96,6 +105,19 @@ def plot_function(
         size = float(np.clip(1500 / max(len(spots), 1), 4, 24))
         ax.scatter(*spots.T, size, "white", edgecolors="black", lw=0.5, label="observations")
     return ax
+
+
+def _gallery(count: int, axes: Any) -> list[Axes]:
+    if axes is not None:
+        if np.size(axes) != count:
+            raise ValueError(f"Give {count} axes for {count} samples, or draw one: `samples[0]`.")
+        return list(np.ravel(axes))
+    from matplotlib import pyplot  # importing it earlier would choose the user's backend
+
+    columns = min(count, GALLERY_WIDTH)
+    rows = math.ceil(count / columns)
+    figure = pyplot.figure(figsize=(4 * columns, 3.2 * rows), layout="constrained")
+    return [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
 def _outline_domain(ax: Axes, group: CrystalGroup, cells: int) -> None:

@@ -30,7 +30,7 @@ def as_tensor(
         raise ValueError(f"{name} is complex. Treat its real and imaginary parts separately.")
     tensor = values.double() if like is None else values.to(like)
     bad = tensor.isinf() if allow_nan else ~tensor.isfinite()
-    if bad.any():
+    if not tensor.is_meta and bad.any():
         first = bad.nonzero()[0].tolist()
         raise ValueError(
             f"{name} has NaN or infinite values, first at {first}. Remove or fix them."
@@ -48,6 +48,11 @@ def as_points(x: ArrayLike, dim: int, name: str = "x", like: Tensor | None = Non
             f"{name} must have shape `... x {dim}`, one row a point; got {tuple(points.shape)}."
         )
     return points
+
+
+def like_input(values: Tensor, x: ArrayLike) -> Tensor:
+    """Values in the precision of the points that they came from, if those are a real tensor."""
+    return values.to(x.dtype) if isinstance(x, Tensor) and x.is_floating_point() else values
 
 
 def in_chunks(function: Callable[[Tensor], Tensor], rows: Tensor, cost: int) -> Tensor:

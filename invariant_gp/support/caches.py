@@ -21,7 +21,8 @@ def remembered(module: nn.Module, name: str, compute: Callable[[], T], *inputs: 
 
     What is kept has no graph, so inputs that require gradients are never cached.
     """
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
+    is_traced = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
+    if is_traced or any(tensor.is_meta for tensor in inputs):
         return compute()
     cache, stamp = _caches.setdefault(module, {}), _Stamp(module, inputs)
     known = cache.get(name)
