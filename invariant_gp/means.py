@@ -6,6 +6,7 @@ from gpytorch.means import ConstantMean, Mean
 from torch import Size, Tensor, nn
 
 from invariant_gp.representations.embedding import OrbifoldEmbedding
+from invariant_gp.support.arrays import like_input
 from invariant_gp.symmetry.group import CrystalGroup
 
 
@@ -28,7 +29,7 @@ class OrbifoldMean(Mean):
 
     def forward(self, x: Tensor) -> Tensor:
         """Evaluate the mean."""
-        return self.base_mean(self.embedding(x))
+        return like_input(self.base_mean(self.embedding(x).to(self.embedding.weights)), x)
 
 
 class ConditionedMean(ConstantMean):

@@ -140,7 +140,7 @@ class MappedKernel(Kernel):
     def _map_pair(self, x1: Tensor, x2: Tensor, diag: bool = False) -> tuple[Tensor, Tensor]:
         # GPyTorch passes the training points second.
         z2 = self._map(x2) if diag else self._map_training(x2)
-        is_traced = x1.requires_grad or x2.requires_grad
+        is_traced = x1.requires_grad or x2.requires_grad or x1.is_meta
         same = x1 is x2 if is_traced else torch.equal(x1, x2)
         return z2 if same else self._map(x1), z2
 

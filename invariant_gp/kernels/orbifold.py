@@ -17,11 +17,14 @@ from invariant_gp.kernels.matern import (
 )
 from invariant_gp.representations.embedding import OrbifoldEmbedding
 from invariant_gp.representations.maps import JointEmbedding
+from invariant_gp.support.arrays import like_input
 from invariant_gp.symmetry.group import CrystalGroup
 
 
 class OrbifoldKernel(MappedKernel):
     """`k(x, y) = base_kernel(rho(x), rho(y))`, for fractional points `... x n x d`.
+
+    Its values have the dtype of the points, so it fits into a model of either precision.
 
     Args:
         group: A group, or its embedding `rho`.
@@ -64,8 +67,9 @@ class OrbifoldKernel(MappedKernel):
         """The covariance `... x n x m`, or its diagonal."""
         if params.get("last_dim_is_batch"):
             raise NotImplementedError("Operations mix coordinates, so they cannot form a batch.")
-        z1, z2 = self._map_pair(x1, x2, diag)
-        covariance = self._base_covariance(z1, z2, diag)
+        own = next(self.embedding.buffers(), x1).dtype
+        z1, z2 = (z.to(own) for z in self._map_pair(x1, x2, diag))
+        covariance = like_input(self._base_covariance(z1, z2, diag), x1)
         tail = covariance.shape[-1 if diag else -2 :]
         return covariance.expand(torch.broadcast_shapes(covariance.shape, self.batch_shape + tail))
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from invariant_gp.kernels.base import KernelFeatures, MappedKernel, Slopes
 from invariant_gp.representations.fourier import FourierBasis
+from invariant_gp.support.arrays import like_input
 from invariant_gp.symmetry.group import CrystalGroup
 
 
@@ -62,7 +63,8 @@ class SpectralKernel(MappedKernel):
         if params.get("last_dim_is_batch"):
             raise NotImplementedError("Operations mix coordinates, so they cannot form a batch.")
         e1, e2 = self._map_pair(x1, x2, diag)
-        return (e1 * self.spectrum * e2).sum(-1) if diag else e1 * self.spectrum @ e2.mT
+        weighted = e1 * self.spectrum
+        return like_input((weighted * e2).sum(-1) if diag else weighted @ e2.mT, x1)
 
     def slope_covariance(self, slopes: Slopes, other: Tensor | Slopes) -> Tensor:
         """The same sum, over derivatives of the basis functions."""

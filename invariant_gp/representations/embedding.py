@@ -1,7 +1,9 @@
 """The orbifold embedding: MDS anchors, interpolated by orbit-summed Gaussians."""
 
 import warnings
+from collections.abc import Callable
 from copy import deepcopy
+from numbers import Integral
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -19,7 +21,7 @@ from invariant_gp.representations.maps import (
     gaussian_basis,
     harmonic_map,
 )
-from invariant_gp.support.arrays import sobol
+from invariant_gp.support.arrays import ArrayLike, like_input, sobol
 from invariant_gp.support.isolation import with_autograd
 from invariant_gp.symmetry.graph import epsilon_net, orbit_graph, uniform_points
 from invariant_gp.symmetry.group import CrystalGroup
@@ -49,6 +51,8 @@ class OrbifoldEmbedding(FourierMap):
         group: The group.
         num_anchors: The size of the net: 256 to 400, or more for very long or flat cells.
         geodesic: Take distances along the orbit graph, as the paper does, not the exact ones.
+        dimension: The number `N` of outputs. By default the least from 24 on that keeps orbits
+            well apart. Too few glue distinct sites together, which gives a `SymmetryWarning`.
 
     Attributes:
         anchors: `num_anchors x d`, fractional.
@@ -61,28 +65,51 @@ class OrbifoldEmbedding(FourierMap):
     anchor_coordinates: Tensor
     width: Tensor
     quality: Tensor
+    _is_cast = False
 
     @with_autograd()
     def __init__(
-        self, group: CrystalGroup, num_anchors: int | None = None, *, geodesic: bool = False
+        self,
+        group: CrystalGroup,
+        num_anchors: int | None = None,
+        *,
+        geodesic: bool = False,
+        dimension: int | None = None,
     ) -> None:
         nn.Module.__init__(self)
         if not isinstance(group, CrystalGroup):
             raise TypeError(f"group must be a CrystalGroup, as from `space_group`; got {group!r}.")
-        if num_anchors is None and not geodesic:
+        if dimension is not None and not (isinstance(dimension, Integral) and dimension > 0):
+            raise ValueError(f"dimension must be a positive integer; got {dimension!r}.")
+        if num_anchors is None and not geodesic and dimension is None:
             if group not in _default_tables:
                 _default_tables[group] = _embed(group, None, False)
             tables = deepcopy(_default_tables[group])
         else:
-            tables = _embed(group, num_anchors, geodesic)
+            tables = _embed(group, num_anchors, geodesic, dimension)
         self._store(**tables, copies=1, group=group)
         if self.separation < 0.1:
+            fix = (
+                "Use more anchors, or the spectral kernel"
+                if dimension is None
+                else "Raise `dimension`"
+            )
             warnings.warn(
-                f"The embedding brings different orbits close together (separation "
-                f"{self.separation:.2f}). Use more anchors, or the spectral kernel.",
+                f"The embedding glues distinct sites together (separation {self.separation:.2f}): "
+                f"different orbits come close together. {fix}.",
                 SymmetryWarning,
                 stacklevel=2,
             )
+
+    def forward(self, x: ArrayLike) -> Tensor:
+        """Map fractional points `... x d` to `... x N`, in their dtype unless `.to()` chose one."""
+        values = super().forward(x)
+        return values if self._is_cast else like_input(values, x)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
+        probes = [torch.zeros(1, dtype=dtype) for dtype in (torch.float32, torch.float64)]
+        self._is_cast |= any(fn(probe).dtype != probe.dtype for probe in probes)
+        return super()._apply(fn, *args, **kwargs)
 
     @property
     def blocks(self) -> list[int]:  # type: ignore[override]
@@ -137,17 +164,21 @@ def classical_mds(distances: Tensor) -> Tensor:
     return (vectors * signs)[:, kept] * (-values[kept]).sqrt()
 
 
-def _embed(group: CrystalGroup, num_anchors: int | None, geodesic: bool) -> dict[str, Any]:
+def _embed(
+    group: CrystalGroup, num_anchors: int | None, geodesic: bool, dimension: int | None = None
+) -> dict[str, Any]:
     """The tables of the smoothest embedding that separates orbits, or else of the best one."""
     count = num_anchors or _default_count(group)
     if count < MIN_ANCHORS:
         raise ValueError(f"num_anchors must be at least {MIN_ANCHORS}; got {num_anchors}.")
     net = _Net(group, count)
-    coordinates = classical_mds(net.distances(geodesic))[:, :MAX_DIM]
+    coordinates = classical_mds(net.distances(geodesic))[:, : dimension or MAX_DIM]
+    if dimension:  # a flat orbifold has few coordinates
+        coordinates = nn.functional.pad(coordinates, (0, dimension - coordinates.shape[1]))
     narrowest = MIN_WIDTH * net.spacing
     best: dict[str, Any] = {}
     for width in dict.fromkeys(max(share * group.domain.size, narrowest) for share in WIDTHS):
-        tables = _smoothed(net, coordinates, width)
+        tables = _smoothed(net, coordinates, width, may_cut=not dimension)
         separation = tables["quality"][0]
         if not best or not separation <= best["quality"][0]:
             best = tables
@@ -204,7 +235,7 @@ class _Net:
         return float((torch.pdist(embedded) - self.exact).norm() / self.exact.norm())
 
 
-def _smoothed(net: _Net, coordinates: Tensor, width: float) -> dict[str, Any]:
+def _smoothed(net: _Net, coordinates: Tensor, width: float, may_cut: bool) -> dict[str, Any]:
     """Regress the coordinates on Gaussians of this width; keep the fewest that separate orbits."""
     basis, spectrum = gaussian_basis(net.group, width)
     values = basis(net.anchors)
@@ -216,8 +247,8 @@ def _smoothed(net: _Net, coordinates: Tensor, width: float) -> dict[str, Any]:
     def separation(dim: int) -> float:
         return net.separation(embedded[:, :dim], stepped[:, :dim])
 
-    dim = MAX_DIM
-    if separation(dim) >= TARGET_SEPARATION:
+    dim = coordinates.shape[1]
+    if may_cut and separation(dim) >= TARGET_SEPARATION:
         cuts = shell_ends(coordinates.norm(dim=0), SHELL_GAP).tolist()
         dim = next((n for n in cuts if n >= MIN_DIM and separation(n) >= TARGET_SEPARATION), dim)
     return {

@@ -139,3 +139,23 @@ def test_samples_at_many_points_are_those_at_few(kind, large):
     )
     nodes = grid_nodes((38, 38, 38))
     close(draw(nodes)[:, ::501], draw(nodes[::501]), 1e-8)
+
+
+def test_one_more_point_does_no_harm():
+    x, test = rand(2001, 3), rand(500, 3, seed=1)
+    errors = [
+        rmse(igp.fit(x[:n], density(x[:n]), GROUP), test, density(test)) for n in (500, 2000, 2001)
+    ]
+    assert errors[1] < errors[0]
+    assert errors[2] < 1.5 * errors[1]
+
+
+def test_of_too_many_points_those_that_matter_are_held(monkeypatch):
+    for name, count in {"TRAINING_POINTS": 150, "MOST_POINTS": 300, "ADDED": 50}.items():
+        monkeypatch.setattr(f"invariant_gp.models.training.subsets.{name}", count)
+    x = rand(2500, 3)
+    model, first = igp.fit(x, density(x), GROUP), igp.fit(x[:300], density(x[:300]), GROUP)
+    assert len(model.train_targets) == 300
+    assert rmse(model, x, density(x)) < 0.7 * rmse(first, x, density(x))
+    noisy = igp.fit(x, density(x) + 0.05 * density(x).std() * torch.randn(2500), GROUP)
+    assert isinstance(noisy, igp.FourierGP)
