@@ -188,7 +188,8 @@ def given_ends(problem):
 def no_ends(problem):
     (build, *_), calculator = PROBLEMS[problem]()
     result = igp.explore(calculator, build(), BUDGET, tolerance=TOLERANCE)
-    return result.calls, result.travel["barrier"].iloc[0]
+    dimensions = 3 if problem == "Vacancy in Mg" else 1  # its given hop leaves the basal plane
+    return result.calls, result.travel["barrier"][dimensions]
 
 
 def fault_error(name):

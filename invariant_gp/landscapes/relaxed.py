@@ -11,7 +11,8 @@ from invariant_gp.landscapes import saddles
 from invariant_gp.landscapes.descents import Surface, descend, largest
 from invariant_gp.landscapes.hops import Hop, HopNetwork
 
-END_STEPS, END_REACH = 40, 1.0  # angstrom
+END_STEPS = 50
+END_REACH, SIDE_REACH = 1.0, 3.0  # angstrom, for the host: at a hop's end, and down from its top
 PUSH = 0.25  # angstrom, from a saddle towards either side
 SAME_SADDLE, SHORTEST_HOP = 0.25, 0.5  # angstrom
 
@@ -39,15 +40,15 @@ class RelaxedHops:
         if len(ends := self.space.hops(minima)):
             self._find(self._settled(ends.flatten(0, 1)).view_as(ends))
 
-    def _settled(self, x: Tensor) -> Tensor:
-        return descend(self.surface, x, END_STEPS, self.surface.reach(x, END_REACH))[0]
+    def _settled(self, x: Tensor, reach: float = END_REACH) -> Tensor:
+        return descend(self.surface, x, END_STEPS, self.surface.reach(x, reach))[0]
 
     def _find(self, ends: Tensor) -> None:
         tops, modes = saddles.saddles_between(self.surface, ends, self._reach)
         if self.space.diffuses:  # a saddle may lead to a minimum that lies on the way
             pushes = PUSH * modes / largest(modes)[:, None]
             sides = [self.space.moved(tops, sign * pushes) for sign in (-1, 1)]
-            ends = self._settled(torch.stack(sides, 1).flatten(0, 1)).view_as(ends)
+            ends = self._settled(torch.stack(sides, 1).flatten(0, 1), SIDE_REACH).view_as(ends)
         points = torch.stack([ends[:, 0], tops, ends[:, 1]], 1)
         with torch.no_grad():
             values = self.surface.energy(points.flatten(0, 1)).view(-1, 3)

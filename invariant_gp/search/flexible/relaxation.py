@@ -19,6 +19,7 @@ from invariant_gp.spaces.evaluations import require_a_value
 HOST_REACH = 0.15, 0.45  # the first for a model of under three calculations
 SAME_MINIMUM, SAME_BASIN, SAME_POINT = 0.25, 0.5, 2e-3
 RATTLE = 0.02  # breaks a first visit's symmetry, so that its forces show every soft direction
+OFF_BALANCE = 0.05  # a descent from a calculated saddle would stay there
 FIRST_STEPS, LATER_STEPS, FINALISTS = 14, 50, 8
 SPRING = 2.0  # per angstrom, times fmax; after a move of 0.1 angstrom it leaves 0.4 fmax
 CONTINUED = 5  # so many of the lowest calculations are starts too
@@ -104,7 +105,7 @@ class Relaxation(Goal):
     @cached_property
     def settled_minima(self) -> Tensor:
         """Those points `m x 3N` once no tether holds them back, and without any that do not settle."""
-        x = self.minima.points
+        x = self.space.shaken(self.minima.points, OFF_BALANCE, self.seed)
         x, values = descend(self.surface, x, LATER_STEPS, self.surface.reach(x, HOST_REACH[1]))
         x = x[self._distinct(x, values, FINALISTS, SAME_MINIMUM)]
         has_settled = largest(self.surface.slopes(x)[1]) < self.record.fmax
@@ -131,7 +132,7 @@ class Relaxation(Goal):
 
     def _continued(self) -> Tensor:
         rows = self._distinct(self.points, self.values, CONTINUED, SAME_BASIN)
-        return self.space.shaken(self.points[rows], RATTLE / 2, self.seed)
+        return self.space.shaken(self.points[rows], OFF_BALANCE / 2, self.seed)
 
     def _fresh_starts(self) -> Tensor:
         return self.space.shaken(self.space.starts, RATTLE, self.seed)
