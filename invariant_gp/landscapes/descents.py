@@ -109,14 +109,14 @@ def descend(
         starts: `n x 3N`.
         steps: The most.
         reach: Where the model is trusted.
-        held: `n x 3N` unit directions along which the points may not move.
+        held: `n x k x 3N` perpendicular unit directions along which the points may not move.
     """
 
     def slopes(points: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
         own = None if reach is None else Reach(*(part[rows] for part in reach))
         values, gradients = surface.slopes(points, own)
         if held is not None:
-            gradients = gradients - held[rows] * (held[rows] * gradients).sum(1, keepdim=True)
+            gradients = gradients - (gradients[:, None] @ held[rows].mT @ held[rows])[:, 0]
         return values, gradients
 
     x, rows = starts.clone(), torch.arange(len(starts))

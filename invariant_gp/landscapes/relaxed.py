@@ -77,7 +77,7 @@ class RelaxedHops:
         return self._orders[row]
 
     def limiting(self, heights: Tensor) -> list[int]:
-        """The hops that limit travel in 1, 2, ... dimensions, if their saddles had these heights."""
+        """The hops that limit travel in 1, 2, ... dimensions, were their saddles this high."""
         if not self.space.diffuses or not len(self.points):
             return list(range(len(self.points)))
         return self._network.limiting_hops(heights.numpy())

@@ -1,4 +1,4 @@
-"""Saddles and paths over all atoms: a drag from end to end finds the top, and a dimer refines it."""
+"""Saddles and paths over all atoms: a drag between the ends finds the top, a dimer refines it."""
 
 import torch
 from torch import Tensor
@@ -34,7 +34,9 @@ def saddles_between(surface: Surface, ends: Tensor, reach: float) -> tuple[Tenso
         _along(surface, ends[:, 0].repeat_interleave(count, 0), shares * moves), 0.01, 0
     )
     tangents = normalize(space.projected(moves))
-    images, values = descend(surface, images, DRAG_STEPS, surface.reach(images, reach), tangents)
+    images, values = descend(
+        surface, images, DRAG_STEPS, surface.reach(images, reach), tangents[:, None]
+    )
     tops = count * torch.arange(len(ends)) + values.view(-1, count).argmax(1)
     return climb(surface, images[tops], tangents[tops], reach)
 
@@ -87,7 +89,9 @@ def off_ridges(
     if len(ways) > 1:
         sideways = ways[(ways @ mode).abs().argmin()][None]
         start = surface.space.moved(x[None], OFF_THE_RIDGE * sideways / largest(sideways))
-        start = descend(surface, start, DRAG_STEPS, surface.reach(start, reach), mode[None])[0]
+        start = descend(surface, start, DRAG_STEPS, surface.reach(start, reach), mode[None, None])[
+            0
+        ]
         (x,), (mode,) = climb(surface, start, mode[None], reach)
         ways = downward_directions(surface, x, mode)
     return x, mode, len(ways)
@@ -100,7 +104,9 @@ def path_through(surface: Surface, points: Tensor) -> Tensor:
         p.repeat_interleave(IMAGES_PER_SIDE - 1, 0) for p in (points[:2], points.diff(dim=0))
     )
     images = _along(surface, origins, shares * moves)
-    first, second = descend(surface, images, 2 * DRAG_STEPS, held=normalize(moves))[0].chunk(2)
+    first, second = descend(surface, images, 2 * DRAG_STEPS, held=normalize(moves)[:, None])[
+        0
+    ].chunk(2)
     return torch.cat([points[:1], first, points[1:2], second, points[2:]])
 
 

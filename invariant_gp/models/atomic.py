@@ -182,7 +182,7 @@ class AtomicGP(Predictor, Model):
         return remembered(self, "system", solve)
 
     def _collapsed(self) -> tuple[Rows, Tensor]:
-        """The mean is linear in the derivatives at a point, so their weighted sum stands for all."""
+        """The mean is linear in a point's derivatives, so their weighted sum stands for all."""
         (values, slopes, owners), weights = self._rows, self._system()[1]
         count = len(values)
         sums = torch.zeros_like(values).index_add_(0, owners, weights[count:, None] * slopes)

@@ -52,8 +52,8 @@ def fit(
     """Build an invariant GP in float64 and train it. Warns if the data contradict the group.
 
     Above 600 points the default kernel is trained on a part of them, and then given one point of
-    each orbit: up to 4,000, chosen by their errors. Above 2,000 points these get a `FourierGP`, whose
-    cost is linear: a group without atoms, known or loud noise, `kernel="spectral"` and
+    each orbit: up to 4,000, chosen by their errors. Above 2,000 points these get a `FourierGP`,
+    whose cost is linear: a group without atoms, known or loud noise, `kernel="spectral"` and
     `max_functions`. Further columns, gradients, `symmetry_breaking` and `kernel="orbifold"` always
     train a dense `InvariantGP` on all points.
 

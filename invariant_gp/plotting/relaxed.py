@@ -17,7 +17,7 @@ BALL = 0.75  # of an atom's covalent radius
 
 
 def draw_relaxed(figure: Figure, result: Any) -> Figure:
-    """The best structure from above, beside the hops if they were explored, or else the progress."""
+    """The best structure from above, beside any explored hops, or else the progress."""
     left, right = figure.subplots(1, 2)
     draw_structure(left, result.atoms, result.space.host_size)
     left.set_title(f"the best structure, {result.fun:.3f} eV", size="medium")

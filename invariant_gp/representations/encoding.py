@@ -30,7 +30,7 @@ class Stars(NamedTuple):
 class GroupEncoding(nn.Module):
     """`(positions, numbers, cells)` to `n x width` features, exactly invariant for each atom.
 
-    Feature `j` is the group's `j`-th invariant sum of plane waves, in an order that no cell changes,
+    Feature `j` is the group's `j`-th invariant sum of plane waves, in an order no cell changes,
     times `1 / (1 + eigenvalue * lengthscale^2)` with that sum's eigenvalue in the given cell. So it
     is smooth and differentiable in both the positions and the cell. It has no parameters.
 

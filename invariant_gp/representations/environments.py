@@ -155,7 +155,7 @@ class Environments(Tables):
     def _changes(
         self, pairs: Neighbours, places: Tensor, count: int, axis: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """How the splines' sums and all moments change as each of `count` atoms moves along an axis.
+        """How the splines' sums and all moments change as each of `count` atoms takes a step.
 
         Their `places` number those atoms, and give all others the spare place `count`.
         """

@@ -161,7 +161,7 @@ class PairFeatures(Tables):
     def summed(
         self, distances: Tensor, weights: Any, owners: Tensor, count: int, slopes: bool = False
     ) -> Tensor:
-        """`count x J`: each owner's weighted sum of the splines at its distances, or their slopes."""
+        """`count x J`: each owner's weighted sum of the splines, or their slopes, at distances."""
         knots = torch.log1p(distances / self.knee) / self._spacing
         intervals = knots.detach().long()
         t = knots - intervals

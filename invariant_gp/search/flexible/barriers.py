@@ -38,7 +38,7 @@ class Saddles(Relaxation):
         )
 
     def _wishes(self) -> Iterator[Tensor]:
-        """Minima first, since hops start from them. Then the hops that matter, and then the rest."""
+        """Minima first, since hops start from them. Then the hops that matter, then the rest."""
         tolerance = self.record.tolerance or BARRIER_TOLERANCE
         yield from self._minima_wanted()
         yield from self._hops_wanted(self._doubtful(tolerance), tolerance)

@@ -1,4 +1,4 @@
-"""The lowest relaxed structure: relax on the model from many starts, and calculate the likeliest."""
+"""The lowest relaxed structure: relax many starts on the model, and calculate the likeliest."""
 
 from collections.abc import Iterable, Iterator
 from functools import cached_property
@@ -104,7 +104,7 @@ class Relaxation(Goal):
 
     @cached_property
     def settled_minima(self) -> Tensor:
-        """Those points `m x 3N` once no tether holds them back, and without any that do not settle."""
+        """Those points `m x 3N` once no tether holds them, without any that do not settle."""
         x = self.space.shaken(self.minima.points, OFF_BALANCE, self.seed)
         x, values = descend(self.surface, x, LATER_STEPS, self.surface.reach(x, HOST_REACH[1]))
         x = x[self._distinct(x, values, FINALISTS, SAME_MINIMUM)]
@@ -169,9 +169,29 @@ class Relaxation(Goal):
         bounds = minima.heights - OPTIMISM * minima.deviations
         rows = [row for row in bounds.argsort().tolist() if is_open[row]]
         is_lowest = self.values <= self.values.min() + tolerance / 2
-        if (is_lowest & self.is_relaxed).any():
+        if not (is_lowest & self.is_relaxed).any():
+            return torch.cat([minima.points[rows], self._polished])
+        if rows:
             return minima.points[rows]
-        return torch.cat([minima.points[rows], self._polished])
+        points, bounds = self._pinned
+        return points[[row for row in bounds.argsort().tolist() if bounds[row] < -tolerance]]
+
+    @cached_property
+    def _pinned(self) -> tuple[Tensor, Tensor]:
+        """The starts, relaxed with their guests held on special sites, and their lower bounds.
+
+        Where the model sees a slope there may yet be a hollow, in which no descent would end.
+        """
+        if not len(held := self.space.site_axes):
+            return held, held[:, 0]
+        starts = self.space.on_special_sites(self.space.starts)  # type: ignore[attr-defined]
+        reach = self.surface.reach(starts, self.host_reach)
+        x = descend(self.surface, starts, 2 * FIRST_STEPS, reach, held.expand(len(starts), -1, -1))[
+            0
+        ]
+        x = x[[self._is_feasible(point) for point in x]]
+        heights, deviations = self.model.differences(x, self.points[self.values.argmin()])
+        return x, heights - OPTIMISM * deviations
 
     @cached_property
     def _polished(self) -> Tensor:

@@ -50,7 +50,7 @@ class RelaxedResult(Result):
 
     @cached_property
     def history(self) -> pd.DataFrame:
-        """A row for each calculation: any site, its largest `force`, `value`, `best` and `status`."""
+        """For each calculation: any site, the largest `force`, `value`, `best` and `status`."""
         space, x = self.space, self.space.encoded(self._evaluations)
         table = super().history.drop(columns=space.columns)
         table.insert(
@@ -100,7 +100,7 @@ class RelaxedResult(Result):
 
     @cached_property
     def travel(self) -> pd.DataFrame:  # type: ignore[override]
-        """As `Landscape.travel`, and whether the limiting hop is `confirmed`. A `Hop` has one row."""
+        """As `Landscape.travel`, and whether the limiting hop is `confirmed`."""
         hops, count = self._hops, self.space.group.dim if self.space.diffuses else 1
         rows = []
         for row in hops.limiting(hops.values[:, 1]):

@@ -23,6 +23,7 @@ APART = 0.3  # of the rigid space's `distance`: nearer starts would slide into o
 LOW_SHARE = 0.2  # of the rigid space, where expected potentials are lowest
 BOND = 1.2  # bond lengths, within which two atoms are bonded
 MOST_BONDS, MOST_NEIGHBOURS = 3, 4  # distinct bonds to try; of an atom whose bonds can give way
+SNAPS, NEAR_IMAGE = 3, 1.0  # angstrom
 SPLITS = np.array([[1, 1, 0], [0, 0, 1], [1, 1, 1]])
 
 
@@ -65,6 +66,23 @@ class FlexibleGuest(SiteSpace):
     def site_of(self, x: Tensor) -> Tensor:
         """The fractional sites `n x d` of the guest's centre."""
         return x @ self._to_site
+
+    @property
+    def site_axes(self) -> Tensor:
+        """The `d x 3N` perpendicular unit moves that change the guest's site."""
+        return torch.linalg.qr(self._to_site).Q.T
+
+    def on_special_sites(self, x: Tensor) -> Tensor:
+        """`n x 3N` points with the guest moved onto any mirrors and axes that pass nearby."""
+        group, sites = self.group, self.site_of(x)
+        for _ in range(SNAPS):  # moving onto one may bring another within reach
+            offsets = ((group.orbit(sites) - sites[:, None] + 0.5) % 1 - 0.5) @ group.cell
+            is_near = offsets.norm(dim=2, keepdim=True) < NEAR_IMAGE
+            sites = sites + (offsets * is_near).sum(1) / is_near.sum(1) @ group.cell.inverse()
+        moved = x.clone()
+        steps = (sites - self.site_of(x)) @ self.frame[: group.dim]
+        moved.view(len(x), -1, 3)[:, self.host_size :] += steps[:, None]
+        return moved
 
     def hopped(self, start: Tensor, end: Tensor, operation: int, site: Tensor) -> Tensor:
         """The point `start`, once its guest is like that of `end` under an operation, at a site."""

@@ -75,7 +75,7 @@ class SiteSpace(FlexibleSpace):
         return pd.concat([self.sites.describe(self.site_of(x)), super()._describe(x)], axis=1)
 
     def hops(self, minima: Tensor) -> Tensor:
-        """The ends `h x 2 x 3N` of the distinct hops between neighbouring images of `m x 3N` minima.
+        """The ends `h x 2 x 3N` of the distinct hops between neighbours, for `m x 3N` minima.
 
         Two sites are neighbours if no third lies in the ball that they span.
         """

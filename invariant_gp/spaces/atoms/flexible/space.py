@@ -78,8 +78,8 @@ class FlexibleSpace(AtomicSpace):
             raise ValueError("The constraints leave no atom free. Remove some.")
         if free > MAX_FREE_ATOMS or total > MAX_ATOMS:
             raise ValueError(
-                f"A flexible search takes up to {MAX_FREE_ATOMS} free atoms, and {MAX_ATOMS} in all; "
-                f"this has {free} and {total}. Fix in place those far from the guest, with "
+                f"A flexible search takes up to {MAX_FREE_ATOMS} free atoms, and {MAX_ATOMS} in "
+                f"all; this has {free} and {total}. Fix in place those far from the guest, with "
                 "`FixAtoms` or selective dynamics, or take a smaller cell."
             )
         if self.kinds.max() >= MAX_KINDS:
@@ -87,7 +87,7 @@ class FlexibleSpace(AtomicSpace):
 
     @cached_property
     def kinds(self) -> np.ndarray:
-        """Tells atoms apart by element and by the sign of their spin, and a molecule's from the host."""
+        """Tells atoms apart by element, by the sign of their spin, and by being in a molecule."""
         atoms = self._template
         moments = atoms.get_initial_magnetic_moments().reshape(len(atoms), -1)
         axis = moments[np.linalg.norm(moments, axis=1).argmax()]
@@ -143,7 +143,7 @@ class FlexibleSpace(AtomicSpace):
         return ends
 
     def constrained(self, x: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
-        """At `n x 3N` points: the energy of any springs, and the gradients that an optimiser sees."""
+        """At `n x 3N` points: any springs' energy, and the gradients that an optimiser sees."""
         springs, forces = x.new_zeros(len(x)), -gradients
         for row, point in enumerate(x if self._ties else ()):
             atoms = self._at(point)
@@ -178,7 +178,7 @@ class FlexibleSpace(AtomicSpace):
         return offsets - (offsets @ self.cell.inverse()).round() @ self.cell
 
     def distance(self, x1: Tensor, x2: Tensor) -> Tensor:
-        """`n x m`: the farthest that an atom is from a like one, in angstroms, after any operation."""
+        """`n x m`: in angstroms, the farthest an atom is from a like one, up to symmetry."""
         gaps = [[self._gap(a.view(-1, 3), b.view(-1, 3)) for b in x2] for a in x1]
         return x1.new_tensor(gaps).view(len(x1), len(x2))
 
@@ -186,7 +186,7 @@ class FlexibleSpace(AtomicSpace):
         return self._mismatch(first, second[None])
 
     def _mismatch(self, positions: Tensor, candidates: Tensor) -> float:
-        """The least, over `g x N x 3` candidates, of the farthest that an atom is from a like one."""
+        """The least, over `g x N x 3` candidates, of the farthest an atom is from a like one."""
         lengths = self.nearest_images(positions[:, None] - candidates[:, None]).norm(dim=-1)
         unlike = torch.tensor(self.kinds[:, None] != self.kinds)
         return float(lengths.masked_fill(unlike, torch.inf).amin(2).amax(1).min())
@@ -211,6 +211,11 @@ class FlexibleSpace(AtomicSpace):
     def site_of(self, x: Tensor) -> Tensor:
         """The fractional sites `n x d` of whatever has one at `n x 3N` points."""
         return x[:, :0]
+
+    @property
+    def site_axes(self) -> Tensor:
+        """The `d x 3N` perpendicular unit moves that change a guest's site; none without one."""
+        return self.starts[:0]
 
     def site_table(self, x: Tensor) -> pd.DataFrame:
         """Those sites, within the cell."""
