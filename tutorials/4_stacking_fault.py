@@ -32,9 +32,9 @@ errors = result.model.predict(shifts)[0].numpy() - direct
 print(f"Largest error: {np.abs(errors).max() / np.ptp(direct):.2%} of the range")
 
 # %% [markdown]
-# So far the halves kept their distance. With `gap=True` the search opens the gap as well, and the
-# faults are those at the best gap. `relax=True` would relax every layer along the normal.
+# So far the halves were rigid. Papers report the surface relaxed along the normal, which is lower.
+# With `flexible=True` the layers relax on the model, so each calculation is still a single point.
 
 # %%
-opened = igp.explore(EMT(), igp.Stacking(fcc111("Al", (1, 1, 8), vacuum=8), gap=True), budget=12)
-print(opened.faults.round(2))
+layers = igp.Stacking(fcc111("Al", (1, 1, 8), vacuum=8), flexible=True)
+print(igp.explore(EMT(), layers, budget=16).faults.round(2))

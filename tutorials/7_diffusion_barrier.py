@@ -1,33 +1,54 @@
 # %% [markdown]
-# # A diffusion barrier without end points
+# # Relaxed diffusion barriers
 #
-# How does a copper atom travel on Au(110)? NEB would need both ends of each hop, and tens of
-# calculations for it. `explore` needs neither: it calculates at the lowest site and at the passes
-# that limit travel, until their energies are known to the tolerance.
+# How does a platinum atom travel on Pt(111)? NEB would need both ends of each hop, and tens of
+# calculations for it. `explore` needs neither. It finds the sites and the saddles on its model,
+# with the slab relaxed, and calculates those that limit travel until their forces are small.
 
 # %%
-from ase.build import fcc110
+from ase.build import add_adsorbate, bulk, fcc100, fcc111
 from ase.calculators.emt import EMT
+from ase.constraints import FixAtoms
 
 import invariant_gp as igp
 
-space = igp.Adsorption(fcc110("Au", (2, 3, 4), vacuum=8), "Cu")
-result = igp.explore(EMT(), space, budget=15, tolerance=0.01)
+slab = fcc111("Pt", (3, 3, 3), vacuum=8)
+slab.constraints = [FixAtoms(range(9))]
+result = igp.explore(EMT(), igp.Adsorption(slab, "Pt", flexible=True), budget=40, tolerance=0.01)
 print(f"{result.calls} calculations; converged: {result.converged}")
-print(result.barriers[["start", "end", "barrier", "std", "displacement"]].round(3))
-print(result.travel.round(3))
+print(result.barriers[["start", "end", "barrier", "reverse", "std", "confirmed"]].round(3))
 
 figure = igp.plotting.plot_result(result)
 figure.savefig("figures/7_diffusion_barrier.png", dpi=100)
 
 # %% [markdown]
-# Travel in one dimension, along the troughs, is far easier than across the rows.
+# One hop, from one kind of hollow to the other, opens travel in both dimensions.
+# `result.write_paths(folder)` writes it as a trajectory, and as the folders that VASP's NEB takes.
 #
-# ![The energy over the surface, and the route](figures/7_diffusion_barrier.png)
+# ![The lowest site, and the hop](figures/7_diffusion_barrier.png)
 #
-# The slab was rigid, which usually makes a barrier too high; `relax=True` frees it. Nor can one
-# moving atom show an exchange with the row, which on real (110) surfaces may be the easier way
-# across. Each path is a list of `Atoms`: watch it, or hand it to NEB as a first guess.
+# ## A vacancy
+#
+# The group lists the distinct hops, so each is calculated once.
 
 # %%
-print(f"The first path has {len(result.paths[0])} images.")
+vacancy = igp.Vacancy(bulk("Ni", cubic=True).repeat(2), "Ni")
+result = igp.explore(EMT(), vacancy, budget=40, tolerance=0.01)
+print(f"{result.travel['barrier'][3]:.3f} eV from {result.calls} calculations")
+
+# %% [markdown]
+# ## An exchange
+#
+# Those searches move one thing from site to site. For a move of several atoms, give its two ends,
+# as for NEB. Here an adatom on Al(100) takes a surface atom's place, and pushes that one up.
+
+# %%
+initial = fcc100("Al", (3, 3, 3), vacuum=8)
+initial.constraints = [FixAtoms(range(9))]
+add_adsorbate(initial, "Al", 1.8, "hollow")
+final, pushed = initial.copy(), 22
+final.positions[-1] = initial.positions[pushed]
+final.positions[pushed] = initial.positions[-1] + (initial.cell[0] + initial.cell[1]) / 3
+
+result = igp.explore(EMT(), igp.Hop(initial, final), budget=40, tolerance=0.01)
+print(f"{result.barriers['barrier'][0]:.3f} eV from {result.calls} calculations")
