@@ -1,7 +1,7 @@
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: demo test lint docs tutorials benchmarks check-wheel check-git check-oldest
+.PHONY: demo test lint docs tutorials benchmarks benchmarks-quick check-wheel check-git check-oldest
 
 $(INSTALLED): setup.cfg constraints.txt
 	python3 -m venv .venv
@@ -10,8 +10,9 @@ $(INSTALLED): setup.cfg constraints.txt
 
 demo: $(INSTALLED)
 	mkdir -p demo
-	$(BIN)/invariant-gp fit data/silicon.cube --output demo/silicon.igp --plot demo/silicon.png
-	$(BIN)/invariant-gp search data/cu211.vasp --adsorbate O --calculator emt --folder demo/search
+	$(BIN)/invariant-gp sample p4gm --plot demo/wallpaper.png
+	$(BIN)/invariant-gp fit data/silicon.cube --points 200 --output demo/silicon.igp --plot demo/silicon.png
+	$(BIN)/invariant-gp search data/cu211.vasp --adsorbate O --flexible --calculator emt --folder demo/site
 
 test: $(INSTALLED)
 	$(BIN)/pytest --quiet --numprocesses auto --dist worksteal
@@ -27,13 +28,15 @@ docs: $(INSTALLED)
 
 # Redraws the committed figures. The tests run the tutorials too, on a copy.
 tutorials: $(INSTALLED)
+	sed -n '/^```python/,/^```$$/{/^```/!p}' README.md | MPLBACKEND=agg $(BIN)/python -
+	mv three_uses.png tutorials/figures
 	cd tutorials && for notebook in *.py; do MPLBACKEND=agg ../$(BIN)/python $$notebook || exit; done
 
-benchmarks: $(INSTALLED)
-	$(BIN)/pip install --quiet --constraint constraints.txt aalto-boss chgnet pyscf
+benchmarks benchmarks-quick: $(INSTALLED)
+	$(BIN)/pip install --quiet --constraint constraints.txt chgnet pyscf sella
 	$(BIN)/pip install --quiet --no-deps invariantkernels
-	for part in search landscapes accuracy bands forces speed representations; do \
-		$(BIN)/python -m benchmarks.$$part || exit; \
+	for part in accuracy bands forces representations relaxed barriers crystals search speed; do \
+		$(BIN)/python -m benchmarks.$$part $(if $(findstring quick,$@),--quick) || exit; \
 	done
 
 check-wheel check-git check-oldest: $(INSTALLED)

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 
 import invariant_gp as igp
-from benchmarks.common import publish, real_field
+from benchmarks.common import QUICK, publish, real_field
 from invariant_gp.scoring import scores
 
-SEEDS = 20
+SEEDS = 2 if QUICK else 20
 
 
 def star_interpolation(group, k, energies, stars_per_point):

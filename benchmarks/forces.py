@@ -3,10 +3,11 @@
 import numpy as np
 
 import invariant_gp as igp
-from benchmarks.common import ROOT, publish
+from benchmarks.common import QUICK, ROOT, publish
 from invariant_gp.scoring import scores, split_by_orbit
 
-SEEDS, COUNTS, GOALS = 10, [2, 3, 4, 5, 6, 8, 10, 12, 14, 16, 20, 24, 32, 40, 56], [30, 10, 3, 1]
+SEEDS = 1 if QUICK else 10
+COUNTS, GOALS = [2, 3, 4, 5, 6, 8, 10, 12, 14, 16, 20, 24, 32, 40, 56], [30, 10, 3, 1]
 
 
 def main():

@@ -93,7 +93,7 @@ def relax(atoms, calculator, optimizer):
 
 
 def enumerated_sites(space):
-    """pymatgen's distinct adsorption sites, or the distinct Voronoi vertices, at a bond's length."""
+    """pymatgen's distinct adsorption sites, or the distinct Voronoi vertices, at our height."""
     host, group = space.host, space.group
     if group.dim == 2:
         from pymatgen.analysis.adsorption import AdsorbateSiteFinder
@@ -174,7 +174,7 @@ def compute(quick):
 
 
 def cell(runs, best):
-    """Calculations, and in brackets the meV by which a run missed, if that is over the tolerance."""
+    """Calculations; and in brackets the meV by which a run missed, if over the tolerance."""
     texts = [
         f"{calls}"
         + "+" * (rest == [False])

@@ -7,7 +7,7 @@ from multiprocessing import get_context
 
 import numpy as np
 import torch
-from ase.build import fcc211
+from ase.build import fcc111, fcc211
 from ase.calculators.emt import EMT
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
@@ -18,18 +18,20 @@ from scipy import ndimage
 
 import invariant_gp as igp
 from benchmarks import peers
-from benchmarks.accuracy import without_radial
-from benchmarks.common import ROOT, publish, real_field, timed
+from benchmarks.common import QUICK, ROOT, publish, real_field, timed
+from benchmarks.relaxed import held
 from invariant_gp.models.training import quiet_numerics
 from invariant_gp.support.arrays import grid_nodes
+from invariant_gp.symmetry.symbols import standard_group
 
 CUBIC = igp.space_group("Pm-3m")
 
 
-def row(work, target, ours, peer, speedup=False):
-    ratio = f"{peer / ours:.0f} times faster" if speedup else f"{ours / peer:.2f}"
-    print(work, ratio, flush=True)
-    return [work, target, ratio, f"{ours:.3g} s", f"{peer:.3g} s"]
+def row(work, ours, peer=None):
+    if peer is None:
+        return [work, "", f"{ours:.3g} s", ""]
+    ratio = f"{peer / ours:.0f} times faster" if peer > 5 * ours else f"{ours / peer:.2f}"
+    return [work, ratio, f"{ours:.3g} s", f"{peer:.3g} s"]
 
 
 def silicon_points(count):
@@ -48,16 +50,38 @@ def kernel_matrices():
 
     kernels = [igp.OrbifoldKernel(CUBIC), igp.SpectralKernel(CUBIC), MaternKernel().double()]
     orbifold, spectral, plain = timed(*map(work, kernels), repeats=41)
-    yield row(
-        "Kernel matrix and backward, orbifold, to `MaternKernel`", "at most 1.3", orbifold, plain
+    yield row("Kernel matrix and backward, orbifold, to `MaternKernel`", orbifold, plain)
+    yield row("The same, spectral", spectral, plain)
+
+
+def encodings():
+    """10,000 atoms of all groups; the peer has as many plane waves as they have on average."""
+    numbers = 1 + torch.arange(10_000) % 230
+    cells = torch.stack([4 * standard_group(n).cell.float() for n in range(1, 231)])[numbers - 1]
+    x, encoding = torch.rand(10_000, 3, requires_grad=True), igp.GroupEncoding(64)
+    count = np.mean(
+        [(igp.FourierBasis(standard_group(n), 65).owners > 0).sum() for n in range(1, 231)]
     )
-    yield row("The same, spectral", "at most 2.5", spectral, plain)
+    waves, cells = torch.randn(3, round(count)), cells.requires_grad_()
+    upstream = torch.randn(10_000, 64), torch.randn(10_000, round(count))
+    times = timed(
+        lambda: encoding(x, numbers, cells).backward(upstream[0]),
+        lambda: torch.sin(x @ waves).backward(upstream[1]),
+        repeats=15,
+    )
+    yield row(f"`GroupEncoding(64)` and backward, to {round(count)} plain sines", *times)
+
+
+def stock_fit(x, y):
+    model = SingleTaskGP(x, y[:, None])
+    with quiet_numerics():
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
 
 
 def small_fits():
     x, y, group = silicon_points(200)
-    times = timed(lambda: igp.fit(x, y, group), lambda: without_radial(x, y, group), repeats=3)
-    yield row("`fit` on 200, to the model without radial terms", "at most 3", *times)
+    times = timed(lambda: igp.fit(x, y, group), lambda: stock_fit(x, y), repeats=3)
+    yield row("`fit` on 200, to `SingleTaskGP`", *times)
 
 
 def large_fit(count):
@@ -68,19 +92,13 @@ def large_fit(count):
 
 def large_fits():
     ((million, memory),) = apart(large_fit, [1_000_000])
-    x, y, _ = silicon_points(2000)
-
-    def stock():
-        model = SingleTaskGP(x, y[:, None])
-        with quiet_numerics():
-            fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-
-    (peer,) = timed(stock, repeats=1)
-    work = f"`fit` on 1,000,000 ({memory:.1f} GiB), to `SingleTaskGP` on 2,000"
-    yield row(work, "at most 0.5; 2 GiB", million, peer)
+    x, y, group = silicon_points(2000)
+    ours, peer = timed(lambda: igp.fit(x, y, group), lambda: stock_fit(x, y), repeats=1)
+    yield row("`fit` on 2,000, to `SingleTaskGP`", ours, peer)
+    yield row(f"`fit` on 1,000,000 ({memory:.1f} GiB), to the same on 2,000", million, peer)
     whole = real_field("EMD-3001_P21.map")
     (seconds,) = timed(lambda: igp.fit(whole.X, whole.Y, whole.group), repeats=1)
-    yield row("`fit` on all 34,560 of EMD-3001, to the same", "", seconds, peer)
+    yield row("`fit` on all 34,560 of EMD-3001, to the same", seconds, peer)
 
 
 def samples():
@@ -94,16 +112,16 @@ def samples():
         (each,) = np.divide(
             timed(lambda: [paths(c) for c in x[:20_000].split(512)], repeats=1), 20_000
         )
-    draws = {
-        "prior": igp.sample_prior(group),
-        "posterior": igp.sample_posterior(model),
-        "finite-rank posterior": igp.sample_posterior(igp.fit(x[:5000], y[:5000], group)),
+    finite_rank = igp.fit(x[:5000], y[:5000], group, kernel="spectral")
+    cases = {
+        "on a 128³ grid": (igp.sample_posterior(model), nodes),
+        "at 1,000,000 points": (igp.sample_posterior(model), x),
+        "there, with `tolerance=1e-3`": (igp.sample_posterior(model, tolerance=1e-3), x),
+        "there, of a `FourierGP`": (igp.sample_posterior(finite_rank), x),
     }
-    for name, draw in draws.items():
-        for where, points in (("on a 128³ grid", nodes), ("at 1,000,000 points", x)):
-            (seconds,) = timed(partial(draw, points), repeats=1)
-            work = f"A {name} sample {where}, to BoTorch's posterior path"
-            yield row(work, "10 times faster", seconds, each * len(points), True)
+    for where, (draw, points) in cases.items():
+        (seconds,) = timed(partial(draw, points), repeats=1)
+        yield row(f"A posterior sample {where}, to BoTorch's path", seconds, each * len(points))
 
 
 def apart(function, arguments):
@@ -137,17 +155,33 @@ def suggestion(repeats):
 
 def suggestions():
     (ours, stock, _), (large, _, memory) = apart(suggestion, [(1, 1), (4, 4)])
-    yield row(
-        "A suggestion after 20 with forces, to stock BoTorch at 20", "at most 10", ours, stock
-    )
-    yield row(f"The same with 577 atoms ({memory:.1f} GiB), to 37", "at most 2; 2 GiB", large, ours)
+    yield row("A rigid suggestion after 20 with forces, to stock BoTorch at 20", ours, stock)
+    yield row(f"The same with 577 atoms ({memory:.1f} GiB), to 37", large, ours)
+
+
+def flexible_suggestion(size):
+    """Seconds for one after 15 calculations, with nothing kept from the ones before; and memory."""
+    space = igp.Adsorption(held(fcc111("Pt", size, vacuum=8)), "O", flexible=True)
+    job, optimizer = space.job(EMT(), parallel=False), igp.Optimizer(space)
+    for point in map(space.decode, space.sample(15, seed=0)):
+        optimizer.record(space.interpret(point, job(space.atoms(point))))
+    (seconds,) = timed(optimizer.ask, repeats=1)
+    return seconds, peak_memory(), space.dim // 3, int(space.free.any(2).any(1).sum())
+
+
+def flexible_suggestions():
+    for seconds, memory, count, free in apart(flexible_suggestion, [(3, 3, 4), (10, 10, 4)]):
+        yield row(
+            f"A flexible suggestion after 15: {count} atoms, {free} free ({memory:.1f} GiB)",
+            seconds,
+        )
 
 
 def main():
-    parts = kernel_matrices, suggestions, small_fits, large_fits, samples
     warnings.simplefilter("ignore")
-    rows = [line for part in parts for line in part()]
-    publish("speed", ["Work", "Target", "Measured ratio", "Ours", "Peer"], rows)
+    parts = [kernel_matrices, encodings, small_fits]
+    parts += [] if QUICK else [large_fits, samples, suggestions, flexible_suggestions]
+    publish("speed", ["Work", "Ratio", "Ours", "Peer"], [line for part in parts for line in part()])
 
 
 if __name__ == "__main__":
