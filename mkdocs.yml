@@ -1,12 +1,14 @@
 site_name: invariant-gp
 nav:
   - index.md
+  - toolkit.md
+  - models.md
+  - botorch.md
+  - optimization.md
   - structures.md
   - landscapes.md
+  - codes.md
   - clusters.md
-  - models.md
-  - optimization.md
-  - botorch.md
   - files.md
   - conventions.md
   - method.md

@@ -9,7 +9,10 @@ VERDICTS = {
     "vasp-out": (r"EDIFF is reached", r"EDIFF was not reached|self-consistency was not achieved"),
     "espresso-out": (r"convergence has been achieved", r"convergence NOT achieved"),
     "aims-output": (r"cycle converged", r"SELF-CONSISTENCY CYCLE DID NOT CONVERGE"),
-    "castep-castep": (r"SCF loop  ", r"SCF cycles performed but system has not reached"),
+    "castep-castep": (
+        r"SCF loop  ",
+        r"system has not reached the groundstate|electronic minimisation did not converge",
+    ),
     "abinit-out": (r"At SCF step", r"not enough SCF cycles to converge"),
     "cp2k-out": (r"SCF run converged|outer SCF loop converged", r"SCF run NOT|loop FAILED to"),
     "gpaw-out": (r"Converged (?:after|in) \d+", r"Did not converge"),
