@@ -202,3 +202,4 @@ def test_a_crystal_on_ases_espresso_with_a_poor_basis(run):
     with pytest.warns(UserWarning, match="Pulay"):
         result = igp.minimize(calculator, igp.CrystalParameters(bulk("Si", a=5.2)), 6)
     assert result.fun < result.history["value"][0]
+    assert result.calls == 7  # it prints no forces, and is asked for them only once

@@ -5,7 +5,7 @@ import os
 import uuid
 from collections.abc import Callable, Iterator
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -36,16 +36,18 @@ class Calculation:
         stress: Whether the stress is wanted.
         holding: If the atoms are to relax, the constraints that then keep them at their point.
         parallel: Whether others run meanwhile, so that it needs its own calculator and directory.
+        absent: What the code has once failed to give. Asking again would cost a run each time.
     """
 
     calculator: Any
     stress: bool
     holding: list[Any] | None
     parallel: bool
+    absent: set[str] = field(default_factory=set)
 
     def __call__(self, atoms: Atoms) -> Outcome:
         with self._own_calculator() as calculator:
-            counter = _Counted(calculator, self.stress)
+            counter = _Counted(calculator, self.stress, self.absent)
             atoms.calc = counter
             try:
                 if self.holding is not None:
@@ -100,9 +102,9 @@ class _Counted(Calculator):
 
     implemented_properties = ["energy", "forces", "stress"]
 
-    def __init__(self, source: Any, stress: bool) -> None:
+    def __init__(self, source: Any, stress: bool, absent: set[str]) -> None:
         super().__init__()
-        self._source, self._stress, self.calls = source, stress, 0
+        self._source, self._stress, self._absent, self.calls = source, stress, absent, 0
 
     def calculate(self, atoms: Any = None, *_: Any, **__: Any) -> None:
         self.atoms, self.calls = atoms.copy(), self.calls + 1
@@ -116,17 +118,21 @@ class _Counted(Calculator):
         if any(type(part).__name__ in ALWAYS_PERIODIC for part in parts_of(self._source)):
             atoms.pbc |= atoms.cell.any(1)
         # A code that computes only what it is asked for gives the others with its dearest result.
-        for name in ["stress"] * self._stress + ["forces", "energy"]:
+        wanted = ["stress"] * self._stress + ["forces", "energy"]
+        for name in [name for name in wanted if name not in self._absent]:
             if name in getattr(self._source, "implemented_properties", []):
                 self.calls += has_run and name not in getattr(self._source, "results", [name])
                 has_run = True
-            optional = (
-                () if name == "energy" else (PropertyNotImplementedError, NotImplementedError)
-            )
-            with contextlib.suppress(*optional):
-                results[name] = GETTERS[name](atoms, apply_constraint=False)
-        results = {name: np.array(value, float)[()] for name, value in results.items()}
-        return deepcopy(results_of(atoms)) | results
+            try:
+                results[name] = np.array(GETTERS[name](atoms, apply_constraint=False), float)[()]
+            except NotImplementedError:
+                if name == "energy":
+                    raise
+                self._absent.add(name)
+        others = {
+            name: value for name, value in results_of(atoms).items() if name not in self._absent
+        }
+        return deepcopy(others) | results
 
 
 def _call(function: Callable[[Atoms], Any], atoms: Atoms) -> dict[str, Any]:
