@@ -61,24 +61,37 @@ class Refinement(Goal):
     @cached_property
     def _fit(self) -> tuple[float, InvariantGP]:
         """The pressure that energies show and stresses lack, and the model that allows for it."""
-        plain, successes = self._trained(0.0), self.record.successes
+        successes = self.record.successes
         has_stress = all(e.gradient is not None and np.isfinite(e.gradient[0]) for e in successes)
         if len(successes) < LEAST_CALCULATIONS or not has_stress:
-            return 0.0, plain
-        pulay, model = 0.0, plain
-        for _ in range(PULAY_ROUNDS):  # at first, learned noise hides a part of it
+            return 0.0, self._trained(0.0)
+        # From zero, the model would take a large offset for noise or for wiggles, and stay there.
+        model = self._trained(pulay := self._pulay_by_trapezoids())
+        for _ in range(PULAY_ROUNDS):
             estimate, deviation = self._pulay_by(model, pulay)
             if abs(estimate - pulay) < deviation / 2:
                 break
             pulay, model = estimate, self._trained(estimate)
-        return (pulay, model) if abs(pulay) > Z_95 * deviation else (0.0, plain)
+        return (pulay, model) if abs(pulay) > Z_95 * deviation else (0.0, self._trained(0.0))
+
+    @cached_property
+    def _volumes(self) -> Tensor:
+        return torch.tensor([self.space.structure(e).get_volume() for e in self.record.successes])
+
+    def _pulay_by_trapezoids(self) -> float:
+        """A first guess: what the slopes miss of the energy's change from volume to volume."""
+        volumes, order = self._volumes.sort()
+        ranked = [self.record.successes[i] for i in order]
+        points, slopes = (
+            np.nan_to_num([getattr(e, part) for e in ranked]) for part in ("point", "gradient")
+        )
+        expected = ((slopes[1:] + slopes[:-1]) / 2 * np.diff(points, axis=0)).sum(1)
+        missed = np.diff([e.value for e in ranked]) - expected
+        return float(missed.sum() / (volumes[-1] - volumes[0]).clamp(min=1e-9))
 
     def _pulay_by(self, model: InvariantGP, assumed: float) -> tuple[float, float]:
         """Its mean and deviation: the volume's weight in what a model leaves unexplained."""
-        volumes = torch.tensor(
-            [self.space.structure(e).get_volume() for e in self.record.successes]
-        )
-        trend = (volumes - volumes.mean())[:, None] / model.output_scale
+        trend = (self._volumes - self._volumes.mean())[:, None] / model.output_scale
         factor, weights = model.training_system()
         precision = float(trend.T @ torch.cholesky_solve(trend, factor))
         pull = float(trend.T @ weights) + precision * assumed
