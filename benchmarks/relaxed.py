@@ -2,6 +2,7 @@
 
 import contextlib
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import torch
@@ -17,6 +18,7 @@ from benchmarks import espresso, problems
 from benchmarks.common import chosen, gain_row, kept, main, publish
 from benchmarks.problems import chgnet
 from benchmarks.searchers import Counted
+from invariant_gp.kernels.environment import VARIANCES
 
 TOLERANCE, FMAX, BUDGET = 0.025, 0.05, 40
 SEEDS = {"EMT": 2, "CHGNet": 2, "pw.x": 1}
@@ -79,6 +81,11 @@ def ours(problem, seed, **options):
     space = space_of(host, guest, flexible=True)
     result = igp.minimize(calculator, space, BUDGET, seed, tolerance=TOLERANCE, **options)
     return result.calls, result.fun, result.converged
+
+
+def without_orbifold_term(problem):
+    with mock.patch.dict(VARIANCES, site=1e-12):
+        return ours(problem, 0)
 
 
 def relax(atoms, calculator, optimizer):
@@ -168,6 +175,8 @@ def compute(quick):
             code = code_of(PROBLEMS[problem]()[2])
             if seed < SEEDS[code]:
                 kept("relaxed", problem, "ours", seed, compute=partial(ours, problem, seed))
+            if code != "pw.x" and not seed and problem in HELD_OUT:
+                kept("relaxed", problem, "ablated", compute=partial(without_orbifold_term, problem))
             if code == "CHGNet" and not seed:
                 helped = partial(ours, problem, seed, baseline=chgnet("r2scan"))
                 kept("relaxed", problem, "baseline", compute=helped)
@@ -188,7 +197,7 @@ def report():
     rows, over_enumerating, over_best, is_right = [], {}, {}, {}
     for problem in PROBLEMS:
         runs = {"ours": [kept("relaxed", problem, "ours", seed) for seed in range(9)]}
-        runs |= {name: [kept("relaxed", problem, name)] for name in ["baseline", *PEERS]}
+        runs |= {name: [kept("relaxed", problem, name)] for name in ["baseline", "ablated", *PEERS]}
         runs = {name: list(filter(None, found)) for name, found in runs.items()}
         if not runs["ours"] or not runs["enumerated"]:
             continue
@@ -208,6 +217,7 @@ def report():
         "Calculator",
         "Ours",
         "With a baseline",
+        "No orbifold term",
         "One start",
         "Rigid, then relaxed",
         "Enumerated",

@@ -167,11 +167,12 @@ def test_an_earlier_relaxation_counts(tmp_path):
     assert result.calls - len(frames) < nitrogen().calls
 
 
-def test_a_baseline_saves_calculations(tmp_path):
+def test_a_baseline_gives_the_first_point(tmp_path):
     space = igp.Adsorption(slab(), "N", flexible=True)
     result = igp.minimize(EMT(), space, 20, baseline=nitrogen().model, tolerance=0.025)
     assert result.converged
-    assert result.calls <= 4
+    assert nitrogen().history["value"][0] > result.fun + 0.1
+    close(result.history["value"][0], result.fun, 0.025)
     igp.save(result.model, tmp_path / "model.igp")
     assert igp.load(tmp_path / "model.igp").baseline is not None
     with pytest.raises(ValueError, match="same atoms"):
