@@ -53,6 +53,7 @@ def top_up(campaign: Campaign, count: int, budget: int, submit: str | None, requ
         findings.states_of(loop.entries), None if math.isnan(best) else best, converged
     )
     written = [entry.place for entry in loop.hand_out(count)]
+    seen |= {path.name: glance.ending(path) for path in written}  # before any job can run there
     if submit:
         written = [
             entry.place for entry in loop.elsewhere if (entry.place / glance.UNSENT).exists()

@@ -8,7 +8,7 @@ import numpy as np
 from ase import Atoms
 
 from invariant_gp.codes.inputs import FILE_NAMES, species_runs
-from invariant_gp.codes.signs import sign_of
+from invariant_gp.codes.signs import CODES, sign_of
 
 LEFTOVERS = re.compile(
     r"(WAVECAR|CHG|CHGCAR|CONTCAR|XDATCAR|OSZICAR|DOSCAR|EIGENVAL|PROCAR|IBZKPT|PCDAT|REPORT"
@@ -29,7 +29,7 @@ def needed_files(folder: Path) -> list[Path]:
     files = [
         p for p in files if p.name not in FILE_NAMES.values() and not LEFTOVERS.fullmatch(p.name)
     ]
-    return [path for path in files if not (sign := sign_of(path)).kind and not sign.death]
+    return [path for path in files if (sign := sign_of(path)).kind not in CODES and not sign.death]
 
 
 class Template:

@@ -26,13 +26,12 @@ def numbered_folders(folder: Path) -> list[Path]:
 
 
 def endings(folder: Path) -> dict[str, list[Any]]:
-    """For each numbered folder, all that shows of an end: whole outputs, deaths and marks."""
-    return {path.name: _ending(path) for path in numbered_folders(folder)}
+    """Each numbered folder's `ending`, by its name."""
+    return {path.name: ending(path) for path in numbered_folders(folder)}
 
 
 def remember(folder: Path, request: str, seen: dict[str, list[Any]], status: Status) -> None:
     """Note the answer to a request, given the `endings` that were `seen` before it was sought."""
-    seen = {name: seen.get(name, []) for name in status.folders}
     with replacing(folder / MEMO) as temporary:
         temporary.write_text(json.dumps({"request": request, "seen": seen, "status": status}))
 
@@ -57,11 +56,14 @@ def unchanged_status(folder: Path, request: str) -> Status | None:
     return status
 
 
-def _ending(folder: Path) -> list[Any]:
+def ending(folder: Path) -> list[Any]:
+    """All that shows of a calculation's end: whole outputs, deaths and marks."""
     signs = signs_in(folder)
     whole = [[s.path.name, s.modified, s.path.stat().st_size] for s in signs if s.has_ended]
-    marks = [name for name in (FAILED, UNSENT) if (folder / name).exists()]
-    is_rerun = bool(whole) and progress_of(signs)[0] == "unfinished"
-    return (
-        [*whole, *marks] + ["crashed"] * (progress_of(signs)[0] == "crashed") + ["rerun"] * is_rerun
-    )
+    state = progress_of(signs)[0]
+    marks = {
+        "failed": (folder / FAILED).exists(),
+        "crashed": state == "crashed",
+        "rerun": bool(whole) and state == "unfinished",
+    }
+    return [*whole, *(mark for mark, is_so in marks.items() if is_so)]

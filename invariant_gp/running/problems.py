@@ -98,7 +98,9 @@ class Problem:
 
     def _writer(self) -> Writer:
         writer = Writer(self._settings.get("format", "vasp"))
-        if writer.name != "espresso-in" or own_format(self._structure) != writer.name:
+        # Folders of format 1 never asked for a guest's pseudopotential, and get placeholders.
+        is_pw = writer.name == "espresso-in" and self._settings["version"] > 1
+        if not is_pw or own_format(self._structure) != writer.name:
             return writer
         home = Path(self._settings.get("home", "."))
         is_crystal = self._given["vary"] == "crystal"

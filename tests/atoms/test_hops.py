@@ -1,5 +1,7 @@
 """Relaxed barriers and faults. ASE's climbing image and BFGS are the other route."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import ase.io
 import numpy as np
 import pytest
@@ -149,3 +151,13 @@ def test_a_relaxed_fault_surface():
     close(result.model.predict(shifts)[0], truths, 0.02 * np.ptp(truths))
     assert result.faults["kind"].tolist()[:2] == ["stable", "unstable"]
     assert len(result.paths[0]) == 9
+
+
+def test_a_hop_with_a_baseline_in_batches_and_resumed(tmp_path):
+    space, log = igp.Hop(with_adatom(), with_adatom((1, 0))), tmp_path / "log.csv"
+    options = {"baseline": space.cheap_model(EMT(), acquisition="explore"), "log": log}
+    with ThreadPoolExecutor(2) as executor:
+        igp.explore(EMT(), space, 2, executor=executor, **options)
+    result = igp.explore(EMT(), space, 8, tolerance=0.01, **options)
+    assert result.converged
+    close(result.barriers["barrier"][0], by_band(with_adatom(), with_adatom((1, 0))), 0.01)

@@ -203,3 +203,10 @@ def test_a_crystal_on_ases_espresso_with_a_poor_basis(run):
         result = igp.minimize(calculator, igp.CrystalParameters(bulk("Si", a=5.2)), 6)
     assert result.fun < result.history["value"][0]
     assert result.calls == 7  # it prints no forces, and is asked for them only once
+
+
+def test_a_poscars_labels_stay_apart(run):
+    Path("POSCAR").write_text("x\n1\n3 0 0\n0 3 0\n0 0 3\nFe_pv Fe\n1 1\nDirect\n0 0 0\n.5 .5 .5\n")
+    run("search POSCAR --interstitial H")
+    lines = Path("search/001/POSCAR").read_text().splitlines()
+    assert [line.split() for line in lines[5:7]] == [["Fe_pv", "Fe", "H"], ["1"] * 3]
