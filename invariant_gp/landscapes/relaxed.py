@@ -40,15 +40,15 @@ class RelaxedHops:
         if len(ends := self.space.hops(minima)):
             self._find(self._settled(ends.flatten(0, 1)).view_as(ends))
 
-    def _settled(self, x: Tensor, reach: float = END_REACH) -> Tensor:
-        return descend(self.surface, x, END_STEPS, self.surface.reach(x, reach))[0]
+    def _settled(self, x: Tensor) -> Tensor:
+        """Relaxed with any guest held on its site. On a flat route it would slide away."""
+        held = self.space.site_axes.expand(len(x), -1, -1)
+        return descend(self.surface, x, END_STEPS, self.surface.reach(x, END_REACH), held)[0]
 
     def _find(self, ends: Tensor) -> None:
-        tops, modes = saddles.saddles_between(self.surface, ends, self._reach)
-        if self.space.diffuses:  # a saddle may lead to a minimum that lies on the way
-            pushes = PUSH * modes / largest(modes)[:, None]
-            sides = [self.space.moved(tops, sign * pushes) for sign in (-1, 1)]
-            ends = self._settled(torch.stack(sides, 1).flatten(0, 1), SIDE_REACH).view_as(ends)
+        tops, modes, strayed = saddles.saddles_between(self.surface, ends, self._reach)
+        if self.space.diffuses and strayed.any():
+            ends[strayed] = self._sides(tops[strayed], modes[strayed])
         points = torch.stack([ends[:, 0], tops, ends[:, 1]], 1)
         with torch.no_grad():
             values = self.surface.energy(points.flatten(0, 1)).view(-1, 3)
@@ -60,11 +60,18 @@ class RelaxedHops:
         kept: list[int] = []
         for row in values[:, 1].argsort().tolist():
             is_known = (self.space.distance(tops[row][None], tops[kept]) < SAME_SADDLE).any()
-            goes_somewhere = (
-                largest(ends[row].diff(dim=0)) > SHORTEST_HOP or not self.space.diffuses
-            )
-            kept += [row] * bool(goes_somewhere and not is_known)
+            is_loop = strayed[row] and largest(ends[row].diff(dim=0)) < SHORTEST_HOP
+            kept += [row] * (not is_known and not is_loop)
         self.points, self.values, self._modes = points[kept], values[kept], modes[kept]
+
+    def _sides(self, tops: Tensor, modes: Tensor) -> Tensor:
+        """The minima `h x 2 x 3N` on either side of saddles."""
+        pushes = PUSH * modes / largest(modes)[:, None]
+        sides = torch.stack([self.space.moved(tops, sign * pushes) for sign in (-1, 1)], 1)
+        x = sides.flatten(0, 1)
+        return descend(self.surface, x, END_STEPS, self.surface.reach(x, SIDE_REACH))[0].view_as(
+            sides
+        )
 
     def order(self, row: int) -> int:
         """How many ways lead down from a hop's top. Asking moves one with two off its ridge."""

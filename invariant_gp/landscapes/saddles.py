@@ -21,11 +21,16 @@ DIMER_STEP, PROBE = 0.1, 1e-3  # angstrom
 SOFTEST = 0.2  # eV/Å²; a flatter top is climbed as if it had this curvature
 NEGATIVE = -0.03  # eV/Å²; rounding and a molecule's free turning stay above it
 HESSIAN_ATOMS = 40  # those nearest to the move; farther ones sit in their own wells
+STRAYED = 0.6  # angstrom from the top of its drag
 OFF_THE_RIDGE = 0.3  # angstrom, along a second downward direction
 
 
-def saddles_between(surface: Surface, ends: Tensor, reach: float) -> tuple[Tensor, Tensor]:
-    """For `h x 2 x 3N` ends: the saddles `h x 3N`, and the unit directions that lead over them."""
+def saddles_between(surface: Surface, ends: Tensor, reach: float) -> tuple[Tensor, Tensor, Tensor]:
+    """The saddles `h x 3N` between `h x 2 x 3N` ends, and the unit directions that lead over them.
+
+    The third result says whether each strayed from its route, and so may join other minima. On a
+    route that only rises, the higher end stands for the saddle.
+    """
     space, count = surface.space, len(DRAG_SHARES)
     moves = (ends[:, 1] - ends[:, 0]).repeat_interleave(count, 0)
     shares = ends.new_tensor(DRAG_SHARES).repeat(len(ends))[:, None]
@@ -38,7 +43,11 @@ def saddles_between(surface: Surface, ends: Tensor, reach: float) -> tuple[Tenso
         surface, images, DRAG_STEPS, surface.reach(images, reach), tangents[:, None]
     )
     tops = count * torch.arange(len(ends)) + values.view(-1, count).argmax(1)
-    return climb(surface, images[tops], tangents[tops], reach)
+    saddles, modes = climb(surface, images[tops], tangents[tops], reach)
+    heights, higher = surface.slopes(ends.flatten(0, 1))[0].view(-1, 2).max(1)
+    only_rises = (values[tops] < heights) & space.diffuses
+    saddles[only_rises] = ends[torch.arange(len(ends)), higher][only_rises]
+    return saddles, modes, (largest(saddles - images[tops]) > STRAYED) & ~only_rises
 
 
 def climb(surface: Surface, starts: Tensor, modes: Tensor, reach: float) -> tuple[Tensor, Tensor]:
