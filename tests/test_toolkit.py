@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from matplotlib import pyplot
 
 import invariant_gp as igp
+from invariant_gp.models.interpolation import interpolated
 from tests.helpers import DATA, bumps, close, numbered_group, rand, spglib_operations
 
 GROUP = igp.wallpaper_group("p4gm")
@@ -136,3 +137,11 @@ def test_the_encoding_is_the_damped_basis_and_smooth_in_the_cell():
         encode(x, [191] * 5, cells)
     with pytest.raises(ValueError, match="1 to 230"):
         encode(x, [0] * 5, cells)
+
+
+def test_interpolation_steps_round_a_cusp():
+    def cusp(x):
+        return torch.exp(-20 * GROUP.distance(x, [[0.13, 0.31]]))
+
+    x = rand(60_000, 2)
+    assert 0 < (interpolated(cusp, x, GROUP, 1e-3) - cusp(x)).abs().max() < 1e-3 * cusp(x).std()

@@ -11,7 +11,8 @@ from invariant_gp.symmetry.group import CrystalGroup
 
 POINTS_PER_ORBIT = 30  # so the grid costs a thirtieth of evaluating every point
 MOST_NODES = 96**3
-KINK = 16  # a spline misses a kink by under its fourth difference over this, and all else by less
+RINGING = 5  # nodes across which a spline feels a kink
+KINK = 10  # a spline misses a kink by under its fourth difference over this, and all else by less
 
 
 def interpolated(
@@ -47,4 +48,4 @@ def _doubt(grid: np.ndarray) -> np.ndarray:
     differences = (
         ndimage.correlate1d(grid, [1, -4, 6, -4, 1], axis, mode="wrap") for axis in range(grid.ndim)
     )
-    return ndimage.maximum_filter(sum(map(np.abs, differences)), 3, mode="wrap") / KINK
+    return ndimage.maximum_filter(sum(map(np.abs, differences)), RINGING, mode="wrap") / KINK

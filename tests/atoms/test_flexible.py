@@ -128,6 +128,7 @@ def test_noisy_forces_with_a_drift():
     result = igp.minimize(noisy, igp.Adsorption(slab(), "N", flexible=True), 25, tolerance=0.025)
     assert result.converged
     close(result.fun, best_by_enumeration(), 0.02)
+    close(result.model.gradients.view(-1, 9, 3).sum(1), 0)
 
 
 def test_a_free_host_does_not_drift():

@@ -154,8 +154,11 @@ def test_of_too_many_points_those_that_matter_are_held(monkeypatch):
     for name, count in {"TRAINING_POINTS": 150, "MOST_POINTS": 300, "ADDED": 50}.items():
         monkeypatch.setattr(f"invariant_gp.models.training.subsets.{name}", count)
     x = rand(2500, 3)
-    model, first = igp.fit(x, density(x), GROUP), igp.fit(x[:300], density(x[:300]), GROUP)
+    model = igp.fit(x, density(x), GROUP)
+    with monkeypatch.context() as patch:
+        patch.setattr("invariant_gp.models.training.subsets.ADDED", 0)
+        at_random = igp.fit(x, density(x), GROUP)
     assert len(model.train_targets) == 300
-    assert rmse(model, x, density(x)) < 0.7 * rmse(first, x, density(x))
+    assert rmse(model, x, density(x)) < 0.8 * rmse(at_random, x, density(x))
     noisy = igp.fit(x, density(x) + 0.05 * density(x).std() * torch.randn(2500), GROUP)
     assert isinstance(noisy, igp.FourierGP)
