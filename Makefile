@@ -33,9 +33,9 @@ tutorials: $(INSTALLED)
 	cd tutorials && for notebook in *.py; do MPLBACKEND=agg ../$(BIN)/python $$notebook || exit; done
 
 benchmarks benchmarks-quick: $(INSTALLED)
-	$(BIN)/pip install --quiet --constraint constraints.txt chgnet pyscf sella
+	$(BIN)/pip install --quiet --constraint constraints.txt ase-gpatom chgnet pyscf sella
 	$(BIN)/pip install --quiet --no-deps invariantkernels
-	for part in accuracy bands forces representations relaxed barriers crystals search speed; do \
+	for part in accuracy bands forces representations relaxed beacon barriers crystals search speed; do \
 		$(BIN)/python -m benchmarks.$$part $(if $(findstring quick,$@),--quick) || exit; \
 	done
 
