@@ -77,18 +77,23 @@ def compute(quick):
 
 
 def report():
-    rows, gains = [], {}
+    rows, gains, over_usual = [], {}, {}
     for problem in PROBLEMS:
         runs = [kept("crystals", problem, name) for name in ("ours", "usual", "loose")]
         if None in runs:
             continue
         best = min(run[1] for run in runs)
-        right = [run[0] for run in runs[1:] if run[1] - best <= TOLERANCE] or [runs[1][0]]
+        right = [run[0] for run in runs[1:] if run[1] - best <= TOLERANCE] or [runs[2][0]]
         gains[problem] = min(right) / runs[0][0]
+        over_usual[problem] = runs[1][0] / runs[0][0]
         cells = [f"{run[0]} ({np.round(1e3 * (run[1] - best), 1):g})" for run in runs]
         rows.append([problem + "*" * (problem in HELD_OUT), runs[0][2], *cells])
     header = ["Crystal", "Parameters", "Ours", "`vc-relax`", "With loose thresholds"]
-    publish("crystals", header, [*rows, gain_row(gains, HELD_OUT, len(header))])
+    publish(
+        "crystals",
+        header,
+        [*rows, gain_row(over_usual, HELD_OUT, 5, "`vc-relax`"), gain_row(gains, HELD_OUT, 5)],
+    )
 
 
 if __name__ == "__main__":
