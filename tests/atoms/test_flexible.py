@@ -1,5 +1,6 @@
 """The model over all atoms, and relaxed structures from it. ASE's BFGS is the other route."""
 
+import itertools
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
@@ -172,8 +173,12 @@ def test_a_baseline_gives_the_first_point(tmp_path):
     space = igp.Adsorption(slab(), "N", flexible=True)
     result = igp.minimize(EMT(), space, 20, baseline=nitrogen().model, tolerance=0.025)
     assert result.converged
-    assert nitrogen().history["value"][0] > result.fun + 0.1
-    close(result.history["value"][0], result.fun, 0.025)
+    cheap_minima = space.as_inputs(list(nitrogen().minima["atoms"]))
+    gaps = [
+        space.distance(r.model.train_inputs[0][:1], cheap_minima).min()
+        for r in (result, nitrogen())
+    ]
+    assert gaps[0] < 0.1 < gaps[1]
     igp.save(result.model, tmp_path / "model.igp")
     assert igp.load(tmp_path / "model.igp").baseline is not None
     with pytest.raises(ValueError, match="same atoms"):
@@ -181,9 +186,10 @@ def test_a_baseline_gives_the_first_point(tmp_path):
 
 
 def test_batches_failures_and_resuming(tmp_path):
+    calls = itertools.count()
+
     def failing(atoms):
-        if not (tmp_path / "failed").exists():
-            (tmp_path / "failed").touch()
+        if next(calls) == 0:
             raise RuntimeError("no convergence")
         atoms.calc = EMT()
         return atoms.get_potential_energy(), atoms.get_forces(apply_constraint=False)
