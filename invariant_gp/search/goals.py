@@ -48,7 +48,7 @@ class Goal:
         if not len(proposals.taken) and (start := self._start(proposals)) is not None:
             return start
         if self._is_filling(pending):
-            return proposals.fill()
+            return self._fill(proposals)
         if (image := self._next_check(proposals.taken)) is not None:
             return image
         return self._choose(proposals, *self._believing_in(pending))
@@ -89,6 +89,10 @@ class Goal:
         has_points = isinstance(cheap, InvariantGP)
         known = cheap.train_inputs[0] if has_points else self.space.sample(64, proposals.seed)
         return proposals.climb(score, known[score(known[:, None]).argmax()])
+
+    def _fill(self, proposals: Proposals) -> Tensor:
+        """A point for before there is a model."""
+        return proposals.fill()
 
     def _is_filling(self, pending: Tensor) -> bool:
         successes = self.record.successes

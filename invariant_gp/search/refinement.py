@@ -111,6 +111,13 @@ class Refinement(Goal):
     def _is_filling(self, pending: Tensor) -> bool:
         return not self.record.successes or len(self.record.told) < (self.record.num_initial or 1)
 
+    def _fill(self, proposals: Proposals) -> Tensor:
+        """Within half the reach of the given structure, as for the rest of a first batch."""
+        (start,) = self.space.starts
+        offsets = (sobol(CANDIDATES, self.space.dim, proposals.seed) - 0.5) * REACH
+        found = proposals.first_of(start + offsets @ self.space.strain_steps(start))
+        return super()._fill(proposals) if found is None else found
+
     def _choose(self, proposals: Proposals, model: InvariantGP, best: float) -> Tensor:
         settled = SETTLED * self.space.pairs.energy_unit
         if self._knows_enough(proposals.taken[:0]) and self._is_certain(

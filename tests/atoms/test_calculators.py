@@ -133,3 +133,9 @@ def test_a_pulay_offset_is_learned():
     with pytest.warns(UserWarning, match=r"Pulay stress of (4\.[5-9]|5\.[0-4])"):
         result = igp.minimize(offset, igp.CrystalParameters(bulk("Cu", a=3.7, cubic=True)), 7)
     close(result.minima["a"][0], 3.59, 0.01)
+
+
+def test_a_first_batch_stays_near_the_given_crystal():
+    points = igp.Optimizer(igp.CrystalParameters(bulk("Cu", "hcp", a=2.6, c=4.3))).ask(3)
+    strains = np.array([[point["a"] / 2.6, point["c"] / 4.3] for point in points]) - 1
+    assert 0 < np.abs(strains[1:]).max(1).min() <= np.abs(strains).max() < 0.06
