@@ -65,7 +65,7 @@ class Saddles(Relaxation):
         limiting, tops = self._limiting, self.hops.points[:, 1]
         if not limiting:
             return []
-        heights, deviations = self.model.differences(tops, self.points[self.values.argmin()])
+        heights, deviations = self.model.differences(tops, self.lowest)
         is_unvisited = self.space.distance(tops, self.points).amin(1) > SAME_BASIN
         hopes = heights - OPTIMISM * deviations.maximum(UNVISITED_DOUBT * is_unvisited)
         rivals = zip(self.hops.limiting(hopes), limiting, strict=True)
@@ -104,7 +104,7 @@ class Faults(Relaxation):
     def outline(self) -> tuple[Tensor, Tensor, Tensor]:
         """The relaxed points `n x 3N` at the space's shifts, their energies and deviations."""
         points, values = self.relaxed(self.space.starts)
-        deviations = self.model.differences(points, self.points[self.values.argmin()])[1]
+        deviations = self.model.differences(points, self.lowest)[1]
         return points, values, deviations
 
     def relaxed(self, starts: Tensor) -> tuple[Tensor, Tensor]:

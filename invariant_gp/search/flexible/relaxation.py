@@ -82,6 +82,11 @@ class Relaxation(Goal):
         """Their energies."""
         return self.points.new_tensor([e.value for e in self.record.successes])
 
+    @property
+    def lowest(self) -> Tensor:
+        """The success `3N` of the lowest energy."""
+        return self.points[self.values.argmin()]
+
     @cached_property
     def is_relaxed(self) -> Tensor:
         """Whether each has all forces under `fmax`."""
@@ -98,7 +103,7 @@ class Relaxation(Goal):
         """Where relaxations on the model end, from the space's starts and the best calculations."""
         starts = torch.cat([self._continued(), self._fresh_starts()])
         points = self._relaxed(self.surface, starts, self.host_reach)
-        heights, deviations = self.model.differences(points, self.points[self.values.argmin()])
+        heights, deviations = self.model.differences(points, self.lowest)
         gaps = self.space.distance(points, self.points).amin(1)
         return Minima(points, heights, deviations, gaps, self.proofs(points))
 
@@ -190,7 +195,7 @@ class Relaxation(Goal):
             0
         ]
         x = x[[self._is_feasible(point) for point in x]]
-        heights, deviations = self.model.differences(x, self.points[self.values.argmin()])
+        heights, deviations = self.model.differences(x, self.lowest)
         return x, heights - OPTIMISM * deviations
 
     @cached_property
@@ -199,7 +204,7 @@ class Relaxation(Goal):
 
         A long slide along a soft direction would gain nothing, and upset the stiff ones again.
         """
-        best = self.points[self.values.argmin()][None]
+        best = self.lowest[None]
 
         def on_spring(x: Tensor) -> Tensor:
             return self.surface.energy(x) + SPRING * self.record.fmax * (x - best).square().sum(1)
