@@ -98,9 +98,9 @@ def off_ridges(
     if len(ways) > 1:
         sideways = ways[(ways @ mode).abs().argmin()][None]
         start = surface.space.moved(x[None], OFF_THE_RIDGE * sideways / largest(sideways))
-        start = descend(surface, start, DRAG_STEPS, surface.reach(start, reach), mode[None, None])[
-            0
-        ]
+        start, _ = descend(
+            surface, start, DRAG_STEPS, surface.reach(start, reach), mode[None, None]
+        )
         (x,), (mode,) = climb(surface, start, mode[None], reach)
         ways = downward_directions(surface, x, mode)
     return x, mode, len(ways)
@@ -113,9 +113,8 @@ def path_through(surface: Surface, points: Tensor) -> Tensor:
         p.repeat_interleave(IMAGES_PER_SIDE - 1, 0) for p in (points[:2], points.diff(dim=0))
     )
     images = _along(surface, origins, shares * moves)
-    first, second = descend(surface, images, 2 * DRAG_STEPS, held=normalize(moves)[:, None])[
-        0
-    ].chunk(2)
+    images, _ = descend(surface, images, 2 * DRAG_STEPS, held=normalize(moves)[:, None])
+    first, second = images.chunk(2)
     return torch.cat([points[:1], first, points[1:2], second, points[2:]])
 
 

@@ -26,9 +26,8 @@ from invariant_gp.support.isolation import with_autograd
 from invariant_gp.symmetry.group import CrystalGroup
 
 DENSE_POINTS = 2000  # above this, `fit` prefers the finite-rank model
-SPARSE_POINTS = (
-    TRAINING_POINTS  # more than this come near enough to the nuclei to pin radial functions down
-)
+# More than this come near enough to the nuclei to pin radial functions down.
+SPARSE_POINTS = TRAINING_POINTS
 MAX_DENSE_ROWS = 12_000  # about 10 GiB while training
 
 logger = logging.getLogger("invariant_gp")

@@ -191,9 +191,8 @@ class Relaxation(Goal):
             return held, held[:, 0]
         starts = self.space.on_special_sites(self.space.starts)  # type: ignore[attr-defined]
         reach = self.surface.reach(starts, self.host_reach)
-        x = descend(self.surface, starts, 2 * FIRST_STEPS, reach, held.expand(len(starts), -1, -1))[
-            0
-        ]
+        held = held.expand(len(starts), -1, -1)
+        x, _ = descend(self.surface, starts, 2 * FIRST_STEPS, reach, held)
         x = x[[self._is_feasible(point) for point in x]]
         heights, deviations = self.model.differences(x, self.lowest)
         return x, heights - OPTIMISM * deviations

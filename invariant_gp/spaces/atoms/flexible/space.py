@@ -265,9 +265,8 @@ class FlexibleSpace(AtomicSpace):
     def _locate(self, atoms: Atoms) -> Tensor:
         """Without the wrapping that codes do, or the drift of a free host."""
         template = self._template
-        moves = find_mic(atoms.positions - template.positions, template.cell, template.cell.any(1))[
-            0
-        ]
+        offsets = atoms.positions - template.positions
+        moves, _ = find_mic(offsets, template.cell, template.cell.any(1))
         if self.host_size < len(template):  # a guest's site is measured from the host
             moves -= moves[: self.host_size].mean(0) @ self._slides
         return torch.tensor(template.positions + moves).flatten()
