@@ -4,6 +4,7 @@ A command runs in the folder just as it was typed. Nothing is ever pasted into i
 """
 
 import subprocess
+from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -13,19 +14,18 @@ from ase.calculators.calculator import get_calculator_class
 
 from invariant_gp.running.glance import UNSENT
 from invariant_gp.spaces.atoms.calculation import parts_of
-from invariant_gp.spaces.space import Space
 from invariant_gp.support.jobs import Outcome
 
 LOG = "command.log"  # what a command prints
 
 
-def calculate_in(space: Space, calculator: Any, task: tuple[Path, Atoms]) -> Any:
-    """Run a calculator on a structure, with its files in that structure's folder."""
+def calculate_in(job: Callable[[Atoms], Any], calculator: Any, task: tuple[Path, Atoms]) -> Any:
+    """Run a calculator's job on a structure, with its files in that structure's folder."""
     folder, atoms = task
     for part in parts_of(calculator):
         if hasattr(part, "directory"):
             part.directory = folder
-    return space.job(calculator, parallel=False)(atoms)
+    return job(atoms)
 
 
 def run_in(command: str, task: tuple[Path, Atoms]) -> Outcome:

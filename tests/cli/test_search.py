@@ -231,3 +231,19 @@ def test_with_a_calculator_it_runs_the_loop_itself(run):
     assert "unstable" in [fault["kind"] for fault in facts["faults"]]
     assert "Cannot make" in run("search Cu.cif --crystal --calculator nothing", status=1)
     assert "what to vary" in run("search Cu.cif", status=1)
+
+
+class WithoutForces(EMT):
+    asked = 0
+
+    def get_forces(self, atoms=None):
+        WithoutForces.asked += 1
+        raise NotImplementedError
+
+
+def test_a_calculator_is_asked_only_once_for_what_it_cannot_give(run, monkeypatch):
+    monkeypatch.setattr(WithoutForces, "asked", 0)
+    bulk("Cu", a=3.8, cubic=True).write("Cu.cif")
+    run(f"search Cu.cif --crystal --calculator {__name__}:WithoutForces --budget 3 --folder run")
+    assert len(list(Path("run").glob("*/result.traj"))) == 3
+    assert WithoutForces.asked == 1
