@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -24,6 +25,7 @@ STANDING_OUT = 4.0  # times the least residual variance away from the nuclei
 LOG_NOISES = -18.4, 0.6  # just within the likelihood's bounds
 # A large basis starts from the last one's hyperparameters, and each step costs a factorisation.
 LARGE, STEPS, LARGE_STEPS = 1500, 50, 4
+ATTEMPTS = 3  # L-BFGS can stall tens of nats short, at a step that rounding decides
 
 
 @with_autograd()
@@ -43,11 +45,12 @@ def train_on_chunks(
     statistics, sums = accumulator.statistics(independent)
     cores = None if nuclei is None or sums is None else (nuclei, sums)
 
-    sizes, previous, evidence = _sizes(largest, max_functions), None, -torch.inf
+    sizes, previous = _sizes(largest, max_functions), None
     for size in with_progress(sizes, [size**2 for size in sizes], "Growing the basis"):
         model = FourierGP(group, products, statistics, size, nu, cores)
-        reached = _train_fourier(model, previous)
-        gain, evidence, previous = reached - evidence, reached, model
+        _train_fourier(model, previous)
+        gain = torch.inf if previous is None else _gain(model, previous)
+        previous = model
         at_floor = model.likelihood.noise.max() < 2 * NOISE_FLOOR[torch.float64]
         if at_floor or (gain < DECISIVE and model.noise.max() < UNEXPLAINED):
             break
@@ -91,8 +94,7 @@ def _warn_of_truncation(model: FourierGP) -> None:
 
 def _train_fourier(model: FourierGP, previous: FourierGP | None) -> float:
     if previous is not None:
-        for new, old in zip(model.parameters(), previous.parameters(), strict=True):
-            new.data.copy_(old)
+        _copy_hyperparameters(previous, model)
     # Every point informs the noise, but only each function the kernel. Without equal curvatures
     # L-BFGS would crawl, so the noise is first brought close by its own fixed-point step.
     raw_noise = model.likelihood.noise_covar.raw_noise
@@ -103,10 +105,27 @@ def _train_fourier(model: FourierGP, previous: FourierGP | None) -> float:
             step = (1 + 2 * slope / model.num_points).clamp(min=1e-6).log()
             raw_noise.data.add_(step).clamp_(*LOG_NOISES)
 
-    def objective() -> Tensor:
-        return model.log_evidence() + log_prior(model)
+    objective = partial(_log_posterior, model)
 
     # Steps suit the kernel's hyperparameters, of which each function tells a little.
     count, tolerance = len(model.basis.eigenvalues) / 4, 0.02 / float(model.num_points)
-    steps = LARGE_STEPS if is_large and previous is not None else STEPS
-    return maximize(objective, model, count, ftol=tolerance, maxfun=steps)
+    if is_large and previous is not None:
+        return maximize(objective, model, count, ftol=tolerance, maxfun=LARGE_STEPS)
+    return maximize(objective, model, count, ATTEMPTS, ftol=tolerance, maxfun=STEPS)
+
+
+@torch.no_grad()
+def _gain(model: FourierGP, smaller: FourierGP) -> float:
+    """The log evidence that a larger basis adds, beyond what its further training adds."""
+    before = _log_posterior(smaller)
+    _copy_hyperparameters(model, smaller)
+    return float(_log_posterior(model) - max(before, _log_posterior(smaller)))
+
+
+def _log_posterior(model: FourierGP) -> Tensor:
+    return model.log_evidence() + log_prior(model)
+
+
+def _copy_hyperparameters(source: FourierGP, target: FourierGP) -> None:
+    for new, old in zip(target.parameters(), source.parameters(), strict=True):
+        new.data.copy_(old)
