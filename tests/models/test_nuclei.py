@@ -66,12 +66,25 @@ def test_the_product_rule_against_finite_differences():
     )
 
 
+def rough_density(x):
+    """With ripples on one nucleus, which none of the first 64 waves can hold."""
+    ripples = torch.exp(-6 * GROUP.distance(x, NUCLEI[0])) * igp.FourierBasis(GROUP, 900)(x)[:, -1]
+    return density(x) + 0.1 * ripples
+
+
 @pytest.fixture(scope="module")
 def large():
     x = rand(6000, 3)
-    rough = torch.exp(-6 * GROUP.distance(x, NUCLEI[0])) * igp.FourierBasis(GROUP, 900)(x)[:, -1]
+    wave = 3e-3 * igp.FourierBasis(GROUP, 50)(x)[:, -1]  # the last doubling gains hundreds by it
     with pytest.warns(igp.TruncationWarning):
-        return igp.fit(x, density(x) + 0.1 * rough, GROUP, max_functions=64)
+        return igp.fit(x, rough_density(x) + wave, GROUP, max_functions=64)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rounding_does_not_decide_whether_a_basis_is_truncated(seed):
+    x = rand(6000, 3)
+    y = rough_density(x) * (1 + 1e-13 * rand(6000, seed=seed))
+    assert not igp.fit(x, y, GROUP, max_functions=64).truncated
 
 
 def test_the_finite_rank_model_holds_cusps_with_few_waves(large):
@@ -162,3 +175,22 @@ def test_of_too_many_points_those_that_matter_are_held(monkeypatch):
     assert rmse(model, x, density(x)) < 0.8 * rmse(at_random, x, density(x))
     noisy = igp.fit(x, density(x) + 0.05 * density(x).std() * torch.randn(2500), GROUP)
     assert isinstance(noisy, igp.FourierGP)
+
+
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_the_dense_model_has_the_series_of_the_finite_rank_one(outputs):
+    x = rand(60, 3)
+    model = igp.fit(x, torch.stack([density(x), -2 * density(x)], 1)[:, :outputs], GROUP)
+    grid = model.mean_on_grid((60, 60, 60))
+    close(model.mean_on_grid((6, 6, 6)), model.predict(grid_nodes((6, 6, 6)).view(6, 6, 6, 3))[0])
+    mean, root = model.coefficients()
+    assert not model.truncated
+    assert mean.shape == root.shape[:2] == (outputs, len(model.basis.eigenvalues))
+    close(mean[0], igp.fourier_transform(model.basis, grid.view(60, 60, 60, -1)[..., 0]), 2e-5)
+
+    nodes, labels = GROUP.grid_orbits((32, 32, 32))
+    with torch.no_grad():
+        joint = model.posterior(nodes, [0]).distribution.covariance_matrix
+    weights = model.basis(nodes)[:, :4] * labels.bincount()[:, None] / len(labels)
+    expected = (weights.T @ joint @ weights).diagonal()
+    close((root[0].T @ root[0]).diagonal()[:4] / expected, 1, 0.05)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from invariant_gp.cli.trials import Data, Trial
 
 PARITY_POINTS = 2000
+LARGE_DATA = 2000  # points, above which the report describes a Fourier basis, whatever the model
 
 
 def fit(
@@ -131,9 +132,11 @@ def _describe(model: Any, data: Data, count: int, path: Path) -> tuple[dict[str,
         cli.output.group_line(data.group),
         f"Model: {model.kernel_name} kernel on {count} points, in {path}",
     ]
-    if isinstance(model, igp.FourierGP):
+    if isinstance(model, igp.FourierGP) or (
+        count > LARGE_DATA and model.input_dim == data.group.dim
+    ):
         facts |= {"functions": len(model.basis.eigenvalues), "truncated": model.truncated}
-    elif model.symmetry_breaking:
+    if getattr(model, "symmetry_breaking", False):
         facts["broken_symmetry_share"] = share = model.broken_symmetry_share()
         lines.append(f"Share of the variance that breaks the symmetry: {share:.3%}")
     return facts, lines

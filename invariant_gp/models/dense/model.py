@@ -22,9 +22,10 @@ from invariant_gp.models import priors
 from invariant_gp.models.base import Predictor, set_batch_shape
 from invariant_gp.models.baseline import Baseline
 from invariant_gp.models.data import gradient_data, training_data
-from invariant_gp.models.dense import defaults
+from invariant_gp.models.dense import defaults, series
 from invariant_gp.models.dense.posterior import ConditionedGP
 from invariant_gp.models.transforms import check_keeps_coordinates
+from invariant_gp.representations.fourier import FourierBasis
 from invariant_gp.support.arrays import ArrayLike, in_chunks, sobol
 from invariant_gp.support.caches import one_pass
 from invariant_gp.support.isolation import with_autograd
@@ -55,6 +56,7 @@ class InvariantGP(Predictor, ConditionedGP):
     """
 
     covar_module: Kernel
+    truncated = False  # unlike a `FourierGP`, it has no basis that could limit its accuracy
 
     @with_autograd()
     def __init__(
@@ -243,6 +245,26 @@ class InvariantGP(Predictor, ConditionedGP):
         dim, X = self.group.dim, self.eval().train_inputs[0].reshape(-1, self.input_dim)
         x = torch.cat([sobol(512, dim).to(X), X[torch.arange(512) % len(X), dim:]], 1)
         return asymmetric_share(lambda points: self.predict(points)[0], self.group, x)
+
+    @property
+    def basis(self) -> FourierBasis:
+        """The `m` plane waves of `coefficients`. The model is not limited to them."""
+        return FourierBasis.whole_shells(
+            self._grid_group((1,) * self.input_dim), series.NUM_FUNCTIONS
+        )
+
+    def coefficients(self) -> tuple[Tensor, Tensor]:
+        """The posterior mean `k x m` of the Fourier coefficients of `k` outputs, in their units.
+
+        The second result is `R`, `k x m x m`, such that their covariance is `R.mT @ R`.
+        """
+        return series.fourier_coefficients(self, self.basis)
+
+    @torch.no_grad()
+    def mean_on_grid(self, shape: tuple[int, ...]) -> Tensor:
+        """The posterior mean on a regular grid over the cell. `predict_grid` adds the deviation."""
+        nodes, labels = self._grid_group(shape).grid_orbits(shape)
+        return self.mean_at(nodes.to(self._like))[labels].unflatten(0, shape).squeeze(-1)
 
     @property
     def noise_std(self) -> Tensor:
