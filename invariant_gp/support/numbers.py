@@ -1,10 +1,23 @@
 """Numbers as Fortran, C and scripts print them."""
 
+import ast
+import math
+import operator
 import re
+from typing import Any
 
 import numpy as np
 
 MAX_VALUE = 1e100  # the product of three must still be a number
+OPERATORS: dict[type, Any] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: math.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}
 MIN_DIGITS = 3  # values printed with fewer are exact ones, such as counts or a mask
 
 
@@ -21,6 +34,24 @@ def floats(text: bytes) -> np.ndarray | None:
         except ValueError:
             return None
     return values if (np.abs(values) < MAX_VALUE).all() else None
+
+
+def arithmetic(text: str, **variables: float) -> float:
+    """The value of a Fortran number, or of an expression such as `1/3` or `3^(-1/2)`."""
+
+    def value(node: Any) -> float:
+        if isinstance(node, ast.BinOp):
+            return OPERATORS[type(node.op)](value(node.left), value(node.right))
+        if isinstance(node, ast.UnaryOp):
+            return OPERATORS[type(node.op)](value(node.operand))
+        return variables[node.id] if isinstance(node, ast.Name) else float(node.value)
+
+    python = text.lower().replace("d", "e").replace("^", "**")
+    python = re.sub(r"(?<![\d.])0+(?=\d)", "", python)  # Python refuses leading zeros
+    try:
+        return value(ast.parse(python, mode="eval").body)
+    except (SyntaxError, LookupError, AttributeError, TypeError, ArithmeticError, ValueError):
+        raise ValueError(f"{text!r} is not a number, nor arithmetic on numbers") from None
 
 
 def printed_step(values: np.ndarray) -> float:
