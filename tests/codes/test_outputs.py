@@ -131,3 +131,34 @@ def test_a_dead_job_is_called_that(copper, tmp_path):
     )
     aged(tmp_path / "pw.out", begun, 0)  # a rerun
     assert read_folder(tmp_path).state == "unfinished"
+
+
+def test_a_warning_that_vasp_survives_is_no_death(tmp_path):
+    aged(tmp_path / "OUTCAR", " vasp.5.4.4 has begun", 0)
+    warning = " VERY BAD NEWS! internal error in subroutine {}:\n Some cause\n"
+    for log, state in {
+        warning.format("IBZKPT"): "unfinished",
+        warning.format("SGRCON"): "crashed",
+        warning.format("SGRCON") + "DAV:   1    -0.1E+02\n": "unfinished",
+        "module: command not found\n": "unfinished",
+    }.items():
+        aged(tmp_path / "slurm-1.out", log, 0)
+        assert read_folder(tmp_path).state == state
+
+
+@pytest.mark.parametrize(
+    ("name", "words", "hours", "state"),
+    [
+        ("slurm-1.out", "job.sh: line 3: vasp_std: command not found", 1, "crashed"),
+        ("slurm-1.out", "job.sh: line 3: module: command not found", 0, "waiting"),
+        ("job.err", "srun: error: n1: task 0: Exited with exit code 127", 1, "crashed"),
+        ("job.e12", "=>> PBS: job killed: ncpus 9.1 exceeded limit 4 (sum)", 0, "crashed"),
+        ("job.sh.e12", "=>> PBS: job killed: cput 61 exceeded limit 60", 0, "crashed"),
+        ("slurm-1.out", "", 1, "waiting"),
+        ("slurm-1.out", "", 240, "crashed"),
+        ("notes.txt", "if the command is not found: command not found", 240, "waiting"),
+    ],
+)
+def test_a_job_that_died_before_its_first_output(tmp_path, name, words, hours, state):
+    aged(tmp_path / name, words, hours)
+    assert read_folder(tmp_path).state == state
