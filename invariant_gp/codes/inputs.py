@@ -3,28 +3,42 @@
 import logging
 import re
 import warnings
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import ase.io
 import numpy as np
 from ase import Atoms
 from ase.constraints import FixCartesian, FixScaled
-from ase.io.espresso import label_to_symbol
 from ase.io.formats import extension2format, ioformats
 
 from invariant_gp.structures.constraints import as_flags, collective, freedom, from_flags
 from invariant_gp.structures.conversion import as_atoms, site_kinds
-from invariant_gp.structures.espresso import UNITS, PwInput, is_pw_input
+from invariant_gp.structures.espresso import is_pw_input
 from invariant_gp.support.files import replacing
 
 FILE_NAMES = {"vasp": "POSCAR", "aims": "geometry.in", "espresso-in": "espresso.pwi"}
-OWN_ARRAYS = "species_labels", "site_kinds"
-LATTICE_KEYS = ["A", "B", "C", "cosAB", "cosAC", "cosBC", *(f"celldm({i})" for i in range(1, 7))]
-RESTART_KEYS = "restart_mode", "wfcdir"
+OWN_ARRAYS = "species_labels", "species_columns", "site_kinds"
 
 logger = logging.getLogger("invariant_gp")
+
+
+class Task(NamedTuple):
+    """What a search asks of a code, which decides what its input may say.
+
+    Attributes:
+        relaxes: Whether the code relaxes the atoms. Otherwise each calculation is a single point.
+        varies_cell: Whether the cell changes from one calculation to the next.
+        changes_atoms: Whether atoms are added to the user's structure, or removed from it.
+        allows_field: Whether an electric field along c leaves the symmetry as it is.
+    """
+
+    relaxes: bool = False
+    varies_cell: bool = False
+    changes_atoms: bool = False
+    allows_field: bool = False
 
 
 class Writer:
@@ -53,6 +67,10 @@ class Writer:
         if flags is not None:  # most formats know only these
             atoms.constraints = from_flags(flags, FixScaled if is_scaled else FixCartesian)
         self._write(atoms, path)
+
+    def objections(self) -> Iterator[str]:
+        """What the user's input says that the search cannot follow, each with its remedy."""
+        return iter(())
 
     def losses(self, atoms: Atoms, path: Path) -> list[str]:
         """What the file that was written does not hold of a structure."""
@@ -86,81 +104,6 @@ class Writer:
             raise ValueError(f"Cannot write this structure as {self.name}: {error!r}.") from error
 
 
-class PwWriter(Writer):
-    """Writes the user's own pw.x input, with other atoms.
-
-    Args:
-        text: That input.
-        home: The folder that its relative paths start from.
-        relaxes: Whether pw.x is to relax the atoms. Otherwise it is a single point.
-        wants_stress: Whether to ask for the stress as well as the forces.
-    """
-
-    def __init__(self, text: str, home: Path, relaxes: bool, wants_stress: bool) -> None:
-        super().__init__("espresso-in")
-        source = PwInput(text)
-        source.drop(*RESTART_KEYS)
-        source.set("control", calculation="'relax'" if relaxes else "'scf'", tprnfor=".true.")
-        if relaxes:
-            source.set("ions")
-        if wants_stress:
-            source.set("control", tstress=".true.")
-        if pseudos := source.get("pseudo_dir"):
-            source.set("control", pseudo_dir=f"'{(home / pseudos).resolve()}'")
-        scratch = Path(source.get("outdir", "/"))
-        if scratch.is_absolute() or ".." in scratch.parts:  # runs must not share it
-            source.set("control", outdir="'tmp'")
-        self._text = str(source)
-
-    def _write(self, atoms: Atoms, path: Path) -> None:
-        source = PwInput(self._text)
-        if len(atoms) != source.get("nat", 0):
-            _refuse_cards_of_atoms(source)
-        labels, flags = self._labels(source, atoms), as_flags(atoms, np.eye(3))
-        flags = np.ones((len(atoms), 3), dtype=bool) if flags is None else flags
-        rows = [
-            f"{label} {_row(place)}" + f" {' '.join(map(str, 1 * free))}" * (not free.all())
-            for label, place, free in zip(labels, atoms.positions, flags, strict=True)
-        ]
-        self._set_cell(source, atoms.cell.array)
-        source.set("system", ibrav=0, nat=len(atoms), ntyp=len(source.labels))
-        source.cards["ATOMIC_POSITIONS"] = "angstrom", rows
-        path.write_text(str(source))
-
-    @staticmethod
-    def _set_cell(source: PwInput, cell: np.ndarray) -> None:
-        """Listed k-points are in units of 2 pi / alat, which must then keep its share of `a`."""
-        old_a = np.linalg.norm(source.atoms().cell[0])
-        alat = (source.alat or old_a) * np.linalg.norm(cell[0]) / old_a
-        source.drop(*LATTICE_KEYS)
-        if source.cards.get("K_POINTS", ("gamma",))[0].lower() in ("", "tpiba"):
-            source.set("system", **{"celldm(1)": f"{alat / UNITS['Bohr']:.10f}"})
-            source.cards["CELL_PARAMETERS"] = "alat", list(map(_row, cell / alat))
-        else:
-            source.cards["CELL_PARAMETERS"] = "angstrom", list(map(_row, cell))
-
-    @staticmethod
-    def _labels(source: PwInput, atoms: Atoms) -> list[str]:
-        """The host's own. A guest takes its element's, by preference one that the host has not."""
-        labels = atoms.arrays["species_labels"].tolist()
-        for symbol in {atom.symbol for atom in atoms if not labels[atom.index]}:
-            own = [label for label in source.labels if label_to_symbol(label) == symbol]
-            choices = [label for label in own if label not in labels] or own
-            if len(choices) != 1:
-                cause = (
-                    f"could be any of {', '.join(choices)}" if choices else "has no pseudopotential"
-                )
-                raise ValueError(
-                    f"The guest {symbol} {cause}. Add a line for it to the input's ATOMIC_SPECIES, "
-                    f"as in `{symbol} {Atoms(symbol).get_masses()[0]:.3f} {symbol}.UPF`."
-                )
-            labels = [
-                label or (choices[0] if atom.symbol == symbol else "")
-                for label, atom in zip(labels, atoms, strict=True)
-            ]
-        return labels
-
-
 def own_format(path: Path) -> str:
     """The format of a code's input, or `vasp` for any other structure."""
     text = path.read_text(errors="replace")
@@ -188,24 +131,18 @@ def write_band(images: list[Atoms], folder: Path) -> list[Path]:
     return [folder.with_suffix(".extxyz"), folder]
 
 
+def species_columns(atoms: Atoms) -> np.ndarray:
+    """Each atom's column in the user's POSCAR, from 1; 0 for a guest, or where none is known."""
+    return atoms.arrays.get("species_columns", np.zeros(len(atoms), dtype=int))
+
+
 def species_runs(atoms: Atoms) -> list[tuple[str, np.ndarray]]:
     """A POSCAR's species: the label and the indices of each run of like atoms."""
     labels = atoms.arrays.get("species_labels", [""] * len(atoms))
     names = [str(label) or symbol for label, symbol in zip(labels, atoms.symbols, strict=True)]
-    kinds = np.unique(names, return_inverse=True)[1] * len(atoms) + site_kinds(atoms)
-    runs = np.split(np.arange(len(atoms)), 1 + np.flatnonzero(np.diff(kinds)))
+    marks = [np.unique(names, return_inverse=True)[1], site_kinds(atoms), species_columns(atoms)]
+    runs = np.split(np.arange(len(atoms)), 1 + np.flatnonzero(np.diff(marks).any(0)))
     return [(names[run[0]], run) for run in runs]
-
-
-def _refuse_cards_of_atoms(source: PwInput) -> None:
-    for card in {"ATOMIC_FORCES", "ATOMIC_VELOCITIES", "CONSTRAINTS"} & source.cards.keys():
-        raise ValueError(f"The input's {card} counts on its own atoms. Remove that card.")
-    if any(re.match(r"\s*V\s", line) for line in source.cards.get("HUBBARD", ("", []))[1]):
-        raise ValueError("The input's Hubbard V numbers its atoms, which change. Remove it.")
-
-
-def _row(vector: np.ndarray) -> str:
-    return " ".join(f"{value:.10f}" for value in vector)
 
 
 def _alike(first: np.ndarray, second: np.ndarray) -> bool:

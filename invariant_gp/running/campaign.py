@@ -60,10 +60,12 @@ class Campaign(Store):
 
     def check_inputs(self) -> None:
         """Refuse, or warn of, whatever would be wrong with the files of any point."""
+        self.problem.check()
         atoms = self._to_calculate(self.space.decode(self.space.sample(1, seed=0)[0]))
         with tempfile.TemporaryDirectory() as folder:
             losses = self.problem.writer.losses(atoms, self._fill(Path(folder), atoms))
-        if self.problem.template is not None:  # an INCAR has them
+        template = self.problem.template
+        if template is not None and template.incar.moments_per_atom:  # the INCAR has them
             losses = [loss for loss in losses if loss != "magnetic moments"]
         name = self.problem.writer.name
         if "constraints" in losses and self.space.relax:

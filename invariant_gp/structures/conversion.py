@@ -43,6 +43,8 @@ def as_atoms(structure: Any) -> Atoms:
 
 def as_structure(structure: Any, block: str | int | None = None) -> Structure:
     """The same, with what a CIF's `block` declares."""
+    if isinstance(structure, Structure):
+        return structure
     if isinstance(structure, str | os.PathLike):
         return _read(Path(structure), block)
     if isinstance(structure, Atoms):

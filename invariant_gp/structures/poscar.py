@@ -1,6 +1,7 @@
 """VASP's structures, alone or as the head of a grid file."""
 
 import io
+import itertools
 import re
 from typing import NamedTuple
 
@@ -58,7 +59,10 @@ def is_poscar(text: str) -> bool:
 
 
 def parse_poscar(text: str) -> Atoms:
-    """Parse a POSCAR. Atoms with different labels differ; VASP 4's get the dummy element X."""
+    """Parse a POSCAR. Columns differ if their labels do, or if they stand side by side.
+
+    VASP 4's atoms get the dummy element X.
+    """
     lines = text.split("\n")
     if (found := layout(lines)) is None or len(lines) < found.end:
         raise ValueError("its header is damaged, or it has fewer atoms than it declares")
@@ -72,11 +76,33 @@ def parse_poscar(text: str) -> Atoms:
     tidy += [_tidy(line, f"atom {i}") for i, line in enumerate(lines[found.first : found.end], 1)]
     atoms = read_vasp(io.StringIO("\n".join(tidy) + "\n"))
     kinds = [label.partition("/")[0] for label in labels]  # VASP 6 appends the potential's hash
-    if len(set(kinds)) > len(set(atoms.numbers)) or not found.labels:
-        atoms.arrays["site_kinds"] = np.unique(kinds, return_inverse=True)[1].repeat(found.counts)
+    species = _species(kinds)
+    if len(set(species)) > len(set(atoms.numbers)) or not found.labels:
+        atoms.arrays["site_kinds"] = species.repeat(found.counts)
+    if len(set(species)) > len(set(kinds)):
+        atoms.arrays["species_columns"] = np.arange(1, len(kinds) + 1).repeat(found.counts)
     if found.labels and kinds != list(map(_element, labels)):
         atoms.arrays["species_labels"] = np.array(kinds, "U16").repeat(found.counts)
     return atoms
+
+
+def with_columns_merged(atoms: Atoms) -> Atoms:
+    """A copy in which columns of one label are one species, as they are in older searches."""
+    merged = atoms.copy()
+    if merged.arrays.pop("species_columns", None) is not None:
+        labels = merged.arrays.get("species_labels", merged.numbers)
+        merged.arrays["site_kinds"] = np.unique(labels, return_inverse=True)[1]
+    return merged
+
+
+def _species(labels: list[str]) -> np.ndarray:
+    """An integer for each column. `Ni Ni` are two species, but `Mg O Mg O` is merely unsorted."""
+    names = [
+        f"{label} {number}"
+        for label, run in itertools.groupby(labels)
+        for number, _ in enumerate(run)
+    ]
+    return np.unique(names, return_inverse=True)[1]
 
 
 def _element(label: str) -> str:

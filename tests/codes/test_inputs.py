@@ -67,11 +67,11 @@ def test_a_pw_input_is_its_own_template(run):
 
 
 @needs_pw
-@pytest.mark.parametrize("ibrav", [2, 3, -3, 4, 5, 7, 9, -9, 91, 10, 11, 12, -12, 13, 14])
+@pytest.mark.parametrize(
+    "ibrav", [1, 2, 3, -3, 4, 5, -5, 6, 7, 8, 9, -9, 91, 10, 11, 12, -12, 13, -13, 14]
+)
 def test_bravais_lattices_are_pws(tmp_path, ibrav):
-    used = {4: [3], 5: [4], 7: [3], 12: [2, 3, 4], 13: [2, 3, 4], -12: [2, 3, 5], 14: range(2, 7)}
-    indices = used.get(ibrav, [2, 3] if abs(ibrav) > 7 else [])
-    shape = " ".join(f"celldm({i})={[1.2, 1.4, 0.2, 0.1, 0.3][i - 2]}" for i in indices)
+    shape = "celldm(2)=1.2, 1.4, 0.2, 0.1, 0.3"  # each lattice ignores some
     (tmp_path / "in.pwi").write_text(
         f"&control pseudo_dir='{PSEUDOS}', nstep=0 /\n&system ibrav={ibrav} celldm(1)=7 {shape}\n"
         "nat=1 ntyp=1 ecutwfc=4 /\n&electrons /\nATOMIC_SPECIES\nSi 28 Si.pz-vbc.UPF\n"

@@ -1,6 +1,7 @@
 """A crystal's free lattice and Wyckoff parameters."""
 
 import itertools
+import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -22,6 +23,7 @@ from invariant_gp.spaces.atoms.hosts import bond_lengths, detect, host_atoms, sp
 from invariant_gp.spaces.atoms.space import CLOSEST, AtomicSpace
 from invariant_gp.spaces.evaluations import Evaluation
 from invariant_gp.spaces.parameters import Real, Site
+from invariant_gp.structures.constraints import freedom as freedom_of
 from invariant_gp.structures.conversion import as_structure, site_kinds
 from invariant_gp.structures.results import results_of, with_results
 from invariant_gp.symmetry.detection import crystal_operations
@@ -41,6 +43,8 @@ CUBIC_LENGTHS, OTHER_LENGTHS = (
 PACKING, LEAST_VOLUME = 0.77, 10.0  # of covalent spheres; cubic angstroms for an atom beyond helium
 PROBE, BOND = 1e-6, 2.5  # the step of a finite difference; a usual bond in angstroms
 FINGERPRINT_UNIT = 3.0  # the change of the pair features that counts as across the space
+
+logger = logging.getLogger("invariant_gp")
 
 
 class CrystalParameters(AtomicSpace):
@@ -72,6 +76,8 @@ class CrystalParameters(AtomicSpace):
     ) -> None:
         given, declared = as_structure(structure)
         atoms = host_atoms(given, 3)
+        if (stated := atoms.info.get("input_pressure")) and not pressure:
+            logger.warning("The input's press of %g GPa is not applied. Give `pressure=`.", stated)
         group = (
             CrystalGroup(*declared, atoms.cell.array)
             if declared
@@ -86,6 +92,7 @@ class CrystalParameters(AtomicSpace):
         self._build(atoms, group, freedom, ranges, bounds, pressure)
         self._closest = min(CLOSEST, 0.9 * float(self.pairs.clearance(self._given[None])))
         self._is_guess = False
+        self._warn_of_held_atoms()
 
     @classmethod
     def from_wyckoff(
@@ -223,6 +230,12 @@ class CrystalParameters(AtomicSpace):
         shifts = np.unique(np.vstack([image_shifts(cell, BOND_CUTOFF) for cell in cells]), axis=0)
         bonds, count = bond_lengths(*species.T), len(self._template)
         self.pairs = PairFeatures(primitive, pairs, channels, shifts, weights, bonds, count)
+
+    def _warn_of_held_atoms(self) -> None:
+        moves = self._whole.axes.numpy() @ self._template.cell.array
+        forbidden = moves - np.einsum("nij,dnj->dni", freedom_of(self._template), moves)
+        if np.abs(forbidden).max() > 1e-6:
+            logger.warning("The search moves atoms that the constraints hold, as symmetry allows.")
 
     def _summary(self) -> str:
         symbols = self._template.symbols[self._sources]
