@@ -8,7 +8,7 @@ import logging
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +39,20 @@ def open_journal(path: PathLike | None, space: Space) -> Iterator[Store]:
         yield Store(space)
         return
     with exclusive(path):
-        yield Journal(path, space)
+        yield _journal_of_any_release(path, space)
+
+
+def _journal_of_any_release(path: PathLike, space: Space) -> "Journal":
+    """A log goes on in the space that it began in, even if the same arguments now give another."""
+    try:
+        return Journal(path, space)
+    except FileFormatError:
+        for earlier in space.earlier_forms():
+            with suppress(FileFormatError):
+                journal = Journal(path, earlier)
+                logger.warning("%s goes on in the space that it began in: %r", path, earlier)
+                return journal
+        raise
 
 
 class Journal(Store):

@@ -63,8 +63,8 @@ def minimize(
     space = as_space(space)
     pool = Workers(space.job(objective, parallel=executor is not None), executor, workers)
     with open_journal(log, space) as store:
-        optimizer = Optimizer(space, seed=seed, **options)
-        for evaluation in space.earlier(observations):
+        optimizer = Optimizer(store.space, seed=seed, **options)
+        for evaluation in store.space.earlier(observations):
             optimizer.record(store.comparable(evaluation))
         loop = Loop(optimizer, store, budget)
         loop.run(pool, _reporter(loop, budget, progress))

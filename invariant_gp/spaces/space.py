@@ -183,6 +183,10 @@ class Space:
             for aspect, value in parameter.signature.items()
         }
 
+    def earlier_forms(self) -> Iterator["Space"]:
+        """The other spaces that earlier releases built from these arguments, whose logs resume."""
+        return iter(())
+
     def job(self, objective: Any, parallel: bool) -> Callable[[Any], Any]:
         """The function that a worker calls on a point's `argument`."""
         if hasattr(objective, "get_potential_energy") or not callable(objective):

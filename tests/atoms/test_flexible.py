@@ -223,6 +223,16 @@ def test_a_rigid_result_says_so(caplog):
     assert "flexible=True" in caplog.text
 
 
+@pytest.mark.parametrize("kind", ["Interstitial", "Adsorption", "Stacking", "Vacancy", "Hop"])
+def test_the_size_is_checked_before_any_symmetry_is_sought(kind, monkeypatch):
+    monkeypatch.setattr("spglib.get_symmetry_dataset", None)
+    host = fcc100("Cu", (20, 20, 20), vacuum=7, periodic=True)
+    others = {"Stacking": [], "Vacancy": ["Cu"], "Hop": [host]}.get(kind, ["H"])
+    options = {} if kind in ("Vacancy", "Hop") else {"flexible": True}
+    with pytest.raises(ValueError, match="up to 300 free atoms"):
+        getattr(igp, kind)(host, *others, **options)
+
+
 def test_what_is_refused():
     with pytest.raises(ValueError, match="Fix in place"):
         igp.Adsorption(fcc100("Cu", (9, 9, 4), vacuum=7), "O", flexible=True)

@@ -12,6 +12,7 @@ from ase.data import atomic_numbers, chemical_symbols
 from torch import Tensor, nn
 
 from invariant_gp.representations.pairs import BOND_CUTOFF, PairFeatures, image_shifts
+from invariant_gp.spaces.atoms.flexible.limits import check_size
 from invariant_gp.spaces.atoms.hosts import SAME_MOMENT, Operations, bond_lengths, joined
 from invariant_gp.spaces.atoms.molecules import bond_tree, made_whole
 from invariant_gp.spaces.atoms.space import AtomicSpace
@@ -33,6 +34,8 @@ class GuestSpace(AtomicSpace):
     def _settle(self, host: Atoms, guest: Atoms, relax: bool) -> None:
         self.host, self.guest, self.relax = host, guest, relax
         self._template = joined(host, guest)
+        if self._is_quiet:
+            check_size(self._template, len(host))
 
     def _pair_up(
         self,
@@ -101,7 +104,12 @@ def guest_atoms(guest: Any) -> Atoms:
     atoms.positions = made_whole(atoms.positions, bond_tree(atoms), atoms.cell, atoms.pbc)
     atoms.cell, atoms.pbc, atoms.info = np.zeros(3), False, {}
     atoms.constraints = collective(atoms)  # a place in its own box means nothing on the host
-    for name in {"site_kinds", "species_labels", "momenta"} & atoms.arrays.keys():
+    for name in {
+        "site_kinds",
+        "species_labels",
+        "species_columns",
+        "momenta",
+    } & atoms.arrays.keys():
         del atoms.arrays[name]
     return atoms
 

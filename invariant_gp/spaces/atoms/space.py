@@ -1,9 +1,10 @@
 """A search space with one more thing: a differentiable map from a point to atoms."""
 
 import hashlib
+import inspect
 import logging
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -23,6 +24,7 @@ from invariant_gp.spaces.evaluations import Evaluation
 from invariant_gp.spaces.space import Point, Space
 from invariant_gp.structures.constraints import collective, freedom
 from invariant_gp.structures.conversion import as_atoms
+from invariant_gp.structures.poscar import with_columns_merged
 from invariant_gp.structures.results import free_energy, reordered, results_of, with_results
 from invariant_gp.support.isolation import with_autograd
 from invariant_gp.support.jobs import Outcome
@@ -53,6 +55,7 @@ class AtomicSpace(Space):
     relax = False
 
     _template: Atoms  # all atoms in their order, with their constraints, moments and tags
+    _arguments: tuple[tuple[Any, ...], dict[str, Any]]  # of the constructor
     _closest = CLOSEST
     _pressure = 0.0  # eV per cubic angstrom
     _varies_cell = _is_quiet = False
@@ -62,7 +65,9 @@ class AtomicSpace(Space):
     def __new__(cls, *args: Any, flexible: bool = False, **options: Any) -> Any:
         """With `flexible=True`, the space over all atoms that grows from this rigid one."""
         if not flexible:
-            return super().__new__(cls)
+            space = super().__new__(cls)
+            space._arguments = args, options
+            return space
         if options.get("relax"):
             raise ValueError(
                 "Give either flexible=True, which relaxes on the model between single-point "
@@ -131,6 +136,19 @@ class AtomicSpace(Space):
             "the constraints": self._constraint_signature() if self.relax else None,
             "the pressure": [1e3 * self._pressure],
         }
+
+    def earlier_forms(self) -> Iterator[Space]:
+        """The space in which a POSCAR's columns of one label are one species."""
+        if "species_columns" in self._template.arrays:
+            yield self._rebuilt()
+
+    def _rebuilt(self, **changes: Any) -> "AtomicSpace":
+        """The space of the same arguments but for some, and with such columns merged."""
+        args, options = self._arguments
+        arguments = inspect.signature(self.__init__).bind(*args, **options).arguments  # type: ignore[misc]
+        host = next(iter(arguments))
+        arguments[host] = with_columns_merged(as_atoms(arguments[host]))
+        return type(self)(**arguments | changes)
 
     def _constraint_signature(self) -> str:
         template = self._template

@@ -1,5 +1,6 @@
 """One half of a slab, sliding on the other."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +17,7 @@ from torch import Tensor
 from invariant_gp.representations.pairs import BOND_CUTOFF, PairFeatures, image_shifts
 from invariant_gp.representations.placements import Placement
 from invariant_gp.spaces.atoms.flexible.fault import FlexibleStacking
+from invariant_gp.spaces.atoms.flexible.limits import check_size
 from invariant_gp.spaces.atoms.hosts import (
     SYMPREC,
     bond_lengths,
@@ -75,10 +77,13 @@ class Stacking(AtomicSpace):
         atoms = host_atoms(slab, 2)
         if upper is not None:
             atoms, cut = _stacked(atoms, host_atoms(upper, 2))
+        if self._is_quiet:
+            check_size(atoms)
         upright = upright_slab(atoms)
         self._normal = upright.cell[2] / upright.cell.lengths()[2]
         levels = upright.positions @ self._normal
         self.cut = _checked_cut(levels, cut, atoms.cell[2] @ self._normal * atoms.pbc[2])
+        self._former_cut = middle_cut(levels) if cut is None else self.cut
         self._slides = levels > self.cut
         self._gap = float(levels[self._slides].min() - levels[~self._slides].max())
         if isinstance(gap, int | float) and not isinstance(gap, bool):
@@ -136,6 +141,12 @@ class Stacking(AtomicSpace):
             bonds=bond_lengths(*species.T),
             energy_unit=len(shifts),
         )
+
+    def earlier_forms(self) -> Iterator[Any]:
+        """Also the slab cut nearest to its middle, whatever the spacing there."""
+        yield from super().earlier_forms()
+        if self._former_cut != self.cut:
+            yield self._rebuilt(cut=self._former_cut)
 
     def _summary(self) -> str:
         lower, upper = (

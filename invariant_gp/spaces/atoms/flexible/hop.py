@@ -8,6 +8,7 @@ from ase import Atoms
 from ase.geometry import find_mic
 from torch import Tensor
 
+from invariant_gp.spaces.atoms.flexible.limits import check_size
 from invariant_gp.spaces.atoms.flexible.space import FlexibleSpace
 from invariant_gp.spaces.atoms.hosts import bond_lengths, host_atoms
 from invariant_gp.spaces.atoms.space import SAME_STRUCTURE
@@ -30,6 +31,7 @@ class Hop(FlexibleSpace):
 
     def __init__(self, initial: Any, final: Any) -> None:
         first, last = host_atoms(initial, 0), host_atoms(final, 0)
+        check_size(first)
         _check_atoms(first, last)
         moves = last.positions - first.positions
         shortest, lengths = find_mic(moves, first.cell, first.pbc)

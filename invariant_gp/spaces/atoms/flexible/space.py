@@ -15,13 +15,13 @@ from torch import Tensor, nn
 from invariant_gp.kernels.pair import PairKernel
 from invariant_gp.representations.environments import Environments
 from invariant_gp.representations.pairs import PairFeatures, Span
+from invariant_gp.spaces.atoms.flexible.limits import kinds_of
 from invariant_gp.spaces.atoms.hosts import bond_lengths
 from invariant_gp.spaces.atoms.space import SAME_STRUCTURE, AtomicSpace
 from invariant_gp.spaces.parameters import Parameter
 from invariant_gp.spaces.space import Point
 from invariant_gp.structures.constraints import collective, freedom, sliding
 
-MAX_FREE_ATOMS, MAX_ATOMS, MAX_KINDS = 300, 600, 8  # beyond these, a suggestion takes minutes
 NEIGHBOURHOOD = Span(5.5, 0.5)  # angstrom
 PAIR_SHAPES = 20  # of a potential's prior; the others have under a millionth of its variance
 OPEN_AXIS = 1e3  # angstrom: the length that stands for an axis which is not periodic
@@ -66,35 +66,11 @@ class FlexibleSpace(AtomicSpace):
         self.has_ties = bool(self._ties)
         if any(type(tie).__name__ in ("FixCom", "FixSubsetCom") for tie in self._ties):
             self._slides = np.zeros((3, 3))  # the user has chosen which centre stays
-        self._check_size()
+        self.kinds = kinds_of(template, host_size)
         super().__init__(positions=Positions(len(template)))
         cell = np.where(template.pbc[:, None], template.cell, 0)
         open_axes = OPEN_AXIS * ~template.pbc[:, None] * Atoms(cell=cell).cell.complete()
         self.cell = torch.tensor(np.array(minkowski_reduce(cell + open_axes, template.pbc)[0]))
-
-    def _check_size(self) -> None:
-        free, total = int(self.free.any(2).any(1).sum()), len(self._template)
-        if not free:
-            raise ValueError("The constraints leave no atom free. Remove some.")
-        if free > MAX_FREE_ATOMS or total > MAX_ATOMS:
-            raise ValueError(
-                f"A flexible search takes up to {MAX_FREE_ATOMS} free atoms, and {MAX_ATOMS} in "
-                f"all; this has {free} and {total}. Fix in place those far from the guest, with "
-                "`FixAtoms` or selective dynamics, or take a smaller cell."
-            )
-        if self.kinds.max() >= MAX_KINDS:
-            raise ValueError(f"A flexible search takes up to {MAX_KINDS} kinds of atom.")
-
-    @cached_property
-    def kinds(self) -> np.ndarray:
-        """Tells atoms apart by element, by the sign of their spin, and by being in a molecule."""
-        atoms = self._template
-        moments = atoms.get_initial_magnetic_moments().reshape(len(atoms), -1)
-        axis = moments[np.linalg.norm(moments, axis=1).argmax()]
-        is_opposed = moments @ axis < -0.1 * axis @ axis
-        in_molecule = (np.arange(len(atoms)) >= self.host_size) & (len(atoms) > self.host_size + 1)
-        marks = [atoms.numbers, is_opposed, in_molecule]
-        return np.unique(marks, axis=1, return_inverse=True)[1].ravel()
 
     @cached_property
     def features(self) -> Environments:

@@ -1,5 +1,6 @@
 """A missing atom, in a host that relaxes."""
 
+import logging
 from functools import cached_property
 from typing import Any
 
@@ -7,13 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from invariant_gp.spaces.atoms.flexible.limits import check_size
 from invariant_gp.spaces.atoms.flexible.sites import SiteSpace
 from invariant_gp.spaces.atoms.guests import for_periodic_guests
 from invariant_gp.spaces.atoms.hosts import SAME_MOMENT, SYMPREC, detect, host_atoms
 from invariant_gp.structures.constraints import freedom
+from invariant_gp.structures.conversion import site_kinds
 
 OCCUPIED = 0.5  # angstrom; a place with an atom this near is not vacant at all
 NEIGHBOURS = 1.25  # times the shortest hop; rutile's three reach 1.17, and fcc's second 1.41
+
+logger = logging.getLogger("invariant_gp")
 
 
 class Vacancy(SiteSpace):
@@ -30,6 +35,7 @@ class Vacancy(SiteSpace):
 
     def __init__(self, host: Any, site: str | int, *, symprec: float = SYMPREC) -> None:
         self.host = host_atoms(host, 3)
+        check_size(self.host, missing=1)
         found = for_periodic_guests(detect(self.host, symprec, relax=True), 3, 0.0)
         self._candidates = self._candidates_for(site)
         template = self.host.copy()
@@ -48,7 +54,17 @@ class Vacancy(SiteSpace):
         if not len(atoms := np.flatnonzero((host.symbols == site) & is_free)):
             raise ValueError(f"{host.get_chemical_formula()} has no free atom of {site!r}.")
         moments = host.get_initial_magnetic_moments().reshape(len(host), -1)[atoms]
-        return atoms[np.abs(moments - moments[0]).max(1) < SAME_MOMENT].tolist()
+        atoms = atoms[np.abs(moments - moments[0]).max(1) < SAME_MOMENT]
+        is_alike = site_kinds(host)[atoms] == site_kinds(host)[atoms[0]]
+        if not is_alike.all():
+            logger.warning(
+                "%s is several species. This search removes that of atom %d; for another, give an "
+                "atom's index, such as %d.",
+                site,
+                atoms[0],
+                atoms[~is_alike][0],
+            )
+        return atoms[is_alike].tolist()
 
     def _summary(self) -> str:
         symbol, formula = self.host.symbols[self._candidates[0]], self.host.get_chemical_formula()
