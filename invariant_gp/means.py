@@ -5,6 +5,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import ConstantMean, Mean
 from torch import Size, Tensor, nn
 
+from invariant_gp.kernels.base import Slopes
 from invariant_gp.representations.embedding import OrbifoldEmbedding
 from invariant_gp.support.arrays import like_input
 from invariant_gp.symmetry.group import CrystalGroup
@@ -42,3 +43,7 @@ class ConditionedMean(ConstantMean):
     def forward(self, x: Tensor) -> Tensor:
         """Evaluate the mean."""
         return torch.add(super().forward(x), self._shift(x))
+
+    def along(self, slopes: Slopes) -> tuple[Tensor, Tensor]:
+        """Its values `... x n` and derivatives `... x m`."""
+        return self(slopes.points), torch.zeros_like(slopes.directions[:, 0]) + self._shift(slopes)

@@ -13,27 +13,53 @@ from gpytorch.priors import NormalPrior
 from linear_operator import to_dense
 from torch import Tensor, nn
 
+from invariant_gp.support.arrays import value_and_gradient
 from invariant_gp.support.caches import once, remembered
 from invariant_gp.support.isolation import with_autograd
 
 MAX_CACHED_ROWS = 20_000  # more than any training set
+CHUNK = 32  # directions that autograd follows at once, where a point is a whole structure
 MAX_SIGMAS = 4.0  # keeps a line search from variances that no factorisation survives
 
 M = TypeVar("M", bound=Module)
 
 
 class Slopes(NamedTuple):
-    """Derivatives of a function at points `n x D`, each along its own direction `n x D`."""
+    """Derivatives of a function along `m x D` directions, each at one of `n x D` points.
+
+    `owners` gives each direction's row of `points`. Without it, each has a point of its own.
+    """
 
     points: Tensor
     directions: Tensor
+    owners: Tensor | None = None
+
+    @property
+    def owner_rows(self) -> Tensor:
+        """The `m` rows of `points`, whether or not `owners` is given."""
+        return torch.arange(len(self.points)) if self.owners is None else self.owners
+
+    def at_owners(self, values: Tensor, axis: int = -2) -> Tensor:
+        """Values with an axis over the `n` points, as values over the `m` derivatives."""
+        return values if self.owners is None else values.index_select(axis, self.owners)
 
     def of(self, function: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
-        """A row-wise function's values and directional derivatives."""
+        """A row-wise function's `n` values and `m` derivatives; by its own `along`, if it has one."""
+        if hasattr(function, "along"):
+            return function.along(self)
+        if self.owners is not None:
+            chunks = zip(self.owners.split(CHUNK), self.directions.split(CHUNK), strict=True)
+            derivatives = [Slopes(self.points[rows], d).of(function)[1] for rows, d in chunks]
+            return function(self.points), torch.cat(derivatives)
         with with_autograd():  # in inference mode the derivatives would silently be zero
             return torch.autograd.functional.jvp(
                 function, self.points.detach().clone(), self.directions.detach().clone()
             )
+
+    def of_scalar(self, function: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+        """The same for values `n x 1`, from one gradient at each point."""
+        values, gradients = value_and_gradient(function, self.points)
+        return values, (self.at_owners(gradients) * self.directions).sum(-1, keepdim=True)
 
 
 def slope_covariance(kernel: Kernel, slopes: Slopes, other: Tensor | Slopes) -> Tensor:
@@ -147,10 +173,13 @@ class MappedKernel(Kernel):
     def _map_slopes(self, slopes: Slopes) -> tuple[Tensor, Tensor]:
         module = self.feature_map
         if self.active_dims is not None:
-            slopes = Slopes(*(part[..., self.active_dims] for part in slopes))
+            points, directions = (part[..., self.active_dims] for part in slopes[:2])
+            slopes = Slopes(points, directions, slopes.owners)
 
         def compute() -> tuple[Tensor, Tensor]:
-            return remembered(module, "slopes", lambda: slopes.of(module), *slopes)
+            if hasattr(module, "along"):  # it is quicker than a look at the cache
+                return slopes.of(module)
+            return remembered(module, "slopes", lambda: slopes.of(module), *slopes[:2])
 
         return once(module, slopes.directions, compute)
 

@@ -32,6 +32,7 @@ class Observed(nn.Module):
 
     points: Tensor
     directions: Tensor
+    owners: Tensor | None
     targets: Tensor
 
     def __init__(self, slopes: Slopes, targets: Tensor) -> None:
@@ -56,7 +57,7 @@ class ConditionedKernel(Kernel):
     @property
     def slopes(self) -> Slopes:
         """Where, and along what, the derivatives were observed."""
-        return Slopes(self.observed.points, self.observed.directions)
+        return Slopes(self.observed.points, self.observed.directions, self.observed.owners)
 
     def _cholesky(self) -> Tensor:
         def factorize() -> Tensor:
@@ -66,6 +67,15 @@ class ConditionedKernel(Kernel):
         if self.training:
             return once(self, "factor", factorize)
         return once(self, "factor", lambda: remembered(self, "factor", factorize))
+
+    def keep_factor(self, factor: Tensor) -> None:
+        """Take the Cholesky factor of the derivatives' covariance from a trainer that has it."""
+        remembered(self, "factor", factor.contiguous)
+
+    def slope_weights(self, X: Tensor, weights: Tensor) -> Tensor:
+        """The derivatives' weights `G x 1` in the posterior mean, given those `n x 1` of values."""
+        unexplained = self.residuals()[:, None] - self._cross(X).mT @ weights
+        return torch.cholesky_solve(unexplained, self._cholesky())
 
     def _cross(self, other: Tensor | Slopes) -> Tensor:
         """The prior covariance `... x n x G` with the observed derivatives."""
@@ -89,18 +99,19 @@ class ConditionedKernel(Kernel):
 
     def shift(self, at: Tensor | Slopes) -> Tensor:
         """The prior's mean `... x n`, and what the observed derivatives add to it."""
-        weights = torch.cholesky_solve(self._surprise()[:, None], self._cholesky())
+        weights = torch.cholesky_solve(self.residuals()[:, None], self._cholesky())
         return shift(self.prior, at) + self._cross(at) @ weights[:, 0]
 
-    def _surprise(self) -> Tensor:
+    def residuals(self) -> Tensor:
+        """The `G` observed derivatives, less those of the prior mean."""
         return once(
-            self, "surprise", lambda: self.observed.targets - shift(self.prior, self.slopes)
+            self, "residuals", lambda: self.observed.targets - shift(self.prior, self.slopes)
         )
 
     def log_evidence(self) -> Tensor:
         """`log p(gradients)`."""
         factor = self._cholesky()
-        whitened = _whiten(factor, self._surprise())
+        whitened = _whiten(factor, self.residuals())
         return -(whitened.square() / 2 + factor.diagonal().log() + math.log(2 * math.pi) / 2).sum()
 
     def sampling_features(self, x: Tensor, prior_features: nn.Module, update: Any) -> Tensor:

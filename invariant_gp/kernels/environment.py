@@ -1,99 +1,87 @@
-"""An energy of all atoms: pair, three-body and many-body terms, and the orbifold term."""
+"""A term of a learned potential that is linear in one block of the atoms' `Environments`."""
 
-from typing import Any, NamedTuple
+from collections import OrderedDict
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
 
-from invariant_gp.kernels.base import MappedKernel, held
-from invariant_gp.kernels.matern import MaternProfile, squared_distances
-from invariant_gp.representations.environments import TERMS, Environments
+from invariant_gp.kernels.base import Slopes
+from invariant_gp.kernels.linear import LinearFeatureKernel
+from invariant_gp.representations.environments import Environments
+from invariant_gp.support.arrays import in_chunks
+from invariant_gp.support.caches import once
 
-# The medians of the variances in eV², in the order of `EnvironmentKernel.terms`.
-VARIANCES = {"pairs": 1.0, "angles": 0.01, "density": 0.25, "local": 0.04}
-VARIANCES |= {"remainder": 0.01, "site": 0.002}
-SITE_LENGTH = 1.5  # angstrom
-
-
-class Rows(NamedTuple):
-    """Values at `n` points, and then `m` derivatives at some of them, in terms of features."""
-
-    values: Tensor  # n x F
-    slopes: Tensor  # m x F
-    owners: Tensor  # m: the row of `values` where each derivative is taken
-
-    @classmethod
-    def of_values(cls, features: Tensor) -> "Rows":
-        """No derivatives."""
-        return cls(features, features[:0].detach(), torch.zeros(0, dtype=torch.long))
-
-    def part(self, columns: slice, length: Tensor | float = 1.0) -> "Rows":
-        """Some of the features, in units of a length."""
-        return Rows(self.values[:, columns] / length, self.slopes[:, columns] / length, self.owners)
+KEPT_STRUCTURES = 64  # whose derivatives are kept, at about a megabyte each
+_derivatives: WeakKeyDictionary[Environments, OrderedDict] = WeakKeyDictionary()
 
 
-class EnvironmentKernel(MappedKernel):
-    """The covariance of energies, for all positions `... x n x 3N` in angstroms.
+class FeatureBlock(nn.Module):
+    """One of the blocks of `Environments`, less an `origin`: points `... x 3N` to `... x J`.
 
-    Four terms are linear in the `Environments`. The remainder is Matern 5/2 on the local ones, so
-    it can fit anything and stays invariant. The last is the orbifold kernel of a guest's site,
-    which sees past the cutoff.
-
-    Args:
-        features: The map.
-        origin: The `F` features of a reference. Measuring from it keeps rounding small.
-        length: The remainder's length scale.
+    Within one evaluation of a kernel, all blocks share one evaluation of the features.
     """
 
-    raw_variances: Tensor
+    origin: Tensor
 
-    def __init__(self, features: Environments, origin: Tensor, length: float) -> None:
+    def __init__(self, features: Environments, name: str, origin: Tensor) -> None:
         super().__init__()
-        self.features = features
-        self.scales = held(origin=origin, length=origin.new_tensor(length))
-        variances = origin.new_tensor(list(VARIANCES.values()))
-        self.register_parameter("raw_variances", nn.Parameter(variances.log()))
+        self.features, self.columns = features, features.columns[name]
+        self.register_buffer("origin", origin[self.columns], persistent=False)
+        self.blocks, self.spreads = [len(self.origin)], [1.0]
 
-    @property
-    def feature_map(self) -> nn.Module:
-        """The environments."""
-        return self.features
+    def forward(self, x: Tensor) -> Tensor:
+        """Evaluate the features."""
+        values = once(self.features, x, lambda: features_at(self.features, x))
+        return values[..., self.columns] - self.origin
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        """The covariance `... x n x m`, or its diagonal."""
-        a, b = self._map_pair(x1, x2, diag)
-        batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2])
-        a, b = (z.expand(*batch, -1, -1).reshape(-1, *z.shape[-2:]) for z in (a, b))
-        blocks = [self.between(*map(Rows.of_values, pair)) for pair in zip(a, b, strict=True)]
-        covariance = torch.stack(blocks).view(*batch, *blocks[0].shape)
-        return covariance.diagonal(0, -2, -1) if diag else covariance
-
-    def between(self, a: Rows, b: Rows) -> Tensor:
-        """The covariance of two sets of values and derivatives."""
-        return torch.tensordot(self.raw_variances.exp(), self.terms(a, b), 1)
-
-    def terms(self, a: Rows, b: Rows) -> Tensor:
-        """That of each term at unit variance, `6 x (n + m) x (n' + m')`."""
-        columns, origin = self.features.columns, self.scales.origin
-        left, right = (torch.cat([rows.values - origin, rows.slopes]) for rows in (a, b))
-        linear = [left[:, columns[name]] @ right[:, columns[name]].T for name in TERMS]
-        lengths = {"local": self.scales.length, "site": SITE_LENGTH}
-        curved = [
-            _matern(a.part(columns[name], length), b.part(columns[name], length))
-            for name, length in lengths.items()
-        ]
-        return torch.stack([*linear, *curved])
+    def along(self, slopes: Slopes) -> tuple[Tensor, Tensor]:
+        """Its values `n x J` at the points, and its derivatives `m x J` along the directions."""
+        derivatives = once(self.features, slopes.directions, lambda: _along(self.features, slopes))
+        return self(slopes.points), derivatives[:, self.columns]
 
 
-def _matern(a: Rows, b: Rows) -> Tensor:
-    """Matern 5/2 of unit length, and its derivatives by the chain rule."""
-    squares = squared_distances(a.values, b.values)
-    profile = [MaternProfile.apply(squares, order) for order in range(3)]
-    along_a = (a.slopes * a.values[a.owners]).sum(1, keepdim=True) - a.slopes @ b.values.T
-    along_b = (b.slopes * b.values[b.owners]).sum(1) - a.values @ b.slopes.T
-    first, second = (part[a.owners][:, b.owners] for part in profile[1:])
-    both = 4 * second * along_a[:, b.owners] * along_b[a.owners] - 2 * first * (
-        a.slopes @ b.slopes.T
-    )
-    top = torch.cat([profile[0], 2 * profile[1][:, b.owners] * along_b], 1)
-    return torch.cat([top, torch.cat([2 * profile[1][a.owners] * along_a, both], 1)])
+class EnvironmentKernel(LinearFeatureKernel):
+    """`k(x, y) = phi(x) . phi(y)` for one `FeatureBlock` `phi`, so that its weights are N(0, 1)."""
+
+    features: FeatureBlock
+
+    def coefficient_covariance(self) -> Tensor:
+        """The identity, as `J x 1 x 1` blocks."""
+        return self.features.origin.new_ones(*self.features.origin.shape, 1, 1)
+
+    def _weighted(self, rows: Tensor) -> Tensor:
+        return rows
+
+
+def features_at(features: Environments, x: Tensor) -> Tensor:
+    """The features `... x F` of `... x 3N` points, a few structures at a time."""
+    rows = x.reshape(-1, x.shape[-1])
+    return in_chunks(features, rows, 100 * x.shape[-1]).view(*x.shape[:-1], -1)
+
+
+def _along(features: Environments, slopes: Slopes) -> Tensor:
+    """The derivatives `m x F` of all features."""
+    derivatives = slopes.points.new_zeros(len(slopes.directions), features.size)
+    for owner, point in enumerate(slopes.points):
+        rows = slopes.owner_rows == owner
+        directions = slopes.directions[rows].unflatten(1, (-1, 3))
+        if len(atoms := directions.any(2).any(0).nonzero()[:, 0]):
+            jacobian = _by_atoms(features, point, atoms.tolist())
+            derivatives[rows] = directions[:, atoms].flatten(1) @ jacobian
+    return derivatives
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def _by_atoms(features: Environments, point: Tensor, atoms: list[int]) -> Tensor:
+    """`features.slopes`, which a search needs again at each step for each of its calculations."""
+    kept = _derivatives.setdefault(features, OrderedDict())
+    key = point.numpy(force=True).tobytes()
+    known = kept[key] = kept.pop(key, {})
+    if missing := [atom for atom in atoms if atom not in known]:
+        new = features.slopes(point.clone(), torch.tensor(missing)).split(3)
+        known |= dict(zip(missing, new, strict=True))
+    while len(kept) > KEPT_STRUCTURES:
+        kept.popitem(last=False)
+    return torch.cat([known[atom] for atom in atoms])

@@ -79,21 +79,25 @@ class OrbifoldKernel(MappedKernel):
         return to_dense(self.base_kernel(z1, z2, diag=diag))
 
     def slope_covariance(self, slopes: Slopes, other: Tensor | Slopes) -> Tensor:
-        """The chain rule, for a base kernel that is a function of squared distance."""
+        """The covariance of derivatives with values or derivatives, by the chain rule.
+
+        For `k = kappa(s)` with `s = |a - b|^2` in units of the length scale, `dk = 2 kappa' (a - b).da`
+        and `d d k = -2 kappa' da.db - 4 kappa'' ((a - b).da) ((a - b).db)`.
+        """
         lengthscale = self.base_kernel.lengthscale
         a, da = (part / lengthscale for part in self._map_slopes(slopes))
         mapped = self._map_slopes(other) if isinstance(other, Slopes) else [self._map_values(other)]
         b = mapped[0] / lengthscale
         squares = squared_distances(a, b)
-        along_a = (a * da).sum(-1, keepdim=True) - da @ b.mT
+        along_a = (slopes.at_owners(a) * da).sum(-1, keepdim=True) - da @ b.mT
+        first = 2 * slopes.at_owners(self._profile(squares, 1))
         if not isinstance(other, Slopes):
-            return 2 * self._profile(squares, 1) * along_a
+            return first * along_a
         db = mapped[1] / lengthscale
-        along_b = a @ db.mT - (b * db).sum(-1)[..., None, :]
-        return (
-            -2 * self._profile(squares, 1) * (da @ db.mT)
-            - 4 * self._profile(squares, 2) * along_a * along_b
-        )
+        along_b = slopes.at_owners(a @ db.mT - (other.at_owners(b) * db).sum(-1)[..., None, :])
+        second = -4 * slopes.at_owners(self._profile(squares, 2)) * along_a
+        bending = other.at_owners(second, -1) * along_b
+        return torch.addcmul(bending, other.at_owners(-first, -1), da @ db.mT)
 
     def _profile(self, squares: Tensor, order: int) -> Tensor:
         base = self.base_kernel

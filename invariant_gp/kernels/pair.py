@@ -8,15 +8,13 @@ from torch import Tensor
 from invariant_gp.kernels.base import Slopes, add_whitened
 from invariant_gp.kernels.linear import LinearFeatureKernel
 from invariant_gp.kernels.matern import MaternProfile
-from invariant_gp.representations.pairs import PairFeatures
+from invariant_gp.representations.pairs import PairFeatures, morse
 
 # Each hyperparameter's median, and the deviation of its logarithm.
 AMPLITUDE = 0.7, 1.0  # eV, of a potential at one bond length
 DECAY = 0.4, 0.4  # bond lengths, over which that uncertainty falls by e
 SMOOTHNESS = 0.5, 0.4  # the length scale in log(r)
 DEPTH = 0.3, 0.8  # eV, of the Morse potential that is expected
-STIFFNESS = 3.5  # of that potential, per bond length
-REST = 1.08  # its minimum, in bond lengths; further neighbours pull a bond shorter
 
 
 class PairKernel(LinearFeatureKernel):
@@ -58,9 +56,9 @@ class PairKernel(LinearFeatureKernel):
 
     def shift(self, at: Tensor | Slopes) -> Tensor:
         """The energy, or its slopes, of the Morse potentials that the `V_c` scatter around."""
-        decay = torch.exp(-STIFFNESS * (self._stretch + 1 - REST))
-        morse = log_normal(self.raw_depth, *DEPTH) * decay * (decay - 2) * self.features.taper
-        return (self._rows(at) @ morse.flatten(-2)[..., None])[..., 0] * self.expects_bonds
+        potential = log_normal(self.raw_depth, *DEPTH) * morse(self._stretch + 1)
+        coefficients = (potential * self.features.taper).flatten(-2)
+        return (self._rows(at) @ coefficients[..., None])[..., 0] * self.expects_bonds
 
     @property
     def _stretch(self) -> Tensor:

@@ -15,11 +15,13 @@ from invariant_gp.kernels.base import (
     slope_covariance,
     weighted_sum,
 )
+from invariant_gp.support.caches import one_pass
 
 
 class SumKernel(AdditiveKernel):
     """GPyTorch's sum of kernels, with derivatives and sampling features."""
 
+    @one_pass()
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         """The covariance `... x n x m`, or its diagonal."""
         return sum(evaluate(term, x1, x2, diag) for term in self.kernels)  # type: ignore[return-value]
@@ -28,10 +30,12 @@ class SumKernel(AdditiveKernel):
         """The sum of the terms' means."""
         return sum(shift(term, at) for term in self.kernels)
 
+    @one_pass()
     def slope_covariance(self, slopes: Slopes, other: Tensor | Slopes) -> Tensor:
         """The sum rule."""
-        return torch.stack([slope_covariance(term, slopes, other) for term in self.kernels]).sum(0)
+        return sum(slope_covariance(term, slopes, other) for term in self.kernels)  # type: ignore[return-value]
 
+    @one_pass()
     def sampling_features(self, x: Tensor, *terms: nn.Module) -> Tensor:
         """The terms' features, side by side."""
         return torch.cat([term(x) for term in terms], -1)

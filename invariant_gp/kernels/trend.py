@@ -34,3 +34,7 @@ class Level(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         """Ones `... x 1`, with a derivative of zero."""
         return 0 * x[..., :1] + 1
+
+    def along(self, slopes: Slopes) -> tuple[Tensor, Tensor]:
+        """Its values `n x 1` and derivatives `m x 1`."""
+        return self(slopes.points), 0 * slopes.directions[..., :1]

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from invariant_gp.spaces.atoms.flexible.space import FlexibleSpace
-from invariant_gp.spaces.climbing import value_and_gradient
+from invariant_gp.support.arrays import value_and_gradient
 
 MEMORY = 12  # steps that L-BFGS keeps
 FIRST_STIFFNESS = 10.0  # eV/Å², until a step has shown the curvature

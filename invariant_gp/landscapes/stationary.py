@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from invariant_gp.spaces.climbing import value_and_gradient
 from invariant_gp.spaces.space import Space
+from invariant_gp.support.arrays import value_and_gradient
 
 # Lengths are in the space's strides, which are angstroms where it builds atoms.
 PROBE = 1e-4  # the step of the finite differences that give curvatures

@@ -6,7 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from invariant_gp.kernels.base import Slopes
 from invariant_gp.models.base import Predictor
+from invariant_gp.support.caches import remembered
 
 
 class Baseline(nn.Module):
@@ -42,3 +44,7 @@ class Baseline(nn.Module):
         """Evaluate the feature."""
         mean = self.model.mean_at(x.reshape(-1, x.shape[-1])).to(x)
         return ((mean - self.offset) / self.scale).view(*x.shape[:-1], 1)
+
+    def along(self, slopes: Slopes) -> tuple[Tensor, Tensor]:
+        """Its values `n x 1` and derivatives `m x 1`."""
+        return remembered(self, "slopes", lambda: slopes.of_scalar(self), *slopes[:2])

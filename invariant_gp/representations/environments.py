@@ -1,47 +1,56 @@
 """Fixed features of all atoms' surroundings. No isometry or exchange of like atoms changes them."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from invariant_gp.representations import soap
 from invariant_gp.representations.fourier import Tables
-from invariant_gp.representations.pairs import PairFeatures, image_shifts
+from invariant_gp.representations.pairs import PairFeatures, image_shifts, morse
 from invariant_gp.representations.placements import image_squares
+from invariant_gp.support.isolation import with_autograd
 
-TERMS = "pairs", "angles", "density", "local"
-DEGREES = slice(1, 4), slice(4, 9), slice(9, 16)  # of the harmonics with l = 1, 2 and 3
-PARITY = torch.tensor([1.0] + [-1.0] * 3 + [1.0] * 5 + [-1.0] * 7, dtype=torch.float64)
-RADIAL = 3  # functions for each kind of neighbour
-DENSITY_WAVES, LOCAL_WAVES = 96, 256  # random waves that stand for two RBF kernels
+BLOCKS = "expected", "pairs", "angles", "density", "local", "site"
+DENSITY_WAVES, LOCAL_WAVES = 96, 256  # random Fourier features that stand for two RBF kernels
 DENSITY_LENGTH, POWER_LENGTH = 1.5, 3.0  # those kernels' length scales
-
-# The expected energy: a weak Morse potential and a wall for all pairs, in bond lengths and eV.
-DEPTH, REST, STIFFNESS, WALL = 0.15, 1.08, 3.5, 0.03
+DEPTH, WALL = 0.15, 0.03  # eV: of the Morse potential and the r^-12 wall that all pairs start with
 BOND_DEPTH, BOND_STIFFNESS = 4.0, 2.2  # of a molecule's own bonds, in eV and per angstrom
+SKIN = 1.0  # angstrom; most atoms stay within half of it
+COMPLEX_STEP = 1e-20  # f'(x) = Im f(x + ih) / h loses no digits, however small h is
+
+_verlet_lists: WeakKeyDictionary[nn.Module, tuple[Tensor, ...]] = WeakKeyDictionary()
 
 
-class Neighbours(NamedTuple):
-    """Each pair within the cutoff once, in a batch whose atoms are numbered through."""
+class Pairs(NamedTuple):
+    """Each pair within the cutoff once, in a batch of structures whose atoms are numbered through."""
 
     first: Tensor
     second: Tensor
-    vectors: Tensor  # from the first to the second
+    vectors: Tensor  # P x 3, from the first to the second, in angstroms
+    channels: Tensor  # which pair of kinds each is
 
 
 class Environments(Tables):
-    """All positions `... x 3N`, in angstroms, to features `... x F` in which energy is near linear.
+    """Maps all positions `... x 3N`, in angstroms, to the features `... x F` of a learned potential.
 
-    The first is the expected energy. The `TERMS` follow: sums of pair potentials; sums of each
-    atom's power spectrum; random waves on its densities; and on both. Any `site` comes last.
+    The features come in `BLOCKS`, each summed over the atoms or pairs of one kind:
+
+    - `expected`: one number, the energy of generic Morse potentials, which is the prior mean;
+    - `pairs`: splines of the pair distances;
+    - `angles`: each atom's power spectrum, as in `soap`;
+    - `density`, `local`: random Fourier features `sqrt(2 / J) cos(w_j . d + b_j)` (Rahimi and
+      Recht, 2007) of each atom's densities `d`, and of its densities and power spectrum;
+    - `site`: the orbifold embedding of a guest's site or of a shift, if there is one.
 
     Args:
         kinds: `N` integers from 0, equal for atoms that may be exchanged.
         cell: A reduced cell, very long along any axis that is not periodic.
         radial: The splines, and the bond length of each pair of kinds, in `triu` order.
-        roots: `C x J x K`: for each of those pairs, the splines' likeliest combinations.
+        roots: `C x J x K`: for each of those pairs, a root of the splines' prior covariance.
         bonds: `k x 3`: the two atoms and the length of each of a molecule's bonds.
         site: An invariant map of the fractional site `x @ to_site - origin`, if there is one.
         to_site: `3N x d`.
@@ -59,7 +68,7 @@ class Environments(Tables):
     density_waves: Tensor
     local_waves: Tensor
     radial: PairFeatures
-    site: nn.Module
+    site: Any
     sizes: list[int]
 
     def __init__(
@@ -77,8 +86,8 @@ class Environments(Tables):
         count, random = int(kinds.max()) + 1, np.random.default_rng(0)
         channels = np.zeros((count, count), dtype=int)
         channels[np.triu_indices(count)] = np.arange(len(roots))
-        densities = RADIAL * count
-        powers = len(DEGREES) * densities * (densities + 1) // 2
+        densities = soap.RADIAL * count
+        powers = len(soap.DEGREES) * densities * (densities + 1) // 2
         lengths = np.repeat([DENSITY_LENGTH, POWER_LENGTH], [densities, powers])[:, None]
         sizes = [roots.shape[0] * roots.shape[2], count * powers]
         sizes += [count * DENSITY_WAVES, count * LOCAL_WAVES]
@@ -98,186 +107,201 @@ class Environments(Tables):
             **({} if site is None else {"site": site}),
         )
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Environments":
+        return self  # it never changes, and copies of a model then share its cached derivatives
+
     @property
     def columns(self) -> dict[str, slice]:
-        """Where each of the `TERMS`, and the `site`, is among the features."""
-        ends = np.cumsum([1, *self.sizes]).tolist()
-        return dict(zip([*TERMS, "site"], map(slice, ends, [*ends[1:], None]), strict=True))
+        """Where each of the `BLOCKS` is among the features."""
+        starts = np.cumsum([0, 1, *self.sizes]).tolist()
+        return dict(zip(BLOCKS, map(slice, starts, [*starts[1:], None]), strict=True))
+
+    @property
+    def size(self) -> int:
+        """The number `F` of features."""
+        return 1 + sum(self.sizes) + (sum(self.site.blocks) if self.to_site.numel() else 0)
 
     def forward(self, x: Tensor) -> Tensor:
         """Evaluate the features."""
-        rows = x.reshape(-1, 3 * len(self.kinds))
-        pairs = self._neighbours(rows)
-        distances, channels = pairs.vectors.norm(dim=1), self._channels(pairs)
-        owners = pairs.first // len(self.kinds)
-        expected = self._bond_energy(rows).index_add(0, owners, self._expected(distances, channels))
-        slots = owners * len(self.roots) + channels
-        splines = self.radial.summed(distances, 1.0, slots, len(rows) * len(self.roots))
-        moments = self._moments(pairs, len(rows))
-        descriptors = _descriptors(moments, moments)
-        densities = descriptors[..., : len(self.density_waves)]
-        by_atom = [
-            descriptors[..., len(self.density_waves) :],
-            _waves(densities @ self.density_waves),
-            _waves(descriptors @ self.local_waves),
-        ]
-        parts = [expected[:, None], self._whitened(splines), *map(self._by_kind, by_atom)]
-        return torch.cat([*parts, self._site(rows)], 1).reshape(*x.shape[:-1], -1)
-
-    def slopes(self, x: Tensor, atoms: Tensor) -> Tensor:
-        """The derivatives `3k x F` at one point `3N` by the positions of `k` atoms.
-
-        The work grows with `k N`, where autograd's would with `F N`.
-        """
-        pairs, count = self._neighbours(x[None]), len(self.kinds)
-        moments = self._moments(pairs, 1)[0]
-        places = torch.full((count,), len(atoms)).index_put_((atoms,), torch.arange(len(atoms)))
-        changes = [self._changes(pairs, places, len(atoms), axis) for axis in torch.eye(3).to(x)]
-        splines, moved = (
-            torch.stack(parts, 1).flatten(0, 1) for parts in zip(*changes, strict=True)
-        )
-        descriptors = _descriptors(moments, moments)
-        turned = _descriptors(moved, moments, is_slope=True)
+        rows = x.reshape(-1, x.shape[-1])
+        pairs = self._pairs(rows)
+        distances, structures = pairs.vectors.norm(dim=1), pairs.first // len(self.kinds)
+        energies, expansions = self._pair_terms(pairs, distances)
+        expected = self._explicit_energy(rows).index_add(0, structures, energies)
+        splines = self._splines(pairs, structures, len(rows), 1.0)
+        descriptors = soap.descriptors(self._moments(pairs, expansions, len(rows)))
         densities = len(self.density_waves)
         by_atom = [
-            turned[..., densities:],
-            _wave_slopes(descriptors[..., :densities], turned[..., :densities], self.density_waves),
-            _wave_slopes(descriptors, turned, self.local_waves),
+            descriptors[..., densities:],
+            _waves(descriptors[..., :densities] @ self.density_waves),
+            _waves(descriptors @ self.local_waves),
         ]
-        directions = torch.eye(3 * count).to(x).view(count, 3, -1)[atoms].flatten(0, 1)
-        expected = torch.autograd.functional.jacobian(lambda z: self(z)[0], x) @ directions.T
-        site = torch.autograd.functional.jvp(
-            self._site, x.expand_as(directions).clone(), directions
-        )
-        parts = [expected[:, None], self._whitened(splines), *map(self._by_kind, by_atom)]
-        return torch.cat([*parts, site[1]], 1)
+        members = nn.functional.one_hot(self.kinds).T.to(rows)
+        by_kind = [(members @ block).flatten(1) for block in by_atom]
+        features = torch.cat([expected[:, None], splines, *by_kind, self._site(rows)], 1)
+        return features.reshape(*x.shape[:-1], -1)
 
-    def _changes(
-        self, pairs: Neighbours, places: Tensor, count: int, axis: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """How the splines' sums and all moments change as each of `count` atoms takes a step.
+    def slopes(self, x: Tensor, atoms: Tensor) -> Tensor:
+        """The derivatives `3k x F` at one point by the Cartesian positions of `k` atoms.
 
-        Their `places` number those atoms, and give all others the spare place `count`.
+        Only the pairs that an atom belongs to change as it moves. So the work grows with `k`,
+        where that of autograd would with the number of features times the number of atoms.
         """
-        channels, atoms = self._channels(pairs), len(self.kinds)
-        distances = pairs.vectors.norm(dim=1)
-        stretches = pairs.vectors @ axis / distances
-        terms = torch.autograd.functional.jvp(
-            lambda v: self._expansion(v, channels), pairs.vectors, axis.expand_as(pairs.vectors)
-        )[1]
-        splines, moments = [], []
-        for mover, sign in ((places[pairs.second], 1), (places[pairs.first], -1)):
-            slots, size = mover * len(self.roots) + channels, (count + 1) * len(self.roots)
-            splines.append(self.radial.summed(distances, sign * stretches, slots, size, True))
-            offset = pairs._replace(
-                first=mover * atoms + pairs.first, second=mover * atoms + pairs.second
-            )
-            moments.append(self._gathered(offset, sign * terms, count + 1))
-        return torch.add(*splines).view(count + 1, -1)[:count], torch.add(*moments)[:count]
+        pairs = self._pairs(x[None])
+        terms = self._pair_terms(pairs, pairs.vectors.norm(dim=1))[1]
+        moments = self._moments(pairs, terms, 1)[0]
+        movers, moved, rates = self._moving_pairs(pairs, atoms)
+        energies, expansions = self._pair_slopes(moved, rates)
+        rows = (3 * movers[:, None] + torch.arange(3)).flatten()
+        columns = (3 * atoms[:, None] + torch.arange(3)).flatten()
+        explicit, site = (part[columns] for part in self._explicit_slopes(x))
+        expected = explicit.index_add(0, rows, energies.flatten())
+        stretching = rates * nn.functional.normalize(moved.vectors)
+        splines = [self._splines(moved, movers, len(atoms), s, True) for s in stretching.T]
+        by_kind = self._environment_slopes(moments, movers, moved, expansions, len(atoms))
+        return torch.cat(
+            [expected[:, None], torch.stack(splines, 1).flatten(0, 1), *by_kind, site], 1
+        )
 
-    def _neighbours(self, rows: Tensor) -> Neighbours:
-        count = len(self.kinds)
-        first, second = torch.triu_indices(count, count)
-        positions = rows.view(len(rows), count, 3)
+    def _pairs(self, rows: Tensor) -> Pairs:
+        """The neighbour list of `n x 3N` structures."""
+        count, positions = len(self.kinds), rows.reshape(-1, 3)
         with torch.no_grad():
-            offsets = positions[:, second] - positions[:, first]
-            cells = (offsets @ self.cell.inverse()).round() @ self.cell
-            is_near = image_squares(offsets - cells, self.shifts) < self.radial.cutoff**2 - 1e-6
+            first, second = self._candidates(positions.view(len(rows), count, 3))
+            squares, cells = self._squares(positions.view(len(rows), count, 3), first, second)
+            is_near = squares < self.radial.cutoff**2 - 1e-6
             # An atom pairs with half of its own images. The shifts are in lexical order.
             is_near[:, first == second, : len(self.shifts) // 2 + 1] = False
             row, pair, image = is_near.nonzero(as_tuple=True)
-        first, second, flat = (
-            row * count + first[pair],
-            row * count + second[pair],
-            rows.view(-1, 3),
-        )
-        vectors = flat.index_select(0, second) - flat.index_select(0, first)
-        return Neighbours(first, second, vectors + (self.shifts[image] - cells[row, pair]))
+        channels = self.channels[self.kinds[first[pair]], self.kinds[second[pair]]]
+        first, second = row * count + first[pair], row * count + second[pair]
+        vectors = positions.index_select(0, second) - positions.index_select(0, first)
+        translations = self.shifts[image] - cells[row, pair] @ self.cell
+        return Pairs(first, second, vectors + translations, channels)
 
-    def _channels(self, pairs: Neighbours) -> Tensor:
-        count = len(self.kinds)
-        return self.channels[self.kinds[pairs.first % count], self.kinds[pairs.second % count]]
+    def _squares(self, positions: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+        """The squared distances `n x P x S` to all images, and the cells `n x P x 3` taken off."""
+        fractions = positions @ self.cell.inverse()
+        offsets = fractions.index_select(1, second) - fractions.index_select(1, first)
+        cells = offsets.round()
+        return image_squares(offsets.sub_(cells) @ self.cell, self.shifts), cells
 
-    def _taper(self, distances: Tensor) -> Tensor:
-        return (1 - (distances / self.radial.cutoff) ** 2) ** 3
+    def _candidates(self, positions: Tensor) -> Tensor:
+        """The pairs `2 x P` that may be within the cutoff in any of `n x N x 3` structures.
 
-    def _expected(self, distances: Tensor, channels: Tensor) -> Tensor:
-        q = distances / self.radial.bonds[channels]
-        decay = torch.exp(-STIFFNESS * (q - REST))
-        return (DEPTH * decay * (decay - 2) + WALL * q**-12) * self._taper(distances)
+        This is a Verlet list of the first structure ever seen, with all pairs of the atoms that
+        have strayed from there.
+        """
+        if self not in _verlet_lists:
+            pairs = torch.triu_indices(len(self.kinds), len(self.kinds))
+            squares = self._squares(positions[:1], *pairs)[0][0].amin(1)
+            _verlet_lists[self] = positions[0].clone(), pairs, squares < (self.radial.cutoff + SKIN) ** 2
+        reference, pairs, is_near = _verlet_lists[self]
+        has_strayed = ((positions - reference).norm(dim=2) > SKIN / 2).any(0)
+        return pairs[:, is_near | has_strayed[pairs[0]] | has_strayed[pairs[1]]]
 
-    def _bond_energy(self, rows: Tensor) -> Tensor:
+    def _pair_terms(self, pairs: Pairs, distances: Tensor) -> tuple[Tensor, Tensor]:
+        """Each pair's expected energy `P` in eV, and its `R_n Y_lm`, `P x 3 x 16`."""
+        stretches = distances / self.radial.bonds[pairs.channels]
+        taper = (1 - (distances / self.radial.cutoff) ** 2) ** 3
+        energies = (DEPTH * morse(stretches) + WALL * stretches**-12) * taper
+        radial = soap.radial_functions(stretches) * taper[:, None]
+        return energies, radial[:, :, None] * soap.harmonics(pairs.vectors / distances[:, None])[
+            :, None
+        ]
+
+    def _explicit_energy(self, rows: Tensor) -> Tensor:
+        """The Morse energies `n`, in eV, of a molecule's own bonds."""
         positions, (first, second) = rows.view(len(rows), -1, 3), self.bonds[:, :2].long().T
-        stretches = (positions[:, first] - positions[:, second]).norm(dim=-1) - self.bonds[:, 2]
+        vectors = positions[:, first] - positions[:, second]
+        vectors = vectors - (vectors.detach() @ self.cell.inverse()).round() @ self.cell
+        stretches = vectors.norm(dim=-1) - self.bonds[:, 2]
         return (BOND_DEPTH * torch.expm1(-BOND_STIFFNESS * stretches) ** 2).sum(1)
 
-    def _expansion(self, vectors: Tensor, channels: Tensor) -> Tensor:
-        """`P x 3 x 16`: each pair's radial functions times its spherical harmonics."""
-        distances = vectors.norm(dim=1)
-        q = distances / self.radial.bonds[channels]
-        exponents = torch.stack([-4 * (q - 1), -1.5 * (q - 1), -(((q - 1.4) / 0.4) ** 2)], 1)
-        radial = exponents.exp() * self._taper(distances)[:, None]
-        return radial[:, :, None] * _harmonics(vectors / distances[:, None])[:, None]
+    def _splines(
+        self, pairs: Pairs, owners: Tensor, count: int, weights: Any, slopes: bool = False
+    ) -> Tensor:
+        """For `count` owners of pairs, the weighted sums of the splines or of their slopes."""
+        slots, size = owners * len(self.roots) + pairs.channels, count * len(self.roots)
+        sums = self.radial.summed(pairs.vectors.norm(dim=1), weights, slots, size, slopes)
+        by_channel = sums.reshape(count, *self.roots.shape[:2])
+        return torch.einsum("bcj,cjk->bck", by_channel, self.roots).flatten(1)
 
-    def _moments(self, pairs: Neighbours, batch: int) -> Tensor:
-        return self._gathered(pairs, self._expansion(pairs.vectors, self._channels(pairs)), batch)
+    def _moments(self, pairs: Pairs, terms: Tensor, batch: int) -> Tensor:
+        """Each atom's moments `batch x N x 3S x 16`, over its `S` kinds of neighbour."""
+        count = len(self.kinds)
+        sums = self._at_both_ends(pairs, pairs.first, pairs.second, terms, batch * count)
+        return sums.view(batch, count, -1, len(soap.PARITY))
 
-    def _gathered(self, pairs: Neighbours, terms: Tensor, batch: int) -> Tensor:
-        """`batch x N x 3S x 16`: for each atom, the sums of terms over each kind of neighbour."""
-        count, kinds = len(self.kinds), len(self.channels)
-        empty, flat = (
-            terms.new_zeros(batch * count * kinds, terms.shape[1:].numel()),
-            terms.flatten(1),
+    def _at_both_ends(
+        self, pairs: Pairs, first: Tensor, second: Tensor, terms: Tensor, count: int
+    ) -> Tensor:
+        """Sum `P x ... x 16` terms into the rows `first` and `second`, by the other end's kind."""
+        kinds, flat = len(self.channels), terms.flatten(1)
+        others = [self.kinds[atoms % len(self.kinds)] for atoms in (pairs.second, pairs.first)]
+        ahead, behind = (
+            flat.new_zeros(count * kinds, flat.shape[1]).index_add_(0, rows * kinds + other, flat)
+            for rows, other in zip((first, second), others, strict=True)
         )
-        ahead = empty.index_add(0, pairs.first * kinds + self.kinds[pairs.second % count], flat)
-        behind = empty.index_add(0, pairs.second * kinds + self.kinds[pairs.first % count], flat)
-        shape = batch, count, RADIAL * kinds, len(PARITY)
-        return ahead.view(shape) + behind.view(shape) * PARITY
-
-    def _whitened(self, splines: Tensor) -> Tensor:
-        sums = splines.reshape(-1, *self.roots.shape[:2])
-        return torch.einsum("bcj,cjk->bck", sums, self.roots).flatten(1)
-
-    def _by_kind(self, by_atom: Tensor) -> Tensor:
-        return (nn.functional.one_hot(self.kinds).T.to(by_atom) @ by_atom).flatten(1)
+        shape = count, kinds, *terms.shape[1:]
+        return torch.addcmul(ahead.view(shape), behind.view(shape), soap.PARITY)
 
     def _site(self, rows: Tensor) -> Tensor:
         return self.site(rows @ self.to_site - self.origin) if self.to_site.numel() else rows[:, :0]
 
+    def _moving_pairs(self, pairs: Pairs, atoms: Tensor) -> tuple[Tensor, Pairs, Tensor]:
+        """For each time that a pair has one of `atoms`: which one, the pair, and `dv/dr`, `P x 1`."""
+        rates = (pairs.second == atoms[:, None]).double() - (pairs.first == atoms[:, None]).double()
+        movers, rows = rates.nonzero(as_tuple=True)
+        return movers, Pairs(*(part[rows] for part in pairs)), rates[movers, rows, None]
 
-def _descriptors(first: Tensor, second: Tensor, is_slope: bool = False) -> Tensor:
-    """Each atom's densities and power spectrum; or their slope, if `first` is that of `second`."""
-    rows, columns = torch.triu_indices(first.shape[-2], first.shape[-2])
-    products = [first[..., degree] @ second[..., degree].mT for degree in DEGREES]
-    powers = [(p + p.mT if is_slope else p)[..., rows, columns] for p in products]
-    return torch.cat([first[..., 0], *powers], -1)
+    def _pair_slopes(self, pairs: Pairs, rates: Tensor) -> tuple[Tensor, Tensor]:
+        """The derivatives `P x 3` and `P x 3 x 3 x 16` of `_pair_terms` along x, y and z."""
+        slopes = []
+        for axis in torch.eye(3).to(rates):
+            vectors = torch.complex(pairs.vectors, COMPLEX_STEP * rates * axis)
+            terms = self._pair_terms(pairs._replace(vectors=vectors), (vectors**2).sum(1).sqrt())
+            slopes.append([term.imag / COMPLEX_STEP for term in terms])
+        energies, expansions = (torch.stack(parts, 1) for parts in zip(*slopes, strict=True))
+        return energies, expansions
 
+    def _environment_slopes(
+        self, moments: Tensor, movers: Tensor, pairs: Pairs, expansions: Tensor, count: int
+    ) -> list[Tensor]:
+        """The derivatives `3 count x ...` of the three blocks that are sums over atoms."""
+        atoms, kinds, densities = len(self.kinds), len(self.channels), len(self.density_waves)
+        ends = movers * atoms + torch.stack([pairs.first, pairs.second])
+        affected, (first, second) = ends.unique(return_inverse=True)  # each a mover and a centre
+        centres = affected % atoms
+        changes = self._at_both_ends(pairs, first, second, expansions, len(affected))
+        changes = soap.descriptor_slopes(
+            moments[centres, None], changes.transpose(1, 2).flatten(2, 3)
+        )
+        descriptors = soap.descriptors(moments)
 
-def _phases(count: int) -> Tensor:
-    return torch.arange(count).double() * math.pi * (3 - math.sqrt(5))  # evenly spread
+        def wave_slopes(frequencies: Tensor) -> Tensor:
+            used = slice(len(frequencies))
+            sines = _waves(descriptors[:, used] @ frequencies + math.pi / 2)
+            return (changes[..., used] @ frequencies).mul_(sines[centres, None])
+
+        slots = affected // atoms * kinds + self.kinds[centres]
+        blocks = changes[..., densities:], *map(wave_slopes, [self.density_waves, self.local_waves])
+        sums = [b.new_zeros(count * kinds, *b.shape[1:]).index_add_(0, slots, b) for b in blocks]
+        return [s.view(count, kinds, 3, -1).transpose(1, 2).reshape(3 * count, -1) for s in sums]
+
+    @with_autograd()
+    def _explicit_slopes(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The derivatives at one point of `_explicit_energy`, `3N`, and of the site's features."""
+        point = x.detach().clone()[None].requires_grad_()
+        (energy,) = torch.autograd.grad(self._explicit_energy(point).sum(), point)
+        if not (size := self._site(point).shape[1]):
+            return energy[0], x.new_zeros(len(x), 0)
+        copies = point.expand(size, -1)  # one for each feature, so that one pass gives them all
+        return energy[0], torch.autograd.grad(self._site(copies).trace(), copies)[0].T
 
 
 def _waves(angles: Tensor) -> Tensor:
-    return math.sqrt(2 / angles.shape[-1]) * torch.cos(angles + _phases(angles.shape[-1]))
-
-
-def _wave_slopes(descriptors: Tensor, slopes: Tensor, frequencies: Tensor) -> Tensor:
-    return _waves(descriptors @ frequencies + math.pi / 2) * (slopes @ frequencies)
-
-
-def _harmonics(units: Tensor) -> Tensor:
-    """Real ones `P x 16` up to l = 3, scaled so that each degree's products sum to Legendre's."""
-    x, y, z = units.T.contiguous()
-    xy, squares, five, root = x * y, x * x - y * y, 5 * z * z, math.sqrt
-    second = [xy, y * z, x * z, squares / 2]
-    third = [
-        root(5 / 8) * y * (squares + 2 * x * x),
-        root(5 / 8) * x * (squares - 2 * y * y),
-        root(15) * xy * z,
-        root(15 / 4) * squares * z,
-        root(3 / 8) * y * (five - 1),
-        root(3 / 8) * x * (five - 1),
-        z * (five - 3) / 2,
-    ]
-    first = [torch.ones_like(x), x, y, z]
-    return torch.stack([*first, *(root(3) * h for h in second), 0.3 * five - 0.5, *third], 1)
+    """`sqrt(2 / J) cos(angle_j + b_j)`, with phases `b_j` that the golden angle spreads evenly."""
+    count = angles.shape[-1]
+    phases = torch.arange(count).double() * math.pi * (3 - math.sqrt(5))
+    return math.sqrt(2 / count) * torch.cos(angles + phases)

@@ -28,6 +28,8 @@ BONDS, FIELDS = Span(6.0, 0.5), Span(4.0, 0.15)  # angstrom
 CORES = Span(2.5, 0.1)  # beside many plane waves, only what is too sharp for those
 BOND_CUTOFF = BONDS.cutoff
 NUM_SPLINES = 40
+MORSE_STIFFNESS = 3.5  # per bond length
+MORSE_REST = 1.08  # bond lengths; further neighbours pull a bond shorter than that
 DENSITY_DECAY = 2.5  # per bond length, as in embedded-atom potentials
 
 # Six times the factors of 1, t, t^2 and t^3 in each of the four cubic B-splines on one interval.
@@ -195,6 +197,12 @@ class Densities(nn.Module):
         """Evaluate the features."""
         features = once(self.pairs, x, lambda: self.pairs(x)).unflatten(-1, self.weights.shape)
         return ((features * self.weights).sum(-1) + 1e-2).sqrt()  # smooth where there are no pairs
+
+
+def morse(stretches: Tensor) -> Tensor:
+    """The Morse potential `u (u - 2)`, `u = exp(-a (q - q0))`, of depth 1 at `q` bond lengths."""
+    decay = torch.exp(-MORSE_STIFFNESS * (stretches - MORSE_REST))
+    return decay * (decay - 2)
 
 
 def image_shifts(cell: np.ndarray, cutoff: float) -> np.ndarray:

@@ -8,15 +8,7 @@ import torch
 from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
 from torch import Tensor
 
-from invariant_gp.support.isolation import with_autograd
-
-
-@with_autograd()
-def value_and_gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
-    """A row-wise function's `n` values and `n x D` gradients, without a graph."""
-    points = x.detach().clone().requires_grad_()
-    values = function(points)
-    return values.detach(), torch.autograd.grad(values.sum(), points)[0]
+from invariant_gp.support.arrays import value_and_gradient
 
 
 def ascend(

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from invariant_gp.support.isolation import with_autograd
+
 ArrayLike: TypeAlias = Any  # a tensor, array, nested list or pandas object
 
 MAX_JITTER = 1e-2  # of the largest variance; beyond it, rounding is not the cause
@@ -69,6 +71,14 @@ def in_chunks(function: Callable[[Tensor], Tensor], rows: Tensor, cost: int) -> 
     for start in range(size, len(rows), size):
         result[start : start + size] = function(rows[start : start + size])
     return result
+
+
+@with_autograd()
+def value_and_gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    """A row-wise function's `n` values and `n x D` gradients, without a graph."""
+    points = x.detach().clone().requires_grad_()
+    values = function(points)
+    return values.detach(), torch.autograd.grad(values.sum(), points)[0]
 
 
 def grid_nodes(shape: tuple[int, ...]) -> Tensor:

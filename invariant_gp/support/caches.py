@@ -35,7 +35,8 @@ def remembered(module: nn.Module, name: str, compute: Callable[[], T], *inputs: 
 @contextmanager
 def one_pass() -> Iterator[None]:
     """A single evaluation, during which `once` lets a kernel's terms share their work."""
-    token = _shared.set({})
+    outer = _shared.get()
+    token = _shared.set({} if outer is None else outer)
     try:
         yield
     finally:

@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 from scipy.special import eval_legendre
 
 import invariant_gp as igp
-from invariant_gp.representations.environments import DEGREES, _harmonics
+from invariant_gp.representations.soap import DEGREES, harmonics
 from tests.cli.conftest import run as run
 from tests.helpers import ROOT, close, rand
 
@@ -73,7 +73,7 @@ def test_it_finds_what_relaxing_every_site_finds():
 def test_harmonics_obey_the_addition_theorem():
     a, b = torch.nn.functional.normalize(rand(2, 5, 3) - 0.5, dim=2)
     for degree, columns in enumerate(DEGREES, 1):
-        products = (_harmonics(a) * _harmonics(b))[:, columns].sum(1)
+        products = (harmonics(a) * harmonics(b))[:, columns].sum(1)
         close(products, eval_legendre(degree, (a * b).sum(1).numpy()))
 
 

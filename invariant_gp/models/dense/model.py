@@ -1,6 +1,6 @@
 """The exact invariant GP."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, Self
 
 import torch
@@ -10,10 +10,9 @@ from botorch.utils.types import DEFAULT
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import Likelihood
 from gpytorch.means import ConstantMean, Mean
-from gpytorch.mlls import AddedLossTerm
 from torch import Tensor
 
-from invariant_gp.kernels.base import Slopes, evaluate, slope_covariance
+from invariant_gp.kernels.base import Slopes
 from invariant_gp.kernels.conditioned import ConditionedKernel
 from invariant_gp.kernels.lattice import translation_group
 from invariant_gp.kernels.radial import RadialKernel
@@ -26,14 +25,13 @@ from invariant_gp.models.dense import defaults, series
 from invariant_gp.models.dense.posterior import ConditionedGP
 from invariant_gp.models.transforms import check_keeps_coordinates
 from invariant_gp.representations.fourier import FourierBasis
-from invariant_gp.support.arrays import ArrayLike, in_chunks, sobol
-from invariant_gp.support.caches import one_pass
+from invariant_gp.support.arrays import ArrayLike, sobol
 from invariant_gp.support.isolation import with_autograd
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.invariance import asymmetric_share
 
 
-class InvariantGP(Predictor, ConditionedGP):
+class InvariantGP(ConditionedGP):
     """A `SingleTaskGP` that is exactly invariant under a crystal group. `fit` trains one.
 
     Args:
@@ -55,7 +53,6 @@ class InvariantGP(Predictor, ConditionedGP):
         baseline: A fitted model of a cheap approximation, in the same units. Its weight is learned.
     """
 
-    covar_module: Kernel
     truncated = False  # unlike a `FourierGP`, it has no basis that could limit its accuracy
 
     @with_autograd()
@@ -171,14 +168,6 @@ class InvariantGP(Predictor, ConditionedGP):
             slopes = Slopes(X[rows].detach(), (self.directions() * lengths[:, None])[axes])
             self.condition_prior(slopes, (gradients * lengths)[rows, axes] / self.output_scale[0])
 
-    def condition_prior(self, slopes: Slopes, targets: Tensor) -> None:
-        """Fold observed derivatives of the standardised output into the mean and the kernel."""
-        kernel = ConditionedKernel(self.covar_module, slopes, targets).to(targets)
-        self.covar_module = self._gradient_noise.on(kernel)
-        self.mean_module = ConditionedMean(kernel).to(targets)
-        self.register_added_loss_term("gradients")
-        self.update_added_loss_term("gradients", _GradientEvidence(kernel))
-
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> None:
         """Take another model's hyperparameters and transforms, and keep this one's data."""
         names = {name.rpartition(".")[2] for name in state_dict}
@@ -266,92 +255,6 @@ class InvariantGP(Predictor, ConditionedGP):
         nodes, labels = self._grid_group(shape).grid_orbits(shape)
         return self.mean_at(nodes.to(self._like))[labels].unflatten(0, shape).squeeze(-1)
 
-    @property
-    def noise_std(self) -> Tensor:
-        """The standard deviation `m` of the observation noise, in the data's units."""
-        return self.likelihood.noise.detach().mean(-1).sqrt() * self.output_scale
-
-    @property
-    def _like(self) -> Tensor:
-        return self.train_targets
-
     def _grid_group(self, shape: tuple[int, ...], further: int = 0) -> CrystalGroup:
         group = super()._grid_group(shape, further)
         return translation_group(group) if self.symmetry_breaking else group
-
-    @property
-    def output_scale(self) -> Tensor:
-        """What each of the `m` outputs is divided by."""
-        transform = getattr(self, "outcome_transform", None)
-        if transform is not None and not isinstance(transform, Standardize):
-            raise ValueError(
-                f"With {type(transform).__name__}, use `posterior`: it is not Gaussian."
-            )
-        return self._like.new_ones(self.num_outputs) if transform is None else transform.stdvs[0]
-
-    def mean_at(self, x: Tensor) -> Tensor:
-        """The mean alone, `n x m` at checked points `n x D`."""
-        if self.num_outputs > 1 or hasattr(self, "input_transform") or self.batch_shape:
-            return self._moments(x)[0]
-        weights, X = self.training_system()[1], self.train_inputs[0]
-
-        @one_pass()
-        def mean(rows: Tensor) -> Tensor:
-            return self.mean_module(rows)[:, None] + evaluate(self.covar_module, rows, X) @ weights
-
-        return self._offset + in_chunks(mean, x, self._row_cost) * self.output_scale
-
-    @property
-    def _offset(self) -> Tensor | float:
-        return self.outcome_transform.means[0] if hasattr(self, "outcome_transform") else 0.0
-
-    @property
-    def _row_cost(self) -> int:
-        return min(self.train_targets.numel() + 128, 1024)
-
-    def _moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        def moments(rows: Tensor) -> Tensor:
-            rows = self.transform_inputs(rows)
-            if self._aug_batch_shape:
-                rows = rows.expand(*self._aug_batch_shape, *rows.shape)
-            shift, root = self.explained(lambda X: evaluate(self.covar_module, rows, X))
-            variance = evaluate(self.covar_module, rows, rows, diag=True) - root.square().sum(-2)
-            return torch.stack([self.mean_module(rows) + shift, variance])
-
-        mean, variance = self._in_data_units(moments, x, self._row_cost)
-        return mean + self._offset, variance
-
-    def _slope_moments(self, x: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
-        def moments(rows: Tensor) -> Tensor:
-            slopes = Slopes(*Slopes(*rows.unbind(1)).of(self.transform_inputs))
-            shift, root = self.explained(lambda X: slope_covariance(self.covar_module, slopes, X))
-            variance = slope_covariance(self.covar_module, slopes, slopes).diagonal(0, -2, -1)
-            mean = slopes.of(self.mean_module)[1] + shift
-            return torch.stack([mean, variance - root.square().sum(-2)])
-
-        return self._in_data_units(moments, torch.stack([x, directions], 1), 2048)
-
-    def _in_data_units(
-        self, moments: Callable[[Tensor], Tensor], rows: Tensor, cost: int
-    ) -> tuple[Tensor, Tensor]:
-        """Scale a function's means and variances `2 x outputs x n` to `n x outputs`, in chunks."""
-        if self.batch_shape:
-            raise ValueError("This model is a batch of models. Use `posterior`.")
-        if self.training:
-            self.eval()
-
-        @one_pass()
-        def by_row(chunk: Tensor) -> Tensor:
-            return moments(chunk).reshape(2, self.num_outputs, len(chunk)).permute(2, 0, 1)
-
-        scale = self.output_scale
-        mean, variance = in_chunks(by_row, rows, cost).unbind(1)
-        return mean * scale, variance * scale**2
-
-
-class _GradientEvidence(AddedLossTerm):
-    def __init__(self, kernel: ConditionedKernel) -> None:
-        self.kernel = kernel
-
-    def loss(self, *params: Any) -> Tensor:
-        return self.kernel.log_evidence()

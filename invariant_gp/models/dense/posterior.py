@@ -1,4 +1,4 @@
-"""Conditioning on the training data, from one cached Cholesky factor."""
+"""The one exact GP: conditioning on values and gradients, from cached Cholesky factors."""
 
 from collections.abc import Callable
 from copy import deepcopy
@@ -6,25 +6,34 @@ from typing import Any, Self
 
 import torch
 from botorch.models import SingleTaskGP
+from botorch.models.transforms import Standardize
 from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.mlls import AddedLossTerm
 from linear_operator import to_linear_operator
 from linear_operator.operators import MatmulLinearOperator
 from torch import Tensor
 
+from invariant_gp.kernels.base import Slopes, evaluate, slope_covariance
+from invariant_gp.kernels.conditioned import ConditionedKernel
+from invariant_gp.means import ConditionedMean
 from invariant_gp.models import priors
-from invariant_gp.models.base import of_outputs
-from invariant_gp.support.arrays import cholesky
+from invariant_gp.models.base import Predictor, of_outputs
+from invariant_gp.support.arrays import cholesky, in_chunks
 from invariant_gp.support.caches import one_pass, remembered
 
 
-class ConditionedGP(SingleTaskGP):
+class ConditionedGP(Predictor, SingleTaskGP):
     """A `SingleTaskGP` whose posterior follows the package's rule for caches.
 
     GPyTorch's own goes stale when a hyperparameter is set, and maps the training points again
     with every batch.
     """
+
+    covar_module: Kernel
+    _gradient_noise: priors.NoisePrior
 
     def training_system(self) -> tuple[Tensor, Tensor]:
         """The Cholesky factor `batch x n x n` of the targets' covariance, and the weights."""
@@ -105,9 +114,107 @@ class ConditionedGP(SingleTaskGP):
                 model.likelihood = FixedNoiseGaussianLikelihood(floored)
         return model
 
+    def condition_prior(self, slopes: Slopes, targets: Tensor) -> None:
+        """Fold observed derivatives of the standardised output into the mean and the kernel."""
+        kernel = ConditionedKernel(self.covar_module, slopes, targets).to(targets)
+        self.covar_module = self._gradient_noise.on(kernel)
+        self.mean_module = ConditionedMean(kernel).to(targets)
+        self.register_added_loss_term("gradients")
+        self.update_added_loss_term("gradients", _GradientEvidence(kernel))
+
+    @property
+    def noise_std(self) -> Tensor:
+        """The standard deviation `m` of the observation noise, in the data's units."""
+        return self.likelihood.noise.detach().mean(-1).sqrt() * self.output_scale
+
+    @property
+    def _like(self) -> Tensor:
+        return self.train_targets
+
     @property
     def _has_known_noise(self) -> bool:
         return isinstance(self.likelihood, FixedNoiseGaussianLikelihood)
+
+    @property
+    def output_scale(self) -> Tensor:
+        """What each of the `m` outputs is divided by."""
+        transform = getattr(self, "outcome_transform", None)
+        if transform is not None and not isinstance(transform, Standardize):
+            raise ValueError(
+                f"With {type(transform).__name__}, use `posterior`: it is not Gaussian."
+            )
+        return self._like.new_ones(self.num_outputs) if transform is None else transform.stdvs[0]
+
+    def mean_at(self, x: Tensor) -> Tensor:
+        """The mean alone, `n x m` at checked points `n x D`."""
+        if self.num_outputs > 1 or hasattr(self, "input_transform") or self.batch_shape:
+            return self._moments(x)[0]
+        weights, X = self.training_system()[1], self.train_inputs[0]
+
+        @one_pass()
+        def mean(rows: Tensor) -> Tensor:
+            return self.mean_module(rows)[:, None] + evaluate(self.covar_module, rows, X) @ weights
+
+        return self._offset + in_chunks(mean, x, self._row_cost) * self.output_scale
+
+    @property
+    def _offset(self) -> Tensor | float:
+        return self.outcome_transform.means[0] if hasattr(self, "outcome_transform") else 0.0
+
+    @property
+    def _row_cost(self) -> int:
+        return min(self.train_targets.numel() + 128, 1024)
+
+    def _moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        def moments(rows: Tensor) -> Tensor:
+            rows = self.transform_inputs(rows)
+            if self._aug_batch_shape:
+                rows = rows.expand(*self._aug_batch_shape, *rows.shape)
+            shift, root = self.explained(lambda X: evaluate(self.covar_module, rows, X))
+            variance = evaluate(self.covar_module, rows, rows, diag=True) - root.square().sum(-2)
+            return torch.stack([self.mean_module(rows) + shift, variance])
+
+        mean, variance = self._in_data_units(moments, x, self._row_cost)
+        return mean + self._offset, variance
+
+    def _slope_moments(self, x: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
+        def moments(rows: Tensor) -> Tensor:
+            return self._along(Slopes(*Slopes(*rows.unbind(1)).of(self.transform_inputs)))
+
+        return self._in_data_units(moments, torch.stack([x, directions], 1), 2048)
+
+    @one_pass()
+    def _along(self, slopes: Slopes) -> Tensor:
+        """The standardised posterior means and variances `2 x ... x m` of derivatives."""
+        shift, root = self.explained(lambda X: slope_covariance(self.covar_module, slopes, X))
+        variance = slope_covariance(self.covar_module, slopes, slopes).diagonal(0, -2, -1)
+        mean = slopes.of(self.mean_module)[1] + shift
+        return torch.stack([mean, variance - root.square().sum(-2)])
+
+    def _in_data_units(
+        self, moments: Callable[[Tensor], Tensor], rows: Tensor, cost: int
+    ) -> tuple[Tensor, Tensor]:
+        """Scale a function's means and variances `2 x outputs x n` to `n x outputs`, in chunks."""
+        if self.batch_shape:
+            raise ValueError("This model is a batch of models. Use `posterior`.")
+        if self.training:
+            self.eval()
+
+        @one_pass()
+        def by_row(chunk: Tensor) -> Tensor:
+            return moments(chunk).reshape(2, self.num_outputs, len(chunk)).permute(2, 0, 1)
+
+        scale = self.output_scale
+        mean, variance = in_chunks(by_row, rows, cost).unbind(1)
+        return mean * scale, variance * scale**2
+
+
+class _GradientEvidence(AddedLossTerm):
+    def __init__(self, kernel: ConditionedKernel) -> None:
+        self.kernel = kernel
+
+    def loss(self, *params: Any) -> Tensor:
+        return self.kernel.log_evidence()
 
 
 def unexpanded(X: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Models of either family to a header and arrays, and back."""
 
+import math
 from typing import Any
 
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
@@ -53,6 +54,10 @@ def assemble(header: Header, arrays: Arrays) -> Any:
 
 def _state(model: nn.Module) -> Arrays:
     """Raw hyperparameters and precomputed tables: all that is not a constant of the code."""
+    if isinstance(model, AtomicGP):
+        variances, noises = model.log_variances.split([6, 2])
+        tables = prefixed("covar_module.features", _state(model.features))
+        return tables | {"covar_module.raw_variances": variances, "raw_noise": noises}
     state: Arrays = dict(model.named_parameters())
     for prefix, module in model.named_modules():
         if isinstance(module, Tables | Units):
@@ -62,8 +67,12 @@ def _state(model: nn.Module) -> Arrays:
 
 def _describe_atomic(model: AtomicGP) -> tuple[Header, Arrays]:
     header: Header = {"model": "atomic", "metadata": model.metadata, "group": None}
-    header["maps"] = {"covar_module.features": maps.describe_map(model.covar_module.features)}
-    data = {"X": model.train_inputs[0], "Y": model.train_targets, "gradients": model.gradients}
+    header["maps"] = {"covar_module.features": maps.describe_map(model.features)}
+    X, energies = model.train_inputs[0], model.train_targets + model.outcome_transform.means[0]
+    gradients = nn.functional.pad(
+        model.gradients, (0, 0, 0, len(X) - len(model.gradients)), value=math.nan
+    )
+    data = {"X": X, "Y": energies, "gradients": gradients}
     if model.baseline is not None:
         header["baseline"], arrays = describe(model.baseline)
         data |= prefixed("baseline", arrays)
@@ -74,7 +83,9 @@ def _assemble_atomic(header: Header, group: Any, state: Arrays, data: Arrays) ->
     ((path, entry),) = header["maps"].items()
     features = maps.assemble_map(entry, under(path, state), group)
     cheap = header.get("baseline") and assemble(header["baseline"], under("baseline", data))
-    return AtomicGP(data["X"], data["Y"], data["gradients"], features, cheap)
+    model = AtomicGP(data["X"], data["Y"], data["gradients"], features, cheap)
+    model.load_state_dict(state)
+    return model
 
 
 def _describe_fourier(model: FourierGP) -> tuple[Header, Arrays]:

@@ -96,7 +96,7 @@ class Relaxation(Goal):
     @cached_property
     def surface(self) -> Surface:
         """The model's mean."""
-        return Surface(lambda x: self.model.mean_at(x)[:, 0], self.space)
+        return Surface(self.model.potential(), self.space)
 
     @cached_property
     def minima(self) -> Minima:
@@ -220,7 +220,7 @@ class Relaxation(Goal):
         """The minima of a baseline, or else the space's starts."""
         if (cheap := self.record.baseline) is None:
             return self.space.starts
-        surface = Surface(lambda x: cheap.mean_at(x)[:, 0], self.space)
+        surface = Surface(cheap.potential(), self.space)
         return self._relaxed(surface, cheap.train_inputs[0], HOST_REACH[0])
 
     def _safe(self, wishes: Iterable[Tensor]) -> Iterator[Tensor]:

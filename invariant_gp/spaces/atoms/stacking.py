@@ -188,15 +188,11 @@ class Stacking(AtomicSpace):
         minima, reference = landscape.minimum_points, self.reference(landscape)
         minima = minima[self.distance(minima, reference)[:, 0] > 0.05]
         x = self.wrap(torch.cat([minima, *(hop.saddle[None] for hop in landscape.hops)]))
-        with torch.no_grad():
-            posterior = landscape.model.posterior(torch.cat([reference, x])).distribution
-            mean, covariance = posterior.mean, posterior.covariance_matrix
-        variance = covariance.diagonal()[1:] + covariance[0, 0] - 2 * covariance[0, 1:]
-        unit = self.fault_unit
+        mean, std = landscape.model.differences(x, reference)
         table = pd.DataFrame(x.numpy(), columns=self.columns)
         table.insert(0, "kind", ["stable"] * len(minima) + ["unstable"] * len(landscape.hops))
-        table["energy"] = ((mean[1:] - mean[0]) / unit).numpy()
-        table["std"] = (variance.clamp(min=0).sqrt() / unit).numpy()
+        table["energy"] = (mean / self.fault_unit).numpy()
+        table["std"] = (std / self.fault_unit).numpy()
         return table.sort_values("energy", ignore_index=True)
 
     def _geometry(self, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -163,9 +163,16 @@ class FlexibleSpace(AtomicSpace):
 
     def _mismatch(self, positions: Tensor, candidates: Tensor) -> float:
         """The least, over `g x N x 3` candidates, of the farthest an atom is from a like one."""
-        lengths = self.nearest_images(positions[:, None] - candidates[:, None]).norm(dim=-1)
-        unlike = torch.tensor(self.kinds[:, None] != self.kinds)
-        return float(lengths.masked_fill(unlike, torch.inf).amin(2).amax(1).min())
+        partners = torch.cdist(self._on_torus(positions), self._on_torus(candidates)).argmin(2)
+        offsets = candidates.take_along_dim(partners[..., None], 1) - positions
+        return float(self.nearest_images(offsets).norm(dim=2).amax(1).min())
+
+    def _on_torus(self, positions: Tensor) -> Tensor:
+        """Positions `... x N x 3` on three circles, on which periodic images coincide, and by kind."""
+        angles = 2 * torch.pi * positions @ self.cell.inverse()
+        radii = self.cell.norm(dim=1) / (2 * torch.pi)
+        kinds = OPEN_AXIS * torch.tensor(self.kinds)[:, None].expand_as(angles[..., :1])
+        return torch.cat([radii * angles.cos(), radii * angles.sin(), kinds], -1)
 
     def equivalents(self, x: Tensor) -> list[Point]:
         """Only the point itself: an image would number the atoms differently."""
