@@ -14,7 +14,7 @@ from gpytorch.priors import LogNormalPrior
 from invariantkernels import InvariantKernel
 
 from invariant_gp.models.training import quiet_numerics
-from invariant_gp.search.surrogates import Taming
+from invariant_gp.search.surrogates import OutlierWarp
 
 
 class AveragedKernel(Kernel):
@@ -54,7 +54,7 @@ class _OnWaves(Kernel):
 
 def suggest(kernel, cube, values):
     """One step of BoTorch's usual loop in the unit cube, with our tolerances and our taming."""
-    Y = torch.tensor(Taming(values).scores)[:, None]
+    Y = torch.tensor(OutlierWarp(values).scores)[:, None]
     bounds = torch.tensor([[0.0], [1.0]], dtype=torch.float64).expand(2, cube.shape[1])
     with warnings.catch_warnings(record=True), quiet_numerics(small=True):
         model = trained(SingleTaskGP(cube, Y, covar_module=kernel))

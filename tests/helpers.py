@@ -87,6 +87,8 @@ def cartesian_gradient(function, group, x):
     """By autograd. Further columns keep their plain derivatives."""
     x = x.clone().requires_grad_()
     (slopes,) = torch.autograd.grad(function(x).sum(), x)
+    if group is None:
+        return slopes
     return torch.cat([slopes[:, : group.dim] @ group.cell.inverse().T, slopes[:, group.dim :]], 1)
 
 

@@ -110,7 +110,7 @@ def of_search(campaign: Campaign, plot: Path | None = None) -> Report:
     lines.append(
         "The search has converged." if result.converged else "The search has not converged."
     )
-    for name, table in _tables(result, campaign.problem.explores).items():
+    for name, table in _tables(result).items():
         facts[name] = json.loads(table.to_json(orient="records", double_precision=12))
         text = table.to_string(float_format=lambda number: f"{round(number, 4) + 0.0:.4f}")
         lines += ["", f"{TITLES[name]}:", text if len(table) else "none found"]
@@ -127,21 +127,15 @@ def of_search(campaign: Campaign, plot: Path | None = None) -> Report:
 
 def _place_of(result: Result) -> dict[str, float]:
     """The best point by column; of all atoms' positions, only the site."""
-    space: Any = result.space
-    if space.is_flexible:
-        return space.site_table(space.encode(result.x)[None]).iloc[0].to_dict()
-    return dict(zip(space.columns, space.flatten(result.x).tolist(), strict=True))
+    return result.space.table(result.space.encode(result.x)[None]).iloc[0].to_dict()
 
 
-def _tables(result: Result, explores: bool) -> dict[str, pd.DataFrame]:
-    if hasattr(result.space, "fault_unit"):
-        return {"faults": result.faults}
-    tables = {"minima": result.minima.drop(columns="atoms")}
-    if explores and (result.space.diffuses or result.space.is_flexible):
-        tables["barriers"] = result.barriers
-    if explores and result.space.diffuses:
-        tables["travel"] = result.travel.reset_index()
-    return tables
+def _tables(result: Result) -> dict[str, pd.DataFrame]:
+    tables = {name: getattr(result, name) for name in result.goal.tables}
+    return {
+        name: table.drop(columns="atoms", errors="ignore").reset_index(drop=name != "travel")
+        for name, table in tables.items()
+    }
 
 
 def _write(campaign: Campaign, result: Result, plot: Path | None) -> list[str]:
@@ -161,6 +155,6 @@ def _write(campaign: Campaign, result: Result, plot: Path | None) -> list[str]:
         if target == plot or not target.exists():
             with replacing(target) as temporary:
                 write(temporary)
-    has_paths = campaign.problem.explores and (result.space.has_site or result.space.is_flexible)
+    has_paths = bool({"barriers", "faults"} & set(result.goal.tables))
     paths = result.write_paths(folder) if has_paths else []
     return list(map(str, [*targets, *paths, *([plot] if plot else [])]))

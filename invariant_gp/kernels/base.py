@@ -44,7 +44,7 @@ class Slopes(NamedTuple):
         return values if self.owners is None else values.index_select(axis, self.owners)
 
     def of(self, function: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
-        """A row-wise function's `n` values and `m` derivatives; by its own `along`, if it has one."""
+        """A row-wise function's `n` values and `m` derivatives, by its own `along` if any."""
         if hasattr(function, "along"):
             return function.along(self)
         if self.owners is not None:

@@ -70,7 +70,7 @@ class ConditionedKernel(Kernel):
 
     def keep_factor(self, factor: Tensor) -> None:
         """Take the Cholesky factor of the derivatives' covariance from a trainer that has it."""
-        remembered(self, "factor", factor.contiguous)
+        remembered(self, "factor", lambda: factor.mT.contiguous().mT)  # as LAPACK stores it
 
     def slope_weights(self, X: Tensor, weights: Tensor) -> Tensor:
         """The derivatives' weights `G x 1` in the posterior mean, given those `n x 1` of values."""

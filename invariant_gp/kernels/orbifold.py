@@ -81,8 +81,9 @@ class OrbifoldKernel(MappedKernel):
     def slope_covariance(self, slopes: Slopes, other: Tensor | Slopes) -> Tensor:
         """The covariance of derivatives with values or derivatives, by the chain rule.
 
-        For `k = kappa(s)` with `s = |a - b|^2` in units of the length scale, `dk = 2 kappa' (a - b).da`
-        and `d d k = -2 kappa' da.db - 4 kappa'' ((a - b).da) ((a - b).db)`.
+        For `k = kappa(s)` with `s = |a - b|^2` in length scales, the first is
+        `2 kappa' (a - b).da`, and the second
+        is `-2 kappa' da.db - 4 kappa'' ((a - b).da) ((a - b).db)`.
         """
         lengthscale = self.base_kernel.lengthscale
         a, da = (part / lengthscale for part in self._map_slopes(slopes))

@@ -15,7 +15,7 @@ from invariant_gp.support.arrays import value_and_gradient
 MEMORY = 12  # steps that L-BFGS keeps
 FIRST_STIFFNESS = 10.0  # eV/Å², until a step has shown the curvature
 LONGEST_STEP = 0.2  # angstrom, for any atom
-ARRIVED = 4e-3  # eV/Å
+STATIONARY = 4e-3  # eV/Å, the largest force at which a descent or a climb has arrived
 GUEST_REACH = 3.0  # times the host's
 TETHER = 30.0  # eV/Å², on whatever has strayed beyond its reach
 
@@ -53,6 +53,51 @@ class Surface(NamedTuple):
         springs, gradients = self.space.constrained(x, gradients)
         return values + springs, gradients
 
+    def descend(
+        self,
+        starts: Tensor,
+        steps: int,
+        reach: float = torch.inf,
+        *,
+        anchors: Tensor | None = None,
+        held: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """The points `n x 3N` and the energies `n` after L-BFGS within a trust radius.
+
+        Args:
+            starts: `n x 3N`.
+            steps: The most; a descent stops sooner at a minimum.
+            reach: How far the host's atoms may move, in angstroms.
+            anchors: The `n x 3N` points that the reach counts from. By default the starts.
+            held: `n x k x 3N` perpendicular unit directions along which the points may not move.
+        """
+        anchors = starts if anchors is None else anchors
+
+        def slopes(points: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+            values, gradients = self.slopes(points, self.reach(anchors[rows], reach))
+            if held is not None:
+                gradients = gradients - (gradients[:, None] @ held[rows].mT @ held[rows])[:, 0]
+            return values, gradients
+
+        x, rows = starts.clone(), torch.arange(len(starts))
+        (values, gradients), curvature = slopes(x, rows), Curvature(x)
+        radii = torch.full_like(values, LONGEST_STEP)
+        for _ in range(steps):
+            rows = rows[(largest(gradients[rows]) > STATIONARY) & (radii[rows] > 1e-4)]
+            if not len(rows):
+                break
+            step = shortened(curvature.steps(rows, gradients[rows]), radii[rows])
+            trial = self.space.moved(x[rows], step)
+            new_values, new_gradients = slopes(trial, rows)
+            curvature.learn(rows, trial - x[rows], new_gradients - gradients[rows])
+            gains = new_values < values[rows] + 1e-7
+            radii[rows] = torch.where(gains, 2 * radii[rows], largest(step) / 3).clamp(
+                max=LONGEST_STEP
+            )
+            for known, new in ((x, trial), (values, new_values), (gradients, new_gradients)):
+                known[rows[gains]] = new[gains]
+        return x, values
+
 
 class Curvature:
     """L-BFGS's memory for `n` walks, which turns gradients into steps."""
@@ -74,7 +119,7 @@ class Curvature:
         self._softness[rows[~is_sound]] = (2 * self._softness[rows[~is_sound]]).clamp(max=1)
 
     def steps(self, rows: Tensor, gradients: Tensor) -> Tensor:
-        """The two-loop recursion."""
+        """The quasi-Newton steps `-H^-1 g`, by the two-loop recursion (Nocedal, 1980)."""
         memory, amounts = list(zip(self._moves[:, rows], self._changes[:, rows], strict=True)), []
         for move, change in reversed(memory):
             amounts.append((move * gradients).sum(1, keepdim=True))
@@ -93,46 +138,3 @@ def largest(vectors: Tensor) -> Tensor:
 def shortened(steps: Tensor, longest: Tensor | float) -> Tensor:
     """`n x 3N` steps in which no atom moves farther than that."""
     return steps * (longest / largest(steps).clamp(min=1e-12)).clamp(max=1)[:, None]
-
-
-def descend(
-    surface: Surface,
-    starts: Tensor,
-    steps: int,
-    reach: Reach | None = None,
-    held: Tensor | None = None,
-) -> tuple[Tensor, Tensor]:
-    """The points `n x 3N` and the energies `n` after so many steps down, or sooner at minima.
-
-    Args:
-        surface: What to descend.
-        starts: `n x 3N`.
-        steps: The most.
-        reach: Where the model is trusted.
-        held: `n x k x 3N` perpendicular unit directions along which the points may not move.
-    """
-
-    def slopes(points: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-        own = None if reach is None else Reach(*(part[rows] for part in reach))
-        values, gradients = surface.slopes(points, own)
-        if held is not None:
-            gradients = gradients - (gradients[:, None] @ held[rows].mT @ held[rows])[:, 0]
-        return values, gradients
-
-    x, rows = starts.clone(), torch.arange(len(starts))
-    (values, gradients), curvature = slopes(x, rows), Curvature(x)
-    longest = torch.full_like(values, LONGEST_STEP)
-    for _ in range(steps):
-        if not len(rows := rows[(largest(gradients[rows]) > ARRIVED) & (longest[rows] > 1e-4)]):
-            break
-        step = shortened(curvature.steps(rows, gradients[rows]), longest[rows])
-        trial = surface.space.moved(x[rows], step)
-        new_values, new_gradients = slopes(trial, rows)
-        curvature.learn(rows, trial - x[rows], new_gradients - gradients[rows])
-        gains = new_values < values[rows] + 1e-7
-        longest[rows] = torch.where(gains, 2 * longest[rows], largest(step) / 3).clamp(
-            max=LONGEST_STEP
-        )
-        for known, new in ((x, trial), (values, new_values), (gradients, new_gradients)):
-            known[rows[gains]] = new[gains]
-    return x, values

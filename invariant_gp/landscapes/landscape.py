@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -10,20 +10,15 @@ import torch
 from torch import Tensor
 
 from invariant_gp.landscapes.grids import relaxed
-from invariant_gp.landscapes.hops import (
-    IMAGES_PER_SIDE,
-    SAME_POINT,
-    Hop,
-    HopNetwork,
-    distinct,
-    find_hops,
-    low_sample,
-)
-from invariant_gp.landscapes.stationary import walk
+from invariant_gp.landscapes.hops import Finder, Hop
+from invariant_gp.landscapes.relaxed import Relaxations
+from invariant_gp.landscapes.rigid import RigidFinder
+from invariant_gp.models.atomic import AtomicGP
 from invariant_gp.models.dense.defaults import column_widths
 from invariant_gp.models.sampling import joint_samples
 from invariant_gp.spaces.parameters import Real
 from invariant_gp.spaces.space import Point, Space, as_space
+from invariant_gp.support.arrays import Z_95
 from invariant_gp.support.isolation import quiet_numerics
 
 DRAWS = 400
@@ -52,7 +47,22 @@ class Landscape:
         self.model, self.space = model, as_space(space or model.space or _space_of(model))
         if model.num_outputs != 1 or model.input_dim != self.space.dim:
             raise ValueError(f"This needs a model of one output and {self.space.dim} columns.")
-        self._sign, self._feasible = -1 if maximize else 1, feasible
+        self._sign = -1 if maximize else 1
+        self._finder: Finder
+        if isinstance(model, AtomicGP):
+            if maximize or feasible:
+                raise ValueError("A landscape of all atoms takes no maximize or feasible.")
+            self._finder = Relaxations.of(model, self.space)
+        else:
+            known = getattr(model, "train_inputs", [self.space.encoded([])])[0]
+            self._finder = RigidFinder(self.energy, self.space, known, feasible)
+
+    @classmethod
+    def of(cls, model: Any, finder: Finder) -> Self:
+        """The tables of what a search has found on its model already."""
+        landscape = cls(model, finder.space)
+        landscape._finder = finder
+        return landscape
 
     def energy(self, x: Tensor) -> Tensor:
         """The model's mean at encoded points `n x D`, negated if maxima are sought."""
@@ -65,20 +75,8 @@ class Landscape:
     @cached_property
     def minimum_points(self) -> Tensor:
         """The encoded points `n x D` of `minima`."""
-        space = self.space
-        with torch.no_grad(), quiet_numerics(small=True):
-            starts = low_sample(self.energy, space, 2)
-            if hasattr(self.model, "train_inputs"):
-                known = self.model.train_inputs[0]
-                # A point on a mirror could not leave it.
-                nudges = 1e-3 * (
-                    space.sample(len(known), seed=1) - space.sample(len(known), seed=2)
-                )
-                starts = torch.cat([(known + nudges)[self.energy(known).argsort()[:32]], starts])
-            walks = walk(self.energy, space, space.clamp(starts), steps=80)
-            found = space.wrap(walks.ends[walks.arrived])
-            found = found[[self._allows(x) for x in found]]
-            return distinct(space, found, self.energy(found)) if len(found) else found
+        with quiet_numerics(small=True):
+            return self._finder.minimum_points
 
     @cached_property
     def minima(self) -> pd.DataFrame:
@@ -88,15 +86,14 @@ class Landscape:
         """
         x = self.minimum_points
         mean, std = self.model.predict(x) if len(x) else (x[:, 0], x[:, 0])
-        table = self._points(x).assign(mean=mean.numpy(), std=std.numpy())
+        table = self.space.table(x).assign(mean=mean.numpy(), std=std.numpy())
         return pd.concat([table, self.space.describe(x)], axis=1)
 
     @cached_property
     def hops(self) -> list[Hop]:
         """The encoded paths of `barriers`."""
         with quiet_numerics(small=True):
-            hops = find_hops(self.energy, self.space)
-        return [hop for hop in hops if all(map(self._allows, self.space.wrap(hop.path)))]
+            return self._finder.hops
 
     @cached_property
     def barriers(self) -> pd.DataFrame:
@@ -110,80 +107,77 @@ class Landscape:
         names = ["start", "end", "barrier", "std", "low", "high", "reverse", "saddle"]
         rows = [self._describe(i, hop) for i, hop in enumerate(self.hops)]
         table = pd.DataFrame(rows, columns=[*names, "displacement", "translation"])
-        saddles = [self.space.wrap(hop.saddle) for hop in self.hops]
-        return pd.concat([table, self._points(saddles)], axis=1)
+        saddles = [self.space.wrap(hop.saddle)[None] for hop in self.hops]
+        points = torch.cat([self.space.encoded([]), *saddles])
+        return pd.concat([table, self.space.table(points)], axis=1)
 
     @cached_property
     def travel(self) -> pd.DataFrame:
-        """The least `barrier`, above the lowest minimum, to travel in 1, 2 and 3 `dimensions`.
+        """The percolation `barrier`: the least that allows diffusion in so many `dimensions`.
 
-        `hop` is the row of `barriers` that limits it. NaN means that no such route was found.
+        It counts from the lowest minimum. `hop` is the row of `barriers` that sets it, and NaN
+        means that no such route was found.
         """
-        dim = self.space.site_group.dim
-        index = pd.RangeIndex(1, dim + 1, name="dimensions")
+        sites = self._finder.sites
+        index = pd.RangeIndex(
+            1, 2 if sites is None else sites.site_group.dim + 1, name="dimensions"
+        )
         table = pd.DataFrame(np.nan, index, ["barrier", "std", "low", "high", "hop"])
         if self.hops:
-            network = HopNetwork(self.space, self.hops)
-            values = torch.stack([hop.values for hop in self.hops]).numpy()
-            limiting = network.limiting_hops(values[:, IMAGES_PER_SIDE])
-            draws = self._draws[:NETWORK_DRAWS].numpy()
-            passes = [tops[network.limiting_hops(tops)] for tops in draws.max(2)]
-            heights = np.array(passes) - draws[:, :, [0, -1]].min((1, 2))[:, None]
-            for i, hop in enumerate(limiting):
-                barrier = values[hop, IMAGES_PER_SIDE] - values[network.lowest, 0]
-                table.iloc[i] = [barrier, *_spread(heights[:, i], barrier), hop]
+            values, limiting = self._values, self._finder.limiting_hops
+            saddles, draws = values[:, values.shape[1] // 2], self._draws[:NETWORK_DRAWS].numpy()
+            drawn = np.array([tops[limiting(tops)] for tops in draws.max(2)])
+            drawn -= draws[:, :, 0].min(1, keepdims=True)
+            for i, hop in enumerate(limiting(saddles)):
+                barrier = saddles[hop] - values[:, 0].min()
+                table.iloc[i] = [barrier, *_spread(drawn[:, i], barrier), hop]
         return table.astype({"hop": "Int64"})
 
-    @property
+    @cached_property
     def paths(self) -> list[list[Any]]:
-        """For each row of `barriers`, nine `Atoms` (or points) with the saddle in the middle."""
+        """Each hop's minimum-energy path: nine `Atoms` or points, with the saddle in the middle."""
         build = getattr(self.space, "atoms", lambda point: point)
-        return [[build(self.space.decode(x)) for x in hop.path] for hop in self.hops]
+        with quiet_numerics(small=True):
+            paths = list(map(self._finder.path, self.hops))
+        return [[build(self.space.decode(x)) for x in path] for path in paths]
+
+    @property
+    def _values(self) -> np.ndarray:
+        return torch.stack([hop.values for hop in self.hops]).numpy()
 
     @cached_property
     def _draws(self) -> Tensor:
-        """Joint samples `DRAWS x hops x 9` of the values along all paths."""
+        """Joint samples `DRAWS x hops x k` of the values along all paths."""
         points = torch.cat([hop.path for hop in self.hops])
         return self._sign * joint_samples(self.model, points, DRAWS).view(DRAWS, len(self.hops), -1)
 
     def _describe(self, index: int, hop: Hop) -> list[Any]:
-        first, top, last = hop.values[[0, IMAGES_PER_SIDE, -1]].tolist()
+        first, top, last = hop.values[[0, len(hop.values) // 2, -1]].tolist()
         draws = self._draws[:, index]
         spread = _spread((draws.amax(1) - draws[:, 0]).numpy(), top - first)
         ends = [self.row_of(x) for x in hop.path[[0, -1]]]
         return [*ends, top - first, *spread, top - last, self._sign * top, *self._movement(hop)]
 
     def _movement(self, hop: Hop) -> tuple[tuple[float, ...], tuple[float, ...]]:
-        if not self.space.has_site:
+        """A hop's displacement, and the lattice translation that it crosses, both fractional."""
+        if self._finder.sites is None:
             return (), ()
-        group = self.space.site_group
-        sites, basis = hop.path[[0, -1], : group.dim].numpy(), group.primitive.basis
-        cells = np.floor(
-            sites @ np.linalg.inv(basis) + 1e-3
-        )  # a site on a face is in the cell above
+        sites = self._finder.route(hop.path)[[0, -1]].numpy()
+        basis = self._finder.sites.site_group.primitive.basis
+        cells = np.floor(sites @ np.linalg.inv(basis) + 1e-3)  # a site on a face is in the next
         moves = sites[1] - sites[0], (cells[1] - cells[0]) @ basis
         displacement, translation = (tuple((move.round(4) + 0.0).tolist()) for move in moves)
         return displacement, translation
 
     def row_of(self, x: Tensor) -> int | None:
         """The row of `minima` that an encoded point is an image of, if any."""
-        gaps = self.space.distance(x[None], self.minimum_points)[0]
-        return int(gaps.argmin()) if (gaps < 2 * SAME_POINT).any() else None
-
-    def _allows(self, x: Tensor) -> bool:
-        if self.space.clearance(x[None]) < 0:
-            return False
-        return self._feasible is None or bool(self._feasible(self.space.decode(x)))
-
-    def _points(self, points: Any) -> pd.DataFrame:
-        rows = [self.space.flatten(self.space.decode(x)) for x in points]
-        return pd.DataFrame(rows, columns=self.space.columns, dtype=float)
+        return self._finder.row_of(x)
 
 
 def _spread(draws: np.ndarray, estimate: float) -> tuple[float, float, float]:
     """The deviation and 95% interval. A draw's highest point is biased up, so it is widened."""
     low, high = np.quantile(draws, [0.025, 0.975])
-    return draws.std(), max(min(low, estimate - 1.96 * draws.std()), 0), max(high, estimate)
+    return draws.std(), max(min(low, estimate - Z_95 * draws.std()), 0), max(high, estimate)
 
 
 def _space_of(model: Any) -> Any:

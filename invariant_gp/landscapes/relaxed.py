@@ -1,4 +1,4 @@
-"""What a model over all atoms says of the hops between its minima."""
+"""The minima and the hops of a learned potential over all atoms."""
 
 from functools import cached_property
 from typing import Any
@@ -7,100 +7,152 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from invariant_gp.landscapes import saddles
-from invariant_gp.landscapes.descents import Surface, descend, largest
-from invariant_gp.landscapes.hops import Hop, HopNetwork
+from invariant_gp.landscapes.descents import Surface, largest
+from invariant_gp.landscapes.hops import Finder, Hop, HopNetwork, distinct
+from invariant_gp.landscapes.saddles import Saddles, SiteSaddles, path_through
+from invariant_gp.spaces.atoms.flexible.sites import SiteSpace
 
-END_STEPS = 50
-END_REACH, SIDE_REACH = 1.0, 3.0  # angstrom, for the host: at a hop's end, and down from its top
-PUSH = 0.25  # angstrom, from a saddle towards either side
-SAME_SADDLE, SHORTEST_HOP = 0.25, 0.5  # angstrom
+# Lengths are the farthest that any atom moves, in angstroms.
+FIRST_REACH, REACH = 0.15, 0.45  # how far the host is trusted: on two calculations, and on more
+SAME_MINIMUM, SAME_BASIN = 0.25, 0.5
+RATTLE = 0.02  # breaks a start's symmetry
+OFF_BALANCE = 0.05  # a descent from a calculated saddle would stay there
+FIRST_STEPS, LATER_STEPS, FINALISTS = 14, 50, 8
+CONTINUED = 5  # so many of the lowest calculations are starts too
+SPRING = 2.0  # per angstrom, times fmax; after a move of 0.1 angstrom it leaves 0.4 fmax
+SETTLED = 0.05  # eV/Å; a descent that ends with a larger force has found no minimum
 
 
-class RelaxedHops:
-    """The distinct hops between `m x 3N` minima, lowest saddle first.
-
-    Args:
-        surface: The model's mean.
-        minima: Lowest first.
-        reach: How far the host is trusted to relax in one go, in angstroms.
+class Relaxations(Finder):
+    """Relaxes many starts at once on a model's mean.
 
     Attributes:
-        points: `h x 3 x 3N`: each hop's start, saddle and end. In a network, the start is lower.
-        values: Their `h x 3` energies.
+        surface: That mean, under the space's constraints.
+        lowest: The calculation `3N` of the lowest energy.
+        reach: How far the model is trusted to move the host's atoms in one go, in angstroms.
     """
 
     space: Any
 
-    def __init__(self, surface: Surface, minima: Tensor, reach: float) -> None:
-        self.surface, self._reach = surface, reach
-        self.space = surface.space
-        self.points, self.values = minima.new_zeros(0, 3, minima.shape[1]), minima.new_zeros(0, 3)
-        self._modes, self._orders = minima[:0], dict[int, int]()
-        if len(ends := self.space.hops(minima)):
-            self._find(self._settled(ends.flatten(0, 1)).view_as(ends))
+    def __init__(self, model: Any, space: Any, seed: int) -> None:
+        self.space, self.surface, self._seed = space, Surface(model.potential(), space), seed
+        self._calculated, self._values = model.train_inputs[0], model.train_targets
+        self.lowest = self._calculated[self._values.argmin()]
+        self.reach = REACH if len(self._values) > 2 or model.baseline is not None else FIRST_REACH
 
-    def _settled(self, x: Tensor) -> Tensor:
-        """Relaxed with any guest held on its site. On a flat route it would slide away."""
-        held = self.space.site_axes.expand(len(x), -1, -1)
-        return descend(self.surface, x, END_STEPS, self.surface.reach(x, END_REACH), held)[0]
-
-    def _find(self, ends: Tensor) -> None:
-        tops, modes, strayed = saddles.saddles_between(self.surface, ends, self._reach)
-        if self.space.diffuses and strayed.any():
-            ends[strayed] = self._sides(tops[strayed], modes[strayed])
-        points = torch.stack([ends[:, 0], tops, ends[:, 1]], 1)
-        with torch.no_grad():
-            values = self.surface.energy(points.flatten(0, 1)).view(-1, 3)
-        is_reversed = (values[:, 0] > values[:, 2]) & self.space.diffuses
-        points[is_reversed], values[is_reversed] = (
-            points[is_reversed].flip(1),
-            values[is_reversed].flip(1),
-        )
-        kept: list[int] = []
-        for row in values[:, 1].argsort().tolist():
-            is_known = (self.space.distance(tops[row][None], tops[kept]) < SAME_SADDLE).any()
-            is_loop = strayed[row] and largest(ends[row].diff(dim=0)) < SHORTEST_HOP
-            kept += [row] * (not is_known and not is_loop)
-        self.points, self.values, self._modes = points[kept], values[kept], modes[kept]
-
-    def _sides(self, tops: Tensor, modes: Tensor) -> Tensor:
-        """The minima `h x 2 x 3N` on either side of saddles."""
-        pushes = PUSH * modes / largest(modes)[:, None]
-        sides = torch.stack([self.space.moved(tops, sign * pushes) for sign in (-1, 1)], 1)
-        x = sides.flatten(0, 1)
-        return descend(self.surface, x, END_STEPS, self.surface.reach(x, SIDE_REACH))[0].view_as(
-            sides
+    @staticmethod
+    def of(model: Any, space: Any, seed: int = 0) -> "Relaxations":
+        """The kind that suits a space: with a network of hops if something in it has a site."""
+        return (SiteRelaxations if isinstance(space, SiteSpace) else Relaxations)(
+            model, space, seed
         )
 
-    def order(self, row: int) -> int:
-        """How many ways lead down from a hop's top. Asking moves one with two off its ridge."""
-        if row not in self._orders:
-            top, self._modes[row], self._orders[row] = saddles.off_ridges(
-                self.surface, self.points[row, 1], self._modes[row], self._reach
-            )
-            with torch.no_grad():
-                self.points[row, 1], self.values[row, 1] = top, self.surface.energy(top[None])[0]
-        return self._orders[row]
+    @torch.no_grad()
+    def energies(self, x: Tensor) -> Tensor:
+        """The mean `n` in eV at `n x 3N` points."""
+        return self.surface.energy(x)
 
-    def limiting(self, heights: Tensor) -> list[int]:
-        """The hops that limit travel in 1, 2, ... dimensions, were their saddles this high."""
-        if not self.space.diffuses or not len(self.points):
-            return list(range(len(self.points)))
-        return self._network.limiting_hops(heights.numpy())
+    @cached_property
+    def tethered_minima(self) -> Tensor:
+        """Where descents from the starts and the lowest calculations end within reach, `m x 3N`."""
+        lowest = distinct(self.space, self._calculated, self._values, SAME_BASIN, CONTINUED)
+        continued = self.space.shaken(self._calculated[lowest], OFF_BALANCE / 2, self._seed)
+        fresh = self.space.shaken(self.space.starts, RATTLE, self._seed)
+        return self._minima_from(torch.cat([continued, fresh]), self.reach)
+
+    def calculated_minima(self) -> Tensor:
+        """The minima `m x 3N` beside the model's own calculations."""
+        return self._minima_from(self._calculated, FIRST_REACH)
+
+    @cached_property
+    def minimum_points(self) -> Tensor:
+        """The `tethered_minima` once they have had room to settle, without any that do not."""
+        x = self.space.shaken(self.tethered_minima, OFF_BALANCE, self._seed)
+        x, values = self.surface.descend(x, LATER_STEPS, REACH)
+        x = x[distinct(self.space, x, values, SAME_MINIMUM)]
+        has_settled = largest(self.surface.slopes(x)[1]) < SETTLED
+        return x[has_settled] if has_settled.any() else x[:1]
+
+    @cached_property
+    def special_sites(self) -> Tensor:
+        """The starts `n x 3N`, relaxed with their guests held on the nearest special positions.
+
+        Where the model sees a slope there may yet be a hollow, in which no descent would end.
+        """
+        if not len(held := self.space.site_axes):
+            return held
+        starts = self.space.on_special_sites(self.space.starts)
+        held = held.expand(len(starts), -1, -1)
+        return self.surface.descend(starts, 2 * FIRST_STEPS, self.reach, held=held)[0]
+
+    def polished(self, fmax: float) -> Tensor:
+        """The lowest calculation `3N`, relaxed on a weak spring to forces well below fmax.
+
+        A long slide along a soft direction would gain nothing, and upset the stiff ones again.
+        """
+
+        def on_spring(x: Tensor) -> Tensor:
+            return self.surface.energy(x) + SPRING * fmax * (x - self.lowest).square().sum(1)
+
+        return Surface(on_spring, self.space).descend(self.lowest[None], FIRST_STEPS, self.reach)[
+            0
+        ][0]
+
+    @cached_property
+    def saddles(self) -> Saddles:
+        """The saddles of the space's own hops."""
+        return Saddles(self.surface, self.space.hops(self.space.starts), self.reach)
+
+    @cached_property
+    def hops(self) -> list[Hop]:
+        """Each of the `saddles` between its two ends, once its Hessian has been checked."""
+        for row in range(len(self.saddles.points)):
+            self.saddles.order(row)
+        return list(map(Hop, self.saddles.points, self.saddles.values))
+
+    def path(self, hop: Hop) -> Tensor:
+        """Nine points `9 x 3N` of the minimum-energy path, with the saddle in the middle."""
+        return path_through(self.surface, hop.path)
+
+    def limiting_hops(self, saddle_values: np.ndarray) -> list[int]:
+        """The one hop, if there is any."""
+        return list(range(len(saddle_values)))
+
+    def row_of(self, x: Tensor) -> int | None:
+        """The row of `minimum_points` in whose basin a point lies, if any."""
+        gaps = self.space.distance(x[None], self.minimum_points)[0]
+        return int(gaps.argmin()) if gaps.min() < SAME_BASIN else None
+
+    def _minima_from(self, starts: Tensor, reach: float) -> Tensor:
+        """A few steps from all starts, and then to the end from the lowest that differ."""
+        x, values = self.surface.descend(starts, FIRST_STEPS, reach)
+        rows = distinct(self.space, x, values, SAME_MINIMUM, FINALISTS)
+        x, values = self.surface.descend(x[rows], LATER_STEPS, reach, anchors=starts[rows])
+        return x[distinct(self.space, x, values, SAME_MINIMUM)]
+
+
+class SiteRelaxations(Relaxations):
+    """The same for a guest or a vacancy, whose hops join neighbouring minima."""
+
+    @property
+    def sites(self) -> Any:
+        """The space of the bare site."""
+        return self.space.sites
+
+    def route(self, path: Tensor) -> Tensor:
+        """The fractional sites `n x d` along a path, not wrapped."""
+        return self.space.route(path)
+
+    @cached_property
+    def saddles(self) -> Saddles:
+        """The saddles between neighbouring minima."""
+        return SiteSaddles(self.surface, self.space.hops(self.minimum_points), self.reach)
+
+    def limiting_hops(self, saddle_values: np.ndarray) -> list[int]:
+        """The hops that limit diffusion in 1, 2, ... dimensions, were their saddles this high."""
+        return self._network.limiting_hops(saddle_values) if len(saddle_values) else []
 
     @cached_property
     def _network(self) -> HopNetwork:
-        routes = map(self.space.route, self.points)
-        return HopNetwork(self.space.sites, list(map(Hop, routes, self.values)))
-
-    def displacement(self, row: int) -> tuple[float, ...]:
-        """From a hop's first site to its last, in fractions of the cell."""
-        if not self.space.diffuses:
-            return ()
-        first, _, last = self.space.route(self.points[row]).numpy()
-        return tuple((np.round(last - first, 4) + 0.0).tolist())
-
-    def path(self, row: int) -> Tensor:
-        """`9 x 3N`, with the saddle in the middle."""
-        return saddles.path_through(self.surface, self.points[row])
+        routes = map(self.route, self.saddles.points)
+        return HopNetwork(self.sites, list(map(Hop, routes, self.saddles.values)))

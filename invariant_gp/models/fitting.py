@@ -5,13 +5,16 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from invariant_gp.models.atomic import AtomicGP
 from invariant_gp.models.data import gradient_data, training_data
 from invariant_gp.models.dense import InvariantGP
 from invariant_gp.models.dense.defaults import crystal_of
 from invariant_gp.models.fourier import FourierGP
 from invariant_gp.models.fourier.statistics import independent_rows
+from invariant_gp.models.training.atomic import fit_potential
 from invariant_gp.models.training.dense import best_trained, calibrate
 from invariant_gp.models.training.diagnostics import (
     unexplained_share,
@@ -21,6 +24,7 @@ from invariant_gp.models.training.diagnostics import (
 from invariant_gp.models.training.fourier import train_on_chunks
 from invariant_gp.models.training.subsets import TRAINING_POINTS, fit_on_subsets
 from invariant_gp.representations.maps import JointEmbedding
+from invariant_gp.spaces.atoms.flexible.space import FlexibleSpace
 from invariant_gp.support.arrays import ArrayLike, as_tensor
 from invariant_gp.support.isolation import with_autograd
 from invariant_gp.symmetry.group import CrystalGroup
@@ -47,7 +51,7 @@ def fit(
     symmetry_breaking: bool = False,
     max_functions: int | None = None,
     baseline: Any = None,
-) -> InvariantGP | FourierGP:
+) -> Any:
     """Build an invariant GP in float64 and train it. Warns if the data contradict the group.
 
     Above 600 points the default kernel is trained on a part of them, and then given one point of
@@ -59,7 +63,8 @@ def fit(
     Args:
         X: `n x D`: `d` fractional coordinates, then any further columns in any units.
         y: `n`, or `n x m` for several outputs, in any units.
-        group: The group; or a search space, with its points or their encodings as `X`.
+        group: The group; or a search space, with its points or their encodings as `X`. A
+            flexible space gives its learned potential, and takes `n x N x 3` forces.
         kernel: `"orbifold"` (the default), `"spectral"`, or `"auto"` for the better by evidence.
         nu: The spectral kernel's smoothness; `math.inf` for the heat kernel.
         noise_variance: Known variances (squared standard errors): one number, or shaped like
@@ -73,16 +78,20 @@ def fit(
         baseline: A fitted model of a cheap approximation; or, for a space, a calculator or
             function to learn one from. Its weight is learned, and a useless one is dropped.
     """
-    crystal, dim = crystal_of(group)
-    X = group.as_inputs(X) if hasattr(group, "as_inputs") else X
-    x, Y, Yvar = training_data(X, y, noise_variance, dim)
-    x, Y = x.detach(), Y.detach()
-    if x.ndim > 2:
-        raise ValueError(f"X must be `n x D`; got {tuple(x.shape)}. For batches, use InvariantGP.")
     if forces is not None:
         if gradients is not None:
             raise ValueError("Give either gradients or forces: each is the other's negative.")
         gradients = -as_tensor(forces, "forces", allow_nan=True)
+    X = group.as_inputs(X) if hasattr(group, "as_inputs") else X
+    if isinstance(group, FlexibleSpace):
+        if kernel or symmetry_breaking or max_functions or noise_variance is not None:
+            raise ValueError("A flexible space has one model. Give only its forces and a baseline.")
+        return _fit_all_atoms(X, y, group, gradients, baseline)
+    crystal, dim = crystal_of(group)
+    x, Y, Yvar = training_data(X, y, noise_variance, dim)
+    x, Y = x.detach(), Y.detach()
+    if x.ndim > 2:
+        raise ValueError(f"X must be `n x D`; got {tuple(x.shape)}. For batches, use InvariantGP.")
     plain = group is crystal and x.shape[1] == dim <= 3 and kernel in (None, "auto", "spectral")
     plain &= gradients is None and baseline is None and not symmetry_breaking
     is_large = len(x) > DENSE_POINTS and plain and (Yvar is None or Y.shape[1] == 1)
@@ -122,6 +131,25 @@ def fit(
     if slopes is not None:
         warn_if_gradients_disagree(x, Y, slopes, group)
     return _checked(model, x, Y, group)
+
+
+def _fit_all_atoms(
+    X: ArrayLike, y: ArrayLike, space: FlexibleSpace, gradients: ArrayLike, baseline: Any
+) -> AtomicGP:
+    """The learned potential of `n` structures, whose positions and gradients may be `n x N x 3`."""
+    x = as_tensor(X, "X")
+    x, Y, _ = training_data(x.flatten(1) if x.ndim == 3 else x, y, None, space.dim)
+    if x.shape[1] != space.dim or Y.shape[1] != 1:
+        raise ValueError(
+            f"This space takes `n x {space.dim // 3} x 3` positions, and `n` energies."
+        )
+    slopes = torch.full_like(x, torch.nan)
+    if gradients is not None:
+        slopes = gradient_data(
+            as_tensor(gradients, "forces", allow_nan=True).flatten(1), x, space.dim
+        )
+    cheap = None if baseline is None else space.cheap_model(baseline)
+    return fit_potential(space, x.detach(), Y.detach()[:, 0], slopes, cheap)
 
 
 def _checked(model: InvariantGP, x: Tensor, Y: Tensor, group: CrystalGroup) -> InvariantGP:

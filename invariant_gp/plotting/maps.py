@@ -18,7 +18,8 @@ from torch import Tensor
 from invariant_gp.landscapes.grids import SiteGrid, relaxed
 from invariant_gp.landscapes.hops import IMAGES_PER_SIDE
 from invariant_gp.landscapes.landscape import Landscape
-from invariant_gp.plotting.style import plain_text, usual_range
+from invariant_gp.plotting.style import in_brackets, plain_text, usual_range
+from invariant_gp.spaces.atoms.guests import GuestSpace
 
 NODES, PIXELS = 1500, 240
 CELLS_SHOWN = 2.2  # of the shorter primitive vector, and at least 1.25 of the longer
@@ -54,7 +55,7 @@ def draw_surface(
     center = group.to_cartesian(calculated[landscape.energy(calculated).argmin(), :2]).numpy()
     window = center[:, None] + [-half, half]
     _draw_colours(ax, landscape, scale, window)
-    if space.diffuses:
+    if isinstance(space, GuestSpace):
         _draw_top_atoms(ax, space, window)
     for hop in hops:
         paths = _in_window(space, hop.path, window)
@@ -85,7 +86,7 @@ def draw_surface(
                     path_effects=OUTLINE,
                 )
     prefix = "shift along " if hasattr(space, "faults") else ""
-    unit = " (Å)" if space.builds_atoms else ""
+    unit = in_brackets(space.length_unit)
     ax.set(
         xlim=window[0],
         ylim=window[1],
@@ -200,8 +201,8 @@ def draw_network(ax: Any, landscape: Landscape, scale: Scale, hops: list[Any]) -
                 depthshade=False,
                 label=f"minimum {letter(row)}",
             )
-    if space.diffuses:
-        host = space.host  # type: ignore[attr-defined]
+    if isinstance(space, GuestSpace):
+        host = space.host
         for z in np.unique(host.numbers):
             sites = torch.tensor(host.get_scaled_positions()[host.numbers == z])
             sites = sites[
@@ -219,7 +220,7 @@ def draw_network(ax: Any, landscape: Landscape, scale: Scale, hops: list[Any]) -
                 alpha=0.55,
                 label=chemical_symbols[z],
             )
-    unit = " (Å)" if space.builds_atoms else ""
+    unit = in_brackets(space.length_unit)
     ax.set(**{f"{axis}lim": ends for axis, ends in zip("xyz", window, strict=True)}, aspect="equal")
     ax.set(xlabel=f"x{unit}", ylabel=f"y{unit}", zlabel=f"z{unit}")
     ax.view_init(18, -62)
@@ -230,6 +231,6 @@ def draw_network(ax: Any, landscape: Landscape, scale: Scale, hops: list[Any]) -
             ax=ax,
             shrink=0.6,
             pad=0.1,
-            label=plain_text("saddle" + " (eV)" * space.builds_atoms),
+            label=plain_text("saddle" + " (eV)" * bool(space.energy_unit)),
         )
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.02), ncols=4, frameon=False)

@@ -11,11 +11,13 @@ from torch import Tensor
 
 from invariant_gp.landscapes.hops import IMAGES_PER_SIDE, Hop
 from invariant_gp.landscapes.landscape import Landscape
+from invariant_gp.models.atomic import AtomicGP
 from invariant_gp.plotting.maps import Scale, draw_network, draw_surface, letter
 from invariant_gp.plotting.relaxed import draw_relaxed
 from invariant_gp.plotting.scores import plot_progress
-from invariant_gp.plotting.style import plain_text
+from invariant_gp.plotting.style import in_brackets, plain_text
 from invariant_gp.search.result import Result
+from invariant_gp.spaces.atoms.space import AtomicSpace
 
 CUT_POINTS, CUT_STRIDES = 81, 0.6
 
@@ -35,13 +37,17 @@ def plot_result(result: Result, figure: Any = None) -> Figure:
 
         figure = pyplot.figure(layout="constrained")
     figure.set_size_inches(11, 4.8)
-    if result.space.builds_atoms:
+    if isinstance(result.space, AtomicSpace):
         figure.suptitle(repr(result.space), parse_math=False, size="medium")
-    if result.space.is_flexible and not hasattr(result.space, "fault_unit"):
+    if isinstance(result.model, AtomicGP):
         return draw_relaxed(figure, result)
-    landscape, calculated = result.landscape, _calculated_points(result)
+    landscape, calculated = result.landscape, result.model.train_inputs[0]
     space = landscape.space
-    best = landscape.minimum_points[0] if result.space.is_flexible else space.encode(result.x)
+    if space is result.space:
+        best = space.encode(result.x)
+    else:  # a flexible stacking, whose landscape is over the shifts
+        best = landscape.minimum_points[0]
+        calculated = torch.tensor(result.history[["site_u", "site_v"]].to_numpy())
     scale = _scale(landscape, best)
     if not space.has_site or space.site_group.dim not in (2, 3):
         _draw_cuts(figure.add_subplot(1, 2, 1), landscape, scale, best)
@@ -56,14 +62,8 @@ def plot_result(result: Result, figure: Any = None) -> Figure:
     if route:
         _draw_profile(ax, landscape, scale, route)
     else:
-        plot_progress(result.history, ax, label="energy (eV)" if space.builds_atoms else "value")
+        plot_progress(result.history, ax, label="energy (eV)" if space.energy_unit else "value")
     return figure
-
-
-def _calculated_points(result: Result) -> Tensor:
-    if result.space.is_flexible:
-        return torch.tensor(result.history[["site_u", "site_v"]].to_numpy())
-    return result.model.train_inputs[0]
 
 
 def _scale(landscape: Landscape, best: Tensor) -> Scale:
@@ -75,7 +75,7 @@ def _scale(landscape: Landscape, best: Tensor) -> Scale:
     return Scale(
         float(zero),
         1.0,
-        "energy above the lowest (eV)" if space.builds_atoms else "distance from the best value",
+        "energy above the lowest (eV)" if space.energy_unit else "distance from the best value",
     )
 
 
@@ -139,7 +139,7 @@ def _draw_profile(ax: Any, landscape: Landscape, scale: Scale, route: list[Hop])
         start = lengths[-1]
     ax.margins(y=0.1)
     ax.set(
-        xlabel="distance along the path" + " (Å)" * space.builds_atoms,
+        xlabel="distance along the path" + in_brackets(space.length_unit),
         ylabel=plain_text(scale.label),
     )
     ax.set_title("the route that limits travel, with its 95% band", size="medium")

@@ -39,3 +39,8 @@ def as_numpy(values: ArrayLike) -> np.ndarray:
 def plain_text(label: str) -> str:
     """Keep matplotlib from reading users' text as TeX, and spell the usual units well."""
     return label.replace("$", r"\$").replace("/Angstrom^3", "/Å³").replace("/bohr^3", "/bohr³")
+
+
+def in_brackets(unit: str) -> str:
+    """What follows an axis's name for a unit, which may be unknown."""
+    return f" ({unit})" if unit else ""

@@ -26,7 +26,7 @@ _verlet_lists: WeakKeyDictionary[nn.Module, tuple[Tensor, ...]] = WeakKeyDiction
 
 
 class Pairs(NamedTuple):
-    """Each pair within the cutoff once, in a batch of structures whose atoms are numbered through."""
+    """Each pair within the cutoff once, in a batch whose atoms are numbered through."""
 
     first: Tensor
     second: Tensor
@@ -35,7 +35,7 @@ class Pairs(NamedTuple):
 
 
 class Environments(Tables):
-    """Maps all positions `... x 3N`, in angstroms, to the features `... x F` of a learned potential.
+    """Maps all positions `... x 3N`, in angstroms, to a learned potential's features `... x F`.
 
     The features come in `BLOCKS`, each summed over the atoms or pairs of one kind:
 
@@ -195,7 +195,11 @@ class Environments(Tables):
         if self not in _verlet_lists:
             pairs = torch.triu_indices(len(self.kinds), len(self.kinds))
             squares = self._squares(positions[:1], *pairs)[0][0].amin(1)
-            _verlet_lists[self] = positions[0].clone(), pairs, squares < (self.radial.cutoff + SKIN) ** 2
+            _verlet_lists[self] = (
+                positions[0].clone(),
+                pairs,
+                squares < (self.radial.cutoff + SKIN) ** 2,
+            )
         reference, pairs, is_near = _verlet_lists[self]
         has_strayed = ((positions - reference).norm(dim=2) > SKIN / 2).any(0)
         return pairs[:, is_near | has_strayed[pairs[0]] | has_strayed[pairs[1]]]
@@ -250,7 +254,7 @@ class Environments(Tables):
         return self.site(rows @ self.to_site - self.origin) if self.to_site.numel() else rows[:, :0]
 
     def _moving_pairs(self, pairs: Pairs, atoms: Tensor) -> tuple[Tensor, Pairs, Tensor]:
-        """For each time that a pair has one of `atoms`: which one, the pair, and `dv/dr`, `P x 1`."""
+        """For each pair with one of `atoms`: which one, the pair, and `dv/dr`, `P x 1`."""
         rates = (pairs.second == atoms[:, None]).double() - (pairs.first == atoms[:, None]).double()
         movers, rows = rates.nonzero(as_tuple=True)
         return movers, Pairs(*(part[rows] for part in pairs)), rates[movers, rows, None]

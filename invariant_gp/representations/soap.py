@@ -1,9 +1,9 @@
 """SOAP-like descriptors of an atom's surroundings: its neighbour densities and power spectrum.
 
-Atom i has the moments `c_i,snlm = sum over neighbours j of kind s of R_n(r_ij) Y_lm(r_ij / |r_ij|)`.
-Those with `l = 0` are its densities. Its power spectrum `p_i,aa'l = sum over m of c_i,alm c_i,a'lm`,
-for `a = (s, n)` and `l` from 1 to 3, is unchanged by rotations and reflections. See Bartók, Kondor
-and Csányi, Phys. Rev. B 87, 184115 (2013).
+Atom i has the moments `c_snlm = sum over neighbours j of kind s of R_n(|r_ij|) Y_lm(r_ij)`. Those
+with `l = 0` are its densities. Its power spectrum `p_aa'l = sum over m of c_alm c_a'lm`, for
+`a = (s, n)` and `l` from 1 to 3, is unchanged by rotations and reflections. See Bartók, Kondor and
+Csányi, Phys. Rev. B 87, 184115 (2013).
 """
 
 import math
@@ -17,7 +17,7 @@ PARITY = torch.tensor([1.0] + [-1.0] * 3 + [1.0] * 5 + [-1.0] * 7, dtype=torch.f
 
 
 def radial_functions(stretches: Tensor) -> Tensor:
-    """`R_n`, `P x 3`, at distances in bond lengths: a short and a long decay, and a second shell."""
+    """`R_n`, `P x 3`, at distances in bond lengths: two decays, and a second shell."""
     exponents = [-4 * (stretches - 1), -1.5 * (stretches - 1), -(((stretches - 1.4) / 0.4) ** 2)]
     return torch.stack(exponents, 1).exp()
 

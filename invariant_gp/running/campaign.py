@@ -22,14 +22,13 @@ from invariant_gp.running.loop import Loop
 from invariant_gp.running.problems import Problem
 from invariant_gp.running.settings import INPUTS, read_settings
 from invariant_gp.running.stores import Entry, Store
-from invariant_gp.spaces.atoms.space import SAME_STRUCTURE, AtomicSpace
+from invariant_gp.spaces.atoms.space import SAME_STRUCTURE, STRAINED, AtomicSpace
 from invariant_gp.spaces.evaluations import Evaluation
 from invariant_gp.structures.constraints import HoldCentre
 from invariant_gp.support.files import replacing
 from invariant_gp.support.jobs import Outcome
 
 EARLIER = ".earlier.traj"
-UNRELAXED_FORCE = 0.1  # eV per angstrom; an output with more on a free atom is still relaxing
 
 logger = logging.getLogger("invariant_gp")
 
@@ -186,8 +185,7 @@ class Campaign(Store):
         is_ours = entry.evaluation is None and (folder / UNSENT).exists()
         if is_ours:
             return Entry(point, place=folder)
-        if self.space.is_flexible and entry.state in ("crashed", "unusable"):
-            # Left pending, it would bar its whole basin.
+        if self.space.pending_bars_basin and entry.state in ("crashed", "unusable"):
             return entry._replace(evaluation=self.space.evaluation(point, error=entry.note))
         return entry
 
@@ -208,6 +206,6 @@ class Campaign(Store):
         if (gap := space.misplacement(point, space.unflatten(evaluation.point))) > SAME_STRUCTURE:
             cause = "it is another folder's, or its atoms were relaxed"
             return Output("unusable", f"{name} is {gap:.2f} angstrom from its structure: {cause}")
-        if space.relax and space.host_force(evaluation) > UNRELAXED_FORCE:
+        if space.relax and space.host_force(evaluation) > STRAINED:
             return Output("unfinished", f"the atoms in {name} have not relaxed yet")
         return output

@@ -140,7 +140,7 @@ class Journal(Store):
             raise FileFormatError(f"{self.signature_path} is damaged. Delete it.") from None
         own, version = self.space.signature, written.pop("format", 2)
         self.has_free_energies, names = version >= 3, sorted(own.keys() | written.keys())
-        if version < 3 and self.space.builds_atoms:
+        if version < 3 and not self.space.is_group_supplied:
             names = [name for name in names if not name.startswith(UNRELIABLE_BEFORE_3)]
         if differing := [name for name in names if not _same(name, own, written)]:
             raise FileFormatError(

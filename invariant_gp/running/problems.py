@@ -13,10 +13,10 @@ from ase.data import atomic_numbers
 from invariant_gp.codes.espresso import PwWriter
 from invariant_gp.codes.inputs import Task, Writer, own_format
 from invariant_gp.codes.templates import Template
-from invariant_gp.search.optimizer import FMAX, Optimizer
+from invariant_gp.search.optimizer import Optimizer
+from invariant_gp.search.record import FMAX
 from invariant_gp.spaces.atoms.adsorption import Adsorption
 from invariant_gp.spaces.atoms.crystal import CrystalParameters
-from invariant_gp.spaces.atoms.flexible.fault import FlexibleStacking
 from invariant_gp.spaces.atoms.flexible.hop import Hop
 from invariant_gp.spaces.atoms.flexible.vacancy import Vacancy
 from invariant_gp.spaces.atoms.interstitial import Interstitial
@@ -25,9 +25,6 @@ from invariant_gp.spaces.atoms.stacking import Stacking, middle_cut
 from invariant_gp.structures.conversion import Structure, as_structure, site_kinds
 from invariant_gp.structures.poscar import with_columns_merged
 from invariant_gp.symmetry.detection import upright_slab
-
-SITE_TOLERANCE, BARRIER_TOLERANCE, ATOM_TOLERANCE = 0.025, 0.01, 0.005  # eV
-FAULT_TOLERANCE = 3.0  # mJ/m2
 
 logger = logging.getLogger("invariant_gp")
 
@@ -61,11 +58,13 @@ class Problem:
 
     def optimizer(self) -> Optimizer:
         """One that knows nothing yet."""
+        acquisition = "explore" if self.explores else "logei"
+        usual = Optimizer(self.space, acquisition=acquisition).usual_tolerance
         return Optimizer(
             self.space,
             seed=self._settings.get("seed", 0),
-            acquisition="explore" if self.explores else "logei",
-            tolerance=self._settings.get("tolerance") or self._usual_tolerance(),
+            acquisition=acquisition,
+            tolerance=self._settings.get("tolerance") or usual,
             fmax=self._settings.get("fmax", FMAX),
         )
 
@@ -115,14 +114,6 @@ class Problem:
             )
         logger.warning("Searching at the input's pressure of %g GPa.", stated)
         return stated
-
-    def _usual_tolerance(self) -> float:
-        if isinstance(self.space, Stacking | FlexibleStacking):
-            return FAULT_TOLERANCE * self.space.fault_unit
-        if self.explores:
-            return BARRIER_TOLERANCE
-        is_crystal = isinstance(self.space, CrystalParameters)
-        return ATOM_TOLERANCE * self.space.pairs.energy_unit if is_crystal else SITE_TOLERANCE
 
     def _space(self) -> AtomicSpace:
         given, host = self._given, self._host()

@@ -98,7 +98,7 @@ def explore(
         **options: `baseline`, `observations`, `log`, `executor` and all others of `minimize`.
     """
     space = as_space(space)
-    check = not space.builds_atoms if check_symmetry is None else check_symmetry
+    check = space.is_group_supplied if check_symmetry is None else check_symmetry
     options = {"acquisition": "explore", "tolerance": tolerance, "check_symmetry": check} | options
     return minimize(objective, space, budget, seed, **options)
 

@@ -2,36 +2,26 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
-from invariant_gp.models.atomic import AtomicGP
 from invariant_gp.models.base import Predictor
 from invariant_gp.models.training.evidence import SMALL
 from invariant_gp.search import checks
 from invariant_gp.search.acquisition import ACQUISITIONS, Acquisition
-from invariant_gp.search.flexible.barriers import Faults, Saddles
-from invariant_gp.search.flexible.relaxation import Relaxation
-from invariant_gp.search.goals import Goal, Passes, Survey, TamedMinimum
+from invariant_gp.search.choice import goal_for
 from invariant_gp.search.proposals import PENDING_GAP
-from invariant_gp.search.record import Record
-from invariant_gp.search.refinement import Refinement
+from invariant_gp.search.record import FMAX, Record
 from invariant_gp.search.result import Result
-from invariant_gp.spaces.atoms.crystal import CrystalParameters
-from invariant_gp.spaces.atoms.flexible.fault import FlexibleStacking
 from invariant_gp.spaces.evaluations import Evaluation
 from invariant_gp.spaces.parameters import Parameter
 from invariant_gp.spaces.space import Point, Space, as_space
 from invariant_gp.support.isolation import quiet_numerics, with_autograd
 from invariant_gp.support.jobs import attempt
 from invariant_gp.symmetry.group import CrystalGroup
-
-FMAX = 0.05  # eV/Å, as in ASE
-BATCH = 3  # a baseline's model is trained for each batch, which costs more than its calculations
-BATCHES_PER_COORDINATE, MORE_BATCHES = 2, 4
-FLEXIBLE_ROUNDS, BASELINE_TOLERANCE = 30, 0.025  # calculations, and eV
 
 
 class Optimizer:
@@ -83,30 +73,29 @@ class Optimizer:
             raise ValueError(
                 f"tolerance must be positive, in the objective's units; got {tolerance}."
             )
-        self.space = as_space(space)
-        explores = acquisition == "explore"
-        if self.space.is_flexible:
-            _check_flexible(self.space, maximize, acquisition, check_symmetry, baseline, fmax)
-        if baseline is not None and not isinstance(baseline, Predictor):
-            options = {"seed": seed, "maximize": maximize, "feasible": feasible}
-            aim = "explore" if explores else "logei"
-            baseline = learn_baseline(baseline, self.space, acquisition=aim, **options)
-        self.baseline, self._seed, self._tolerance = baseline, seed, tolerance
-        self._pending, self._skipped = self.space.encoded([]), 0
-        self._kind = _kind_of_goal(self.space, explores, baseline)
+        if not fmax > 0:
+            raise ValueError(f"fmax must be a positive force, in eV/Å; got {fmax}.")
+        self.space, self._seed, self._skipped = as_space(space), seed, 0
+        self._pending = self.space.encoded([])
         record = Record(
             self.space,
+            told=self.space.encoded([]),
             sign=-1 if maximize else 1,
             feasible=feasible,
             acquisition=acquisition if callable(acquisition) else ACQUISITIONS[acquisition],
-            baseline=baseline,
+            explores=acquisition == "explore",
             num_initial=None if num_initial is None else max(num_initial, 1),
             checks_symmetry=check_symmetry,
             tolerance=tolerance,
             fmax=fmax,
-            told=self.space.encoded([]),
         )
-        self._take_up(record)
+        self._take_up(record)  # wrong options are refused before a baseline is learned
+        if baseline is not None and not isinstance(baseline, Predictor):
+            options = {"seed": seed, "maximize": maximize, "feasible": feasible}
+            aim = "explore" if record.explores else "logei"
+            baseline = learn_baseline(baseline, self.space, acquisition=aim, **options)
+        self.baseline = baseline
+        self._take_up(replace(record, baseline=baseline))
 
     @property
     def pending(self) -> list[Point]:
@@ -125,13 +114,18 @@ class Optimizer:
         return self._goal.model
 
     @property
+    def usual_tolerance(self) -> float:
+        """The tolerance in eV that the command line takes for such a search by default."""
+        return self._goal.usual_tolerance
+
+    @property
     def converged(self) -> bool:
         """Whether the `tolerance` is met. Without one, False."""
-        if self._tolerance is None:
+        if self._record.tolerance is None:
             return False
         if self._converged is None:
             with with_autograd(), quiet_numerics(small=len(self._record.told) <= SMALL):
-                self._converged = self._goal.is_met(self._tolerance, self._pending)
+                self._converged = self._goal.is_met(self._record.tolerance, self._pending)
         return self._converged
 
     def ask(self, count: int | None = None) -> Any:
@@ -171,8 +165,7 @@ class Optimizer:
             if gap < PENDING_GAP / 2:  # allows for coordinates that were rounded on the way
                 self._pending = self._pending[torch.arange(len(self._pending)) != nearest]
         if record.checks_symmetry and evaluation.ok:
-            values = torch.tensor([e.value for e in record.successes], dtype=torch.float64)
-            checks.warn_of_contradiction(self.space, record.told[record.ok], values)
+            checks.warn_of_contradiction(self.space, record.points, record.values)
 
     def skip(self, count: int) -> None:
         """Pass over so many steps of the random sequence, so as not to repeat a false start."""
@@ -181,10 +174,10 @@ class Optimizer:
 
     def result(self) -> Result:
         """The best point so far, with the history and the model."""
-        return self._goal.result(self.converged)
+        return Result.of(self._goal, self.converged)
 
     def _take_up(self, record: Record) -> None:
-        self._record, self._goal = record, self._kind(record, self._seed_for(len(record.told)))
+        self._record, self._goal = record, goal_for(record, self._seed_for(len(record.told)))
         self._converged = None
 
     def _seed_for(self, step: int) -> int:
@@ -193,43 +186,13 @@ class Optimizer:
 
 def learn_baseline(cheap: Any, space: Space, **options: Any) -> Any:
     """Search a cheap objective as the expensive one will be, and give the model of it."""
-    rounds, batch = BATCHES_PER_COORDINATE * space.dim + MORE_BATCHES, BATCH
-    if space.is_flexible:
-        rounds, batch, options = FLEXIBLE_ROUNDS, 1, options | {"tolerance": BASELINE_TOLERANCE}
-    job, optimizer = space.job(cheap, parallel=False), Optimizer(space, **options)
+    rounds, batch, tolerance = Optimizer(space, **options)._goal.baseline_search()
+    job = space.job(cheap, parallel=False)
+    options["tolerance"] = tolerance
+    optimizer = Optimizer(space, **options)
     for _ in range(rounds):
         for point in optimizer.ask(batch):
             optimizer.record(space.interpret(point, attempt(job, space.argument(point))))
         if math.isnan(optimizer.best_value) or optimizer.converged:
             break
     return optimizer.model
-
-
-def _check_flexible(
-    space: Space, maximize: bool, acquisition: Any, checks: bool, baseline: Any, fmax: float
-) -> None:
-    if maximize or checks or acquisition not in ("logei", "explore"):
-        raise ValueError(
-            "A flexible search relaxes on its model, so it takes no maximize, check_symmetry or "
-            "acquisition. Leave those out."
-        )
-    if not fmax > 0:
-        raise ValueError(f"fmax must be a positive force, in eV/Å; got {fmax}.")
-    is_own = isinstance(baseline, AtomicGP) and baseline.is_on(space.features)  # type: ignore[attr-defined]
-    if isinstance(baseline, Predictor) and not is_own:
-        raise ValueError(
-            "The baseline of a flexible search is a calculator, or the model of a flexible search "
-            "of the same atoms and cell."
-        )
-
-
-def _kind_of_goal(space: Space, explores: bool, baseline: Any) -> type[Goal]:
-    if isinstance(space, FlexibleStacking):
-        return Faults
-    if space.is_flexible:
-        return Saddles if explores else Relaxation
-    if explores:
-        return Passes if space.builds_atoms else Survey
-    if isinstance(space, CrystalParameters) and len(space.starts):
-        return Refinement
-    return Goal if space.builds_atoms or baseline is not None else TamedMinimum

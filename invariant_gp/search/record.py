@@ -8,14 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from invariant_gp.search.acquisition import Acquisition
-from invariant_gp.spaces.evaluations import Evaluation
+from invariant_gp.search.acquisition import Acquisition, log_expected_improvement
+from invariant_gp.spaces.evaluations import Evaluation, require_a_value
 from invariant_gp.spaces.space import Point, Space
+
+FMAX = 0.05  # eV/Å, as in ASE
 
 
 @dataclass(frozen=True)
 class Record:
-    """It never changes, so whatever follows from it may be cached.
+    """A search's options and evaluations. It never changes, so what follows may be cached.
 
     Attributes:
         sign: -1 if the search maximises, else 1.
@@ -25,16 +27,17 @@ class Record:
     """
 
     space: Space
-    sign: int
-    feasible: Callable[[Point], bool] | None
-    acquisition: Acquisition
-    baseline: Any
-    num_initial: int | None
-    checks_symmetry: bool
-    tolerance: float | None
-    fmax: float
     told: Tensor
     evaluations: tuple[Evaluation, ...] = ()
+    sign: int = 1
+    feasible: Callable[[Point], bool] | None = None
+    acquisition: Acquisition = log_expected_improvement
+    explores: bool = False
+    baseline: Any = None
+    num_initial: int | None = None
+    checks_symmetry: bool = False
+    tolerance: float | None = None
+    fmax: float = FMAX
 
     def extended(self, evaluation: Evaluation) -> "Record":
         """With one more evaluation."""
@@ -45,6 +48,28 @@ class Record:
     def successes(self) -> list[Evaluation]:
         """The evaluations that gave a value."""
         return [e for e in self.evaluations if e.ok]
+
+    @property
+    def required_successes(self) -> list[Evaluation]:
+        """The same, for what cannot do without them: it raises if there is none."""
+        require_a_value(self.evaluations)
+        return self.successes
+
+    @cached_property
+    def points(self) -> Tensor:
+        """The encoded points `n x D` of the successes."""
+        return self.told[self.ok]
+
+    @cached_property
+    def values(self) -> Tensor:
+        """The `n` values of the successes."""
+        return self.told.new_tensor([e.value for e in self.successes])
+
+    def allows(self, evaluation: Evaluation) -> bool:
+        """Whether an evaluation is feasible and within the bounds, and so may be the answer."""
+        if not self.space.contains(self.space.encoded([evaluation])):
+            return False
+        return self.feasible is None or bool(self.feasible(self.space.unflatten(evaluation.point)))
 
     @cached_property
     def ok(self) -> Tensor:

@@ -11,14 +11,12 @@ from torch import Tensor
 
 from invariant_gp.models.dense import InvariantGP
 from invariant_gp.search.acquisition import log_expected_improvement
-from invariant_gp.search.convergence import UNLIKELY, Z_95, chance_of_better
-from invariant_gp.search.goals import Goal
+from invariant_gp.search.convergence import ATOM_TOLERANCE, UNLIKELY, chance_of_better
+from invariant_gp.search.minimum import Minimum
 from invariant_gp.search.proposals import CANDIDATES, CLIMBING_STEPS, RESTARTS, WALL, Proposals
-from invariant_gp.search.result import Result
 from invariant_gp.search.surrogates import value_model
 from invariant_gp.spaces.atoms.crystal import CrystalParameters
-from invariant_gp.spaces.evaluations import require_a_value
-from invariant_gp.support.arrays import sobol
+from invariant_gp.support.arrays import Z_95, sobol
 from invariant_gp.support.isolation import seeded
 
 REACH = 0.06  # strain; about where a crystal stops being harmonic
@@ -30,7 +28,7 @@ PULAY_ROUNDS = 4
 LARGE_PULAY, LARGE_JUMPS = 1 * GPa, 3e-3  # the second in eV an atom
 
 
-class Refinement(Goal):
+class Refinement(Minimum):
     """The lowest point near the best so far, until the model expects nothing more there."""
 
     space: CrystalParameters
@@ -38,15 +36,17 @@ class Refinement(Goal):
     @cached_property
     def model(self) -> Any:
         """A model of the values so far, and of the stresses without their Pulay offset."""
-        require_a_value(self.record.evaluations)
         return self._fit[1]
 
-    def result(self, converged: bool) -> Result:
-        """What has been found, with a warning if the basis is too small to trust it."""
-        require_a_value(self.record.evaluations)
+    @property
+    def usual_tolerance(self) -> float:
+        """The tolerance in eV, for the whole cell, that suits a crystal."""
+        return ATOM_TOLERANCE * self.space.pairs.energy_unit
+
+    def warn(self) -> None:
+        """Also if the plane-wave basis is too small to trust the answer."""
+        super().warn()
         pulay = self._fit[0]
-        corrected = [self.space.under_tension(e, pulay) for e in self.record.evaluations]
-        found = self._result_of(corrected, converged)
         jumps = float(self.model.noise_std[0]) / self.space.pairs.energy_unit
         if abs(pulay) > LARGE_PULAY or jumps > LARGE_JUMPS:
             size = f"of {abs(pulay) / GPa:.1f} GPa " if pulay else ""
@@ -56,12 +56,11 @@ class Refinement(Goal):
                 "follows the energies. Raise the cutoff, or add k-points.",
                 stacklevel=5,
             )
-        return found
 
     @cached_property
     def _fit(self) -> tuple[float, InvariantGP]:
         """The pressure that energies show and stresses lack, and the model that allows for it."""
-        successes = self.record.successes
+        successes = self.record.required_successes
         has_stress = all(e.gradient is not None and np.isfinite(e.gradient[0]) for e in successes)
         if len(successes) < LEAST_CALCULATIONS or not has_stress:
             return 0.0, self._trained(0.0)

@@ -15,12 +15,12 @@ from invariant_gp.spaces.evaluations import Evaluation
 from invariant_gp.spaces.space import Space
 
 
-class Taming:
+class OutlierWarp:
     """A map from values to standardised scores, which are larger for better values.
 
-    It is linear in usual values and logarithmic in very bad ones, such as the energies of
-    colliding atoms, which would otherwise set the model's scale. The best `usual` share of the
-    values count as usual.
+    The score is `-asinh((value - best) / knee)`, standardised. So it is linear in the best `usual`
+    share of the values, and logarithmic in very bad ones, such as the energies of colliding atoms,
+    which would otherwise set the model's scale.
 
     Attributes:
         scores: Those of the given values.
@@ -31,16 +31,16 @@ class Taming:
         self._sign, self._best = (-1, max(values)) if maximize else (1, min(values))
         excess = self._sign * (np.array(values) - self._best)
         self._knee = 2 * np.quantile(excess[excess > 0], usual) if excess.any() else 1.0
-        tamed = np.arcsinh(excess / self._knee)
-        self._mean, self._spread = tamed.mean(), tamed.std() or 1.0
-        self.scores = (self._mean - tamed) / self._spread
+        warped = np.arcsinh(excess / self._knee)
+        self._mean, self._spread = warped.mean(), warped.std() or 1.0
+        self.scores = (self._mean - warped) / self._spread
         self.slopes = -self._sign / np.hypot(self._knee, excess) / self._spread
 
     def undo(self, score: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
         """A score's mean and standard deviation in the values' units, to first order."""
-        tamed = self._mean - self._spread * score
-        value = self._best + self._sign * self._knee * tamed.sinh()
-        return value, self._knee * tamed.cosh() * self._spread * std
+        warped = self._mean - self._spread * score
+        value = self._best + self._sign * self._knee * warped.sinh()
+        return value, self._knee * warped.cosh() * self._spread * std
 
 
 class Surrogate(NamedTuple):
@@ -72,14 +72,14 @@ def value_model(space: Space, successes: Sequence[Evaluation], baseline: Any = N
 
 def score_model(
     space: Space, successes: Sequence[Evaluation], **options: Any
-) -> tuple[InvariantGP, Taming]:
-    """A trained model of the scores, and the `Taming` with these options that gave them."""
-    taming = Taming([e.value for e in successes], **options)
+) -> tuple[InvariantGP, OutlierWarp]:
+    """A trained model of the scores, and the `OutlierWarp` with these options that gave them."""
+    warp = OutlierWarp([e.value for e in successes], **options)
     scored = [
         Evaluation(e.point, score, None if e.gradient is None else slope * e.gradient)
-        for e, score, slope in zip(successes, taming.scores, taming.slopes, strict=True)
+        for e, score, slope in zip(successes, warp.scores, warp.slopes, strict=True)
     ]
-    return value_model(space, scored).requires_grad_(False), taming
+    return value_model(space, scored).requires_grad_(False), warp
 
 
 def negated(model: InvariantGP) -> InvariantGP:

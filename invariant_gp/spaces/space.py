@@ -13,7 +13,6 @@ import torch
 from scipy.linalg import block_diag
 from torch import Tensor
 
-import invariant_gp as igp
 from invariant_gp.representations.maps import JointEmbedding
 from invariant_gp.representations.pairs import PairFeatures, nuclear_features
 from invariant_gp.spaces import climbing
@@ -27,7 +26,7 @@ from invariant_gp.symmetry.group import CrystalGroup
 Point: TypeAlias = Any  # a dict of values by name; in a space that is just a group, a 1-d array
 
 RESERVED = {"value", "best", "gradient", "error", "status", "mean", "std"}  # columns of results
-SAME_SITE = 0.05  # in the units of `distance`: a minimum this near to its image lies on the axis
+SAME_POINT = 0.05  # in the units of `distance`: how well a model places a stationary point
 ON_BOUND = 1e-3  # of a range
 
 logger = logging.getLogger("invariant_gp")
@@ -43,11 +42,16 @@ class Space:
         parameters: The parameters by name.
         columns: The names of a flattened point's entries in tables.
         dim: The number `D` of free coordinates.
+        energy_unit: If the values are energies, the eV that the model takes as its unit; else None.
+        length_unit: That of Cartesian lengths, if it is known.
+        holds_host: Whether there are atoms that stay as they were given, although they would relax.
+        is_group_supplied: Whether the symmetry is the user's word, and was not detected.
     """
 
-    builds_atoms = False
-    is_flexible = False  # whether a point is the position of every atom
-    diffuses = False  # whether the site is that of a guest, which travels by hops
+    energy_unit: float | None = None
+    length_unit = ""
+    holds_host = False
+    is_group_supplied = True
 
     def __init__(self, **parameters: Parameter | CrystalGroup) -> None:
         self.parameters = {
@@ -130,7 +134,10 @@ class Space:
 
     def cheap_model(self, baseline: Any, **options: Any) -> Any:
         """A baseline that is a model as it is; a calculator or function, learned."""
-        return igp.Optimizer(self, baseline=baseline, **options).baseline
+        # This released method is the one place where a space needs the search above it.
+        from invariant_gp.search.optimizer import Optimizer
+
+        return Optimizer(self, baseline=baseline, **options).baseline
 
     def encode(self, point: Point) -> Tensor:
         """A point to the model's `D` input columns."""
@@ -276,13 +283,26 @@ class Space:
             dim=0
         )
 
+    def table(self, x: Tensor) -> pd.DataFrame:
+        """The coordinates of `n x D` encoded points, as the tables of a result show them."""
+        rows = [self.flatten(self.decode(point)) for point in x]
+        return pd.DataFrame(rows, columns=self.columns, dtype=float)
+
+    def history(self, evaluations: Sequence[Evaluation], outcomes: pd.DataFrame) -> pd.DataFrame:
+        """The table of evaluations, around the columns that say how each came out."""
+        points = pd.DataFrame([e.point for e in evaluations], columns=self.columns)
+        return pd.concat([points, outcomes], axis=1)
+
+    def warn_about(self, best: Evaluation) -> None:
+        """Say whatever makes an evaluation doubtful as the answer of a search."""
+
     def describe(self, x: Tensor) -> pd.DataFrame:
         """The `multiplicity` in the cell of each of `n x D` minima, and a site's `symmetry`."""
         if not self.has_site:
             return pd.DataFrame({"multiplicity": [len(self.equivalents(point)) for point in x]})
         group, rows = self.site_group, []
         for point in x:
-            kept = self.separation(point[None], self.images(point[None])[0])[0] < SAME_SITE
+            kept = self.separation(point[None], self.images(point[None])[0])[0] < SAME_POINT
             rotations = group.primitive.rotations[kept.numpy()]
             rows.append([len(group.rotations) // len(rotations), point_group(rotations)])
         return pd.DataFrame(rows, columns=["multiplicity", "symmetry"])

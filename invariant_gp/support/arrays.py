@@ -11,6 +11,7 @@ from invariant_gp.support.isolation import with_autograd
 
 ArrayLike: TypeAlias = Any  # a tensor, array, nested list or pandas object
 
+Z_95 = 1.96  # deviations on either side of the mean that hold 95% of a normal distribution
 MAX_JITTER = 1e-2  # of the largest variance; beyond it, rounding is not the cause
 
 

@@ -26,6 +26,7 @@ MOVED = {
     "optimization.loop": "running.searches",
     "optimization.search": "running.loop",
     "optimization.baselines": "search.optimizer",
+    "search.flexible.result": "search.result",
     "io.outputs": "codes.folders",
     "cli.campaign": "running.campaign",
     "models.diagnostics": "models.training.diagnostics",

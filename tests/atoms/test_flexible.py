@@ -117,6 +117,22 @@ def test_the_model_keeps_the_contract(tmp_path):
     assert len(igp.plotting.plot_result(result).axes[0].patches) == 9
 
 
+def test_a_flexible_space_is_its_rigid_class_and_fits_or_says_why_not():
+    result = nitrogen()
+    space, record = result.space, result.goal.record
+    assert isinstance(space, igp.Adsorption)
+    assert any(isinstance(part, igp.OrbifoldKernel) for part in result.model.modules())
+    structures = [space.structure(e) for e in record.successes]
+    forces = [atoms.get_forces(apply_constraint=False) for atoms in structures]
+    model = igp.fit(structures, record.values, space, forces=forces)
+    close(model.predict(space.starts)[0], result.model.predict(space.starts)[0], 1e-4)
+    close(igp.Landscape(model).minima["mean"][0], result.minima["mean"][0], 1e-3)
+    close(igp.fit(structures, record.values, space).predict(structures)[0], record.values, 0.01)
+    for use in (igp.PairKernel, lambda space: space.embedding):
+        with pytest.raises(TypeError, match="without flexible=True"):
+            use(space)
+
+
 def test_noisy_forces_with_a_drift():
     random = np.random.default_rng(0)
 

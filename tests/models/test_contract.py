@@ -13,6 +13,7 @@ from ase.build import bulk, fcc111
 from ase.calculators.emt import EMT
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.sampling import SobolQMCNormalSampler
+from gpytorch.mlls import ExactMarginalLogLikelihood
 
 import invariant_gp as igp
 from invariant_gp.models.training import train
@@ -54,8 +55,8 @@ def quietly(build):
 
 
 def adsorbed(**options):
-    space = igp.Adsorption(fcc111("Cu", (2, 2, 2), vacuum=7), "O")
-    return igp.minimize(EMT(), space, budget=3, **options).model
+    space = igp.Adsorption(fcc111("Cu", (2, 2, 2), vacuum=7), "O", **options)
+    return igp.minimize(EMT(), space, budget=3).model
 
 
 KINDS = {
@@ -79,6 +80,7 @@ KINDS = {
         lambda: igp.fit(rand(2500, 3), ions(rand(2500, 3)), CRYSTAL, max_functions=64)
     ),
     "pairs": adsorbed,
+    "all atoms": lambda: adsorbed(flexible=True),
     "baseline": lambda: igp.fit(*noisy(8), GROUP, baseline=igp.fit(*noisy(40), GROUP)),
 }
 built = cache(lambda kind: KINDS[kind]())
@@ -89,8 +91,9 @@ def model(request):
     return deepcopy(built(request.param))
 
 
-def points(model, count=5):
-    return rand(count, model.input_dim, seed=7)
+def points(model, count=5, seed=7):
+    x = rand(count, model.input_dim, seed=seed)
+    return x if model.group else model.train_inputs[0][0] + 0.3 * (x - 0.5)
 
 
 def moments(model, x):
@@ -112,6 +115,11 @@ def test_predict_is_the_posterior(model):
 
 
 def test_it_is_invariant(model):
+    if model.group is None:
+        x = points(model).view(5, -1, 3)
+        exchanged = x[:, [1, 0, *range(2, x.shape[1])]]
+        agree(model.predict(exchanged.flatten(1))[0], model.predict(x.flatten(1))[0], model)
+        return
     further = [0.2] * (model.input_dim - model.group.dim)
     assert igp.invariance_error(model, model.group, further=further, num_points=4) < 1e-6
 
@@ -160,7 +168,7 @@ def test_conditioning_is_bayes_rule_and_gives_a_whole_model(model, tmp_path):
 
 
 def test_fantasies_are_differentiable_and_keep_the_variance_elsewhere(model):
-    x, new = points(model), rand(2, 1, model.input_dim, seed=9).requires_grad_()
+    x, new = points(model), points(model, 2, seed=9)[:, None].requires_grad_()
     fantasy = model.fantasize(new, SobolQMCNormalSampler(torch.Size([3]), seed=0))
     variance = fantasy.posterior(x).variance
     assert variance.shape == (3, 2, len(x), model.num_outputs)
@@ -198,6 +206,16 @@ def test_a_state_dict_restores_it(model):
     model.predict(x)
     model.load_state_dict(state)
     agree(moments(model, x), expected, model)
+
+
+def test_it_is_a_gpytorch_model(model):
+    if isinstance(model, igp.FourierGP):
+        pytest.skip("It holds sufficient statistics in place of points")
+    mll = ExactMarginalLogLikelihood(model.likelihood, model.requires_grad_().train())
+    value = mll(model(*model.train_inputs), model.train_targets).sum()
+    slopes = torch.autograd.grad(value, list(model.parameters()), materialize_grads=True)
+    assert value.isfinite()
+    assert any(slope.any() for slope in slopes)
 
 
 def test_samples_scatter_around_the_mean(model):

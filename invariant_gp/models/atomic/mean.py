@@ -27,7 +27,7 @@ class PosteriorMean:
         directions = torch.zeros_like(X)
         if isinstance(kernel := model.covar_module, ConditionedKernel):
             weighted = kernel.slope_weights(X, self._weights) * kernel.slopes.directions
-            directions.index_add_(0, kernel.slopes.owners, weighted)
+            directions.index_add_(0, kernel.slopes.owner_rows, weighted)
         self._baseline = model.baseline and model.baseline.posterior_mean()
         self._linear = X.new_zeros(model.features.size)
         self._linear[0] = self._baseline is None  # the expected energy

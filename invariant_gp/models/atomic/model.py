@@ -113,7 +113,7 @@ class AtomicGP(ConditionedGP):
 
     @property
     def prior_variances(self) -> Tensor:
-        """The prior medians of the 6 terms' variances, and the least of the energies' and forces'."""
+        """The prior medians of the 6 terms' variances, and the least of the two noises."""
         share = 1.0 if self.baseline is None else CORRECTION
         variances = [share * variance for variance in VARIANCES.values()]
         return self._like.new_tensor([*variances, *(noise**2 for noise in NOISE)])
@@ -147,7 +147,7 @@ class AtomicGP(ConditionedGP):
         )
 
     def posterior_mean(self) -> PosteriorMean:
-        """The mean as a quick function of the features, for as long as this model stays as it is."""
+        """The mean as a quick function of the features, while this model stays as it is."""
         data = self.train_inputs[0], self.train_targets, self.likelihood.noise.detach()
         return remembered(self, "mean", lambda: PosteriorMean(self), *data)
 
@@ -156,7 +156,7 @@ class AtomicGP(ConditionedGP):
         return self.potential()(x)[:, None]
 
     def potential(self) -> Callable[[Tensor], Tensor]:
-        """The mean as it is now, from `n x 3N` points to `n` energies, without any further checks."""
+        """The mean as it is now, from `n x 3N` points to `n` energies, without further checks."""
         mean, features = self.posterior_mean(), self.features
         return lambda x: mean(features_at(features, x))
 

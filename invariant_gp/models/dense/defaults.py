@@ -118,13 +118,13 @@ def recipe(group: Any, X: Tensor, kernel: str, nu: float, symmetry_breaking: boo
 
 def is_energy(group: Any) -> bool:
     """Whether this is a space whose values are a calculator's energies."""
-    return getattr(group, "builds_atoms", False)
+    return bool(getattr(group, "energy_unit", None))
 
 
 def output_transform(group: Any, Y: Tensor, baseline: Any) -> Standardize:
     """Standardise by the data's spread, unless a few values could not tell it."""
     if is_energy(group):
-        return FixedScale(Y, group.pairs.energy_unit)
+        return FixedScale(Y, group.energy_unit)
     if baseline is not None and Y.shape[-2] < FEW_VALUES:
         return FixedScale(Y, float(baseline.output_scale[0]))
     return standardize(Y)

@@ -18,7 +18,7 @@ from invariant_gp.kernels.lattice import translation_group
 from invariant_gp.kernels.radial import RadialKernel
 from invariant_gp.means import ConditionedMean
 from invariant_gp.models import priors
-from invariant_gp.models.base import Predictor, set_batch_shape
+from invariant_gp.models.base import Predictor
 from invariant_gp.models.baseline import Baseline
 from invariant_gp.models.data import gradient_data, training_data
 from invariant_gp.models.dense import defaults, series
@@ -211,17 +211,6 @@ class InvariantGP(ConditionedGP):
             if has_own
             else ConstantMean(batch_shape=batch).double()
         )
-
-    @property
-    def _subset_batch_dict(self) -> dict[str, int]:
-        """For BoTorch: the axis of each parameter that runs over the outputs."""
-        return {name: len(self.batch_shape) for name, _ in self.named_parameters()}
-
-    def subset_output(self, idcs: list[int]) -> Self:
-        """A model of some of the outputs."""
-        model = super().subset_output(idcs)
-        set_batch_shape(model.covar_module, model._aug_batch_shape)
-        return model
 
     def broken_symmetry_share(self) -> float:
         """The share of the posterior mean's variance that breaks the symmetry, from 0 to 1.

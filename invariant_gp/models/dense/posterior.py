@@ -20,7 +20,7 @@ from invariant_gp.kernels.base import Slopes, evaluate, slope_covariance
 from invariant_gp.kernels.conditioned import ConditionedKernel
 from invariant_gp.means import ConditionedMean
 from invariant_gp.models import priors
-from invariant_gp.models.base import Predictor, of_outputs
+from invariant_gp.models.base import Predictor, of_outputs, set_batch_shape
 from invariant_gp.support.arrays import cholesky, in_chunks
 from invariant_gp.support.caches import one_pass, remembered
 
@@ -112,6 +112,17 @@ class ConditionedGP(Predictor, SingleTaskGP):
             with priors.small_fixed_noise(X.dtype):
                 floored = _joined(old, new, 1).clamp(min=priors.NOISE_FLOOR[X.dtype] / 2)
                 model.likelihood = FixedNoiseGaussianLikelihood(floored)
+        return model
+
+    @property
+    def _subset_batch_dict(self) -> dict[str, int]:
+        """For BoTorch: the axis of each parameter that runs over the outputs."""
+        return {name: len(self.batch_shape) for name, _ in self.named_parameters()}
+
+    def subset_output(self, idcs: list[int]) -> Self:
+        """A model of some of the outputs."""
+        model = super().subset_output(idcs)
+        set_batch_shape(model.covar_module, model._aug_batch_shape)
         return model
 
     def condition_prior(self, slopes: Slopes, targets: Tensor) -> None:

@@ -17,9 +17,10 @@ from invariant_gp.kernels.radial import PeakedKernel, RadialKernel
 from invariant_gp.kernels.trend import TrendKernel
 from invariant_gp.models.data import equivalence_labels
 from invariant_gp.models.dense import InvariantGP
+from invariant_gp.models.dense.defaults import is_energy
 from invariant_gp.models.priors import NOISE_FLOOR
 from invariant_gp.models.training.evidence import log_prior, maximize
-from invariant_gp.support.arrays import cholesky
+from invariant_gp.support.arrays import Z_95, cholesky
 from invariant_gp.support.caches import one_pass
 from invariant_gp.symmetry.group import CrystalGroup
 
@@ -67,7 +68,7 @@ class _GaussianLogDensity(torch.autograd.Function):
 def train(model: InvariantGP) -> float:
     """Maximise `log_posterior` over the hyperparameters of a model with default parts."""
     count = model.train().train_targets.shape[-1]
-    is_search = model.space is not None and model.space.builds_atoms
+    is_search = is_energy(model.space)
     tolerance = SEARCH_TOLERANCE if is_search else TOLERANCE
     attempts, X = ATTEMPTS if model.has_nuclei else 1, model.train_inputs[0].flatten(0, -2)
     with ExitStack() as bounds:
@@ -134,7 +135,7 @@ def _raise_peaks(model: InvariantGP, peaked: PeakedKernel, rows: Tensor) -> None
     if rows.sum() >= FEW_POINTS:
         errors, variances = (part[..., rows] for part in leave_one_out(model))
         needed = (errors.abs() / variances.sqrt()).quantile(0.95, dim=-1)
-        peaked.heighten((NEAR_MARGIN * needed / 1.96).clamp(1, 4 * WIDENINGS[1]))
+        peaked.heighten((NEAR_MARGIN * needed / Z_95).clamp(1, 4 * WIDENINGS[1]))
 
 
 def _widening(model: InvariantGP, rows: Tensor) -> Tensor:
@@ -147,4 +148,4 @@ def _widening(model: InvariantGP, rows: Tensor) -> Tensor:
     variances = torch.where(noise < 3 * NOISE_FLOOR[errors.dtype], variances - noise, variances)
     needed = (errors.abs() / variances.clamp(min=1e-30).sqrt()).quantile(0.97, dim=-1)
     # It stays as it is while 97% of the errors need between 1.96 and 2.17 (Gaussian) sigmas.
-    return unchanged.clamp(needed / 2.17, needed / 1.96).clamp(*WIDENINGS)
+    return unchanged.clamp(needed / 2.17, needed / Z_95).clamp(*WIDENINGS)

@@ -1,131 +1,96 @@
-"""Relaxed barriers: find the saddles on the model, and calculate those that limit travel."""
+"""Relaxed barriers: find the transition states on the model, and calculate those that matter."""
 
 from collections.abc import Iterable, Iterator
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from invariant_gp.landscapes.descents import descend
-from invariant_gp.search.convergence import Z_95
-from invariant_gp.search.flexible.relaxation import (
-    OPTIMISM,
-    SAME_BASIN,
-    USUAL_TOLERANCE,
-    Relaxation,
-)
-from invariant_gp.search.flexible.result import FaultResult
-from invariant_gp.spaces.evaluations import require_a_value
+from invariant_gp.landscapes.relaxed import SAME_BASIN
+from invariant_gp.search.convergence import BARRIER_TOLERANCE, OPTIMISM
+from invariant_gp.search.flexible.relaxation import Relaxation
+from invariant_gp.support.arrays import Z_95
 
-UNVISITED_DOUBT = 0.05  # eV; the model is overconfident of a saddle that it has never been near
-BARRIER_TOLERANCE = 0.01  # eV, if none is given
-FAULT_STEPS, FAULT_REACH = 25, 1.0  # angstrom; moves along the normal alone are safe
-FEWEST_SHIFTS = 6
+UNVISITED_DEVIATION = 0.05  # eV; the model is overconfident of a saddle that it has never been near
 
 
-class Saddles(Relaxation):
-    """It ends when the lowest minimum and the saddles that limit travel are confirmed."""
+class TransitionState(Relaxation):
+    """It ends when the start and the saddle of each hop that matters are confirmed."""
 
-    explores = True
+    tables: tuple[str, ...] = "minima", "barriers"
+
+    @property
+    def usual_tolerance(self) -> float:
+        """The tolerance in eV that suits barriers."""
+        return BARRIER_TOLERANCE
 
     def is_met(self, tolerance: float, pending: Tensor) -> bool:
         """Whether the search may stop."""
-        if not self.record.successes or not self.is_relaxed.any() or len(self._minima_wanted()):
-            return False
-        return bool(self._limiting) and not len(
-            self._hops_wanted(self._doubtful(tolerance), tolerance)
-        )
+        return super().is_met(tolerance, pending) and bool(self._limiting)
 
-    def _wishes(self) -> Iterator[Tensor]:
-        """Minima first, since hops start from them. Then the hops that matter, then the rest."""
-        tolerance = self.record.tolerance or BARRIER_TOLERANCE
-        yield from self._minima_wanted()
-        yield from self._hops_wanted(self._doubtful(tolerance), tolerance)
-        yield from self._hops_wanted(range(len(self.hops.points)), tolerance)
-        yield from super()._wishes()
+    def _open_questions(self, tolerance: float) -> Iterator[Tensor]:
+        return self._open_hops(self._decisive_hops(tolerance), tolerance)
 
-    def _minima_wanted(self) -> Tensor:
-        if not self.space.diffuses:  # then the hop's own start is the only one that counts
-            return self.points[:0]
-        return self._urgent(USUAL_TOLERANCE)
+    def _candidates(self) -> Iterator[Tensor]:
+        """The hops that matter, then the others, and then any better minima."""
+        tolerance = self.record.tolerance or self.usual_tolerance
+        yield from self._open_questions(tolerance)
+        yield from self._open_hops(range(len(self.relaxations.saddles.points)), tolerance)
+        yield from Relaxation._open_questions(self, tolerance)
 
     @cached_property
     def _limiting(self) -> list[int]:
+        """The hops that limit diffusion in one, two and three dimensions."""
+        hops = self.relaxations.saddles
         while True:  # a look at its Hessian may lower a saddle, and so change the route
-            before = self.hops.values[:, 1].clone()
-            rows = self.hops.limiting(before)
+            before = hops.values[:, 1].clone()
+            rows = self.relaxations.limiting_hops(before.numpy())
             for row in rows:
-                self.hops.order(row)
-            if torch.allclose(before, self.hops.values[:, 1], rtol=0, atol=1e-6):
+                hops.order(row)
+            if torch.allclose(before, hops.values[:, 1], rtol=0, atol=1e-6):
                 return rows
 
-    def _doubtful(self, tolerance: float) -> list[int]:
-        """The hops that limit travel, and any that would if they were as low as they may be."""
-        limiting, tops = self._limiting, self.hops.points[:, 1]
-        if not limiting:
+    def _decisive_hops(self, tolerance: float) -> list[int]:
+        """The limiting hops, and any that would be if they lay at their lower bounds."""
+        if not (limiting := self._limiting):
             return []
-        heights, deviations = self.model.differences(tops, self.lowest)
-        is_unvisited = self.space.distance(tops, self.points).amin(1) > SAME_BASIN
-        hopes = heights - OPTIMISM * deviations.maximum(UNVISITED_DOUBT * is_unvisited)
-        rivals = zip(self.hops.limiting(hopes), limiting, strict=True)
-        may_be_lower = [row for row, known in rivals if hopes[row] < heights[known] - tolerance]
+        tops = self.relaxations.saddles.points[:, 1]
+        heights, deviations = self.model.differences(tops, self.relaxations.lowest)
+        is_unvisited = self.space.distance(tops, self.record.points).amin(1) > SAME_BASIN
+        bounds = heights - OPTIMISM * deviations.maximum(UNVISITED_DEVIATION * is_unvisited)
+        rivals = zip(self.relaxations.limiting_hops(bounds.numpy()), limiting, strict=True)
+        may_be_lower = [row for row, known in rivals if bounds[row] < heights[known] - tolerance]
         return list(dict.fromkeys([*limiting, *may_be_lower]))
 
-    def _hops_wanted(self, rows: Iterable[int], tolerance: float) -> list[Tensor]:
+    def _open_hops(self, rows: Iterable[int], tolerance: float) -> Iterator[Tensor]:
         """The starts and the saddles of these hops that still need a calculation."""
-        wanted = []
+        hops = self.relaxations.saddles
         for row in rows:
-            is_saddle, (start, top, _) = self.hops.order(row) == 1, self.hops.points[row]
-            proofs = self.proofs(torch.stack([start, top]))
+            is_first_order, (start, top, _) = hops.order(row) == 1, hops.points[row]
+            has_start, has_top = self.confirming_calculations(torch.stack([start, top])) >= 0
             deviation = float(self.model.differences(top[None], start)[1])
             is_sharp = Z_95 * deviation <= max(tolerance, 3 * float(self.model.noise_std))
-            if proofs[0] < 0:
-                wanted.append(start)
-            if proofs[1] < 0 or not is_saddle or not is_sharp:
-                wanted.append(top)
-            if proofs.min() >= 0 and not is_sharp:
-                wanted.append(start)
-        return wanted
+            if not has_start:
+                yield start
+            if not (has_top and is_first_order and is_sharp):
+                yield top
+            if has_start and has_top and not is_sharp:
+                yield start
 
     def _first_points(self) -> Tensor:
+        """The minima that are nearest to the hop's start come first."""
         points = super()._first_points()
-        if self.space.diffuses or self.record.baseline is None:
-            return points
         return points[self.space.distance(points, self.space.starts[:1])[:, 0].argsort()]
 
 
-class Faults(Relaxation):
-    """A relaxed fault surface, which is calculated wherever it is least certain."""
+class Diffusion(TransitionState):
+    """A guest's or a vacancy's lowest site, and then the saddles that limit its diffusion."""
 
-    space: Any
+    tables = "minima", "barriers", "travel"
 
-    @cached_property
-    def outline(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The relaxed points `n x 3N` at the space's shifts, their energies and deviations."""
-        points, values = self.relaxed(self.space.starts)
-        deviations = self.model.differences(points, self.lowest)[1]
-        return points, values, deviations
-
-    def relaxed(self, starts: Tensor) -> tuple[Tensor, Tensor]:
-        """`n x 3N` points relaxed on the model, and their energies."""
-        reach = FAULT_REACH if len(self.points) > 2 else self.host_reach
-        return descend(self.surface, starts, FAULT_STEPS, self.surface.reach(starts, reach))
-
-    def is_met(self, tolerance: float, pending: Tensor) -> bool:
-        """Whether the search may stop."""
-        if len(self.record.successes) < FEWEST_SHIFTS:
-            return False
-        return Z_95 * float(self.outline[2].max()) <= tolerance
-
-    def result(self, converged: bool) -> Any:
-        """What has been found."""
-        require_a_value(self.record.evaluations)
-        return FaultResult(self, converged)
-
-    def _wishes(self) -> Iterator[Tensor]:
-        points, _, deviations = self.outline
-        yield from points[deviations.argsort(descending=True)]
+    def _open_questions(self, tolerance: float) -> Iterator[Tensor]:
+        yield from Relaxation._open_questions(self, self.space.resolution)
+        yield from super()._open_questions(tolerance)
 
     def _first_points(self) -> Tensor:
-        return self.space.starts
+        return Relaxation._first_points(self)

@@ -23,7 +23,7 @@ from invariant_gp.spaces.atoms.guests import (
 from invariant_gp.spaces.atoms.hosts import NOBLE_GASES, SYMPREC, bond_lengths, detect, host_atoms
 from invariant_gp.spaces.atoms.molecules import Body, Orientation, made_whole
 from invariant_gp.spaces.parameters import Real
-from invariant_gp.spaces.space import SAME_SITE, Point
+from invariant_gp.spaces.space import SAME_POINT, Point
 from invariant_gp.structures.conversion import site_kinds
 from invariant_gp.support.arrays import sobol
 from invariant_gp.symmetry.detection import upright_slab
@@ -84,8 +84,9 @@ class Adsorption(GuestSpace):
         super().__init__(site=self.group, height=heights, **turning)
         self._announce()
 
-    def _made_flexible(self) -> FlexibleGuest:
-        return FlexibleGuest(self)
+    @classmethod
+    def _flexible_form(cls) -> Any:
+        return FlexibleAdsorption
 
     def _place(self, upright: Atoms, group: CrystalGroup) -> None:
         positions = upright.cell.scaled_positions(upright.positions)
@@ -258,4 +259,11 @@ class Adsorption(GuestSpace):
             return ""
         offset = host[1] - x[:2] @ self._placement.frame[:2]
         sideways = self._lattice.minimum_image(offset - (offset @ normal) * normal).norm()
-        return "hcp " if sideways < 2 * SAME_SITE * DISTANCE_UNIT else "fcc "
+        return "hcp " if sideways < 2 * SAME_POINT * DISTANCE_UNIT else "fcc "
+
+
+class FlexibleAdsorption(FlexibleGuest, Adsorption):
+    """What `Adsorption` gives with `flexible=True`."""
+
+    def __init__(self, slab: Any, adsorbate: Any, **options: Any) -> None:
+        super().__init__(Adsorption, host_atoms(slab, 2), guest_atoms(adsorbate), options)

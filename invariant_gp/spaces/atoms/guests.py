@@ -12,7 +12,6 @@ from ase.data import atomic_numbers, chemical_symbols
 from torch import Tensor, nn
 
 from invariant_gp.representations.pairs import BOND_CUTOFF, PairFeatures, image_shifts
-from invariant_gp.spaces.atoms.flexible.limits import check_size
 from invariant_gp.spaces.atoms.hosts import SAME_MOMENT, Operations, bond_lengths, joined
 from invariant_gp.spaces.atoms.molecules import bond_tree, made_whole
 from invariant_gp.spaces.atoms.space import AtomicSpace
@@ -29,13 +28,9 @@ LIKE_A_PATH = re.compile(r"[./]|CAR")
 class GuestSpace(AtomicSpace):
     """A space whose first parameter is a guest's site."""
 
-    diffuses = True
-
     def _settle(self, host: Atoms, guest: Atoms, relax: bool) -> None:
         self.host, self.guest, self.relax = host, guest, relax
         self._template = joined(host, guest)
-        if self._is_quiet:
-            check_size(self._template, len(host))
 
     def _pair_up(
         self,

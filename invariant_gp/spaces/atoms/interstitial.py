@@ -77,8 +77,9 @@ class Interstitial(GuestSpace):
         self._closest = min(CLOSEST, TIGHTEST_PASS * float(self.pairs.clearance(trials).max()))
         self._announce()
 
-    def _made_flexible(self) -> FlexibleGuest:
-        return FlexibleGuest(self)
+    @classmethod
+    def _flexible_form(cls) -> Any:
+        return FlexibleInterstitial
 
     @property
     def starts(self) -> Tensor:
@@ -107,3 +108,10 @@ class Interstitial(GuestSpace):
     def separation(self, x1: Tensor, x2: Tensor) -> Tensor:
         """`distance`, if the group had its translations only."""
         return super().separation(x1, x2) * self.group.domain.size / DISTANCE_UNIT
+
+
+class FlexibleInterstitial(FlexibleGuest, Interstitial):
+    """What `Interstitial` gives with `flexible=True`."""
+
+    def __init__(self, host: Any, guest: Any, **options: Any) -> None:
+        super().__init__(Interstitial, host_atoms(host, 3), guest_atoms(guest), options)

@@ -4,9 +4,9 @@ import hashlib
 import inspect
 import logging
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import ase.io
 import numpy as np
@@ -35,6 +35,7 @@ MARGIN = 0.02  # bond lengths; a climb turns back this much sooner, and so ends 
 SAME_STRUCTURE = 0.02  # angstrom; allows for the digits of output files
 LIKELY_SHARE = 0.02  # of the space: where expected potentials are lowest
 OVERSAMPLING = 8  # most of a crystal's or a host's volume is a collision
+STRAINED = 0.1  # eV/Å on a host's free atom: twice what a relaxation leaves
 ENERGIES = "energy", "free_energy"
 
 logger = logging.getLogger("invariant_gp")
@@ -49,10 +50,11 @@ class AtomicSpace(Space):
         relax: Whether the free atoms relax at each point.
     """
 
-    builds_atoms = True
+    length_unit, is_group_supplied = "Å", False
     group: CrystalGroup
     pairs: PairFeatures
     relax = False
+    pending_bars_basin = False  # if so, a calculation that has died must not be left pending
 
     _template: Atoms  # all atoms in their order, with their constraints, moments and tags
     _arguments: tuple[tuple[Any, ...], dict[str, Any]]  # of the constructor
@@ -63,24 +65,32 @@ class AtomicSpace(Space):
     _is_bare = False  # whether a point is the one parameter's value, and not a dict
 
     def __new__(cls, *args: Any, flexible: bool = False, **options: Any) -> Any:
-        """With `flexible=True`, the space over all atoms that grows from this rigid one."""
-        if not flexible:
-            space = super().__new__(cls)
-            space._arguments = args, options
-            return space
-        if options.get("relax"):
+        """With `flexible=True`, the subclass in which every atom moves."""
+        if flexible and options.get("relax"):
             raise ValueError(
                 "Give either flexible=True, which relaxes on the model between single-point "
                 "calculations, or relax=True, which relaxes each point with the calculator."
             )
-        rigid = super().__new__(cls)
-        rigid._is_quiet = True
-        # A relaxing host's group is the one that respects its constraints.
-        rigid.__init__(*args, **options | {"relax": True})  # type: ignore[misc]
-        return rigid._made_flexible()
+        space = super().__new__(cls._flexible_form() if flexible else cls)
+        space._arguments = args, options
+        return space
 
-    def _made_flexible(self) -> "AtomicSpace":
-        raise TypeError(f"{type(self).__name__} takes no flexible=True.")
+    @classmethod
+    def _flexible_form(cls) -> Any:
+        raise TypeError(f"{cls.__name__} takes no flexible=True.")
+
+    @classmethod
+    def relaxing(cls, *args: Any, **options: Any) -> Self:
+        """The rigid space that a flexible one grows from. Its group respects the constraints."""
+        space = cls.__new__(cls)
+        space._is_quiet = True
+        space.__init__(*args, **options | {"flexible": False, "relax": True})  # type: ignore[misc]
+        return space
+
+    @property
+    def energy_unit(self) -> float | None:  # type: ignore[override]
+        """The eV that the model takes as its unit, as for each atom of a crystal."""
+        return self.pairs.energy_unit
 
     def _geometry(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The Cartesian positions `N x 3` and the cell at one encoded point."""
@@ -215,9 +225,22 @@ class AtomicSpace(Space):
         return evaluations
 
     @property
-    def is_rigid(self) -> bool:
+    def holds_host(self) -> bool:  # type: ignore[override]
         """Whether there is a host that stays as it was given."""
-        return not (self.relax or self.is_flexible or self._varies_cell)
+        return not (self.relax or self._varies_cell)
+
+    def history(self, evaluations: Sequence[Evaluation], outcomes: pd.DataFrame) -> pd.DataFrame:
+        """Also the calculator's `calls` for each evaluation."""
+        return super().history(evaluations, outcomes).assign(calls=[e.calls for e in evaluations])
+
+    def warn_about(self, best: Evaluation) -> None:
+        """Say so if a rigid host would relax."""
+        if self.holds_host and (force := self.host_force(best)) > STRAINED:
+            logger.warning(
+                "The host is rigid, and at the best point its free atoms feel forces of up to %.2f "
+                "eV/Å. Relaxing them may change the answer: use flexible=True, or --flexible.",
+                force,
+            )
 
     def host_force(self, evaluation: Evaluation) -> float:
         """The largest force that a relaxation of the host would follow, in eV/Å; 0 if unknown."""

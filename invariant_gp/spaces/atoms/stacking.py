@@ -1,7 +1,7 @@
 """One half of a slab, sliding on the other."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from torch import Tensor
 
 from invariant_gp.representations.pairs import BOND_CUTOFF, PairFeatures, image_shifts
 from invariant_gp.representations.placements import Placement
-from invariant_gp.spaces.atoms.flexible.fault import FlexibleStacking
+from invariant_gp.spaces.atoms.flexible.fault import RelaxingHalves
 from invariant_gp.spaces.atoms.flexible.limits import check_size
 from invariant_gp.spaces.atoms.hosts import (
     SYMPREC,
@@ -28,6 +28,7 @@ from invariant_gp.spaces.atoms.hosts import (
 from invariant_gp.spaces.atoms.sliding import Half, common_translations, sliding_group
 from invariant_gp.spaces.atoms.space import AtomicSpace
 from invariant_gp.spaces.parameters import Real
+from invariant_gp.spaces.space import SAME_POINT
 from invariant_gp.structures.constraints import constraint_kinds
 from invariant_gp.symmetry.detection import upright_slab
 from invariant_gp.symmetry.group import CrystalGroup
@@ -77,8 +78,6 @@ class Stacking(AtomicSpace):
         atoms = host_atoms(slab, 2)
         if upper is not None:
             atoms, cut = _stacked(atoms, host_atoms(upper, 2))
-        if self._is_quiet:
-            check_size(atoms)
         upright = upright_slab(atoms)
         self._normal = upright.cell[2] / upright.cell.lengths()[2]
         levels = upright.positions @ self._normal
@@ -107,8 +106,9 @@ class Stacking(AtomicSpace):
             self._closest = RIGID_CLOSEST
         self._announce()
 
-    def _made_flexible(self) -> FlexibleStacking:
-        return FlexibleStacking(self, int(self._slides.argmax()))
+    @classmethod
+    def _flexible_form(cls) -> Any:
+        return FlexibleStacking
 
     def _pair_up(self, lower: Half, upper: Half, cell: np.ndarray) -> None:
         """Pair the atoms across the cut, in the smallest cell that both halves repeat with."""
@@ -186,7 +186,7 @@ class Stacking(AtomicSpace):
     def faults(self, landscape: Any) -> pd.DataFrame:
         """The minima and saddles of a landscape, in mJ/m² above the slab as it was given."""
         minima, reference = landscape.minimum_points, self.reference(landscape)
-        minima = minima[self.distance(minima, reference)[:, 0] > 0.05]
+        minima = minima[self.distance(minima, reference)[:, 0] > SAME_POINT]
         x = self.wrap(torch.cat([minima, *(hop.saddle[None] for hop in landscape.hops)]))
         mean, std = landscape.model.differences(x, reference)
         table = pd.DataFrame(x.numpy(), columns=self.columns)
@@ -223,6 +223,16 @@ class Stacking(AtomicSpace):
         return np.linalg.norm(
             offsets - self.relax * np.outer(offsets @ self._normal, self._normal), axis=1
         )
+
+
+class FlexibleStacking(RelaxingHalves, Stacking):
+    """What `Stacking` gives with `flexible=True`."""
+
+    def __init__(self, slab: Any, upper: Any = None, **options: Any) -> None:
+        layers = [host_atoms(layer, 2) for layer in (slab, upper) if layer is not None]
+        check_size(reduce(joined, layers))
+        rigid = Stacking.relaxing(*layers, **options)
+        super().__init__(rigid, int(rigid._slides.argmax()))
 
 
 def middle_cut(levels: np.ndarray, least_gap: float = SAME_LAYER) -> float:

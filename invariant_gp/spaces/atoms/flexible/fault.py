@@ -15,8 +15,8 @@ SHIFTS = 48  # at least so many distinct ones outline the surface
 GRID_SIZES = 12, 18, 24, 30  # multiples of 6 hold the special shifts
 
 
-class FlexibleStacking(FlexibleSpace):
-    """What `Stacking` gives with `flexible=True`.
+class RelaxingHalves(FlexibleSpace):
+    """Two halves of a slab at any shift, whose free atoms move along the normal.
 
     Args:
         rigid: The rigid space, whose shifts `atoms` takes as well.
@@ -27,7 +27,7 @@ class FlexibleStacking(FlexibleSpace):
         if rigid.dim > 2:
             raise ValueError("With flexible=True the gap relaxes by itself. Leave out its range.")
         self.rigid, self.group = rigid, rigid.group
-        self.area, self.fault_unit, self._slider = rigid.area, rigid.fault_unit, slider
+        self.cut, self._slider = rigid.cut, slider
         template = rigid.atoms(np.zeros(2))
         template.constraints = [*template.constraints, *rigid.holding()]
         super().__init__(template, len(template))
@@ -65,7 +65,7 @@ class FlexibleStacking(FlexibleSpace):
         origin = self._template.positions.ravel() @ self._to_shift.numpy()
         return OrbifoldEmbedding(self.group), self._to_shift.numpy(), origin
 
-    def _gap(self, first: Tensor, second: Tensor) -> float:
+    def _distance_between(self, first: Tensor, second: Tensor) -> float:
         shifts = self.site_of(torch.stack([first.flatten(), second.flatten()]))
         return float(self.group.distance(*shifts).min())
 

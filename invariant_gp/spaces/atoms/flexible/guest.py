@@ -13,9 +13,10 @@ from ase.neighborlist import neighbor_list
 from torch import Tensor
 
 from invariant_gp.representations.embedding import OrbifoldEmbedding
+from invariant_gp.spaces.atoms.flexible.limits import check_size
 from invariant_gp.spaces.atoms.flexible.sites import SiteSpace
 from invariant_gp.spaces.atoms.guests import NEIGHBOUR, GuestSpace
-from invariant_gp.spaces.atoms.hosts import bond_lengths
+from invariant_gp.spaces.atoms.hosts import bond_lengths, joined
 from invariant_gp.spaces.atoms.molecules import bond_tree, made_whole
 
 SITES, MOLECULE_SITES = 16, 28  # starts; a molecule has orientations as well
@@ -28,13 +29,15 @@ SPLITS = np.array([[1, 1, 0], [0, 0, 1], [1, 1, 1]])
 
 
 class FlexibleGuest(SiteSpace):
-    """What `Adsorption` and `Interstitial` give with `flexible=True`.
+    """A guest and its host, all of whose free atoms move.
 
     Attributes:
         rigid: The rigid space, whose points `atoms` takes as well.
     """
 
-    def __init__(self, rigid: GuestSpace) -> None:
+    def __init__(self, kind: type[GuestSpace], host: Atoms, guest: Atoms, options: Any) -> None:
+        check_size(joined(host, guest), len(host))
+        rigid = kind.relaxing(host, guest, **options)
         self.rigid, self.host, self.guest = rigid, rigid.host, rigid.guest
         self._tree = bond_tree(self.guest)
         template = rigid.atoms(rigid.decode(rigid.sample(1, seed=0)[0]))
@@ -141,10 +144,10 @@ class FlexibleGuest(SiteSpace):
         return self.moved(points, steps) if found else points
 
     def _describe(self, x: Tensor) -> pd.DataFrame:
-        table = super()._describe(x).assign(neighbours=[self._neighbours(point) for point in x])
+        table = super()._describe(x).assign(neighbours=[self._touched_atoms(point) for point in x])
         return table.assign(intact=~self.is_broken(x).numpy()) if len(self.bonds) else table
 
-    def _neighbours(self, x: Tensor) -> str:
+    def _touched_atoms(self, x: Tensor) -> str:
         """The host's atoms that the guest's most tightly bound atom touches, as in `3 Cu`."""
         first, second, lengths = neighbor_list("ijd", atoms := self._at(x), 5.0)
         kept = (first >= self.host_size) & (second < self.host_size)

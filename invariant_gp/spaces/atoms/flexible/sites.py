@@ -9,7 +9,7 @@ from ase import Atoms
 from torch import Tensor
 
 from invariant_gp.spaces.atoms.flexible.space import FlexibleSpace
-from invariant_gp.spaces.space import Space
+from invariant_gp.spaces.space import SAME_POINT, Space
 from invariant_gp.symmetry.group import CrystalGroup
 
 SAME_SITE = 0.4  # angstrom
@@ -23,13 +23,11 @@ class Sites(Space):
 
     def separation(self, x1: Tensor, x2: Tensor) -> Tensor:
         """`n x m`, if the group had its translations only."""
-        return super().separation(x1, x2) * self.site_group.domain.size * 0.05 / SAME_SITE
+        return super().separation(x1, x2) * self.site_group.domain.size * SAME_POINT / SAME_SITE
 
 
 class SiteSpace(FlexibleSpace):
     """The `group` acts on the fractional site, and on all atoms where it fits the cell."""
-
-    diffuses = True
 
     def __init__(self, template: Atoms, host_size: int, group: CrystalGroup) -> None:
         self.group, self.sites = group, Sites(site=group)
@@ -60,7 +58,7 @@ class SiteSpace(FlexibleSpace):
         moved[..., :dim] += self.group.translations[operations][:, None]
         return moved @ self.frame
 
-    def _gap(self, first: Tensor, second: Tensor) -> float:
+    def _distance_between(self, first: Tensor, second: Tensor) -> float:
         here, there = self.site_of(torch.stack([first.flatten(), second.flatten()]))
         rotations = self.group.rotations
         offsets = rotations @ there + self.group.translations - here

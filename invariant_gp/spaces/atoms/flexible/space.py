@@ -1,7 +1,7 @@
 """What all flexible spaces share: a point is the position of every atom."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -18,8 +18,9 @@ from invariant_gp.representations.pairs import PairFeatures, Span
 from invariant_gp.spaces.atoms.flexible.limits import kinds_of
 from invariant_gp.spaces.atoms.hosts import bond_lengths
 from invariant_gp.spaces.atoms.space import SAME_STRUCTURE, AtomicSpace
+from invariant_gp.spaces.evaluations import Evaluation
 from invariant_gp.spaces.parameters import Parameter
-from invariant_gp.spaces.space import Point
+from invariant_gp.spaces.space import Point, Space
 from invariant_gp.structures.constraints import collective, freedom, sliding
 
 NEIGHBOURHOOD = Span(5.5, 0.5)  # angstrom
@@ -56,18 +57,20 @@ class FlexibleSpace(AtomicSpace):
         host_size: So many of the first atoms are the host's, whose centre stays where it is.
     """
 
-    is_flexible = _is_bare = True
+    _is_bare = pending_bars_basin = True
+    energy_unit, holds_host = 1.0, False
+    resolution = 0.025  # eV, about kT at room temperature: structures closer than this are as good
     rigid: Any
 
     def __init__(self, template: Atoms, host_size: int) -> None:
         self._template, self.host_size = template, host_size
-        self.free, self._slides = torch.tensor(freedom(template)), sliding(template[:host_size])
+        self.free, self._sliding = torch.tensor(freedom(template)), sliding(template[:host_size])
         self._ties = collective(template)
         self.has_ties = bool(self._ties)
         if any(type(tie).__name__ in ("FixCom", "FixSubsetCom") for tie in self._ties):
-            self._slides = np.zeros((3, 3))  # the user has chosen which centre stays
+            self._sliding = np.zeros((3, 3))  # the user has chosen which centre stays
         self.kinds = kinds_of(template, host_size)
-        super().__init__(positions=Positions(len(template)))
+        Space.__init__(self, positions=Positions(len(template)))
         cell = np.where(template.pbc[:, None], template.cell, 0)
         open_axes = OPEN_AXIS * ~template.pbc[:, None] * Atoms(cell=cell).cell.complete()
         self.cell = torch.tensor(np.array(minkowski_reduce(cell + open_axes, template.pbc)[0]))
@@ -85,6 +88,17 @@ class FlexibleSpace(AtomicSpace):
         return Environments(
             self.kinds, self.cell.numpy(), radial, roots, self.bonds, *self._site_map()
         )
+
+    @property
+    def embedding(self) -> Any:  # type: ignore[override]
+        """There is none: the model of all atoms is built on `features`."""
+        raise TypeError(
+            "A flexible space has no embedding or pairs of a few coordinates. For a model of it, "
+            "use `igp.fit(X, Y, space)`; `space.features` is its invariant map. For `InvariantGP` "
+            "or `PairKernel`, use the same space without flexible=True."
+        )
+
+    pairs = embedding  # type: ignore[assignment]
 
     @property
     def bonds(self) -> np.ndarray:
@@ -133,7 +147,7 @@ class FlexibleSpace(AtomicSpace):
         """The parts of `n x 3N` vectors that move no held atom, nor the host's centre."""
         moves = torch.einsum("nij,bnj->bni", self.free, vectors.view(len(vectors), -1, 3))
         host = moves[:, : self.host_size]
-        host -= host.mean(1, keepdim=True) @ torch.tensor(self._slides)
+        host -= host.mean(1, keepdim=True) @ torch.tensor(self._sliding)
         return moves.flatten(1)
 
     def _at(self, x: Tensor) -> Atoms:
@@ -155,10 +169,10 @@ class FlexibleSpace(AtomicSpace):
 
     def distance(self, x1: Tensor, x2: Tensor) -> Tensor:
         """`n x m`: in angstroms, the farthest an atom is from a like one, up to symmetry."""
-        gaps = [[self._gap(a.view(-1, 3), b.view(-1, 3)) for b in x2] for a in x1]
+        gaps = [[self._distance_between(a.view(-1, 3), b.view(-1, 3)) for b in x2] for a in x1]
         return x1.new_tensor(gaps).view(len(x1), len(x2))
 
-    def _gap(self, first: Tensor, second: Tensor) -> float:
+    def _distance_between(self, first: Tensor, second: Tensor) -> float:
         return self._mismatch(first, second[None])
 
     def _mismatch(self, positions: Tensor, candidates: Tensor) -> float:
@@ -168,7 +182,7 @@ class FlexibleSpace(AtomicSpace):
         return float(self.nearest_images(offsets).norm(dim=2).amax(1).min())
 
     def _on_torus(self, positions: Tensor) -> Tensor:
-        """Positions `... x N x 3` on three circles, on which periodic images coincide, and by kind."""
+        """Positions `... x N x 3` on three circles, where periodic images coincide, by kind."""
         angles = 2 * torch.pi * positions @ self.cell.inverse()
         radii = self.cell.norm(dim=1) / (2 * torch.pi)
         kinds = OPEN_AXIS * torch.tensor(self.kinds)[:, None].expand_as(angles[..., :1])
@@ -200,18 +214,45 @@ class FlexibleSpace(AtomicSpace):
         """The `d x 3N` perpendicular unit moves that change a guest's site; none without one."""
         return self.starts[:0]
 
-    def site_table(self, x: Tensor) -> pd.DataFrame:
-        """Those sites, within the cell."""
+    def table(self, x: Tensor) -> pd.DataFrame:
+        """The sites at `n x 3N` points, within the cell, in place of all positions."""
         sites = self.site_of(x).numpy().round(6) % 1
         return pd.DataFrame(sites, columns=[f"site_{axis}" for axis in "uvw"[: sites.shape[1]]])
 
     def _describe(self, x: Tensor) -> pd.DataFrame:
         return pd.DataFrame({"host_displacement": self.host_displacement(x).numpy()})
 
-    def warn_if_broken(self, x: Tensor) -> None:
-        """Say so if a molecule has come apart at a point."""
-        if self.is_broken(x[None]):
+    def history(self, evaluations: Sequence[Evaluation], outcomes: pd.DataFrame) -> pd.DataFrame:
+        """The table of calculations, with their sites and the largest `force` in eV/Å."""
+        x = self.encoded(evaluations)
+        table = self.table(x).assign(
+            force=self.largest_force(x, self.gradients(evaluations)).numpy()
+        )
+        return pd.concat([table, outcomes], axis=1).assign(calls=[e.calls for e in evaluations])
+
+    def gradients(self, evaluations: Sequence[Evaluation]) -> Tensor:
+        """The gradients `n x 3N` in eV/Å, with NaN where they are unknown."""
+        unknown = np.full(self.dim, np.nan)
+        return torch.tensor(
+            np.array([unknown if e.gradient is None else e.gradient for e in evaluations])
+        )
+
+    def warn_about(self, best: Evaluation) -> None:
+        """Say so if a molecule has come apart."""
+        if self.is_broken(self.encoded([best])):
             warnings.warn("The molecule has broken apart in the best structure.", stacklevel=6)
+
+    def check_baseline(self, model: Any) -> None:
+        """Refuse a fitted baseline that is not a learned potential of the same atoms and cell."""
+        if not hasattr(model, "is_on") or not model.is_on(self.features):
+            raise ValueError(
+                "The baseline of a flexible search is a calculator, or the model of a flexible "
+                "search of the same atoms and cell."
+            )
+
+    def earlier_forms(self) -> Iterator[Space]:
+        """None: a log of all positions does not depend on the symmetry."""
+        return iter(())
 
     def is_broken(self, x: Tensor) -> Tensor:
         """Whether a bond of the molecule is over half as long again at each of `n x 3N` points."""
@@ -251,7 +292,7 @@ class FlexibleSpace(AtomicSpace):
         offsets = atoms.positions - template.positions
         moves, _ = find_mic(offsets, template.cell, template.cell.any(1))
         if self.host_size < len(template):  # a guest's site is measured from the host
-            moves -= moves[: self.host_size].mean(0) @ self._slides
+            moves -= moves[: self.host_size].mean(0) @ self._sliding
         return torch.tensor(template.positions + moves).flatten()
 
     def _checked_location(self, atoms: Atoms) -> Tensor:
