@@ -36,7 +36,7 @@ class Surface(NamedTuple):
     def reach(self, anchors: Tensor, host: float) -> Reach:
         """So far for the host's atoms, and farther for any others."""
         radii = anchors.new_full((len(anchors), self.space.dim // 3), GUEST_REACH * host)
-        radii[:, : self.space.host_size] = host
+        radii[:, : self.space.host_size + self.space.extra_rows] = host
         return Reach(anchors, radii)
 
     def slopes(self, x: Tensor, reach: Reach | None = None) -> tuple[Tensor, Tensor]:

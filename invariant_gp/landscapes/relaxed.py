@@ -7,10 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from invariant_gp.landscapes.descents import Surface, largest
+from invariant_gp.landscapes.descents import Surface, largest, shortened
 from invariant_gp.landscapes.hops import Finder, Hop, HopNetwork, distinct
-from invariant_gp.landscapes.saddles import Saddles, SiteSaddles, path_through
+from invariant_gp.landscapes.saddles import (
+    END_REACH,
+    Saddles,
+    SiteSaddles,
+    normal_modes,
+    path_through,
+)
+from invariant_gp.landscapes.strings import StringSaddles
 from invariant_gp.spaces.atoms.flexible.sites import SiteSpace
+from invariant_gp.spaces.atoms.flexible.trials import Trial
 
 # Lengths are the farthest that any atom moves, in angstroms.
 FIRST_REACH, REACH = 0.15, 0.45  # how far the host is trusted: on two calculations, and on more
@@ -20,6 +28,9 @@ OFF_BALANCE = 0.05  # a descent from a calculated saddle would stay there
 FIRST_STEPS, LATER_STEPS, FINALISTS = 14, 50, 8
 CONTINUED = 5  # so many of the lowest calculations are starts too
 SPRING = 2.0  # per angstrom, times fmax; after a move of 0.1 angstrom it leaves 0.4 fmax
+SOFT_MODES, LONGEST_SOFT_STEP = 8, 0.3
+SOFT_RISES = 2, 6  # times the space's resolution: how far a step along a harmonic mode would rise
+PATH_REACH = 0.1  # for each calculation: how far a path may leave its first interpolation
 SETTLED = 0.05  # eV/Å; a descent that ends with a larger force has found no minimum
 
 
@@ -57,7 +68,8 @@ class Relaxations(Finder):
         """Where descents from the starts and the lowest calculations end within reach, `m x 3N`."""
         lowest = distinct(self.space, self._calculated, self._values, SAME_BASIN, CONTINUED)
         continued = self.space.shaken(self._calculated[lowest], OFF_BALANCE / 2, self._seed)
-        fresh = self.space.shaken(self.space.starts, RATTLE, self._seed)
+        starts = torch.cat([self.space.starts, *(t.point[None] for t in self.space.trials)])
+        fresh = self.space.shaken(starts, RATTLE, self._seed)
         return self._minima_from(torch.cat([continued, fresh]), self.reach)
 
     def calculated_minima(self) -> Tensor:
@@ -85,6 +97,30 @@ class Relaxations(Finder):
         held = held.expand(len(starts), -1, -1)
         return self.surface.descend(starts, 2 * FIRST_STEPS, self.reach, held=held)[0]
 
+    def of_trials(self, trials: list[Trial]) -> list[Tensor]:
+        """Each trial's structure `3N`, relaxed around its new bond if it says what to hold."""
+        return [
+            trial.point
+            if trial.held is None
+            else self.surface.descend(
+                trial.point[None], FIRST_STEPS, self.reach, held=trial.held[None]
+            )[0][0]
+            for trial in trials
+        ]
+
+    @cached_property
+    def soft_steps(self) -> Tensor:
+        """Finite steps `n x 3N` from the lowest calculation, along its softest normal modes."""
+        curvatures, modes = normal_modes(self.surface, self.lowest, self.space.centre(self.lowest))
+        modes = self.space.projected(modes)
+        rows = (modes.norm(dim=1) > 0.5).nonzero()[:SOFT_MODES, 0]  # others only break constraints
+        units = modes[rows] / curvatures[rows, None].clamp(min=1e-6).sqrt()  # each rises by 1/2 eV
+        steps = torch.cat(
+            [(2 * rise * self.space.resolution) ** 0.5 * units for rise in SOFT_RISES]
+        )
+        steps = shortened(torch.cat([steps, -steps]), LONGEST_SOFT_STEP)
+        return self.space.moved(self.lowest.expand_as(steps), steps)
+
     def polished(self, fmax: float) -> Tensor:
         """The lowest calculation `3N`, relaxed on a weak spring to forces well below fmax.
 
@@ -101,7 +137,8 @@ class Relaxations(Finder):
     @cached_property
     def saddles(self) -> Saddles:
         """The saddles of the space's own hops."""
-        return Saddles(self.surface, self.space.hops(self.space.starts), self.reach)
+        reach = min(PATH_REACH * len(self._values), END_REACH)
+        return StringSaddles(self.surface, self.space.hops(self.space.starts), reach)
 
     @cached_property
     def hops(self) -> list[Hop]:

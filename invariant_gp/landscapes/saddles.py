@@ -1,5 +1,7 @@
 """Transition states over all atoms: a drag between the ends finds the top, a dimer refines it."""
 
+from abc import ABC, abstractmethod
+
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
@@ -27,7 +29,7 @@ PUSH = 0.25  # from a saddle, along a direction of negative curvature
 SAME_SADDLE = 0.25
 
 
-class Saddles:
+class Saddles(ABC):
     """The distinct saddles between pairs of ends, lowest first.
 
     Args:
@@ -68,12 +70,9 @@ class Saddles:
             0
         ].view_as(ends)
 
+    @abstractmethod
     def _between(self, ends: Tensor) -> tuple[Tensor, Tensor]:
         """The hops' `h x 3 x 3N` points, and the `h x 3N` unit directions over their saddles."""
-        saddles, modes = climb(
-            self._surface, *dragged(self._surface, ends, self._reach), self._reach
-        )
-        return torch.stack([ends[:, 0], saddles, ends[:, 1]], 1), modes
 
     @torch.no_grad()
     def _energies(self, points: Tensor) -> Tensor:
@@ -81,7 +80,7 @@ class Saddles:
 
 
 class SiteSaddles(Saddles):
-    """The same in a network, where a hop starts at its lower end and may find other ends."""
+    """The saddles of a network, where a hop starts at its lower end and may find other ends."""
 
     def _between(self, ends: Tensor) -> tuple[Tensor, Tensor]:
         tops, tangents = dragged(self._surface, ends, self._reach)

@@ -58,6 +58,7 @@ def train_by_mackay(model: AtomicGP) -> float:
         traces = [term.flatten() @ inverse.flatten() for term in terms]
         counts = variances * torch.stack([*traces, *noises @ inverse.diagonal()])
         variances = (variances**2 * fits + PRIOR_COUNT * usual) / (counts + PRIOR_COUNT)
+        variances[:-2] = variances[:-2].minimum(model.features.largest_growth * usual[:-2])
         variances[-2:] = variances[-2:].maximum(usual[-2:])
 
     model.log_variances = model.log_variances.index_put((torch.tensor(used),), variances.log())

@@ -1,17 +1,22 @@
 """Relaxed barriers: find the transition states on the model, and calculate those that matter."""
 
+import warnings
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from invariant_gp.landscapes.descents import largest
 from invariant_gp.landscapes.relaxed import SAME_BASIN
 from invariant_gp.search.convergence import BARRIER_TOLERANCE, OPTIMISM
 from invariant_gp.search.flexible.relaxation import Relaxation
+from invariant_gp.spaces.atoms.flexible.hop import Hop
 from invariant_gp.support.arrays import Z_95
 
 UNVISITED_DEVIATION = 0.05  # eV; the model is overconfident of a saddle that it has never been near
+ROUGH = 0.2  # eV; while an image is less certain than this, a saddle beside it means little
+ABSURD, PATIENCE = 8.0, 6  # eV above the lowest calculation, and so many calculations in a row
 
 
 class TransitionState(Relaxation):
@@ -33,7 +38,7 @@ class TransitionState(Relaxation):
 
     def _candidates(self) -> Iterator[Tensor]:
         """The hops that matter, then the others, and then any better minima."""
-        tolerance = self.record.tolerance or self.usual_tolerance
+        tolerance = self.tolerance
         yield from self._open_questions(tolerance)
         yield from self._open_hops(range(len(self.relaxations.saddles.points)), tolerance)
         yield from Relaxation._open_questions(self, tolerance)
@@ -77,6 +82,58 @@ class TransitionState(Relaxation):
             if has_start and has_top and not is_sharp:
                 yield start
 
+    @property
+    def checks(self) -> list[str]:
+        """What has been tested of the limiting transition states."""
+        rows = sorted(set(self._limiting))
+        count = int(self.barriers["confirmed"][rows].sum())
+        return [
+            f"{count} of {len(rows)} limiting transition states have forces under fmax, and no "
+            "lower way past them by the model's Hessian."
+        ]
+
+
+class GivenHop(TransitionState):
+    """The barrier between two given ends. It explores the path before it refines the saddle."""
+
+    space: Hop
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether the last few calculations were all far too high, and far from stationary."""
+        values, recent = self.record.values, slice(-PATIENCE, None)
+        if len(values) <= PATIENCE:
+            return False
+        gradients = self.space.gradients(self.record.successes[recent])
+        forces = self.space.largest_force(self.record.points[recent], gradients)
+        return bool((values[recent] - values.min() > ABSURD).all() and (forces > 1).all())
+
+    def warn(self) -> None:
+        """Also if the path stays absurdly high."""
+        super().warn()
+        if self.is_hopeless:
+            warnings.warn(
+                f"The search has stopped: its last {PATIENCE} structures were over {ABSURD:g} eV "
+                "high, with large forces. Atoms are probably forced through each other. Check "
+                "that each has the same index in both ends, or split the hop at an intermediate.",
+                stacklevel=5,
+            )
+
+    def _open_questions(self, tolerance: float) -> Iterator[Tensor]:
+        if self.space.changes_bonds:  # the model knows nothing of the other end's bonds
+            final = self.space.starts[1:]
+            if largest(self.record.told - final).min() > SAME_BASIN:
+                yield final[0]
+        hops = self.relaxations.saddles
+        start, _, end = hops.points[0]
+        points = torch.cat([end[None], hops.images])
+        heights, deviations = self.model.differences(points, start)
+        barrier = hops.values[0, 1] - hops.values[0, 0]
+        may_matter = (deviations > ROUGH) & (heights + OPTIMISM * deviations > barrier)
+        if may_matter.any():
+            yield points[deviations.where(may_matter, 0).argmax()]
+        yield from super()._open_questions(tolerance)
+
     def _first_points(self) -> Tensor:
         """The minima that are nearest to the hop's start come first."""
         points = super()._first_points()
@@ -92,5 +149,7 @@ class Diffusion(TransitionState):
         yield from Relaxation._open_questions(self, self.space.resolution)
         yield from super()._open_questions(tolerance)
 
-    def _first_points(self) -> Tensor:
-        return Relaxation._first_points(self)
+    @property
+    def checks(self) -> list[str]:
+        """What has been tested of the lowest site, and of the limiting transition states."""
+        return [*Relaxation.checks.fget(self), *super().checks]  # type: ignore[attr-defined]

@@ -1,22 +1,30 @@
 """Any move between two structures of the user's."""
 
+import logging
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from ase import Atoms
-from ase.geometry import find_mic
+from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
+from invariant_gp.spaces.atoms.flexible import matching
 from invariant_gp.spaces.atoms.flexible.limits import check_size
 from invariant_gp.spaces.atoms.flexible.space import FlexibleSpace
+from invariant_gp.spaces.atoms.flexible.trials import SHELL
 from invariant_gp.spaces.atoms.hosts import bond_lengths, host_atoms
 from invariant_gp.spaces.atoms.space import SAME_STRUCTURE
 from invariant_gp.structures.constraints import freedom
 
-SHORTEST_HOP = 0.3  # angstrom
-COLLISION = 0.3  # bond lengths: atoms whose straight paths come this near were probably swapped
 NAMED = 6  # atoms that a message lists
+NONMETALS = [1, 5, 6, 7, 8, 9, 14, 15, 16, 17, 34, 35, 53]
+LARGEST_MOLECULE = 20  # atoms; a larger network of bonds is a host
+
+logger = logging.getLogger("invariant_gp")
 
 
 class Hop(FlexibleSpace):
@@ -26,17 +34,27 @@ class Hop(FlexibleSpace):
 
     Args:
         initial: A path, `Atoms` or a `Structure`, relaxed or not. Its constraints hold.
-        final: The same atoms in the same order and cell. They may be wrapped across the cell.
+        final: The same atoms in the same cell. They may be wrapped across it.
+        reorder: Whether to match like atoms by least displacement. By default that is done, with a
+            message, only where the given order is clearly not meant.
     """
 
-    def __init__(self, initial: Any, final: Any) -> None:
+    def __init__(self, initial: Any, final: Any, *, reorder: bool | None = None) -> None:
         first, last = host_atoms(initial, 0), host_atoms(final, 0)
         check_size(first)
         _check_atoms(first, last)
-        moves = last.positions - first.positions
-        shortest, lengths = find_mic(moves, first.cell, first.pbc)
-        is_half_a_cell = np.linalg.norm(moves, axis=1) < lengths + SHORTEST_HOP
-        self._moves = np.where(is_half_a_cell[:, None], moves, shortest)  # then either way is short
+        order = matching.least_displacement(first, last)
+        self._is_reordered = (
+            matching.is_accidental(first, last, order) if reorder is None else reorder
+        )
+        if self._is_reordered:
+            last = last[order]
+            logger.warning(
+                "The two ends list their atoms in different orders, so like atoms are matched by "
+                "least displacement. If the given order is meant, use Hop(..., reorder=False)."
+            )
+        _check_order(first, last)
+        self._moves = matching.moves_between(first, last)
         _check_moves(first, self._moves)
         super().__init__(first, len(first))
         self._announce()
@@ -63,21 +81,53 @@ class Hop(FlexibleSpace):
         """What a log must agree with to be resumed."""
         return super().signature | {"the final structure": self._moves.tolist()}
 
+    def earlier_forms(self) -> Iterator[Any]:
+        """The hop with its atoms in the order given."""
+        if self._is_reordered:
+            with suppress(ValueError):  # then no release has taken these ends
+                yield self._rebuilt(reorder=False)
+
+    @cached_property
+    def bonds(self) -> np.ndarray:  # type: ignore[override]
+        """`k x 3`: the two atoms and the length of each bond that a molecule has in either end."""
+        numbers = self._template.numbers
+        lengths = np.minimum(*(self._at(end).get_all_distances(mic=True) for end in self.starts))
+        is_light = np.isin(numbers, NONMETALS)
+        is_bond = lengths < SHELL * bond_lengths(numbers[:, None], numbers) + 0.1
+        is_bond &= np.outer(is_light, is_light)
+        molecules = connected_components(is_bond)[1]
+        is_small = np.bincount(molecules)[molecules] <= min(LARGEST_MOLECULE, len(numbers) / 2)
+        pairs = np.argwhere(np.triu(is_bond & is_small, 1))
+        return np.column_stack([pairs, lengths[tuple(pairs.T)]])
+
+    @property
+    def changes_bonds(self) -> bool:
+        """Whether a bond of a molecule breaks or forms."""
+        return bool(self.is_broken(self.starts).any())
+
+    def warn_about(self, best: Any) -> None:
+        """Nothing: a hop may be meant to break a bond."""
+
     def _host_places(self) -> np.ndarray:
         return self.starts.view(-1, 3).numpy()
 
 
 def _check_atoms(first: Atoms, last: Atoms) -> None:
-    if len(first) != len(last):
+    if sorted(first.numbers) != sorted(last.numbers):
+        if len(first) == len(last):
+            _check_order(first, last)
         formulas = first.get_chemical_formula(), last.get_chemical_formula()
         raise ValueError("The two ends need the same atoms; they are {} and {}.".format(*formulas))
-    if (differ := first.numbers != last.numbers).any():
-        raise ValueError(
-            f"The two ends list their atoms in different orders: {_named(first, differ)} in the "
-            f"first, but {_named(last, differ)} in the second. Give each atom one index in both."
-        )
     if np.abs(first.cell - last.cell).max() > SAME_STRUCTURE:
         raise ValueError("The two ends have different cells. Give both the same one.")
+
+
+def _check_order(first: Atoms, last: Atoms) -> None:
+    if (differ := first.numbers != last.numbers).any():
+        raise ValueError(
+            f"The two ends differ in their elements: {_named(first, differ)} in the first, but "
+            f"{_named(last, differ)} in the second. Give each atom one index in both."
+        )
 
 
 def _check_moves(first: Atoms, moves: np.ndarray) -> None:
@@ -87,11 +137,11 @@ def _check_moves(first: Atoms, moves: np.ndarray) -> None:
             f"The two ends differ in what the constraints hold: {_named(first, is_held)}. "
             "Free those atoms, or put them in the same places."
         )
-    if np.linalg.norm(moves, axis=1).max() < SHORTEST_HOP:
-        raise ValueError(f"No atom moves by even {SHORTEST_HOP} angstrom between the two ends.")
-    halfway = Atoms(first.numbers, first.positions + moves / 2, cell=first.cell, pbc=first.pbc)
-    room = halfway.get_all_distances(mic=True) / bond_lengths(first.numbers[:, None], first.numbers)
-    if (collide := (room + np.eye(len(first)) < COLLISION).any(1)).any():
+    if np.linalg.norm(moves, axis=1).max() < matching.SHORTEST_HOP:
+        raise ValueError(
+            f"No atom moves by even {matching.SHORTEST_HOP} angstrom between the two ends."
+        )
+    if (collide := matching.colliding(first, moves)).any():
         raise ValueError(
             f"On the straight way between the ends, {_named(first, collide)} run into each other. "
             "If the second end lists them in another order, sort it as the first."
