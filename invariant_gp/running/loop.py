@@ -83,7 +83,7 @@ class Loop:
         return len(self._charged)
 
     def _wants_more(self) -> bool:
-        return self._spent < self._budget and not self.optimizer.converged
+        return self._spent < self._budget and not self.optimizer.is_finished
 
     def _begin(self) -> Entry:
         self._spent += 1

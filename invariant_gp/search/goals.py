@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import pandas as pd
+from ase import Atoms
 from torch import Tensor
 
 from invariant_gp.landscapes.landscape import Landscape
@@ -55,9 +56,19 @@ class Goal(ABC):
         """The tolerance in eV that suits this goal, if the user names none."""
 
     @property
+    def tolerance(self) -> float:
+        """The user's tolerance, or else the usual one."""
+        return self.record.tolerance or self.usual_tolerance
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether further calculations would be wasted, although the goal is not met."""
+        return False
+
+    @property
     def checks(self) -> list[str]:
         """What has been tested of the best point, and what has not, in sentences."""
-        return []
+        return self.space.untested
 
     def warn(self) -> None:
         """Warn of whatever makes the answer doubtful."""
@@ -68,6 +79,11 @@ class Goal(ABC):
         """The best success, among those that are feasible and within the bounds if any is."""
         ranked = sorted(self.record.successes, key=lambda e: self.record.sign * e.value)
         return next(filter(self.record.allows, ranked), ranked[0])
+
+    @cached_property
+    def atoms(self) -> Atoms:
+        """The structure of the best success, with its results."""
+        return self.space.structure(self.best)  # type: ignore[attr-defined]
 
     @cached_property
     def landscape(self) -> Landscape:

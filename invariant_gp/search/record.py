@@ -38,6 +38,7 @@ class Record:
     checks_symmetry: bool = False
     tolerance: float | None = None
     fmax: float = FMAX
+    reference: float | None = None
 
     def extended(self, evaluation: Evaluation) -> "Record":
         """With one more evaluation."""

@@ -50,6 +50,7 @@ class Space:
 
     energy_unit: float | None = None
     length_unit = ""
+    relative_name = "formation_energy"  # of the column of values above a reference
     holds_host = False
     is_group_supplied = True
 
@@ -131,6 +132,10 @@ class Space:
 
     def _is_point(self, X: Any) -> bool:
         return isinstance(X, Mapping)
+
+    def of_property(self) -> "Space":
+        """The same space, for values that are no energies. This one assumes none."""
+        return self
 
     def cheap_model(self, baseline: Any, **options: Any) -> Any:
         """A baseline that is a model as it is; a calculator or function, learned."""
@@ -292,6 +297,11 @@ class Space:
         """The table of evaluations, around the columns that say how each came out."""
         points = pd.DataFrame([e.point for e in evaluations], columns=self.columns)
         return pd.concat([points, outcomes], axis=1)
+
+    @property
+    def untested(self) -> list[str]:
+        """What a search of this space cannot find, in sentences."""
+        return []
 
     def warn_about(self, best: Evaluation) -> None:
         """Say whatever makes an evaluation doubtful as the answer of a search."""

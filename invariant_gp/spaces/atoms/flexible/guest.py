@@ -1,8 +1,8 @@
 """An adsorbate or an interstitial in a host that relaxes."""
 
 from collections import Counter
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Iterator, Mapping
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,14 +15,24 @@ from torch import Tensor
 from invariant_gp.representations.embedding import OrbifoldEmbedding
 from invariant_gp.spaces.atoms.flexible.limits import check_size
 from invariant_gp.spaces.atoms.flexible.sites import SiteSpace
+from invariant_gp.spaces.atoms.flexible.trials import (
+    SHELL,
+    Trial,
+    distinct_atoms,
+    facing,
+    neighbours_of,
+    stretch_of,
+)
 from invariant_gp.spaces.atoms.guests import NEIGHBOUR, GuestSpace
 from invariant_gp.spaces.atoms.hosts import bond_lengths, joined
 from invariant_gp.spaces.atoms.molecules import bond_tree, made_whole
+from invariant_gp.symmetry.detection import upright_slab
 
 SITES, MOLECULE_SITES = 16, 28  # starts; a molecule has orientations as well
 APART = 0.3  # of the rigid space's `distance`: nearer starts would slide into one minimum
 LOW_SHARE = 0.2  # of the rigid space, where expected potentials are lowest
-BOND = 1.2  # bond lengths, within which two atoms are bonded
+WITHIN_REACH = 0.5  # eV; the model may dismiss a trial whose lower bound is higher above the best
+EXPOSED, ON_TOP, LIFTED = 0.7, 0.5, 0.4  # angstrom: below the top; from a top site; out of a bond
 MOST_BONDS, MOST_NEIGHBOURS = 3, 4  # distinct bonds to try; of an atom whose bonds can give way
 SNAPS, NEAR_IMAGE = 3, 1.0  # angstrom
 SPLITS = np.array([[1, 1, 0], [0, 0, 1], [1, 1, 1]])
@@ -37,7 +47,7 @@ class FlexibleGuest(SiteSpace):
 
     def __init__(self, kind: type[GuestSpace], host: Atoms, guest: Atoms, options: Any) -> None:
         check_size(joined(host, guest), len(host))
-        rigid = kind.relaxing(host, guest, **options)
+        rigid: Any = kind.relaxing(host, guest, **options)
         self.rigid, self.host, self.guest = rigid, rigid.host, rigid.guest
         self._tree = bond_tree(self.guest)
         template = rigid.atoms(rigid.decode(rigid.sample(1, seed=0)[0]))
@@ -54,7 +64,7 @@ class FlexibleGuest(SiteSpace):
         """`k x 3`: the two atoms and the length of each bond within a molecule."""
         lengths, numbers = self.guest.get_all_distances(), self.guest.numbers
         pairs = np.argwhere(
-            np.triu(lengths < BOND * bond_lengths(numbers[:, None], numbers) + 0.1, 1)
+            np.triu(lengths < SHELL * bond_lengths(numbers[:, None], numbers) + 0.1, 1)
         )
         return np.column_stack([pairs + self.host_size, lengths[tuple(pairs.T)]])
 
@@ -111,18 +121,76 @@ class FlexibleGuest(SiteSpace):
         )
         return torch.cat([sites, self._crowded(sites[0])]) if self.group.dim == 3 else sites
 
+    @cached_property
+    def trials(self) -> list[Trial]:  # type: ignore[override]
+        """Each distinct atom of a molecule facing the surface; or a guest's antibonding sites."""
+        if self.group.dim == 3:
+            return list(self._antibonding())
+        return list(self._faces()) if len(self.guest) > 1 else []
+
+    def _faces(self) -> Iterator[Trial]:
+        """The molecule on top of the slab's highest atom of each exposed element."""
+        host, normal = self.host, self.rigid._frame[2]
+        heights = upright_slab(host).positions @ normal
+        exposed = [
+            i for i in np.argsort(-heights, kind="stable") if heights[i] > heights.max() - EXPOSED
+        ]
+        tops = [exposed[i] for i in np.unique(host.numbers[exposed], return_index=True)[1]]
+        for atoms in distinct_atoms(self.guest):
+            for top in tops:
+                guest = facing(self.guest, atoms[0], host, top, normal)
+                point = torch.tensor(np.vstack([host.positions, guest])).flatten()
+                is_like = partial(self._is_facing, atoms, host.numbers[top], point)
+                ceiling = np.inf if top == exposed[0] else WITHIN_REACH
+                yield Trial(
+                    "ways for the molecule to face the surface", point, None, ceiling, is_like
+                )
+
+    def _is_facing(self, atoms: np.ndarray, number: Any, trial: Tensor, x: Tensor) -> Tensor:
+        """Whether one of the molecule's `atoms` sits on top of that element at `n x 3N` points."""
+        positions = x.view(len(x), -1, 3)
+        tops = positions[:, : self.host_size][:, self.host.numbers == number]
+        contact = bond_lengths(self.guest.numbers[atoms[0]], number) * self.frame[2]
+        offsets = self.nearest_images(
+            positions[:, self.host_size + atoms, None] - tops[:, None] - contact
+        )
+        return (offsets.norm(dim=3).amin((1, 2)) < ON_TOP) | ((x - trial).abs().amax(1) < ON_TOP)
+
+    def _antibonding(self) -> Iterator[Trial]:
+        """The guest bound to one of the host's atoms, which has left one of its bonds for it."""
+        host = self.host
+        for atom in self._distinct_host_atoms():
+            shell, arms = neighbours_of(host, atom)
+            lengths = np.linalg.norm(arms, axis=1)
+            for bond in np.unique(lengths.round(2), return_index=True)[1]:
+                if len(shell) <= MOST_NEIGHBOURS:
+                    away, positions = (
+                        -arms[bond] / lengths[bond],
+                        self.starts[0].view(-1, 3).clone(),
+                    )
+                    reach = LIFTED + bond_lengths(self.guest.numbers[0], host.numbers[atom])
+                    positions[-1] = torch.tensor(host.positions[atom] + reach * away)
+                    step = torch.zeros_like(positions)
+                    step[atom] = torch.tensor(LIFTED * away)
+                    point = self.moved(positions.view(1, -1), step.view(1, -1))[0]
+                    held = stretch_of(len(positions), atom, -1, away)[None]
+                    yield Trial("antibonding sites", point, held, WITHIN_REACH)
+
+    def _distinct_host_atoms(self) -> list[int]:
+        """One free atom of each of the host's first few orbits."""
+        is_free = self.free.diagonal(0, 1, 2).sum(1)[: self.host_size] > 2.5
+        orbits = self.group.orbit_labels(torch.tensor(self.host.get_scaled_positions()))
+        return [int(i) for i in np.unique(orbits, return_index=True)[1] if is_free[i]][:MOST_BONDS]
+
     def _crowded(self, base: Tensor) -> Tensor:
         """The guest in the middle of a bond, or sharing a place with one of the host's atoms."""
         host, guest = self.host, self.guest.numbers[0]
-        is_free = self.free.diagonal(0, 1, 2).sum(1)[: len(host)] > 2.5
-        orbits = self.group.orbit_labels(torch.tensor(host.get_scaled_positions()))
-        atoms = [int(i) for i in np.unique(orbits, return_index=True)[1] if is_free[i]]
         found: list[tuple[np.ndarray, dict[int, np.ndarray]]] = []
-        for atom in atoms[:MOST_BONDS]:
+        for atom in self._distinct_host_atoms():
             vectors = host.get_distances(atom, range(len(host)), mic=True, vector=True)
             lengths, place = np.linalg.norm(vectors, axis=1), host.positions[atom]
             usual, wanted = (bond_lengths(z, host.numbers) for z in (host.numbers[atom], guest))
-            bonded = np.flatnonzero((lengths > 0) & (lengths < BOND * usual))
+            bonded = np.flatnonzero((lengths > 0) & (lengths < SHELL * usual))
             if len(bonded) <= MOST_NEIGHBOURS:
                 for other in bonded[np.unique(lengths[bonded].round(2), return_index=True)[1]]:
                     along = vectors[other] / lengths[other]

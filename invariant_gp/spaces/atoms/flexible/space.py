@@ -16,6 +16,7 @@ from invariant_gp.kernels.pair import PairKernel
 from invariant_gp.representations.environments import Environments
 from invariant_gp.representations.pairs import PairFeatures, Span
 from invariant_gp.spaces.atoms.flexible.limits import kinds_of
+from invariant_gp.spaces.atoms.flexible.trials import Trial
 from invariant_gp.spaces.atoms.hosts import bond_lengths
 from invariant_gp.spaces.atoms.space import SAME_STRUCTURE, AtomicSpace
 from invariant_gp.spaces.evaluations import Evaluation
@@ -60,17 +61,21 @@ class FlexibleSpace(AtomicSpace):
     _is_bare = pending_bars_basin = True
     energy_unit, holds_host = 1.0, False
     resolution = 0.025  # eV, about kT at room temperature: structures closer than this are as good
+    extra_rows = 0  # of a point, after those of the atoms
     rigid: Any
 
     def __init__(self, template: Atoms, host_size: int) -> None:
         self._template, self.host_size = template, host_size
-        self.free, self._sliding = torch.tensor(freedom(template)), sliding(template[:host_size])
+        self.free = torch.tensor(
+            np.vstack([freedom(template), np.tile(np.eye(3), (self.extra_rows, 1, 1))])
+        )
+        self._sliding = sliding(template[:host_size])
         self._ties = collective(template)
         self.has_ties = bool(self._ties)
         if any(type(tie).__name__ in ("FixCom", "FixSubsetCom") for tie in self._ties):
             self._sliding = np.zeros((3, 3))  # the user has chosen which centre stays
         self.kinds = kinds_of(template, host_size)
-        Space.__init__(self, positions=Positions(len(template)))
+        Space.__init__(self, positions=Positions(len(self.free)))
         cell = np.where(template.pbc[:, None], template.cell, 0)
         open_axes = OPEN_AXIS * ~template.pbc[:, None] * Atoms(cell=cell).cell.complete()
         self.cell = torch.tensor(np.array(minkowski_reduce(cell + open_axes, template.pbc)[0]))
@@ -85,9 +90,12 @@ class FlexibleSpace(AtomicSpace):
         radial = PairFeatures(nn.ModuleList(), *tables, bonds=bonds, span=NEIGHBOURHOOD)
         variances, axes = torch.linalg.eigh(PairKernel(radial).coefficient_covariance().detach())
         roots = (axes * variances.clamp(min=0).sqrt()[:, None])[..., -PAIR_SHAPES:].contiguous()
-        return Environments(
+        return self._environments(
             self.kinds, self.cell.numpy(), radial, roots, self.bonds, *self._site_map()
         )
+
+    def _environments(self, *tables: Any) -> Environments:
+        return Environments(*tables)
 
     @property
     def embedding(self) -> Any:  # type: ignore[override]
@@ -113,6 +121,15 @@ class FlexibleSpace(AtomicSpace):
     def starts(self) -> Tensor:
         """The structures `n x 3N` from which relaxations on the model begin, likeliest first."""
         raise NotImplementedError
+
+    @property
+    def trials(self) -> list[Trial]:
+        """The ways of bonding that must be weighed before a search may stop."""
+        return []
+
+    def centre(self, x: Tensor) -> int:
+        """The atom of a point `3N` around which it is likeliest to distort: by default the last."""
+        return len(self._template) - 1
 
     def sample(self, count: int, seed: int) -> Tensor:
         """`count x 3N` of the `starts`, each a little shaken."""
@@ -242,6 +259,15 @@ class FlexibleSpace(AtomicSpace):
         if self.is_broken(self.encoded([best])):
             warnings.warn("The molecule has broken apart in the best structure.", stacklevel=6)
 
+    def of_property(self) -> Any:
+        """There is none: atoms relax on an energy."""
+        raise ValueError("energy=False needs a rigid space. Leave out flexible=True.")
+
+    @property
+    def untested(self) -> list[str]:
+        """Nothing in general: the goal says what it has tested."""
+        return []
+
     def check_baseline(self, model: Any) -> None:
         """Refuse a fitted baseline that is not a learned potential of the same atoms and cell."""
         if not hasattr(model, "is_on") or not model.is_on(self.features):
@@ -257,7 +283,8 @@ class FlexibleSpace(AtomicSpace):
     def is_broken(self, x: Tensor) -> Tensor:
         """Whether a bond of the molecule is over half as long again at each of `n x 3N` points."""
         bonds, positions = torch.tensor(self.bonds), x.view(len(x), -1, 3)
-        lengths = (positions[:, bonds[:, 0].long()] - positions[:, bonds[:, 1].long()]).norm(dim=2)
+        first, second = bonds[:, :2].long().T
+        lengths = self.nearest_images(positions[:, first] - positions[:, second]).norm(dim=2)
         return (lengths > 1.5 * bonds[:, 2]).any(1)
 
     @property
@@ -313,5 +340,5 @@ class FlexibleSpace(AtomicSpace):
         return super()._flat_values(point, kind)
 
     def _is_point(self, X: Any) -> bool:
-        is_array = isinstance(X, np.ndarray) and X.shape == (len(self._template), 3)
+        is_array = isinstance(X, np.ndarray) and X.shape == (len(self.free), 3)
         return is_array or isinstance(X, Mapping | Atoms)

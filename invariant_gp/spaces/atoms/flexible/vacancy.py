@@ -10,6 +10,7 @@ from torch import Tensor
 
 from invariant_gp.spaces.atoms.flexible.limits import check_size
 from invariant_gp.spaces.atoms.flexible.sites import SiteSpace
+from invariant_gp.spaces.atoms.flexible.trials import Trial, stretch_of, unbonded_pairs
 from invariant_gp.spaces.atoms.guests import for_periodic_guests
 from invariant_gp.spaces.atoms.hosts import SAME_MOMENT, SYMPREC, detect, host_atoms
 from invariant_gp.structures.constraints import freedom
@@ -84,6 +85,37 @@ class Vacancy(SiteSpace):
                 self.host.positions[self._candidates[0]]
             )
         return starts.flatten(1)
+
+    @cached_property
+    def trials(self) -> list[Trial]:  # type: ignore[override]
+        """Each distinct pair of the vacancy's neighbours, pulled together to bond."""
+        found: list[Trial] = []
+        for start in self.starts:
+            positions = start.view(-1, 3)
+            site = self.site_of(start[None]) @ self.frame
+            missing = (
+                self.nearest_images(torch.tensor(self.host.positions) - site).norm(dim=1).argmin()
+            )
+            for *pair, vector, excess in unbonded_pairs(self.host, int(missing)):
+                places = torch.tensor(self.host.positions[pair])
+                first, second = torch.cdist(places, positions).argmin(1).tolist()
+                stretch = stretch_of(len(positions), first, second, vector)[None]
+                point = self.moved(start[None], -excess / 2**0.5 * stretch)
+                if not any(self._is_image(point[0], other.point) for other in found):
+                    found.append(Trial("pairings of the vacancy's neighbours", point[0], stretch))
+        return found
+
+    def _is_image(self, first: Tensor, second: Tensor) -> bool:
+        """Whether two unrelaxed structures have the same distances between their atoms."""
+        one, other = (
+            np.sort(self._at(x).get_all_distances(mic=True).ravel()) for x in (first, second)
+        )
+        return bool(np.abs(one - other).max() < 2 * SYMPREC)
+
+    def centre(self, x: Tensor) -> int:
+        """The atom that is nearest to the vacancy."""
+        offsets = x.view(-1, 3) - self.site_of(x[None]) @ self.frame
+        return int(self.nearest_images(offsets).norm(dim=1).argmin())
 
     def site_of(self, x: Tensor) -> Tensor:
         """The fractional sites `n x 3` of the vacancy. During a hop it lies between two places."""
