@@ -110,6 +110,11 @@ def of_search(campaign: Campaign, plot: Path | None = None) -> Report:
     lines.append(
         "The search has converged." if result.converged else "The search has not converged."
     )
+    if result.reference is not None:
+        facts[name := result.space.relative_name] = result.relative_energy
+        lines.append(f"{name.replace('_', ' ').capitalize()}: {result.relative_energy:.4f} eV")
+    facts["checks"] = result.checks
+    lines += result.checks
     for name, table in _tables(result).items():
         facts[name] = json.loads(table.to_json(orient="records", double_precision=12))
         text = table.to_string(float_format=lambda number: f"{round(number, 4) + 0.0:.4f}")

@@ -21,7 +21,7 @@ def draw_relaxed(figure: Figure, result: Any) -> Figure:
     left, right = figure.subplots(1, 2)
     draw_structure(left, result.atoms, result.space.host_size)
     left.set_title(f"the best structure, {result.fun:.3f} eV", size="medium")
-    if result.is_explored and len(result.barriers):
+    if "barriers" in result.goal.tables and len(result.barriers):
         _draw_hops(right, result)
     else:
         plot_progress(result.history, right, label="energy (eV)")

@@ -38,7 +38,12 @@ def plot_result(result: Result, figure: Any = None) -> Figure:
         figure = pyplot.figure(layout="constrained")
     figure.set_size_inches(11, 4.8)
     if isinstance(result.space, AtomicSpace):
-        figure.suptitle(repr(result.space), parse_math=False, size="medium")
+        title = repr(result.space)
+        if result.reference is not None:
+            title += (
+                f": {result.space.relative_name.replace('_', ' ')} {result.relative_energy:.3f} eV"
+            )
+        figure.suptitle(title, parse_math=False, size="medium")
     if isinstance(result.model, AtomicGP):
         return draw_relaxed(figure, result)
     landscape, calculated = result.landscape, result.model.train_inputs[0]

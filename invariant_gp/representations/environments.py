@@ -70,6 +70,7 @@ class Environments(Tables):
     radial: PairFeatures
     site: Any
     sizes: list[int]
+    largest_growth = math.inf  # of a term's variance over its prior median, in training
 
     def __init__(
         self,
@@ -150,7 +151,9 @@ class Environments(Tables):
         pairs = self._pairs(x[None])
         terms = self._pair_terms(pairs, pairs.vectors.norm(dim=1))[1]
         moments = self._moments(pairs, terms, 1)[0]
-        movers, moved, rates = self._moving_pairs(pairs, atoms)
+        rates = self._rates(x, pairs, atoms)
+        movers, members = rates.nonzero(as_tuple=True)
+        moved, rates = Pairs(*(part[members] for part in pairs)), rates[movers, members, None]
         energies, expansions = self._pair_slopes(moved, rates)
         rows = (3 * movers[:, None] + torch.arange(3)).flatten()
         columns = (3 * atoms[:, None] + torch.arange(3)).flatten()
@@ -165,11 +168,14 @@ class Environments(Tables):
 
     def _pairs(self, rows: Tensor) -> Pairs:
         """The neighbour list of `n x 3N` structures."""
+        return self._pairs_within(rows, self.radial.cutoff)
+
+    def _pairs_within(self, rows: Tensor, radius: float) -> Pairs:
         count, positions = len(self.kinds), rows.reshape(-1, 3)
         with torch.no_grad():
             first, second = self._candidates(positions.view(len(rows), count, 3))
             squares, cells = self._squares(positions.view(len(rows), count, 3), first, second)
-            is_near = squares < self.radial.cutoff**2 - 1e-6
+            is_near = squares < radius**2 - 1e-6
             # An atom pairs with half of its own images. The shifts are in lexical order.
             is_near[:, first == second, : len(self.shifts) // 2 + 1] = False
             row, pair, image = is_near.nonzero(as_tuple=True)
@@ -253,11 +259,9 @@ class Environments(Tables):
     def _site(self, rows: Tensor) -> Tensor:
         return self.site(rows @ self.to_site - self.origin) if self.to_site.numel() else rows[:, :0]
 
-    def _moving_pairs(self, pairs: Pairs, atoms: Tensor) -> tuple[Tensor, Pairs, Tensor]:
-        """For each pair with one of `atoms`: which one, the pair, and `dv/dr`, `P x 1`."""
-        rates = (pairs.second == atoms[:, None]).double() - (pairs.first == atoms[:, None]).double()
-        movers, rows = rates.nonzero(as_tuple=True)
-        return movers, Pairs(*(part[rows] for part in pairs)), rates[movers, rows, None]
+    def _rates(self, x: Tensor, pairs: Pairs, atoms: Tensor) -> Tensor:
+        """`k x P`: by how much each pair's vector follows a move of each of `k` atoms."""
+        return (pairs.second == atoms[:, None]).double() - (pairs.first == atoms[:, None]).double()
 
     def _pair_slopes(self, pairs: Pairs, rates: Tensor) -> tuple[Tensor, Tensor]:
         """The derivatives `P x 3` and `P x 3 x 3 x 16` of `_pair_terms` along x, y and z."""

@@ -66,6 +66,7 @@ class Problem:
             acquisition=acquisition,
             tolerance=self._settings.get("tolerance") or usual,
             fmax=self._settings.get("fmax", FMAX),
+            reference=self._settings.get("reference"),
         )
 
     def check(self) -> None:
@@ -120,6 +121,7 @@ class Problem:
         options = {"symprec": given["symprec"]} if given["symprec"] else {}
         if given["vary"] == "crystal":
             options |= {"pressure": self._pressure(), "bounds": given["bounds"]}
+            options["flexible"] = given.get("flexible", False)
             return CrystalParameters(self._with_declared_group(host), **options)
         if given["vary"] == "hop":
             return Hop(host, self._inputs / given["final"])

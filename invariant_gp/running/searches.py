@@ -46,7 +46,7 @@ def minimize(
             returns the energy in eV, `(energy, forces)` or `(energy, forces, stress)`. Otherwise a
             function of a point, which is a fractional 1-d array for a group and a dict for a
             `Space`. It returns a float, or `(value, gradient)` as in `Optimizer.tell`.
-        space: `Adsorption`, `Interstitial`, `CrystalParameters`, `Stacking`, a group or a `Space`.
+        space: Any space that builds atoms, such as an `Adsorption`; a group; or a `Space`.
         budget: The most evaluations, counting failures and those already in `log`.
         seed: Reproduces a run without an executor. Global random state is left alone.
         observations: Earlier results, outside the budget: `(point, value)` or
@@ -56,11 +56,11 @@ def minimize(
         workers: How many evaluations to keep running. By default the executor's size.
         progress: Print a line for each evaluation to stderr. By default, after ten seconds.
         **options: `tolerance`, `baseline`, `check_symmetry`, `maximize`, `num_initial`,
-            `acquisition` and `feasible`, as for `Optimizer`.
+            `acquisition`, `feasible`, `fmax`, `energy` and `reference`, as for `Optimizer`.
     """
     if budget < 1:
         raise ValueError(f"Give a function and a positive budget; got {objective!r} and {budget}.")
-    space = as_space(space)
+    space = as_space(space) if options.get("energy", True) else as_space(space).of_property()
     pool = Workers(space.job(objective, parallel=executor is not None), executor, workers)
     with open_journal(log, space) as store:
         optimizer = Optimizer(store.space, seed=seed, **options)

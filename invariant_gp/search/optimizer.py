@@ -30,8 +30,8 @@ class Optimizer:
     Each suggestion depends only on the seed and on the evaluated and pending points.
 
     Args:
-        space: A space that builds atoms; a group, whose points are fractional 1-d arrays; or a
-            `Space` of dicts.
+        space: A space that builds atoms, rigid or flexible; a group, whose points are fractional
+            1-d arrays; or a `Space` of dicts.
         seed: Reproduces a run. Global random state is left alone.
         maximize: Search for the largest value.
         num_initial: How many points fill the space before the model takes over. By default two
@@ -46,6 +46,10 @@ class Optimizer:
         check_symmetry: After the first points, propose two symmetry images of one of them, and
             warn if their values contradict the group.
         fmax: In a flexible space, the largest force on a structure that counts as relaxed, in eV/Å.
+        energy: False if the values of a rigid space of atoms are no energies, but any property in
+            any unit. The search then keeps only the symmetry and the test for collisions.
+        reference: The energy of the clean host plus the guest's chemical potential, in eV. The
+            result then also gives adsorption or formation energies.
     """
 
     _converged: bool | None  # None until it is asked for
@@ -63,6 +67,8 @@ class Optimizer:
         baseline: Any = None,
         check_symmetry: bool = False,
         fmax: float = FMAX,
+        energy: bool = True,
+        reference: float | None = None,
     ) -> None:
         if not callable(acquisition) and acquisition not in ACQUISITIONS:
             raise ValueError(
@@ -73,9 +79,13 @@ class Optimizer:
             raise ValueError(
                 f"tolerance must be positive, in the objective's units; got {tolerance}."
             )
+        if reference is not None and not math.isfinite(reference):
+            raise ValueError(f"reference must be a finite energy, in eV; got {reference}.")
         if not fmax > 0:
             raise ValueError(f"fmax must be a positive force, in eV/Å; got {fmax}.")
         self.space, self._seed, self._skipped = as_space(space), seed, 0
+        if not energy:
+            self.space = self.space.of_property()
         self._pending = self.space.encoded([])
         record = Record(
             self.space,
@@ -88,6 +98,7 @@ class Optimizer:
             checks_symmetry=check_symmetry,
             tolerance=tolerance,
             fmax=fmax,
+            reference=reference,
         )
         self._take_up(record)  # wrong options are refused before a baseline is learned
         if baseline is not None and not isinstance(baseline, Predictor):
@@ -127,6 +138,12 @@ class Optimizer:
             with with_autograd(), quiet_numerics(small=len(self._record.told) <= SMALL):
                 self._converged = self._goal.is_met(self._record.tolerance, self._pending)
         return self._converged
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether it has converged, or has found that it never will."""
+        with with_autograd():
+            return self.converged or self._goal.is_hopeless
 
     def ask(self, count: int | None = None) -> Any:
         """The next point, or a list of `count` points. They are pending until they are told."""

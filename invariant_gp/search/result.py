@@ -25,6 +25,7 @@ class Result:
         x: The best point that was evaluated, in the form that the objective takes. In a flexible
             space it has all forces under `fmax`, unless a clearly lower calculation has not.
         fun: Its value.
+        reference: The energy in eV that adsorption or formation energies count from, or None.
         converged: Whether the `tolerance` was met. Without one, False.
         calls: How often the objective or calculator was called, relaxations included.
         space: The search space. `space.encode(point)` gives the model's inputs.
@@ -62,16 +63,27 @@ class Result:
         self.goal, self.space, self.converged = goal, goal.space, converged
         self.x: Point = self.space.unflatten(goal.best.point.copy())
         self.fun, self.is_explored = goal.best.value, record.explores
+        self.reference = record.reference
 
     def __repr__(self) -> str:
         count, rigid = len(self.goal.record.evaluations), ", rigid host" * self.is_rigid
         place = f"x={self.x!r}" if self.space.dim <= 12 else repr(self.space)
-        return f"Result({place}, fun={self.fun:.6g}, evaluations={count}{rigid})"
+        limit = ", lower symmetry not tried" if self.space.untested else ""
+        return f"Result({place}, fun={self.fun:.6g}, evaluations={count}{rigid}{limit})"
 
     @property
     def is_rigid(self) -> bool:
         """Whether a host was held as it was given, which a published structure's is not."""
         return self.space.holds_host
+
+    @property
+    def relative_energy(self) -> float:
+        """The adsorption or formation energy `fun - reference`, in eV."""
+        if self.reference is None:
+            raise AttributeError(
+                "Give the search a `reference=`: the host's energy plus the guest's."
+            )
+        return self.fun - self.reference
 
     @property
     def checks(self) -> list[str]:
@@ -81,7 +93,8 @@ class Result:
     @cached_property
     def atoms(self) -> Atoms:
         """The structure at `x`, as it was calculated and with its results."""
-        return self._needing(self.space, "structure", "a space that builds atoms")(self.goal.best)
+        self._needing(self.space, "structure", "a space that builds atoms")
+        return self.goal.atoms
 
     @property
     def equivalents(self) -> list[Point]:
@@ -100,7 +113,7 @@ class Result:
         outcomes["best"] = sign * (sign * outcomes["value"]).cummin().ffill()
         outcomes["status"] = ["ok" if e.ok else "failed" for e in evaluations]
         outcomes["error"] = [e.error for e in evaluations]
-        return self.space.history(evaluations, outcomes)
+        return self._with_relative(self.space.history(evaluations, outcomes), "value")
 
     @cached_property
     def model(self) -> Any:
@@ -125,7 +138,7 @@ class Result:
         In a flexible space that calculation has all forces under `fmax`, and is the row's `atoms`.
         A point that only a bound holds is no minimum, and is not listed.
         """
-        return self.goal.minima
+        return self._with_relative(self.goal.minima, "mean")
 
     @property
     def barriers(self) -> pd.DataFrame:
@@ -165,6 +178,14 @@ class Result:
             for row, path in enumerate(self.paths)
             for written in write_band(path, Path(folder) / f"hop-{row}")
         ]
+
+    def _with_relative(self, table: pd.DataFrame, total: str) -> pd.DataFrame:
+        """Beside a column of total energies, the `adsorption_energy` or `formation_energy`."""
+        if self.reference is not None:
+            table = table.copy()
+            place = table.columns.tolist().index(total) + 1
+            table.insert(place, self.space.relative_name, table[total] - self.reference)
+        return table
 
     @staticmethod
     def _needing(space: Space, method: str, needed: str) -> Any:

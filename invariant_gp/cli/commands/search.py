@@ -24,7 +24,7 @@ KINDS_OF_OPTION = {
     "cut": ["stacking"],
     "pressure": ["crystal"],
     "bound": ["crystal"],
-    "flexible": ["adsorbate", "interstitial", "stacking", "vacancy", "hop"],
+    "flexible": ["adsorbate", "interstitial", "stacking", "vacancy", "hop", "crystal"],
     "relax": ["adsorbate", "interstitial", "stacking"],
 }
 
@@ -82,6 +82,10 @@ def search(
     fmax: Annotated[
         float | None, Option(help="The largest force on a relaxed structure. [default: 0.05]")
     ] = None,
+    reference: Annotated[
+        float | None,
+        Option(help="The clean host's energy plus the guest's chemical potential, in eV."),
+    ] = None,
     relax: Annotated[bool, Option("--relax", help="Your code relaxes each point.")] = False,
     gap: Annotated[bool, Option("--gap", help="Search a stacking's gap too.")] = False,
     cut: Annotated[float | None, Option(help="The height above which a stacking slides.")] = None,
@@ -102,7 +106,7 @@ def search(
     with _working_in(folder):
         glance.forget(folder)
         choices = {"format": file_format, "explore": explore or None, "template": template}
-        choices |= {"tolerance": tolerance, "fmax": fmax, "seed": seed}  # type: ignore[dict-item]
+        choices |= {"tolerance": tolerance, "fmax": fmax, "seed": seed, "reference": reference}  # type: ignore[dict-item]
         campaign = cli.searching.open_campaign(
             folder, _problem(options), _files(options), for_others=not calculator, **choices
         )

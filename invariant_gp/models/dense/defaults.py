@@ -108,6 +108,8 @@ def recipe(group: Any, X: Tensor, kernel: str, nu: float, symmetry_breaking: boo
         raise ValueError("nu is the spectral kernel's smoothness. Add kernel='spectral'.")
     if hasattr(group, "embedding"):
         embedding, pairs = group.embedding, group.pairs
+        if pairs is not None and pairs.is_energy and not is_energy(group):
+            pairs = None
     elif isinstance(group, JointEmbedding):
         embedding, pairs = group, None
     else:

@@ -59,6 +59,8 @@ class Adsorption(GuestSpace):
         symprec: How far an atom may be from its symmetric position, in angstroms.
     """
 
+    relative_name = "adsorption_energy"
+
     def __init__(
         self,
         slab: Any,

@@ -19,6 +19,7 @@ from torch import Tensor
 
 from invariant_gp.representations.pairs import BOND_CUTOFF, PairFeatures, image_shifts
 from invariant_gp.representations.placements import StrainedPlacement, standard_cell
+from invariant_gp.spaces.atoms.flexible.cell import StrainedCrystal
 from invariant_gp.spaces.atoms.hosts import bond_lengths, detect, host_atoms, species_channels
 from invariant_gp.spaces.atoms.space import CLOSEST, AtomicSpace
 from invariant_gp.spaces.evaluations import Evaluation
@@ -57,6 +58,8 @@ class CrystalParameters(AtomicSpace):
 
     Args:
         structure: A path such as a CIF, `Atoms`, or a pymatgen structure.
+        flexible: Every atom and the cell move, so that the search finds any distorted phase that
+            fits the given cell. A point is then all positions and the strain.
         bounds: `(low, high)` for any lengths and angles, by name. By default lengths range from
             0.75 to 1.3 times the structure's, and angles 20 degrees either way. Equal bounds hold
             one, such as a sheet's `c`.
@@ -70,6 +73,7 @@ class CrystalParameters(AtomicSpace):
         self,
         structure: Any,
         *,
+        flexible: bool = False,
         bounds: Mapping[str, tuple[float, float]] | None = None,
         pressure: float = 0.0,
         symprec: float = SYMPREC,
@@ -134,6 +138,16 @@ class CrystalParameters(AtomicSpace):
         space._build(atoms, group, freedom, ranges, bounds, pressure, exact=True)
         space._is_guess = True
         return space
+
+    @classmethod
+    def _flexible_form(cls) -> Any:
+        return FlexibleCrystal
+
+    @property
+    def untested(self) -> list[str]:
+        """What a search of this space cannot find."""
+        name = self.group.name
+        return [f"Lower symmetry than {name} was not tried: use flexible=True, or --flexible."]
 
     def _build(
         self,
@@ -318,6 +332,23 @@ class CrystalParameters(AtomicSpace):
             crystal_operations(self.atoms(self.decode(point)), MODEL_SYMPREC)[3] for point in x
         ]
         return super()._describe(x).assign(symmetry=names)
+
+
+class FlexibleCrystal(StrainedCrystal, CrystalParameters):
+    """What `CrystalParameters` gives with `flexible=True`."""
+
+    def __init__(
+        self,
+        structure: Any,
+        *,
+        flexible: bool = True,
+        bounds: Any = None,
+        pressure: float = 0.0,
+        symprec: float = SYMPREC,
+    ) -> None:
+        if bounds or not np.isfinite(pressure):
+            raise ValueError("With flexible=True, give no bounds, and a finite pressure in GPa.")
+        super().__init__(host_atoms(structure, 3), pressure * GPa, symprec)
 
 
 def _angles_about(angle: float) -> tuple[float, float]:

@@ -5,6 +5,7 @@ import inspect
 import logging
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any, Self
 
@@ -59,6 +60,7 @@ class AtomicSpace(Space):
     _template: Atoms  # all atoms in their order, with their constraints, moments and tags
     _arguments: tuple[tuple[Any, ...], dict[str, Any]]  # of the constructor
     _closest = CLOSEST
+    _is_energy = True
     _pressure = 0.0  # eV per cubic angstrom
     _varies_cell = _is_quiet = False
     _missing: frozenset[str] = frozenset()  # the results whose absence has been mentioned
@@ -90,7 +92,15 @@ class AtomicSpace(Space):
     @property
     def energy_unit(self) -> float | None:  # type: ignore[override]
         """The eV that the model takes as its unit, as for each atom of a crystal."""
-        return self.pairs.energy_unit
+        return self.pairs.energy_unit if self._is_energy else None
+
+    def of_property(self) -> Self:
+        """The same structures, for values that are no energies and may have any unit."""
+        if self._pressure or self.relax:
+            raise ValueError("energy=False takes no pressure or relax: both need energies.")
+        space = copy(self)
+        space._is_energy = False
+        return space
 
     def _geometry(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The Cartesian positions `N x 3` and the cell at one encoded point."""
@@ -132,7 +142,8 @@ class AtomicSpace(Space):
         if evaluation.atoms is not None:
             return with_results(evaluation.atoms, results_of(evaluation.atoms))
         atoms = self.atoms(self.unflatten(evaluation.point))
-        return with_results(atoms, {"energy": evaluation.value - self._work(atoms)})
+        known = {"energy": evaluation.value - self._work(atoms)} if self._is_energy else {}
+        return with_results(atoms, known)
 
     @property
     def signature(self) -> dict[str, Any]:
@@ -143,6 +154,7 @@ class AtomicSpace(Space):
             "the magnetic moments": self._template.get_initial_magnetic_moments().tolist(),
             "the structure": torch.cat([positions, cell]).tolist(),
             "relax": self.relax,
+            "energy=False": None if self._is_energy else True,
             "the constraints": self._constraint_signature() if self.relax else None,
             "the pressure": [1e3 * self._pressure],
         }
@@ -272,6 +284,8 @@ class AtomicSpace(Space):
 
     def likely(self, count: int, seed: int) -> Tensor:
         """The points at which bonds have about their usual lengths."""
+        if not self._is_energy:
+            return self.clear_sample(count, seed)
         return self.ranked_sample(count, seed)[: 1 + int(LIKELY_SHARE * count)]
 
     @torch.no_grad()
@@ -301,6 +315,8 @@ class AtomicSpace(Space):
         results = results_of(atoms)
         evaluation = super().evaluation(point, free_energy(results) + self._work(atoms))
         evaluation = evaluation._replace(atoms=atoms, calls=atoms.info.get("calculator_calls", 1))
+        if not self._is_energy:
+            return evaluation._replace(atoms=None)  # its value is no energy of those atoms
         if not evaluation.ok:
             return evaluation
         self._note_missing(results)
@@ -313,10 +329,14 @@ class AtomicSpace(Space):
             return evaluation
         entries = self._gradient(point, forces, stress)
         if self._varies_cell:
-            lengths = int(self.bounded.sum())  # the lattice parameters come first
-            entries[:lengths] *= 1 if "stress" in given else np.nan
-            entries[lengths:] *= 1 if "forces" in given else np.nan
+            entries[self._lattice_columns] *= 1 if "stress" in given else np.nan
+            entries[~self._lattice_columns] *= 1 if "forces" in given else np.nan
         return evaluation._replace(gradient=entries)
+
+    @property
+    def _lattice_columns(self) -> np.ndarray:
+        """Which entries of a flat point the stress acts on: the lattice parameters."""
+        return np.arange(len(self.columns)) < int(self.bounded.sum())
 
     def _gradient(self, point: Point, forces: np.ndarray, stress: np.ndarray) -> np.ndarray:
         return np.linalg.pinv(self._chain(point)) @ self._slopes(self.encode(point), forces, stress)
