@@ -1,4 +1,5 @@
 from . import plotting as plotting
+from .bands.reading import read_bands as read_bands
 from .codes.outputs import read_output as read_output
 from .errors import BoundWarning as BoundWarning
 from .errors import FileFormatError as FileFormatError
@@ -14,11 +15,14 @@ from .kernels.orbifold import OrbifoldKernel as OrbifoldKernel
 from .kernels.pair import PairKernel as PairKernel
 from .kernels.spectral import SpectralKernel as SpectralKernel
 from .landscapes.landscape import Landscape as Landscape
+from .landscapes.solids import write_solid as write_solid
 from .means import OrbifoldMean as OrbifoldMean
+from .models.bands.model import fit_bands as fit_bands
 from .models.dense import InvariantGP as InvariantGP
 from .models.fitting import fit as fit
 from .models.fitting import fit_chunks as fit_chunks
 from .models.fourier import FourierGP as FourierGP
+from .models.inference.search import find_group as find_group
 from .models.sampling import sample_posterior as sample_posterior
 from .models.sampling import sample_prior as sample_prior
 from .models.saving import load as load

@@ -1,4 +1,5 @@
 from . import arguments as arguments
+from . import bands as bands
 from . import findings as findings
 from . import output as output
 from . import searching as searching

@@ -10,6 +10,7 @@ import typer
 
 from invariant_gp import __version__
 from invariant_gp.cli import console
+from invariant_gp.cli.commands.bands import bands
 from invariant_gp.cli.commands.fit import fit
 from invariant_gp.cli.commands.info import info
 from invariant_gp.cli.commands.predict import predict
@@ -54,7 +55,7 @@ def _reporting(command: Callable[..., Report]) -> Callable[..., None]:
     return run
 
 
-for _command in (search, report, info, fit, predict, suggest, sample):
+for _command in (search, report, info, fit, predict, suggest, sample, bands):
     app.command()(_reporting(_command))
 
 

@@ -18,7 +18,7 @@ def parse_espresso(text: str) -> Atoms:
     """The last energy, which for a hybrid follows `!!`, with the structure that came before it."""
     energy = list(re.finditer(rf"^!+\s+total energy\s+=\s*({NUMBER})", text, re.M))[-1]
     before, after = text[: energy.start()], text[energy.end() :]
-    atoms, rydberg, bohr = _espresso_structure(before), UNITS["Ry"], UNITS["Bohr"]
+    atoms, rydberg, bohr = espresso_structure(before), UNITS["Ry"], UNITS["Bohr"]
     results: dict[str, Any] = {"energy": float(energy[1]) * rydberg}
     if "Forces acting on atoms" in after:  # the total comes first, and then any contributions
         rows = re.findall(r"atom\s+\d+ type\s+\d+\s+force =(.*)", after)[: len(atoms)]
@@ -32,7 +32,7 @@ def parse_espresso(text: str) -> Atoms:
     return with_results(atoms, results)
 
 
-def _espresso_structure(text: str) -> Atoms:
+def espresso_structure(text: str) -> Atoms:
     """The last summary's, after any steps of a relaxation."""
     count, bohr = int(last(r"number of atoms/cell\s*=\s*(\d+)", text)), UNITS["Bohr"]
     summary = text[text.rindex("celldm(1)") :]

@@ -58,3 +58,23 @@ def _group(contents: Contents, symprec: float) -> CrystalGroup:
         except SymmetryError:
             continue
     return CrystalGroup(np.eye(3)[None], np.zeros((1, 3)), cell)
+
+
+def as_text(grids: np.ndarray, cell: np.ndarray, fermi_level: float) -> str:
+    """A file of `bands x n_1 x n_2 x n_3` energies. Its grids repeat their first planes."""
+    closed = np.pad(grids, [(0, 0), (0, 1), (0, 1), (0, 1)], mode="wrap")
+    lines = [
+        "BEGIN_INFO",
+        f"Fermi Energy: {fermi_level:.6f}",
+        "END_INFO",
+        "BEGIN_BLOCK_BANDGRID_3D",
+    ]
+    lines += ["band_energies", "BEGIN_BANDGRID_3D_bands", str(len(grids))]
+    lines += ["{} {} {}".format(*closed.shape[1:]), "0.0 0.0 0.0"]
+    lines += ["{:.10f} {:.10f} {:.10f}".format(*vector) for vector in cell]
+    for number, grid in enumerate(closed, 1):
+        lines += [
+            f"BAND: {number}",
+            *(" ".join(map("{:.5f}".format, row)) for row in grid.reshape(-1, grid.shape[2])),
+        ]
+    return "\n".join([*lines, "END_BANDGRID_3D", "END_BLOCK_BANDGRID_3D", ""])

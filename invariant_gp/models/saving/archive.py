@@ -12,7 +12,7 @@ from torch import Tensor
 from invariant_gp.errors import FileFormatError
 from invariant_gp.support.files import unpacked_size
 
-FORMAT, VERSION = "invariant-gp model", 3
+FORMAT, VERSION = "invariant-gp model", 4
 MAX_BYTES = 2**30  # ten times a finite-rank model of 16,000 functions
 
 Header: TypeAlias = dict[str, Any]
@@ -21,7 +21,9 @@ Arrays: TypeAlias = dict[str, Tensor]
 
 def pack(header: Header, arrays: Arrays) -> bytes:
     """The bytes of a file."""
-    version = VERSION if header["model"] == "atomic" else 2  # which older releases open too
+    version = header.get(
+        "version", 2
+    )  # the oldest that can hold it, so that older releases open it
     text = json.dumps({"format": FORMAT, "version": version} | header)
     numbers: dict[str, Any] = {name: tensor.numpy(force=True) for name, tensor in arrays.items()}
     content = io.BytesIO()

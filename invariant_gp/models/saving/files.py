@@ -1,12 +1,14 @@
 """`save` and `load`."""
 
 import io
+from typing import Any
 
 import torch
 from botorch.models.transforms import Standardize
 
 from invariant_gp.errors import FileFormatError
 from invariant_gp.models.atomic import AtomicGP
+from invariant_gp.models.bands.model import BandModel
 from invariant_gp.models.dense import InvariantGP
 from invariant_gp.models.fourier import FourierGP
 from invariant_gp.models.saving.archive import pack, unpack
@@ -18,11 +20,18 @@ from invariant_gp.support.isolation import with_autograd
 
 
 @with_autograd()
-def save(model: InvariantGP | FourierGP | AtomicGP, path: PathLike) -> None:
+def save(model: InvariantGP | FourierGP | AtomicGP | BandModel, path: PathLike) -> None:
     """Write a model, with its group, anchors, hyperparameters and data, to one file, atomically.
 
     Models with modules or transforms of your own are refused: keep their `state_dict` instead.
     """
+    content = pack(*describe(model)) if isinstance(model, BandModel) else _verified(model)
+    with replacing(path) as temporary:
+        temporary.write_bytes(content)
+
+
+def _verified(model: InvariantGP | FourierGP | AtomicGP) -> bytes:
+    """A file's bytes, once they have given the same model back."""
     if not isinstance(model, InvariantGP | FourierGP | AtomicGP) or model.batch_shape:
         raise _unsupported("is a batch of models, or of another class")
     if isinstance(model, InvariantGP) and not _has_default_transforms(model):
@@ -34,12 +43,11 @@ def save(model: InvariantGP | FourierGP | AtomicGP, path: PathLike) -> None:
         raise _unsupported("has modules of its own") from None
     if not _predict_alike(model, copy.to(model._like)):
         raise _unsupported("would predict differently once loaded")
-    with replacing(path) as temporary:
-        temporary.write_bytes(content)
+    return content
 
 
 @with_autograd()
-def load(path: PathLike) -> InvariantGP | FourierGP | AtomicGP:
+def load(path: PathLike) -> Any:
     """Read a model that `save` wrote, in float64. No code in the file is ever run."""
     with open(path, "rb") as file:
         try:

@@ -18,6 +18,7 @@ from invariant_gp.representations.placements import (
     StrainedPlacement,
     SurfacePlacement,
 )
+from invariant_gp.representations.strained import StrainedEnvironments
 from invariant_gp.structures.conversion import site_kinds
 from invariant_gp.symmetry.group import CrystalGroup
 
@@ -32,6 +33,7 @@ MAPS: list[type[nn.Module]] = [
     Moments,
     PairFeatures,
     Placement,
+    StrainedEnvironments,
     StrainedPlacement,
     SurfacePlacement,
     nn.ModuleList,

@@ -1,4 +1,4 @@
-"""Models of either family to a header and arrays, and back."""
+"""Models of every family to a header and arrays, and back."""
 
 import math
 from typing import Any
@@ -10,6 +10,7 @@ from invariant_gp.kernels.base import Slopes
 from invariant_gp.kernels.conditioned import ConditionedKernel
 from invariant_gp.kernels.matern import Units
 from invariant_gp.models.atomic import AtomicGP
+from invariant_gp.models.bands.model import BandModel
 from invariant_gp.models.baseline import Baseline
 from invariant_gp.models.dense import InvariantGP
 from invariant_gp.models.dense.defaults import Recipe
@@ -22,16 +23,19 @@ from invariant_gp.models.transforms import fixed_standardize
 from invariant_gp.representations.fourier import FourierBasis, Tables
 from invariant_gp.representations.maps import Column, JointEmbedding
 from invariant_gp.representations.pairs import PairFeatures
+from invariant_gp.representations.strained import StrainedEnvironments
 
 
 class Mismatch(ValueError):
     """The state is not that of the model which the header describes."""
 
 
-def describe(model: InvariantGP | FourierGP | AtomicGP) -> tuple[Header, Arrays]:
+def describe(model: InvariantGP | FourierGP | AtomicGP | BandModel) -> tuple[Header, Arrays]:
     """All that `assemble` needs."""
     if isinstance(model, AtomicGP):
         return _describe_atomic(model)
+    if isinstance(model, BandModel):
+        return _describe_bands(model)
     group, arrays = maps.describe_group(model.group)
     header: Header = {"metadata": model.metadata, "group": group}
     header |= {"kernel": model.kernel_name, "nu": str(model.nu)}
@@ -43,6 +47,8 @@ def assemble(header: Header, arrays: Arrays) -> Any:
     """The model, from a file of any format version."""
     group = maps.assemble_group(header["group"], arrays)
     state, data = under("state", arrays), under("data", arrays)
+    if header["model"] == "bands":
+        return _assemble_bands(header, group, data)
     builders = {"fourier": _assemble_fourier, "dense": _assemble_dense, "atomic": _assemble_atomic}
     model: Any = builders[header["model"]](header, group, state, data)
     if {name for name in state.keys() ^ _state(model).keys() if not name.endswith(".spreads")}:
@@ -67,6 +73,7 @@ def _state(model: nn.Module) -> Arrays:
 
 def _describe_atomic(model: AtomicGP) -> tuple[Header, Arrays]:
     header: Header = {"model": "atomic", "metadata": model.metadata, "group": None}
+    header["version"] = 4 if isinstance(model.features, StrainedEnvironments) else 3
     header["maps"] = {"covar_module.features": maps.describe_map(model.features)}
     X, energies = model.train_inputs[0], model.train_targets + model.outcome_transform.means[0]
     gradients = nn.functional.pad(
@@ -85,6 +92,24 @@ def _assemble_atomic(header: Header, group: Any, state: Arrays, data: Arrays) ->
     cheap = header.get("baseline") and assemble(header["baseline"], under("baseline", data))
     model = AtomicGP(data["X"], data["Y"], data["gradients"], features, cheap)
     model.load_state_dict(state)
+    return model
+
+
+def _describe_bands(model: BandModel) -> tuple[Header, Arrays]:
+    """Its data alone: they are small, and fitting them again involves no chance."""
+    group, arrays = maps.describe_group(model.group)
+    header: Header = {"model": "bands", "version": 4, "metadata": model.metadata, "group": group}
+    data = {"X": model.X, "Y": model.Y}
+    if model.baseline is not None:
+        header["baseline"], cheap = _describe_bands(model.baseline)
+        data |= prefixed("baseline", cheap)
+    return header, arrays | prefixed("data", data)
+
+
+def _assemble_bands(header: Header, group: Any, data: Arrays) -> BandModel:
+    cheap = header.get("baseline") and assemble(header["baseline"], under("baseline", data))
+    model = BandModel(data["X"], data["Y"], group, cheap)
+    model.metadata = header["metadata"]
     return model
 
 

@@ -1,0 +1,1 @@
+"""Band structures and phonon dispersions: reading them, and what follows from their model."""

@@ -1,0 +1,1 @@
+"""Interpolating all the bands of a crystal at once."""

@@ -1,0 +1,324 @@
+"""All bands at once, through sums over bands that stay smooth where bands cross."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from invariant_gp.errors import SymmetryWarning
+from invariant_gp.kernels.spectral import SpectralKernel
+from invariant_gp.models.bands.columns import ColumnGPs, candidate_spectra
+from invariant_gp.models.data import equivalence_labels
+from invariant_gp.representations.fourier import FourierBasis
+from invariant_gp.support.arrays import Z_95, ArrayLike, as_points, as_tensor, sobol
+from invariant_gp.support.progress import with_progress
+from invariant_gp.symmetry.group import CrystalGroup
+
+FEWEST_POINTS, MOST_POINTS = 6, 1500  # distinct k-points
+FUNCTIONS_PER_POINT, MOST_FUNCTIONS = 12, 4096
+WIDTHS = 2.0, 4.0, 8.0, 16.0  # of the Gaussians, in steps of a band between neighbouring k-points
+SPACING, CLEARANCE = 0.3, 1.5  # widths: between the Gaussians, and from the highest band
+STEPS, SETTLED = 40, 1e-2  # of Levenberg and Marquardt's method; and its last gain in chi-squared
+BLOCK, OVERLAP = 24, 8  # bands that are solved for together, and those shared with each neighbour
+CHUNK = 1024  # k-points
+# Neighbouring sums err alike, so each counts as if its variance were so much larger.
+DISCOUNT = 10.0
+FEW = 3.0  # over the root of the count: by so much do few points flatter their own errors
+SUM_FLOOR = 1e-6  # the least deviation of a sum
+COVERED = 0.95
+SAME_LEVEL = 2e-3  # of the bands' range: equivalent k-points that differ by more break the group
+CHECKED = 0.75  # the lowest share of the bands; codes converge the highest ones poorly
+
+
+class BandModel:
+    """Interpolates sorted bands over the Brillouin zone. `fit_bands` makes one.
+
+    Sorted bands `e_n(k)` have kinks where they cross, but `s_j(k) = sum over n of f_j(e_n(k))` has
+    none, for Gaussians `f_j` that die out below the highest band. So there is a GP for each `e_n`
+    and for each `s_j`. At a new k the energies minimise the sum of both sets' squared misfits, each
+    over its variance. The deviations are scaled to cover the leave-one-out errors.
+
+    Attributes:
+        group: The group in reciprocal space.
+        X: The distinct k-points `n x 3` that it was fitted to.
+        Y: Their eigenvalues, shaped as they were given.
+        trusted_bands: So many of the lowest bands have the help of the sums. Higher ones come near
+            bands that were not calculated, keep their kinks, and are less accurate.
+        metadata: Anything that JSON can hold. It is saved with the model.
+    """
+
+    def __init__(
+        self, X: Tensor, Y: Tensor, group: CrystalGroup, baseline: "BandModel | None" = None
+    ) -> None:
+        self.X, self.Y, self.group, self.baseline = X, Y, group, baseline
+        self.metadata: dict[str, Any] = {}
+        self.sampled_axes = _sampled_axes(X)
+        kernel = SpectralKernel(group, num_functions=1)
+        kernel.basis = self._basis = _basis_for(group, self.sampled_axes, len(X))
+        radius = float(np.pi / self._basis.eigenvalues[1].sqrt())
+        features, spectra = self._basis(X), candidate_spectra(kernel, radius)
+        levels = Y.reshape(-1, *Y.shape[-2:])
+        cheap = [None] * len(levels) if baseline is None else self._cheap(X).unbind()
+        gaps = group.distance(X, X).fill_diagonal_(torch.inf)
+        steps = (levels - levels[:, gaps.argmin(1)]).abs()
+        self._spins = [
+            _Spin(features, spectra, *spin) for spin in zip(levels, steps, cheap, strict=True)
+        ]
+        self.trusted_bands = min(spin.trusted for spin in self._spins)
+
+    @torch.no_grad()
+    def predict(self, k: ArrayLike) -> tuple[Tensor, Tensor]:
+        """The sorted energies and their deviations at `m x 3` fractional k, shaped as `Y`."""
+        points = as_points(k, 3, "k").reshape(-1, 3)
+        labels = self.group.orbit_labels(points)
+        chunks = points[np.unique(labels.numpy(), return_index=True)[1]].split(CHUNK)
+        parts = [
+            self._predict(x) for x in with_progress(chunks, [1] * len(chunks), "Interpolating")
+        ]
+        mean, std = torch.cat(parts, -2)[..., labels, :]
+        return (mean, std) if self.Y.ndim == 3 else (mean[0], std[0])
+
+    def predict_gradient(self, k: ArrayLike) -> tuple[Tensor, Tensor]:
+        """The Cartesian gradients `dE/dk` and their deviations: shaped as `Y`, with a last axis 3.
+
+        They are the group velocities times hbar, in eV Å for eigenvalues in eV. Where bands touch,
+        they are the mean of the slopes on both sides.
+        """
+        points = as_points(k, 3, "k").reshape(-1, 3)
+        step = 1e-4 * self.group.lattice.shortest
+        offsets = step * self.group.cell.inverse()
+        probes = torch.stack([points[:, None] + offsets, points[:, None] - offsets])
+        mean, std = (
+            part.unflatten(-2, probes.shape[:3]).movedim(-2, -1) for part in self.predict(probes)
+        )
+        slopes = -mean.diff(dim=-4).squeeze(-4) / (2 * step)
+        # An error vanishes at the calculated k-points, and so changes within half their spacing.
+        largest = self.predict(torch.cat([points, self._between_points()]))[1][
+            ..., len(points) :, :
+        ]
+        doubt = largest.square().mean(-2, keepdim=True).sqrt().maximum(std.mean((-4, -1)))
+        return slopes, (np.pi * doubt / self.spacing)[..., None].expand_as(slopes)
+
+    @property
+    def spacing(self) -> float:
+        """The usual distance between neighbouring k-points."""
+        return float(self.group.distance(self.X, self.X).fill_diagonal_(torch.inf).amin(1).median())
+
+    def _between_points(self) -> Tensor:
+        return sobol(64, 3) * self.sampled_axes
+
+    def _cheap(self, k: Tensor) -> Tensor:
+        """The baseline's energies `spins x m x bands`, for as many spins and bands as there are."""
+        assert self.baseline is not None
+        levels = self.baseline.predict(k)[0][..., : self.Y.shape[-1]]
+        return levels.reshape(-1, *levels.shape[-2:]).expand(
+            len(self.Y) if self.Y.ndim == 3 else 1, -1, -1
+        )
+
+    def _predict(self, k: Tensor) -> Tensor:
+        """`2 x spins x m x bands`."""
+        features = self._basis(k)
+        cheap = [None] * len(self._spins) if self.baseline is None else self._cheap(k).unbind()
+        return torch.stack(
+            [spin.predict(features, c) for spin, c in zip(self._spins, cheap, strict=True)], 1
+        )
+
+
+class _Spin:
+    """The GPs of one spin's `n x bands` levels. With `cheap` levels, they fit the difference."""
+
+    def __init__(
+        self, features: Tensor, spectra: Tensor, levels: Tensor, steps: Tensor, cheap: Tensor | None
+    ) -> None:
+        self._bands = ColumnGPs(features, spectra, levels if cheap is None else levels - cheap)
+        guess, variance = self._bands.left_out
+        guess, self.trusted = guess if cheap is None else guess + cheap, levels.shape[1]
+        self._sums: ColumnGPs | None = None
+        self._centres, self._widths = _gaussians(levels, steps)
+        if cheap is None and len(self._centres):
+            self._sums = ColumnGPs(features, spectra, self._windows(levels).sum(2))
+            self.trusted = int((levels.amax(0) < self._centres.max()).sum())
+            guess, variance = self._solved(guess, variance, *self._sums.left_out)
+        scores = (guess.sort().values - levels).abs() / variance.sqrt()
+        self._widening = _widening(scores) * (1 + FEW / len(levels) ** 0.5)
+
+    def predict(self, features: Tensor, cheap: Tensor | None) -> Tensor:
+        """The sorted energies and their deviations, `2 x m x bands`."""
+        mean, variance = self._bands.mean(features), self._bands.variance(features)
+        if self._sums is not None:
+            mean, variance = self._solved(
+                mean, variance, self._sums.mean(features), self._sums.variance(features)
+            )
+        mean = mean if cheap is None else mean + cheap
+        return torch.stack([mean.sort().values, self._widening * variance.sqrt()])
+
+    def _windows(self, levels: Tensor, used: Tensor | slice = slice(None)) -> Tensor:
+        """`f_j(e_n)`, `m x J x bands`."""
+        return (
+            -(((levels[:, None] - self._centres[used, None]) / self._widths[used, None]) ** 2) / 2
+        ).exp()
+
+    def _solved(
+        self, guess: Tensor, variance: Tensor, sums: Tensor, doubt: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The levels `m x bands` that fit both sets of predictions, solved for in blocks."""
+        levels, spread, count = guess.sort().values, variance.clone(), guess.shape[1]
+        guess = levels.clone()
+        for start in range(0, max(count - OVERLAP, 1), BLOCK - OVERLAP):
+            block = slice(start, start + BLOCK)
+            reach = (CLEARANCE + 1) * self._widths
+            used = (self._centres + reach > guess[:, block].min()) & (
+                self._centres - reach < guess[:, block].max()
+            )
+            if not used.any():
+                continue
+            is_other = torch.ones(count, dtype=torch.bool).index_fill(
+                0, torch.arange(count)[block], False
+            )
+            others = self._windows(levels[:, is_other], used)
+            blur = (
+                self._slopes(levels[:, is_other], others, used) ** 2 * spread[:, None, is_other]
+            ).sum(2)
+            found = self._descended(
+                guess[:, block],
+                variance[:, block],
+                sums[:, used] - others.sum(2),
+                doubt[:, used] + blur,
+                used,
+            )
+            kept = slice(OVERLAP // 2 if start else 0, None)
+            levels[:, block][:, kept], spread[:, block][:, kept] = (part[:, kept] for part in found)
+        return levels, (spread * variance).sqrt()  # Laplace's approximation alone is overconfident
+
+    def _slopes(self, levels: Tensor, windows: Tensor, used: Tensor) -> Tensor:
+        return (
+            windows * (self._centres[used, None] - levels[:, None]) / self._widths[used, None] ** 2
+        )
+
+    def _descended(
+        self, guess: Tensor, variance: Tensor, sums: Tensor, doubt: Tensor, used: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Levenberg and Marquardt's least squares, and the variances by Laplace's approximation."""
+        deviations = (DISCOUNT * doubt + SUM_FLOOR**2).sqrt()
+
+        def misfit(levels: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            """Chi-squared, and half its gradient and its Gauss-Newton Hessian."""
+            windows, pull = self._windows(levels, used), (levels - guess[rows]) / variance[rows]
+            residuals = (windows.sum(2) - sums[rows]) / deviations[rows]
+            jacobian = self._slopes(levels, windows, used) / deviations[rows, :, None]
+            cost = residuals.square().sum(1) + (pull * (levels - guess[rows])).sum(1)
+            hessian = jacobian.mT @ jacobian + (1 / variance[rows]).diag_embed()
+            return cost, (residuals[:, None] @ jacobian)[:, 0] + pull, hessian
+
+        # Levels that start equal would stay equal.
+        levels = guess + 0.01 * variance.sqrt() * torch.linspace(-1, 1, guess.shape[1])
+        rows, damping = torch.arange(len(guess)), torch.ones_like(guess[:, :1])
+        cost, gradient, hessian = misfit(levels, rows)
+        for _ in range(STEPS):
+            damped = hessian[rows] + (damping[rows] / variance[rows]).diag_embed()
+            trial = (levels[rows] - torch.linalg.solve(damped, gradient[rows])).sort().values
+            new = misfit(trial, rows)
+            gains = cost[rows] - new[0]
+            for known, value in zip((levels, cost, gradient, hessian), (trial, *new), strict=True):
+                known[rows[gains > 0]] = value[gains > 0]
+            damping[rows] = torch.where(
+                gains[:, None] > 0, damping[rows] / 3, 8 * damping[rows] + 1
+            )
+            if not len(rows := rows[gains.abs() > SETTLED]):
+                break
+        return levels, torch.linalg.inv(hessian).diagonal(0, 1, 2)
+
+
+def _gaussians(levels: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
+    """The centres and widths `J` of Gaussians that cover all but the highest band."""
+    step, top = float(steps.square().mean().sqrt()), float(levels[:, -1].min())
+    found = []
+    for width in [factor * step for factor in WIDTHS if step > 0]:
+        centres = torch.arange(
+            float(levels.min()) - 2 * width, float(levels.max()) + width, SPACING * width
+        ).double()
+        is_near = (centres[:, None] - levels.flatten()).abs().amin(1) < 2.01 * width
+        centres = centres[is_near & (centres < top - CLEARANCE * width)]
+        found.append(torch.stack([centres, torch.full_like(centres, width)]))
+    centres, widths = torch.cat([levels.new_zeros(2, 0), *found], 1)
+    return centres, widths
+
+
+def _widening(scores: Tensor) -> Tensor:
+    """For each band, the factor that covers its own and its neighbours' `n x bands` errors."""
+    nearby = [scores[:, max(band - 2, 0) : band + 3] for band in range(scores.shape[1])]
+    return torch.stack([part.quantile(COVERED) for part in nearby]) / Z_95
+
+
+def _sampled_axes(X: Tensor) -> Tensor:
+    """Whether the k-points differ along each axis. Along a slab's normal they do not."""
+    return ((X - X[0] + 0.5) % 1 - 0.5).abs().amax(0) > 1e-6
+
+
+def _basis_for(group: CrystalGroup, varying: Tensor, count: int) -> FourierBasis:
+    """Star functions for so many k-points, constant along any axis that was not sampled."""
+    size = min(max(FUNCTIONS_PER_POINT * count, 256), MOST_FUNCTIONS)
+    is_kept_apart = not group.rotations[:, varying][:, :, ~varying].any()
+    if varying.all() or not is_kept_apart:
+        return FourierBasis.whole_shells(group, size)
+    rotations = group.rotations[:, varying][:, :, varying]
+    axes = torch.linalg.inv(group.cell @ group.cell.T)[varying][:, varying].inverse()
+    flat = CrystalGroup(rotations, 0 * rotations[:, 0], torch.linalg.cholesky(axes))
+    basis = FourierBasis.whole_shells(flat, size)
+    basis.waves = basis.waves @ torch.eye(3).double()[varying]
+    return basis
+
+
+def fit_bands(
+    X: ArrayLike, Y: ArrayLike, group: CrystalGroup, *, baseline: Any = None
+) -> BandModel:
+    """Interpolate bands, or a phonon dispersion, from a coarse k-mesh.
+
+    Args:
+        X: `n x 3` k-points, fractional in the reciprocal cell. Equivalent ones count once.
+        Y: `n x bands`, or `spins x n x bands`, in any unit. They must be the lowest bands, or
+            neighbouring ones.
+        group: In reciprocal space: `read_bands(...).group`, or a crystal's `reciprocal()`.
+        baseline: A cheap calculation on a denser mesh, such as PBE under HSE, with at least as many
+            bands: its `Bands`, or its model. Only the difference is then interpolated.
+    """
+    x, levels = as_points(X, 3, "X"), as_tensor(Y, "Y").sort(-1).values
+    if x.ndim != 2 or levels.ndim not in (2, 3) or levels.shape[-2] != len(x):
+        raise ValueError(
+            f"X must be `n x 3`, and Y `n x bands` or `spins x n x bands`; got {tuple(x.shape)} "
+            f"and {tuple(levels.shape)}."
+        )
+    if group.dim != 3 or group.translations.any():
+        raise ValueError("Bands need the group in reciprocal space. Give `group.reciprocal()`.")
+    rows = _distinct_rows(x, levels, group)
+    if not FEWEST_POINTS <= len(rows) <= MOST_POINTS:
+        raise ValueError(
+            f"Interpolating takes {FEWEST_POINTS} to {MOST_POINTS} distinct k-points; these are "
+            f"{len(rows)}. Calculate a {'denser' if len(rows) < FEWEST_POINTS else 'coarser'} mesh."
+        )
+    if baseline is not None and not isinstance(baseline, BandModel):
+        baseline = fit_bands(baseline.X, baseline.Y, baseline.group)
+    if baseline is not None and baseline.Y.shape[-1] < levels.shape[-1]:
+        raise ValueError(
+            f"The baseline has {baseline.Y.shape[-1]} bands, and needs {levels.shape[-1]}."
+        )
+    return BandModel(x[rows], levels[..., rows, :], group, baseline)
+
+
+def _distinct_rows(x: Tensor, levels: Tensor, group: CrystalGroup) -> Tensor:
+    """One row of each orbit, with a warning if the others disagree with it."""
+    labels = equivalence_labels(x, group)
+    rows = torch.tensor(np.unique(labels.numpy(), return_index=True)[1])
+    lower = levels[..., : max(1, int(CHECKED * levels.shape[-1]))]
+    if (misfit := (lower[..., rows[labels], :] - lower).abs().max()) > 5 * SAME_LEVEL * (
+        lower.max() - lower.min()
+    ):
+        warnings.warn(
+            f"Equivalent k-points differ by up to {misfit:.3g}, so the bands do not have the group "
+            f"{group.name}. Give a lower one.",
+            SymmetryWarning,
+            stacklevel=3,
+        )
+    return rows
