@@ -15,9 +15,11 @@ from invariant_gp.io.grid import Field
 from invariant_gp.io.sheets import NUMBER
 from invariant_gp.io.source import check_grid
 from invariant_gp.io.tables import Table, read_table
+from invariant_gp.models.inference.search import FoundGroup, find_group
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.symbols import line_group, space_group, wallpaper_group
 
+AUTO = "auto"
 CELL_DIMENSIONS = {1: 1, 3: 2, 4: 2, 6: 3, 9: 3}
 
 
@@ -30,6 +32,10 @@ def group_from(text: str | None, args: Namespace) -> CrystalGroup:
     """A file's group, or a symbol's. The cell, or else a small letter, marks a plane group."""
     if text is None:
         raise ValueError("A table needs --group: a symbol with its --cell, or a structure file.")
+    if text == AUTO:  # until the values are read, all that is known is the lattice
+        if args.cell is None:
+            raise ValueError("--group auto needs the --cell in which the table is periodic.")
+        return group_from("1", args)
     if Path(text).is_file():
         if args.cell:
             raise ValueError(f"{text} has its own cell. Leave out --cell.")
@@ -82,14 +88,18 @@ def field_from(path: Path, args: Namespace) -> Field:
     group = (
         group_from(args.group, args) if args.group and Path(args.group).is_file() else args.group
     )
-    return read_field(
-        path,
-        component=args.component,
-        group=group,
-        symprec=args.symprec,
-        quantity=args.quantity,
-        frame=args.frame,
-    )
+    choices = {name: getattr(args, name) for name in ("component", "symprec", "quantity", "frame")}
+    if group == AUTO:
+        field = read_field(path, group="P1", **choices)
+        group = found_group(field.X, field.Y, field.group).group
+    return read_field(path, group=group, **choices)
+
+
+def found_group(X: Any, Y: Any, periodic: CrystalGroup) -> FoundGroup:
+    """The group that values at points have. It is said on stderr, with the table of its rivals."""
+    found = find_group(X, Y, periodic.cell)
+    print(found, found.rivals.round(1).to_string(index=False), sep="\n", file=sys.stderr)
+    return found
 
 
 def table_from(path: Path, group: CrystalGroup, args: Namespace, **options: Any) -> Table:

@@ -6,7 +6,7 @@ from typing import Annotated, Any, NamedTuple
 from typer import Option
 
 Group = Annotated[
-    str | None, Option(help="A symbol, a number or a structure file. Fields have their own.")
+    str | None, Option(help="A symbol, a number, a structure file, or auto to ask the data.")
 ]
 Cell = Annotated[
     str | None, Option(help="'a,b,gamma', 'a,b,c,alpha,beta,gamma', or a matrix row by row.")

@@ -14,13 +14,13 @@ from invariant_gp.models.dense import InvariantGP
 from invariant_gp.models.dense.defaults import crystal_of
 from invariant_gp.models.fourier import FourierGP
 from invariant_gp.models.fourier.statistics import independent_rows
-from invariant_gp.models.training.atomic import fit_potential
-from invariant_gp.models.training.dense import best_trained, calibrate
-from invariant_gp.models.training.diagnostics import (
+from invariant_gp.models.inference.diagnostics import (
     unexplained_share,
     warn_if_contradicted,
     warn_if_gradients_disagree,
 )
+from invariant_gp.models.training.atomic import fit_potential
+from invariant_gp.models.training.dense import best_trained, calibrate
 from invariant_gp.models.training.fourier import train_on_chunks
 from invariant_gp.models.training.subsets import TRAINING_POINTS, fit_on_subsets
 from invariant_gp.representations.maps import JointEmbedding

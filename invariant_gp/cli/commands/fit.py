@@ -105,7 +105,7 @@ def _read(args: Namespace) -> Data:
     if args.group is None:
         raise ValueError(
             f"{args.file} holds no grid of a known format. If it is a table, give its --group: "
-            "a symbol with its --cell, or a structure file."
+            "a symbol or auto with its --cell, or a structure file."
         )
     group = cli.arguments.group_from(args.group, args)
     roles = {
@@ -121,6 +121,8 @@ def _read(args: Namespace) -> Data:
         cli.output.progress(
             f"Leaving out {len(table.pending)} pending and {len(table.failed)} failed rows."
         )
+    if args.group == cli.arguments.AUTO:
+        group = cli.arguments.found_group(table.X, table.Y, group).group
     metadata = cli.arguments.table_metadata(table, group, args)
     return cli.trials.Data(table.X, table.Y, group, metadata, table.std, table.forces)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import zipfile
 from argparse import Namespace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Argument
 
@@ -13,9 +13,6 @@ import invariant_gp as igp
 from invariant_gp import cli
 from invariant_gp.cli import options
 from invariant_gp.cli.options import Report
-
-if TYPE_CHECKING:
-    pass
 
 
 def info(
@@ -59,8 +56,12 @@ def _read(args: Namespace) -> tuple[igp.CrystalGroup, igp.Field | None]:
     if cli.arguments.is_field(path) and not args.surface:
         field = cli.arguments.field_from(path, args)
         return field.group, field
+    if args.group == cli.arguments.AUTO:
+        periodic = cli.arguments.group_from(args.group, args)
+        table = igp.read_table(path, periodic)
+        return cli.arguments.found_group(table.X, table.Y, periodic).group, None
     if args.group:
-        raise ValueError("--group overrides the group of a field file only.")
+        raise ValueError("--group overrides the group of a field. For a table it takes auto.")
     return cli.arguments.group_from(args.source, args), None
 
 

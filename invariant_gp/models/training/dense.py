@@ -41,14 +41,14 @@ def log_posterior(model: InvariantGP) -> Tensor:
     covariance = to_dense(model.covar_module.forward(X, X)) + noise
     residuals = (model.train_targets - model.mean_module(X))[..., None]
     return (
-        _GaussianLogDensity.apply(covariance, residuals)
+        GaussianLogDensity.apply(covariance, residuals)
         + log_prior(model)
         + sum(term.loss() for term in model.added_loss_terms())
     )
 
 
-class _GaussianLogDensity(torch.autograd.Function):
-    """Its closed-form gradient costs a third of differentiating through the Cholesky factor."""
+class GaussianLogDensity(torch.autograd.Function):
+    """`log N(y | 0, K)`, whose gradient `(a a^T - K^-1) / 2` costs a third of autograd's."""
 
     @staticmethod
     def forward(ctx: Any, covariance: Tensor, residuals: Tensor) -> Tensor:

@@ -1,0 +1,122 @@
+"""The evidence for a group: that of a spectral GP on the group's invariant functions."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from invariant_gp.models.training.dense import GaussianLogDensity
+from invariant_gp.representations.fourier import FourierBasis
+from invariant_gp.support.arrays import cholesky, value_and_gradient
+from invariant_gp.support.isolation import with_autograd
+from invariant_gp.symmetry.group import CrystalGroup
+
+FUNCTIONS_PER_POINT, FEWEST_FUNCTIONS = 2.0, 200  # a higher group needs fewer, for as fine detail
+# The logarithms of the length in half cells, of the variance, and of the noise's variance.
+START, BOUNDS = [-1.0, 0.0, -4.0], [(-4.0, 2.0), (-5.0, 5.0), (-11.0, 0.5)]
+NU = 1.5
+SHIFT_UNIT = 0.01  # fractional; the evidence is about as sensitive to it as to the others
+
+
+class SpectralFit:
+    """The GP with a Matern `SpectralKernel` of a group, at its best hyperparameters and origin.
+
+    Its log evidence is `-(y.K^-1 y + log det K + n log 2 pi) / 2`.
+
+    Args:
+        group: The group.
+        x: Fractional points `n x d`.
+        y: Their `n` standardised values.
+        start: Hyperparameters to begin with.
+
+    Attributes:
+        shift: The `d` fractions by which the group's origin should move.
+    """
+
+    def __init__(
+        self, group: CrystalGroup, x: Tensor, y: Tensor, start: list[float] = START, steps: int = 25
+    ) -> None:
+        size = np.clip(
+            2 * FUNCTIONS_PER_POINT * len(x) / len(group.rotations), FEWEST_FUNCTIONS, None
+        )
+        size = min(size, FUNCTIONS_PER_POINT * len(x))
+        self.group, self._x, self._y = group, x, y
+        self.basis = FourierBasis.whole_shells(group, int(size))
+        features = self.basis(x)
+        found = self._maximised(lambda p: self._log_evidence(features, p), start, BOUNDS, steps)
+        self.parameters, self.log_evidence = found
+        self.shift = np.zeros(group.dim)
+
+    def with_best_origin(self) -> "SpectralFit":
+        """Itself, once the origin and the hyperparameters have been fitted together."""
+
+        def objective(p: Tensor) -> Tensor:
+            return self._log_evidence(self.basis(self._x - SHIFT_UNIT * p[3:]), p[:3])
+
+        start, bounds = [*self.parameters, *self.shift], BOUNDS + [(-5.0, 5.0)] * self.group.dim
+        found, self.log_evidence = self._maximised(objective, start, bounds, 15)
+        self.parameters, self.shift = found[:3], SHIFT_UNIT * np.array(found[3:])
+        return self
+
+    def moved_group(self) -> CrystalGroup:
+        """The group on its fitted origin."""
+        rotations, translations = self.group.rotations.numpy(), self.group.translations.numpy()
+        return CrystalGroup(
+            rotations, (translations + self.shift - rotations @ self.shift) % 1, self.group.cell
+        )
+
+    def series(self) -> tuple[np.ndarray, np.ndarray]:
+        """The posterior mean without its constant: the waves `h` and their complex coefficients."""
+        features, parameters = self.basis(self._x), torch.tensor(self.parameters)
+        weights = torch.cholesky_solve(
+            self._y[:, None], cholesky(self._covariance(features, parameters))
+        )[:, 0]
+        amounts = (
+            self._spectrum(parameters) * (weights @ features) * self.basis.amplitudes
+        ).numpy()
+        waves, phases, owners = (
+            t.numpy() for t in (self.basis.waves, self.basis.phases, self.basis.owners)
+        )
+        terms = amounts[owners] * np.exp(1j * phases) / 2 * waves.any(1)
+        distinct, rows = np.unique(
+            np.vstack([waves, -waves]).astype(int), axis=0, return_inverse=True
+        )
+        coefficients = np.zeros(len(distinct), dtype=complex)
+        np.add.at(coefficients, rows.ravel(), np.concatenate([terms, terms.conj()]))
+        return distinct, coefficients * np.exp(-2j * np.pi * distinct @ self.shift)
+
+    def _spectrum(self, parameters: Tensor) -> Tensor:
+        length = parameters[0].exp() * self._unit
+        logs = -(NU + self.group.dim / 2) * torch.log1p(
+            self.basis.eigenvalues[1:] * length**2 / (2 * NU)
+        )
+        return torch.cat([logs.new_ones(1), parameters[1].exp() * logs.softmax(0)])
+
+    @property
+    def _unit(self) -> float:
+        return float(self.group.cell.det().abs()) ** (1 / self.group.dim) / 2
+
+    def _covariance(self, features: Tensor, parameters: Tensor) -> Tensor:
+        noise = parameters[2].exp() * torch.eye(len(features))
+        return features * self._spectrum(parameters) @ features.T + noise
+
+    def _log_evidence(self, features: Tensor, parameters: Tensor) -> Tensor:
+        return GaussianLogDensity.apply(self._covariance(features, parameters), self._y[:, None])
+
+    @with_autograd()
+    def _maximised(
+        self,
+        objective: Callable[[Tensor], Tensor],
+        start: list[float],
+        bounds: list[tuple[float, float]],
+        steps: int,
+    ) -> tuple[list[float], float]:
+        def loss(vector: np.ndarray) -> tuple[float, np.ndarray]:
+            values, slopes = value_and_gradient(objective, torch.tensor(vector))
+            return -float(values) / len(self._y), -slopes.numpy() / len(self._y)
+
+        options = {"maxfun": steps, "ftol": 0.1 / len(self._y)}
+        found = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        return found.x.tolist(), -float(found.fun) * len(self._y)
