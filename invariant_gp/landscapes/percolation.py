@@ -1,5 +1,6 @@
 """How high one must climb to travel through a periodic network."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,13 @@ class Network(NamedTuple):
                 break
         return found
 
+    def dimensions(self, nodes: Iterable[int]) -> list[int]:
+        """For each connected piece among these nodes, in how many directions it is unbounded."""
+        islands = _Islands(self.cells.shape[1])
+        for (first, second), cell in zip(self.ends.tolist(), self.cells, strict=True):
+            islands.join(first, second, cell)
+        return [islands.dimension(root) for root in {islands.find(node)[0] for node in nodes}]
+
 
 class _Islands:
     """Union-find in which each node knows its cell, and each island the translations it spans."""
@@ -35,10 +43,10 @@ class _Islands:
         self._spans: dict[int, list[np.ndarray]] = {}
 
     def dimension(self, node: int) -> int:
-        return len(self._spans.get(self._find(node)[0], ()))
+        return len(self._spans.get(self.find(node)[0], ()))
 
     def join(self, first: int, second: int, cell: np.ndarray) -> None:
-        (root, here), (other, there) = self._find(first), self._find(second)
+        (root, here), (other, there) = self.find(first), self.find(second)
         offset = here + cell - there
         if root != other:
             self._parents[other] = root, offset
@@ -47,7 +55,7 @@ class _Islands:
             if translation.any() and np.linalg.matrix_rank([*spans, translation]) > len(spans):
                 spans.append(translation)
 
-    def _find(self, node: int) -> tuple[int, np.ndarray]:
+    def find(self, node: int) -> tuple[int, np.ndarray]:
         root, cell = node, self._home
         while root in self._parents:
             root, step = self._parents[root]

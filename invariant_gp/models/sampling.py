@@ -59,6 +59,11 @@ class Samples(nn.Module):
             raise TypeError("This is one function. Call it on points.")
         return len(self._chosen)
 
+    @property
+    def group(self) -> CrystalGroup | None:
+        """The group that the functions are known to have, with their cell; or None."""
+        return self._group
+
     def __bool__(self) -> bool:
         return True
 

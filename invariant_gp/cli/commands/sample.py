@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from argparse import Namespace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -12,9 +12,6 @@ import invariant_gp as igp
 from invariant_gp import cli
 from invariant_gp.cli import options
 from invariant_gp.cli.options import Report
-
-if TYPE_CHECKING:
-    pass
 
 
 def sample(
@@ -27,8 +24,11 @@ def sample(
     kernel: Annotated[str, Option(help="orbifold, spectral or lattice.")] = "orbifold",
     grid: options.Grid = None,
     output: Annotated[
-        Path | None, Option("--output", "-o", help="A .csv, .cube, .xsf or CHGCAR.")
+        Path | None,
+        Option("--output", "-o", help="A .csv, .cube, .xsf or CHGCAR; an .stl solid; a .png tile."),
     ] = None,
+    fraction: Annotated[float, Option(help="The share of an .stl's volume that is solid.")] = 0.3,
+    cells: Annotated[int, Option(help="How many cells an .stl has along each axis.", min=1)] = 1,
     seed: options.Seed = 0,
     plot: options.Plot = None,
     block: options.Block = None,
@@ -40,7 +40,19 @@ def sample(
         raise ValueError("Say where the sample goes: --plot out.png, or -o out.cube or out.csv.")
     crystal, written = cli.arguments.group_from(group, args), []
     function = igp.sample_prior(crystal, 1, seed, lengthscale=lengthscale, nu=nu, kernel=kernel)
-    if output:
+    facts, lines = cli.output.group_facts(crystal), [cli.output.group_line(crystal)]
+    if output and output.suffix.lower() == ".stl":
+        resolution = max(cli.arguments.grid_from(grid or "48", 3))
+        solid = igp.write_solid(output, function[0], fraction, cells, resolution=resolution)
+        facts, written = facts | solid._asdict(), [str(output)]
+    elif output and output.suffix.lower() == ".png":
+        if crystal.dim != 2:
+            raise ValueError("A .png tile needs a wallpaper group. For a picture, use --plot.")
+        cli.output.write_tile(
+            output, function[0], crystal, cli.arguments.grid_from(grid or "512", 2)[0]
+        )
+        written = [str(output)]
+    elif output:
         shape = cli.arguments.grid_from(grid or "48", crystal.dim)
         values = function(cli.output.grid_nodes(shape))[0].view(shape)
         written = cli.output.write_grids({"value": values}, crystal, "", output)
@@ -51,5 +63,5 @@ def sample(
         with cli.output.picture(plot, len(levels), f"{crystal.name}, seed {seed}") as axes:
             for level, ax in zip(levels, axes, strict=True):
                 igp.plotting.plot_function(function, crystal, ax, plane=(2, level), **style)
-    lines = [cli.output.group_line(crystal), *(f"Wrote {path}." for path in written)]
-    return Report(cli.output.group_facts(crystal) | {"seed": seed, "written": written}, lines)
+    lines += [f"Wrote {path}." for path in written]
+    return Report(facts | {"seed": seed, "written": written}, lines)

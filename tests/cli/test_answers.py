@@ -1,0 +1,35 @@
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.image import imread
+
+import invariant_gp as igp
+from tests.helpers import rand
+
+
+def test_the_group_of_a_table_is_found(run):
+    x = rand(120, 2)
+    y = igp.sample_prior(igp.wallpaper_group("p4gm"))[0](x - 0.17)
+    pd.DataFrame({"u": x[:, 0], "v": x[:, 1], "value": y}).to_csv("scan.csv", index=False)
+    assert "p4gm" in run("info scan.csv --group auto --cell 3,3,90")
+    run("fit scan.csv --group auto --cell 3,3,90 -o scan.igp")
+    assert igp.load("scan.igp").group.name == "p4gm"
+    assert "needs the --cell" in run("fit scan.csv --group auto", status=1)
+
+
+def test_samples_leave_as_solids_and_tiles(run):
+    facts = run("sample Ia-3d -o cell.stl --fraction 0.2 --grid 20 --json")
+    assert facts["fraction"] == pytest.approx(0.2, rel=0.01)
+    run("sample p31m -o tile.png --grid 96")
+    tile = imread("tile.png")
+    for axis in (0, 1):
+        steps = np.abs(tile - np.roll(tile, 1, axis)).mean((1 - axis, 2))
+        assert steps[0] <= 1.05 * steps[1:].max()
+
+
+def test_the_bands_of_a_real_calculation(run, real_data):
+    file = real_data / "bands" / "PbTe.vasprun.xml.gz"
+    facts = run(f"bands {file} -o dense.bxsf --grid 12 --plot bands.png --suggest 3 --json")
+    assert 0.7 < facts["gap"] <= 0.8675 and len(facts["suggested"]) == 3
+    dense = igp.read_bands("dense.bxsf")
+    assert dense.X.shape == (12**3, 3) and imread("bands.png").std() > 0
