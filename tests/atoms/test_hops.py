@@ -119,7 +119,7 @@ def test_ends_that_do_not_match_are_named():
     final = with_adatom((1, 0))
     final.positions[[9, 10]] = final.positions[[10, 9]]
     with pytest.raises(ValueError, match=r"atom 9 \(Al\), atom 10 \(Al\) run into"):
-        igp.Hop(with_adatom(), final)
+        igp.Hop(with_adatom(), final, reorder=False)
 
 
 def test_a_top_on_a_mirror_gives_way_to_the_saddle_beside_it():
@@ -161,3 +161,48 @@ def test_a_hop_with_a_baseline_in_batches_and_resumed(tmp_path):
     result = igp.explore(EMT(), space, 8, tolerance=0.01, **options)
     assert result.converged
     close(result.barriers["barrier"][0], by_band(with_adatom(), with_adatom((1, 0))), 0.01)
+
+
+@pytest.mark.parametrize("other", [2, 27])
+def test_ends_that_lack_different_atoms_are_matched(other, caplog):
+    host = bulk("Ni", cubic=True).repeat(2)
+    initial, final = host.copy(), host.copy()
+    del initial[0], final[other]
+    moves = igp.Hop(initial, final).starts.diff(dim=0).view(-1, 3).norm(dim=1).sort().values
+    close(moves[-1], host.get_distance(0, other, mic=True), 1e-6)
+    close(moves[:-1], 0, 1e-6)
+    assert "matched by least displacement" in caplog.text
+
+
+def test_an_exchange_that_was_meant_is_kept(caplog):
+    initial, final = with_adatom(), with_adatom((1, 1))
+    final.positions[[13, -1]] = final.positions[[-1, 13]]
+    moves = igp.Hop(initial, final).starts.diff(dim=0).view(-1, 3).norm(dim=1)
+    assert (moves > 1).nonzero()[:, 0].tolist() == [13, 18]
+    assert "matched" not in caplog.text
+
+
+def test_a_path_that_stays_absurdly_high_stops_with_the_reason():
+    space = igp.Hop(with_adatom(), with_adatom((1, 0)))
+    start = space.starts[0].view(-1, 3)[-1].numpy()
+
+    def walled_in(atoms):
+        offset = atoms.positions[-1] - start
+        forces = EMT().get_forces(atoms)
+        forces[-1, 2] += 50 * (np.linalg.norm(offset) > 0.1)
+        return EMT().get_potential_energy(atoms) + 30 * (np.linalg.norm(offset) > 0.1), forces
+
+    optimizer = igp.Optimizer(space, acquisition="explore", tolerance=0.01)
+    for share in np.linspace(0, 0.7, 8):
+        atoms = space.atoms(space.decode(space.starts[0].lerp(space.starts[1], share)))
+        energy, forces = walled_in(atoms)
+        optimizer.tell(atoms.positions, energy, -forces)
+    with pytest.warns(UserWarning, match="forced through each other"):
+        assert not optimizer.result().converged
+
+
+def test_two_adatoms_that_hop_at_once(real_data):
+    ends = (real_data / "cases" / "hops" / f"two_n_{name}.vasp" for name in ("near", "apart"))
+    result = igp.explore(EMT(), igp.Hop(*ends), 8)
+    assert result.history["value"].max() - result.history["value"].min() < 3
+    assert result.barriers["barrier"][0] < 0.1
