@@ -1,62 +1,92 @@
-"""Bands over the Brillouin zone, beside star-function interpolation."""
+"""Bands near the Fermi level or the band edges, from coarse k-meshes: against BoltzTraP2."""
+
+from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import torch
 
 import invariant_gp as igp
-from benchmarks.common import QUICK, publish, real_field
-from invariant_gp.scoring import scores
+from benchmarks.common import chosen, kept, main, publish
+from benchmarks.make_bands import HELD_OUT, MATERIALS, dense_bands
 
-SEEDS = 2 if QUICK else 20
-
-
-def star_interpolation(group, k, energies, stars_per_point):
-    """Our own implementation of BoltzTraP2's method, after Pickett, Krakauer and Allen (1988).
-
-    It passes through the energies with the least roughness, whose weight is fixed.
-    """
-    basis = igp.FourierBasis(group, stars_per_point * len(k))
-    squares = basis.eigenvalues[1:] / basis.eigenvalues[1]  # (R / R_min)^2
-    roughness = (1 - 0.75 * squares) ** 2 + 0.75 * squares**3
-    # Its star functions are averages of plane waves, so they equal 1 at the zone's centre.
-    at_center = basis(torch.zeros(3))[1:]
-
-    def features(x):
-        return (basis(x)[:, 1:] - basis(k[-1])[1:]) / at_center / roughness.sqrt()
-
-    weights = torch.linalg.pinv(features(k[:-1])) @ (energies[:-1] - energies[-1])
-    return lambda x: energies[-1] + features(x) @ weights
+MESHES, MULTIPLIERS = (6, 8, 12), (5, 10, 20, 40)
+WINDOW = 2.0  # eV
 
 
-def main():
-    rows = []
-    for band in (7, 8, 9):
-        field = real_field("MgB2.bxsf.gz", band=band)
-        first = np.unique(field.group.orbit_labels(field.X), return_index=True)[1]
-        k, energies = field.X[first], field.Y[first]
-        for count in (20, 40, 60):
-            errors, coverage = [], []
-            for seed in range(SEEDS):
-                order = torch.randperm(len(k), generator=torch.Generator().manual_seed(seed))
-                train, test = order[:count], order[count:]
-                data = k[train], energies[train]
-                found = [
-                    scores(energies[test], *igp.fit(*data, field.group, **options).predict(k[test]))
-                    for options in ({}, {"kernel": "spectral", "nu": 1.5})
-                ]
-                stars = [star_interpolation(field.group, *data, m)(k[test]) for m in (5, 10, 20)]
-                peers = [(star - energies[test]).square().mean().sqrt() for star in stars]
-                errors.append([score["rmse"] for score in found] + peers)
-                coverage.append([score["coverage"] for score in found])
-            errors = np.sqrt(np.mean(np.square(errors), 0)) / float(energies.std())
-            ours, peer = errors[:2], errors[2:].min()
-            cells = [
-                f"{e / peer:.2f}, {c:.0%}" for e, c in zip(ours, np.mean(coverage, 0), strict=True)
-            ]
-            rows.append([band, f"{count} of {len(k)}", f"{peer:.1%}", *cells])
-    header = ["Band", "k-points", "Star functions' error", "Default: ratio, coverage"]
-    publish("bands", [*header, "Spectral, nu = 1.5"], rows)
+def split(material, size):
+    """The bands, whether each k-point is on the coarse mesh, and whether each level is scored."""
+    bands = igp.read_bands(dense_bands(material))
+    steps = bands.X * torch.tensor(MATERIALS[material][3]) * size / 24
+    levels, filled = bands.Y[0], int(bands.electrons)
+    edges = levels[:, filled - 1].max(), levels[:, filled].min()
+    if edges[0] > edges[1] or filled != bands.electrons:
+        edges = bands.fermi_level, bands.fermi_level
+    is_given = (steps - steps.round()).abs().amax(1) < 1e-6
+    return (
+        bands,
+        is_given,
+        (levels > edges[0] - WINDOW) & (levels < edges[1] + WINDOW) & ~is_given[:, None],
+    )
+
+
+def rmse(errors):
+    return 1e3 * float(errors.square().mean().sqrt())
+
+
+def ours(material, size):
+    bands, is_given, is_scored = split(material, size)
+    mean, std = igp.fit_bands(bands.X[is_given], bands.Y[0, is_given], bands.group).predict(bands.X)
+    errors = (mean - bands.Y[0])[is_scored]
+    return (
+        rmse(errors),
+        float((errors.abs() < 1.96 * std[is_scored]).double().mean()),
+        int(is_given.sum()),
+    )
+
+
+def boltztrap(material, size):
+    """Its least error over the multipliers. Its bands are sorted afterwards, which helps it."""
+    from BoltzTraP2 import fite, sphere
+
+    bands, is_given, is_scored = split(material, size)
+    k, cell = bands.X.numpy(), bands.atoms.cell.array.T
+    data = SimpleNamespace(
+        kpoints=k[is_given],
+        ebands=bands.Y[0, is_given].numpy().T,
+        mommat=None,
+        get_lattvec=lambda: cell,
+    )
+    errors = []
+    for multiplier in MULTIPLIERS:
+        stars = sphere.get_equivalences(bands.atoms, None, multiplier * len(data.kpoints))
+        levels = fite.getBands(k, stars, cell, fite.fitde3D(data, stars))[0]
+        errors.append(rmse((torch.tensor(np.sort(levels.T)) - bands.Y[0])[is_scored]))
+    return min(errors)
+
+
+def compute(quick):
+    for material in chosen(MATERIALS, quick):
+        for size in MESHES:
+            kept("bands", material, size, "ours", compute=partial(ours, material, size))
+            kept("bands", material, size, "BoltzTraP2", compute=partial(boltztrap, material, size))
+
+
+def report():
+    rows, gains = [], {}
+    for material in MATERIALS:
+        cells = []
+        for size in MESHES:
+            if own := kept("bands", material, size, "ours"):
+                peer = kept("bands", material, size, "BoltzTraP2")
+                gains[material, size] = peer / own[0]
+                cells.append(f"{own[0]:.0f} against {peer:.0f}; {own[1]:.0%}")
+        rows += [[material + "*" * (material in HELD_OUT), *cells]] if cells else []
+    if found := [gain for (material, _), gain in gains.items() if material in HELD_OUT]:
+        text = f"median {np.median(found):.1f}, least {min(found):.2f}"
+        rows.append(["*Held out: times less error*", text, "", ""])
+    publish("bands", ["Material", *(f"Mesh {size}" for size in MESHES)], rows)
 
 
 if __name__ == "__main__":
-    main()
+    main(compute, report)
