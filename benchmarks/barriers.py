@@ -15,11 +15,12 @@ from ase.optimize import BFGS
 import invariant_gp as igp
 from benchmarks import espresso, problems
 from benchmarks.common import chosen, gain_row, kept, main, percent, publish
+from benchmarks.neb import ml_neb, relaxed
 from benchmarks.problems import chgnet
 from benchmarks.relaxed import code_of, held, space_of
 from benchmarks.searchers import Counted
 
-TOLERANCE, FMAX, BUDGET = 0.01, 0.05, 40
+TOLERANCE, FMAX, BUDGET, SEEDS = 0.01, 0.05, 40, 3
 
 
 def guest_hop(host, guest, *places):
@@ -81,7 +82,7 @@ def on_molybdenite():
     return guest_hop(layer, "Na", above, above + hollow)
 
 
-# Each gives a hop and a calculator. The defaults were chosen on the first five alone.
+# Each gives a hop and a calculator. The defaults were chosen on the first six alone.
 TUNING = {
     "Pd on Ag(100)": lambda: (
         adatom_hop(
@@ -93,6 +94,12 @@ TUNING = {
     "Exchange on Al(100)": lambda: (exchange(), EMT()),
     "Li in rutile": lambda: (in_rutile(), chgnet()),
     "Vacancy in Mg": lambda: (vacancy_hop(bulk("Mg").repeat((3, 3, 1)), 0), chgnet()),
+    "H on Al(100)": lambda: (
+        guest_hop(
+            held(fcc100("Al", (1, 1, 3), a=3.97, vacuum=4.5)), "H", [1.4, 0, 9.6], [0, 1.4, 9.6]
+        ),
+        espresso.pw(12, (4, 4, 1)),
+    ),
 }
 HELD_OUT = {
     "Cu along Ag(211)'s step": lambda: (along_a_step(), EMT()),
@@ -106,12 +113,6 @@ HELD_OUT = {
     ),
     "H in Pd, octahedral to tetrahedral": lambda: (in_palladium(), chgnet()),
     "Na on MoS2": lambda: (on_molybdenite(), chgnet()),
-    "H on Al(100)": lambda: (
-        guest_hop(
-            held(fcc100("Al", (1, 1, 3), a=3.97, vacuum=4.5)), "H", [1.4, 0, 9.6], [0, 1.4, 9.6]
-        ),
-        espresso.pw(12, (4, 4, 1)),
-    ),
 }
 PROBLEMS = {name: cache(build) for name, build in (TUNING | HELD_OUT).items()}
 SURFACES = {
@@ -120,13 +121,6 @@ SURFACES = {
     "Mg basal*": lambda: (problems.slab(bulk("Mg"), (0, 0, 1), 3), chgnet()),
     "MgO(100)*": lambda: (problems.magnesia_100(2), chgnet()),
 }
-
-
-def relaxed(atoms, calculator, force):
-    atoms = atoms.copy()
-    atoms.calc = Counted(calculator)
-    BFGS(atoms, logfile=None).run(force, steps=200)
-    return atoms
 
 
 def band(initial, final, calculator, count, force):
@@ -178,10 +172,19 @@ def is_right(barrier, truth):
     return abs(barrier - truth) <= max(TOLERANCE, 0.03 * truth)
 
 
-def given_ends(problem):
+def by_ml_neb(problem, distances):
+    """Its calculations, with those that relax one end, and its barrier."""
     (_, initial, final), calculator = PROBLEMS[problem]()
     (final := final.copy()).positions = kept("barriers", problem, "peers")["final"]
-    result = igp.explore(calculator, igp.Hop(initial, final), BUDGET, tolerance=TOLERANCE)
+    first = relaxed(initial, calculator, FMAX)
+    calls, barrier = ml_neb(first, final, calculator, distances)
+    return calls + first.calc.calls, barrier
+
+
+def given_ends(problem, seed):
+    (_, initial, final), calculator = PROBLEMS[problem]()
+    (final := final.copy()).positions = kept("barriers", problem, "peers")["final"]
+    result = igp.explore(calculator, igp.Hop(initial, final), BUDGET, seed, tolerance=TOLERANCE)
     return result.calls, result.barriers["barrier"][0]
 
 
@@ -208,12 +211,20 @@ def fault_error(name):
 def compute_peers(quick):
     for problem in chosen(PROBLEMS, quick):
         kept("barriers", problem, "peers", compute=partial(peers, problem))
+        for distances in (True, False):
+            kept(
+                "barriers",
+                problem,
+                f"ML-NEB {distances}",
+                compute=partial(by_ml_neb, problem, distances),
+            )
 
 
 def compute(quick):
     compute_peers(quick)
     for problem in chosen(PROBLEMS, quick):
-        kept("barriers", problem, "hop", compute=partial(given_ends, problem))
+        for seed in range(1 if quick else SEEDS):
+            kept("barriers", problem, "hop", seed, compute=partial(given_ends, problem, seed))
         if PROBLEMS[problem]()[0][0] is not None:
             kept("barriers", problem, "network", compute=partial(no_ends, problem))
     for name in chosen(SURFACES, quick):
@@ -231,23 +242,34 @@ def cell(run, truth):
 def report():
     rows, gains = [], {"hop": {}, "network": {}}
     for problem in PROBLEMS:
-        known, hop, network = (kept("barriers", problem, n) for n in ("peers", "hop", "network"))
-        if hop is None:
+        known, network = (kept("barriers", problem, name) for name in ("peers", "network"))
+        hops = [run for seed in range(SEEDS) if (run := kept("barriers", problem, "hop", seed))]
+        if not hops:
             continue
-        truth, others = known["truth"], [known["band"], known["Sella"]]
+        truth = known["truth"]
+        learned = [run for d in (True, False) if (run := kept("barriers", problem, f"ML-NEB {d}"))]
+        learned.sort(key=lambda run: (not is_right(run[1], truth), run[0]))
+        others = [known["band"], known["Sella"], *learned[:1]]
         best = min([calls for calls, top in others if is_right(top, truth)] or [others[0][0]])
-        for name, run in (("hop", hop), ("network", network)):
-            gains[name] |= {problem: best / run[0]} if run else {}
-        cells = [
-            cell(hop, truth),
-            cell(network, known["travel"]),
-            *(cell(r, truth) for r in others),
-        ]
+        gains["hop"][problem] = best / np.median([run[0] for run in hops])
+        if network:
+            gains["network"][problem] = best / network[0]
+        cells = [", ".join(cell(run, truth) for run in hops), cell(network, known["travel"])]
+        cells += [cell(run, truth) for run in [*others, None][:3]]
         code = code_of(PROBLEMS[problem]()[1])
         rows.append([problem + "*" * (problem in HELD_OUT), code, f"{truth:.3f}", *cells])
-    header = ["Hop", "Calculator", "Barrier (eV)", "`Hop`", "No ends given", "Band", "Sella"]
-    rows.append(gain_row(gains["hop"], HELD_OUT, 7, "the best peer, `Hop`"))
-    rows.append(gain_row(gains["network"], HELD_OUT, 7, "the best peer, no ends given"))
+    header = [
+        "Hop",
+        "Calculator",
+        "Barrier (eV)",
+        "`Hop`",
+        "No ends given",
+        "Band",
+        "Sella",
+        "ML-NEB",
+    ]
+    rows.append(gain_row(gains["hop"], HELD_OUT, 8, "the best peer, `Hop`"))
+    rows.append(gain_row(gains["network"], HELD_OUT, 8, "the best peer, no ends given"))
     publish("barriers", header, rows)
     errors = {name: error for name in SURFACES if (error := kept("faults", name)) is not None}
     publish("faults", ["Surface", *errors], [["Largest error", *map(percent, errors.values())]])

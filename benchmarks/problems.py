@@ -17,14 +17,22 @@ import invariant_gp as igp
 
 
 @cache
-def chgnet(version="0.3.0"):
+def chgnet():
     from chgnet.model import CHGNet
     from chgnet.model.dynamics import CHGNetCalculator
 
     warnings.filterwarnings("ignore", module="chgnet")
     with contextlib.redirect_stdout(io.StringIO()):
-        model = CHGNet.load(model_name=version, use_device="cpu")
+        model = CHGNet.load(model_name="0.3.0", use_device="cpu")
         return CHGNetCalculator(model, use_device="cpu", on_isolated_atoms="ignore")
+
+
+@cache
+def sevennet():
+    from sevenn.calculator import SevenNetCalculator
+
+    with contextlib.redirect_stdout(io.StringIO()):
+        return SevenNetCalculator("7net-0", device="cpu")
 
 
 def rutile():

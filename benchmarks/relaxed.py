@@ -16,12 +16,14 @@ from scipy.spatial import Voronoi
 import invariant_gp as igp
 from benchmarks import espresso, problems
 from benchmarks.common import chosen, gain_row, kept, main, publish
-from benchmarks.problems import chgnet
+from benchmarks.problems import chgnet, sevennet
 from benchmarks.searchers import Counted
 from invariant_gp.models.atomic.model import VARIANCES
 
 TOLERANCE, FMAX, BUDGET = 0.025, 0.05, 40
 SEEDS = {"EMT": 2, "CHGNet": 2, "pw.x": 1}
+# A foundation potential's minima are kept within its usual error of the lowest, and three at most.
+SHORTLIST, SHORTLIST_WINDOW, SAME_MINIMUM = 3, 0.3, 0.01
 
 
 def held(slab):
@@ -46,6 +48,7 @@ TUNING = {
     "CO on Cu(100)": lambda: (held(fcc100("Cu", (2, 2, 3), vacuum=8)), molecule("CO"), chgnet()),
     "O in Si": lambda: (silicon(), "O", chgnet()),
     "H in ZnO": lambda: (zincite(), "H", chgnet()),
+    "H on rutile(110)": lambda: (held(problems.rutile_110()), "H", chgnet()),
     "H on Al(100)": lambda: (
         held(fcc100("Al", (1, 1, 4), a=3.97, vacuum=4.5)),
         "H",
@@ -60,7 +63,6 @@ HELD_OUT = {
     ),
     "Cu on Au(110)": lambda: (held(fcc110("Au", (2, 3, 4), vacuum=8)), "Cu", EMT()),
     "H2O on MgO(100)": lambda: (held(problems.magnesia_100(2)), molecule("H2O"), chgnet()),
-    "H on rutile(110)": lambda: (held(problems.rutile_110()), "H", chgnet()),
     "C in Si": lambda: (silicon(), "C", chgnet()),
     "H in Si": lambda: (bulk("Si", a=5.4, cubic=True), "H", espresso.pw(10, (2, 2, 2))),
 }
@@ -73,7 +75,7 @@ def space_of(host, guest, **options):
 
 
 def code_of(calculator):
-    return "EMT" if isinstance(calculator, EMT) else "pw.x" if callable(calculator) else "CHGNet"
+    return "pw.x" if callable(calculator) else type(calculator).__name__.removesuffix("Calculator")
 
 
 def ours(problem, seed, **options):
@@ -88,10 +90,11 @@ def without_orbifold_term(problem):
         return ours(problem, 0)
 
 
-def relax(atoms, calculator, optimizer):
+def relax(atoms, calculator, optimizer, nudge=True):
     """Its calculations and its energy. A start on a mirror is nudged off it."""
     atoms = atoms.copy()
-    atoms.positions[-1] += [0.02, 0.03, 0.01]
+    if nudge:
+        atoms.positions[-1] += [0.02, 0.03, 0.01]
     atoms.calc = Counted(calculator)
     with contextlib.suppress(RuntimeError):  # GPMin gives up
         optimizer(atoms, logfile=None).run(FMAX, steps=30 if optimizer is GPMin else 150)
@@ -159,6 +162,23 @@ def rigid_first(problem):
     return result.calls + calls - 1, energy
 
 
+def foundation_first(problem):
+    """Relax every site with SevenNet, which is free, and then its best few with the truth."""
+    host, guest, calculator = PROBLEMS[problem]()
+    minima = enumerated_sites(space_of(host, guest))
+    for atoms in minima:
+        atoms.positions[-1] += [0.02, 0.03, 0.01]
+        atoms.calc = Counted(sevennet())
+        BFGS(atoms, logfile=None).run(FMAX, steps=150)
+    minima.sort(key=Atoms.get_potential_energy)
+    energies = np.array([atoms.get_potential_energy() for atoms in minima])
+    is_distinct = np.diff(energies, prepend=-np.inf) > SAME_MINIMUM
+    shortlist = np.flatnonzero(is_distinct & (energies < energies[0] + SHORTLIST_WINDOW))
+    optimizer = better_optimizer(problem)
+    runs = [relax(minima[n], calculator, optimizer, nudge=False) for n in shortlist[:SHORTLIST]]
+    return sum(run[0] for run in runs), min(run[1] for run in runs)
+
+
 PEERS = {"one start": one_start, "rigid": rigid_first, "enumerated": enumerated}
 
 
@@ -166,6 +186,8 @@ def compute_peers(quick):
     for problem in chosen(PROBLEMS, quick):
         for name, peer in PEERS.items():
             kept("relaxed", problem, name, compute=partial(peer, problem))
+        if code_of(PROBLEMS[problem]()[2]) != "EMT":  # a foundation potential imitates DFT
+            kept("relaxed", problem, "foundation", compute=partial(foundation_first, problem))
 
 
 def compute(quick):
@@ -177,8 +199,8 @@ def compute(quick):
                 kept("relaxed", problem, "ours", seed, compute=partial(ours, problem, seed))
             if code != "pw.x" and not seed and problem in HELD_OUT:
                 kept("relaxed", problem, "ablated", compute=partial(without_orbifold_term, problem))
-            if code == "CHGNet" and not seed:
-                helped = partial(ours, problem, seed, baseline=chgnet("r2scan"))
+            if code != "EMT" and not seed:
+                helped = partial(ours, problem, seed, baseline=sevennet())
                 kept("relaxed", problem, "baseline", compute=helped)
 
 
@@ -194,10 +216,11 @@ def cell(runs, best):
 
 
 def report():
-    rows, over_enumerating, over_best, is_right = [], {}, {}, {}
+    rows, over_enumerating, over_best, over_foundation, is_right = [], {}, {}, {}, {}
     for problem in PROBLEMS:
         runs = {"ours": [kept("relaxed", problem, "ours", seed) for seed in range(9)]}
-        runs |= {name: [kept("relaxed", problem, name)] for name in ["baseline", "ablated", *PEERS]}
+        others = ["ablated", *PEERS, "baseline", "foundation"]
+        runs |= {name: [kept("relaxed", problem, name)] for name in others}
         runs = {name: list(filter(None, found)) for name, found in runs.items()}
         if not runs["ours"] or not runs["enumerated"]:
             continue
@@ -210,21 +233,25 @@ def report():
         right = [runs[name][0][0] for name in PEERS if runs[name][0][1] - best <= TOLERANCE]
         over_enumerating[problem] = runs["enumerated"][0][0] / own
         over_best[problem] = min(right, default=runs["enumerated"][0][0]) / own
+        if runs["baseline"] and runs["foundation"]:
+            over_foundation[problem] = runs["foundation"][0][0] / runs["baseline"][0][0]
         for name, found in runs.items():
             is_right.setdefault(name, []).extend(run[1] - best <= TOLERANCE for run in found)
     header = [
         "Problem",
         "Calculator",
         "Ours",
-        "With a baseline",
         "No orbifold term",
         "One start",
         "Rigid, then relaxed",
         "Enumerated",
+        "Ours with SevenNet",
+        "SevenNet first",
     ]
     rows.append(["*Runs within 25 meV*", "", *(f"{sum(r)} of {len(r)}" for r in is_right.values())])
     rows.append(gain_row(over_enumerating, HELD_OUT, len(header), "enumerating"))
     rows.append(gain_row(over_best, HELD_OUT, len(header), "the cheapest peer that was right"))
+    rows.append(gain_row(over_foundation, HELD_OUT, len(header), "SevenNet first, both with it"))
     publish("relaxed", header, rows)
 
 

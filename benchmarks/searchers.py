@@ -1,6 +1,8 @@
 """What the peers of the searches share."""
 
 import contextlib
+import math
+import time
 
 from ase.calculators.calculator import Calculator
 from ase.constraints import FixAtoms, FixBondLengths, FixSymmetry
@@ -17,11 +19,14 @@ class Counted(Calculator):
 
     implemented_properties = ["energy", "free_energy", "forces", "stress"]
 
-    def __init__(self, calculator, stress=False):
+    def __init__(self, calculator, stress=False, seconds=math.inf):
         super().__init__()
+        self._deadline = time.monotonic() + seconds
         self._calculation, self.calls = Calculation(calculator, stress, None, parallel=False), 0
 
     def calculate(self, atoms, *_):
+        if time.monotonic() > self._deadline:
+            raise TimeoutError
         self.atoms, self.calls = atoms.copy(), self.calls + 1
         outcome = self._calculation(atoms.copy())
         if outcome.error:
