@@ -55,15 +55,8 @@ class Zone:
         std = torch.cat([0 * self.model.Y, self.std], 1)
         mean, order = mean.transpose(0, 1).flatten(1).sort(1)
         std, top = std.transpose(0, 1).flatten(1).gather(1, order), round(filled) - 1
-        places = (int(mean[:, top].argmax()), top), (int(mean[:, top + 1].argmin()), top + 1)
-        valence, conduction = (
-            Edge(
-                float(mean[at]),
-                float(std[at]),
-                ((k[at[0]] + 0.5) % 1 - 0.5).round(decimals=4).tolist(),
-            )
-            for at in places
-        )
+        valence = _edge(k, mean[:, top], std[:, top], sign=1)
+        conduction = _edge(k, mean[:, top + 1], std[:, top + 1], sign=-1)
         # In a magnetic metal the two spins' levels cross the Fermi level, whatever their sum does.
         has_gap = conduction.energy - valence.energy > METALLIC
         is_crossed = (
@@ -115,3 +108,15 @@ def _even_mesh(model: BandModel) -> tuple[int, ...]:
     lengths, axes = model.group.cell.norm(dim=1), model.sampled_axes
     density = (min(NODES, 120 ** int(axes.sum())) / lengths[axes].prod()) ** (1 / axes.sum())
     return tuple((6 * (lengths * density / 6).round().clamp(min=1)).where(axes, 1).long().tolist())
+
+
+def _edge(k: Tensor, band: Tensor, std: Tensor, sign: int) -> Edge:
+    """The maximum of a band at `m` k-points, or for a `sign` of -1 its minimum.
+
+    Its deviation is how far the extreme moves if the whole band shifts outwards by its own. So an
+    edge on a calculated k-point is uncertain too, if a neighbour might pass it.
+    """
+    row = int((sign * band).argmax())
+    deviation = (sign * band + std).max() - sign * band[row]
+    centred = (k[row] + 0.5) % 1 - 0.5
+    return Edge(float(band[row]), float(deviation), centred.round(decimals=4).tolist())
