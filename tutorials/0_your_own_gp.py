@@ -1,9 +1,10 @@
 # %% [markdown]
 # # Build your own invariant GP
 #
-# The paper's construction has three parts. `OrbifoldEmbedding` is a fixed map that sends all
-# equivalent points to one place. `OrbifoldKernel` and `OrbifoldMean` put any GPyTorch kernel and
-# mean behind it. The rest is GPyTorch as usual, here in its default float32.
+# You get a GPyTorch model that is exactly invariant under a wallpaper group, here p4gm.
+# `OrbifoldEmbedding` is a fixed map that sends all equivalent points to one place.
+# `OrbifoldKernel` and `OrbifoldMean` put any GPyTorch kernel and mean behind it. The rest is
+# GPyTorch as usual, here in its default float32.
 
 # %%
 import gpytorch
@@ -53,9 +54,7 @@ def predict(points):
     return model(points.float()).mean
 
 
-test = torch.rand(500, 2)
-print(f"Error: {(predict(test) - truth(test)).std() / truth(test).std():.0%} of the spread")
-print(f"Between images of one point: {predict(group.orbit(test[0])).std():.0e}")
+print(f"Spread over the images of one point: {predict(group.orbit([0.1, 0.3])).std():.0e}")
 
 # %% [markdown]
 # The trained kernel is a prior in its own right: `sample_prior` draws functions from it.
@@ -71,3 +70,8 @@ figure.savefig("figures/0_your_own_gp.png", dpi=80, bbox_inches="tight")
 
 # %% [markdown]
 # ![The truth, the fit, and two draws](figures/0_your_own_gp.png)
+
+# %%
+test = torch.rand(500, 2)
+rmse = (predict(test) - truth(test)).square().mean().sqrt()
+print(f"Test RMSE: {rmse:.3f}, from values with a noise of 0.05")

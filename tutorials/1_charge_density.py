@@ -7,6 +7,7 @@
 # %%
 import matplotlib.pyplot as plt
 import torch
+from ase.units import Bohr
 
 import invariant_gp as igp
 
@@ -35,8 +36,7 @@ for name, prediction in (("Fd-3m", mean), ("P1", periodic.predict(X[test])[0])):
     print(f"{name}: error {(prediction - Y[test]).std() / Y.std():.2%} of the density's spread")
 
 covered = ((mean - Y[test]).abs() < 1.96 * std).double().mean()
-electrons = model.predict_grid((24, 24, 24))[0].mean() * group.cell.det().abs() / 0.529177**3
-print(f"The 95% intervals cover {covered:.0%}. The model holds {electrons:.3f} of 8 electrons.")
+print(f"The 95% intervals cover {covered:.0%} of the test points.")
 
 # %%
 figure, axes = plt.subplots(1, 3, figsize=(15, 3.8), layout="constrained")
@@ -48,7 +48,12 @@ igp.plotting.plot_parity(Y[test][::50], mean[::50], std[::50], axes[2], label="d
 figure.savefig("figures/1_charge_density.png", dpi=90, bbox_inches="tight")
 
 # %% [markdown]
-# With the symmetry, 100 points give the bonds and the electron count. Without it, the hollow
-# cores of the atoms are lost.
+# With the symmetry, 100 points give the bonds. Without it, the hollow cores of the atoms are lost.
 #
 # ![The density from 100 points](figures/1_charge_density.png)
+#
+# The density integrates to the number of valence electrons, which is 8 for two silicon atoms.
+
+# %%
+volume = group.cell.det().abs() / Bohr**3
+print(f"Electrons in the cell: {model.predict_grid((24, 24, 24))[0].mean() * volume:.3f}")

@@ -1,15 +1,17 @@
 # %% [markdown]
-# # Find a relaxed adsorption site
+# # An adsorption site and its adsorption energy
 #
 # Where does an oxygen atom sit on the stepped Cu(211) surface, once the copper has relaxed? ASE's
 # EMT stands in for a DFT code. With `flexible=True`, every atom moves that the constraints leave
 # free. Each calculation is a single point, and one model learns from all of its forces.
+# The adsorption energy counts from the clean slab and half an oxygen molecule.
 
 # %%
 import torch
-from ase.build import fcc211
+from ase.build import fcc211, molecule
 from ase.calculators.emt import EMT
 from ase.constraints import FixAtoms
+from ase.optimize import BFGS
 from botorch.acquisition import LogExpectedImprovement
 from botorch.optim import optimize_acqf
 
@@ -17,9 +19,19 @@ import invariant_gp as igp
 
 slab = fcc211("Cu", (3, 3, 4), vacuum=8)
 slab.constraints = [FixAtoms(mask=slab.positions[:, 2] < slab.positions[:, 2].mean())]
-result = igp.minimize(EMT(), igp.Adsorption(slab, "O", flexible=True), budget=30, tolerance=0.025)
-print(f"{result.fun:.3f} eV after {result.calls} calculations; converged: {result.converged}")
-print(result.minima[["mean", "std", "confirmed", "neighbours", "host_displacement"]].round(3))
+
+
+def relaxed_energy(atoms):
+    atoms.calc = EMT()
+    BFGS(atoms, logfile=None).run(fmax=0.01)
+    return atoms.get_potential_energy()
+
+
+reference = relaxed_energy(slab) + relaxed_energy(molecule("O2")) / 2
+space = igp.Adsorption(slab, "O", flexible=True)
+result = igp.minimize(EMT(), space, budget=30, tolerance=0.025, reference=reference)
+print(f"{result.calls} calculations; converged: {result.converged}", *result.checks, sep="\n")
+print(result.minima[["adsorption_energy", "std", "confirmed", "neighbours"]].round(3))
 
 # %% [markdown]
 # The atom sits at the foot of the step. `result.atoms` is that structure, as it was calculated,
@@ -54,4 +66,10 @@ for _ in range(5):
     acquisition = LogExpectedImprovement(igp.fit(X, Y, space), best_f=Y.min(), maximize=False)
     new, _ = optimize_acqf(acquisition, bounds, q=1, num_restarts=4, raw_samples=256)
     X = torch.cat([X, new])
-print(f"Rigid, from energies alone: {min(map(energy, X)):.3f} eV")
+print(f"On the rigid slab, from energies alone: {min(map(energy, X)) - reference:.3f} eV")
+
+# %% [markdown]
+# The number to report is that of the relaxed structure.
+
+# %%
+print(f"Adsorption energy: {result.relative_energy:.3f} eV")

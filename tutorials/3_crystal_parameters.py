@@ -1,5 +1,5 @@
 # %% [markdown]
-# # Optimise a crystal's lattice and Wyckoff parameters
+# # Lattice parameters, Wyckoff parameters and a distorted phase
 #
 # What shape would AuCu₂ take in the MoSi₂ structure? The group is I4/mmm, with gold on 2a and
 # copper on 4e. That leaves a, c and one coordinate, and we know none of them. Each calculation
@@ -7,6 +7,7 @@
 # lower by more than 5 meV for each of the six atoms.
 
 # %%
+from ase.build import bulk
 from ase.calculators.emt import EMT
 
 import invariant_gp as igp
@@ -30,3 +31,16 @@ figure.savefig("figures/3_crystal_parameters.png", dpi=90)
 # %%
 squeezed = igp.minimize(EMT(), igp.CrystalParameters(result.atoms, pressure=20), budget=5)
 print(f"At 20 GPa: {squeezed.atoms.get_volume() / result.atoms.get_volume():.1%} of the volume")
+
+# %% [markdown]
+# ## Is the structure stable?
+#
+# Those searches keep the space group. With `flexible=True` every atom and the cell move, so a
+# structure with a soft mode falls into its distorted phase. Copper in the bcc structure is one.
+
+# %%
+bcc = bulk("Cu", "bcc", a=2.86, cubic=True)
+parent = igp.minimize(EMT(), igp.CrystalParameters(bcc), budget=5)
+phase = igp.minimize(EMT(), igp.CrystalParameters(bcc, flexible=True), budget=30, tolerance=0.004)
+print(phase.checks[0], f"It took {phase.calls} calculations.")
+print(f"Energy gained by distorting: {1000 * (parent.fun - phase.fun) / len(bcc):.1f} meV an atom")

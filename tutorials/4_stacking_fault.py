@@ -1,5 +1,5 @@
 # %% [markdown]
-# # A stacking-fault surface from twelve calculations
+# # A generalised stacking-fault energy (gamma surface) from twelve calculations
 #
 # How does the energy of aluminium change as one half of the crystal slides on a (111) plane? The
 # usual answer is a grid of a hundred calculations. `Stacking` derives the symmetry of the *shift*,
@@ -22,8 +22,8 @@ figure.savefig("figures/4_stacking_fault.png", dpi=90)
 # %% [markdown]
 # ![The surface, and the path of a partial dislocation](figures/4_stacking_fault.png)
 #
-# The stable fault is the other hollow, and the unstable one the pass on the way there. Compare
-# the model with shifts that it has not seen.
+# The stable fault is the other hollow, and the unstable one the saddle on the way there.
+# Compare the model with shifts that it has not seen.
 
 # %%
 shifts = np.random.default_rng(0).random((30, 2))
@@ -37,4 +37,6 @@ print(f"Largest error: {np.abs(errors).max() / np.ptp(direct):.2%} of the range"
 
 # %%
 layers = igp.Stacking(fcc111("Al", (1, 1, 8), vacuum=8), flexible=True)
-print(igp.explore(EMT(), layers, budget=16).faults.round(2))
+faults = igp.explore(EMT(), layers, budget=16).faults
+unstable = faults[faults["kind"] == "unstable"]["energy"].min()
+print(f"Unstable stacking-fault energy: {unstable:.1f} mJ/m²")

@@ -39,7 +39,30 @@ figure.savefig("figures/wallpapers.png", dpi=120)
 #
 # Gluing equivalent points together turns the plane into an *orbifold*: a torus for p1, a pillow for
 # p2, a triangular pillow for p6. An invariant function is simply a function on that shape, and the
-# orbifold kernel measures distances there. The shape's vibrations are the invariant Fourier basis.
+# orbifold kernel measures distances there. Here is one function of p2, on its cell and folded up.
+
+# %%
+group = igp.wallpaper_group("p2")
+sample = igp.sample_prior(group, seed=2, kernel="spectral", nu=torch.inf, lengthscale=0.13)[0]
+colours = {"c": sample(window), "cmap": palette, "s": 4, "linewidths": 0}
+figure = plt.figure(figsize=(8, 3.2), layout="constrained")
+cell, folded = figure.add_subplot(121, aspect=1), figure.add_subplot(122, projection="3d")
+embedding, pair = igp.OrbifoldEmbedding(group), group.orbit([0.3, 0.15])
+cell.scatter(*window.T, **colours)
+cell.plot(*pair.T, "wo", mec="k", ms=9)
+folded.scatter(*embedding(window).T[:3], **colours, depthshade=False)
+folded.plot(*embedding(pair).T[:3], "wo", mec="k", ms=9, zorder=10)
+cell.set_title("Two equivalent points x in a cell of p2")
+folded.set_title("are one point ρ(x) on its orbifold")
+folded.set_box_aspect(None, zoom=1.4)
+for ax in (cell, folded):
+    ax.set_axis_off()
+figure.savefig("figures/folding.png", dpi=90)
+
+# %% [markdown]
+# ![A function on the cell of p2, and on its orbifold](figures/folding.png)
+#
+# The shape's vibrations are the invariant Fourier basis.
 
 # %%
 figure = plt.figure(figsize=(14, 7.5), layout="constrained")
@@ -66,4 +89,4 @@ sample = igp.sample_prior(group)
 power = igp.fourier_transform(basis, sample)[1:] ** 2
 needed = int((power.cumsum(0) < 0.99 * power.sum()).sum()) + 1
 print(f"{needed} basis functions hold 99% of the variance.")
-print(f"The draw is invariant to {igp.invariance_error(sample, group):.0e}.")
+print(f"Invariance error: {igp.invariance_error(sample, group):.0e}")

@@ -115,9 +115,10 @@ def error_on_new_cells(encode):
     return errors.square().mean().sqrt() / new_y.std()
 
 
-for name, encode in (("GroupEncoding", igp.GroupEncoding(24)), ("Plain sines", sines)):
-    print(f"{name}: error {error_on_new_cells(encode):.1%} of the spread, on cells not trained on")
-
 # %% [markdown]
-# Both have 24 features, and both networks are told the group and the cell. With plain sines, the
-# network must learn each group's symmetry from the data.
+# Both encodings have 24 features, and both networks are told the group and the cell. With plain
+# sines, the network must learn each group's symmetry from the data.
+
+# %%
+for name, encode in (("plain sines", sines), ("GroupEncoding", igp.GroupEncoding(24))):
+    print(f"Test RMSE with {name}: {100 * error_on_new_cells(encode):.1f}% of the spread")

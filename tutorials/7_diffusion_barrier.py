@@ -1,9 +1,9 @@
 # %% [markdown]
-# # Relaxed diffusion barriers
+# # Migration barriers without NEB
 #
-# How does a platinum atom travel on Pt(111)? NEB would need both ends of each hop, and tens of
-# calculations for it. `explore` needs neither. It finds the sites and the saddles on its model,
-# with the slab relaxed, and calculates those that limit travel until their forces are small.
+# How does a platinum atom diffuse on Pt(111)? NEB would need both ends of each hop, and tens of
+# calculations for it. `explore` needs neither. It finds the sites and the transition states on its
+# model, with the slab relaxed, and calculates those that matter until their forces are small.
 
 # %%
 from ase.build import add_adsorbate, bulk, fcc100, fcc111
@@ -22,8 +22,8 @@ figure = igp.plotting.plot_result(result)
 figure.savefig("figures/7_diffusion_barrier.png", dpi=100)
 
 # %% [markdown]
-# One hop, from one kind of hollow to the other, opens travel in both dimensions.
-# `result.write_paths(folder)` writes it as a trajectory, and as the folders that VASP's NEB takes.
+# One hop, from one kind of hollow to the other, lets it diffuse over the whole surface.
+# `result.write_paths(folder)` writes its minimum-energy path, also as the folders of VASP's NEB.
 #
 # ![The lowest site, and the hop](figures/7_diffusion_barrier.png)
 #
@@ -34,7 +34,7 @@ figure.savefig("figures/7_diffusion_barrier.png", dpi=100)
 # %%
 vacancy = igp.Vacancy(bulk("Ni", cubic=True).repeat(2), "Ni")
 result = igp.explore(EMT(), vacancy, budget=40, tolerance=0.01)
-print(f"{result.travel['barrier'][3]:.3f} eV from {result.calls} calculations")
+print(f"Vacancy migration: {result.travel['barrier'][3]:.3f} eV from {result.calls} calculations")
 
 # %% [markdown]
 # ## An exchange
@@ -51,4 +51,4 @@ final.positions[-1] = initial.positions[pushed]
 final.positions[pushed] = initial.positions[-1] + (initial.cell[0] + initial.cell[1]) / 3
 
 result = igp.explore(EMT(), igp.Hop(initial, final), budget=40, tolerance=0.01)
-print(f"{result.barriers['barrier'][0]:.3f} eV from {result.calls} calculations")
+print(f"Exchange barrier: {result.barriers['barrier'][0]:.3f} eV from {result.calls} calculations")

@@ -13,6 +13,9 @@
 # %%
 import subprocess
 import tempfile
+from pathlib import Path
+
+import ase.io
 
 import invariant_gp as igp
 
@@ -47,3 +50,9 @@ shell(f"invariant-gp report {work.name}/h --plot figures/8_quantum_espresso.png"
 
 # %% [markdown]
 # ![Hydrogen on a bridge, and the search](figures/8_quantum_espresso.png)
+#
+# Each report also writes the best structure. Here is magnesium's.
+
+# %%
+magnesium = ase.io.read(next(Path(work.name).glob("mg/report-*/best.*")))
+print(f"Volume of magnesium: {magnesium.get_volume() / len(magnesium):.2f} Å³ an atom")
