@@ -3,6 +3,7 @@ nav:
   - index.md
   - toolkit.md
   - models.md
+  - bands.md
   - botorch.md
   - optimization.md
   - structures.md
