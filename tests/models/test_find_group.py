@@ -42,3 +42,9 @@ def test_the_warning_of_a_fit_names_the_better_group():
 def test_too_few_points():
     with pytest.raises(ValueError, match="12 distinct points"):
         igp.find_group(rand(5, 2), rand(5), (1, 1, 90))
+
+
+def test_a_symmetry_that_real_data_have_only_roughly(real_data):
+    path = real_data / "surfaces" / "Mg_basal_gamma_DFT.csv"
+    table = igp.read_table(path, igp.wallpaper_group("p1", (3.1922, 3.1922, 60)))
+    assert igp.find_group(table.X, table.Y, (3.1922, 3.1922, 60)).group.name == "p3m1"

@@ -1,5 +1,6 @@
 """The evidence for a group: that of a spectral GP on the group's invariant functions."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -14,8 +15,9 @@ from invariant_gp.support.isolation import with_autograd
 from invariant_gp.symmetry.group import CrystalGroup
 
 FUNCTIONS_PER_POINT, FEWEST_FUNCTIONS = 2.0, 200  # a higher group needs fewer, for as fine detail
+FORGIVEN = 0.02  # of the spread: the least noise, since real calculations break a symmetry so much
 # The logarithms of the length in half cells, of the variance, and of the noise's variance.
-START, BOUNDS = [-1.0, 0.0, -4.0], [(-4.0, 2.0), (-5.0, 5.0), (-11.0, 0.5)]
+START, BOUNDS = [-1.0, 0.0, -4.0], [(-4.0, 2.0), (-5.0, 5.0), (2 * math.log(FORGIVEN), 0.5)]
 NU = 1.5
 SHIFT_UNIT = 0.01  # fractional; the evidence is about as sensitive to it as to the others
 
