@@ -79,6 +79,10 @@ class RadialKernel(LinearFeatureKernel):
         finally:
             self.raw_core_constraint = usual
 
+    def heighten(self, factor: Tensor) -> None:
+        """Multiply the amplitudes by a factor for each member of the batch."""
+        self.raw_amplitude.data.add_(factor.log()[..., None] / AMPLITUDE[1]).clamp_(max=MAX_SIGMAS)
+
     def coefficient_covariance(self) -> Tensor:
         """`batch x C x J x J`."""
         radii = self.features.radii.hypot(log_normal(self.raw_core, *CORE))

@@ -7,6 +7,7 @@ from invariant_gp.kernels.base import Slopes, slope_covariance
 from invariant_gp.kernels.pair import log_normal
 from invariant_gp.kernels.radial import CORE, PEAK_DECAY
 from invariant_gp.models.training import calibrate
+from invariant_gp.scoring import split_by_orbit
 from invariant_gp.support.arrays import grid_nodes
 from tests.helpers import close, rand, rmse
 
@@ -72,12 +73,16 @@ def rough_density(x):
     return density(x) + 0.1 * ripples
 
 
+def wavy_density(x):
+    """With a wave that only the last doubling holds. That gains hundreds of nats by it."""
+    return rough_density(x) + 3e-3 * igp.FourierBasis(GROUP, 50)(x)[:, -1]
+
+
 @pytest.fixture(scope="module")
 def large():
     x = rand(6000, 3)
-    wave = 3e-3 * igp.FourierBasis(GROUP, 50)(x)[:, -1]  # the last doubling gains hundreds by it
     with pytest.warns(igp.TruncationWarning):
-        return igp.fit(x, rough_density(x) + wave, GROUP, max_functions=64)
+        return igp.fit(x, wavy_density(x), GROUP, max_functions=64)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -90,8 +95,9 @@ def test_rounding_does_not_decide_whether_a_basis_is_truncated(seed):
 def test_the_finite_rank_model_holds_cusps_with_few_waves(large):
     x, test = rand(6000, 3), rand(500, 3, seed=1)
     with pytest.warns(igp.TruncationWarning):
-        waves_alone = igp.fit(x, density(x), BARE, max_functions=64)
-    assert rmse(large, test, density(test)) < rmse(waves_alone, test, density(test)) / 3
+        waves_alone = igp.fit(x, wavy_density(x), BARE, max_functions=64)
+    truth = wavy_density(test)
+    assert rmse(large, test, truth) < rmse(waves_alone, test, truth) / 3
 
 
 @pytest.mark.filterwarnings("ignore::invariant_gp.TruncationWarning")
@@ -194,3 +200,12 @@ def test_the_dense_model_has_the_series_of_the_finite_rank_one(outputs):
     weights = model.basis(nodes)[:, :4] * labels.bincount()[:, None] / len(labels)
     expected = (weights.T @ joint @ weights).diagonal()
     close((root[0].T @ root[0]).diagonal()[:4] / expected, 1, 0.05)
+
+
+def test_the_intervals_cover_at_all_electron_cusps(real_data):
+    field = igp.read_field(real_data / "fields" / "MgO_slab_endpoint.cube")
+    train, test = split_by_orbit(field.X, field.group, 1)
+    model = igp.fit(field.X[train[:500]], field.Y[train[:500]], field.group)
+    radii = field.group.distance(field.X[test], field.group.atoms.get_scaled_positions()).amin(1)
+    mean, std = model.predict(field.X[near := test[radii < 0.7]])
+    assert ((mean - field.Y[near]).abs() < 1.96 * std).double().mean() > 0.9

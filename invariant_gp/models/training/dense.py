@@ -30,6 +30,7 @@ ATTEMPTS = 3  # radial functions range over many orders of magnitude, and can de
 FEW_POINTS, MANY_POINTS = 10, 50  # to calibrate at all, and to trust the tail of the errors
 NEAR_NUCLEUS, NEAR_MARGIN = 0.7, 1.5  # angstrom; new points come nearer than any that was seen
 WIDENINGS = 0.2, 5.0
+MOST_HEIGHTENING = 20.0  # more would drown the rest of the field in rounding
 FLATTERY = 1.8  # over the root of the count; it makes 95% intervals cover on 20 to 200 points
 
 
@@ -127,15 +128,39 @@ def calibrate(model: InvariantGP, group: CrystalGroup) -> None:
             parameter += 2 * (flattery * widening).log().view_as(parameter)
     for module in model.modules():
         if isinstance(module, PeakedKernel):
-            _raise_peaks(model, module, alone & (module.features.clearance(X) < NEAR_NUCLEUS))
+            _widen_at_nuclei(model, module.features.clearance(X), alone)
 
 
-def _raise_peaks(model: InvariantGP, peaked: PeakedKernel, rows: Tensor) -> None:
-    """Widen the intervals at the nuclei, whose few rows a calibration on all would overlook."""
-    if rows.sum() >= FEW_POINTS:
-        errors, variances = (part[..., rows] for part in leave_one_out(model))
-        needed = (errors.abs() / variances.sqrt()).quantile(0.95, dim=-1)
-        peaked.heighten((NEAR_MARGIN * needed / Z_95).clamp(1, 4 * WIDENINGS[1]))
+def _widen_at_nuclei(model: InvariantGP, radii: Tensor, alone: Tensor) -> None:
+    """Cover the errors near the nuclei, whose few rows a calibration on all would overlook.
+
+    Args:
+        model: Its peaks and its radial functions are raised alike, which hardly moves its mean.
+        radii: The distances `n` of its points from the nearest nucleus.
+        alone: Whether each is the only one of its orbit.
+    """
+    errors, variances = leave_one_out(model)
+    scores = (errors.abs() / variances.sqrt()).maximum(_inward_scores(model, radii))
+    count = max(FEW_POINTS, int((radii[alone] < NEAR_NUCLEUS).sum()))
+    nearest = scores[..., alone][..., radii[alone].argsort()[:count]]
+    widening = NEAR_MARGIN * nearest.quantile(0.95, dim=-1) / Z_95
+    for module in model.modules():
+        if isinstance(module, PeakedKernel | RadialKernel):
+            # Among data, the deviations grow only about as the root of the prior's.
+            module.heighten(widening.square().clamp(1, MOST_HEIGHTENING))
+
+
+def _inward_scores(model: InvariantGP, radii: Tensor) -> Tensor:
+    """Each target's error `batch x n` in deviations, given only those farther from the nuclei.
+
+    These are the innovations `L^-1 y`, for the Cholesky factor `L` of the covariance in that order.
+    """
+    factor, weights = model.training_system()
+    covariance, inwards = factor @ factor.mT, radii.argsort(descending=True)
+    ordered = cholesky(covariance[..., inwards, :][..., inwards])
+    residuals = (covariance @ weights)[..., inwards, :]
+    innovations = torch.linalg.solve_triangular(ordered, residuals, upper=False)
+    return innovations[..., inwards.argsort(), 0].abs()
 
 
 def _widening(model: InvariantGP, rows: Tensor) -> Tensor:
