@@ -35,13 +35,14 @@ def metal(surface, element, a):
 TUNING = {
     "Vacancy in graphene": lambda: (sheet("C2", 2.46, 4), 0),
     "C vacancy in a SiC sheet": lambda: (sheet("CSi", 3.09, 3), 0),
+    "Si vacancy in a SiC sheet": lambda: (sheet("SiC", 3.09, 3), 0),
     "Vacancy in Si": lambda: (zincblende("Si2", 5.46), 0),
     "NH3 on Pt(111)": lambda: (metal(fcc111, "Pt", 3.97), molecule("NH3")),
     "HCO on Cu(100)": lambda: (metal(fcc100, "Cu", 3.62), molecule("HCO")),
 }
 HELD_OUT = {
     "Vacancy in silicene": lambda: (sheet("Si2", 3.87, 3, 0.45), 0),
-    "Si vacancy in a SiC sheet": lambda: (sheet("SiC", 3.09, 3), 0),
+    "Ga vacancy in GaAs": lambda: (zincblende("GaAs", 5.75), 0),
     "Cd vacancy in CdTe": lambda: (zincblende("CdTe", 6.6), 0),
     "CH3 on Ni(111)": lambda: (metal(fcc111, "Ni", 3.51), molecule("CH3")),
     "H2S on Pd(100)": lambda: (metal(fcc100, "Pd", 3.94), molecule("SH2")),

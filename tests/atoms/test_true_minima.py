@@ -32,6 +32,15 @@ def test_a_vacancys_equivalent_pairings_are_one_trial(host, bond):
     close(space.atoms(space.decode(trial.point)).get_distance(*pair, mic=True), bond, 0.02)
 
 
+def test_a_neighbour_of_another_element_tries_the_vacancy():
+    host = sheet("SiC", 3.09)
+    space = igp.Vacancy(host, "Si")
+    (trial,) = [trial for trial in space.trials if "antisite" in trial.kind]
+    atoms = space.atoms(space.decode(trial.point))
+    gaps = (atoms + host[0]).get_distances(-1, range(len(atoms)), mic=True)
+    assert gaps.min() < 0.15 and atoms.symbols[gaps.argmin()] == "C"
+
+
 def test_a_close_packed_vacancy_has_nothing_to_pair():
     assert not igp.Vacancy(bulk("Ni", cubic=True).repeat(2), 0).trials
 

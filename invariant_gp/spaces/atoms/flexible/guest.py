@@ -16,6 +16,7 @@ from invariant_gp.representations.embedding import OrbifoldEmbedding
 from invariant_gp.spaces.atoms.flexible.limits import check_size
 from invariant_gp.spaces.atoms.flexible.sites import SiteSpace
 from invariant_gp.spaces.atoms.flexible.trials import (
+    COVALENT,
     SHELL,
     Trial,
     distinct_atoms,
@@ -33,7 +34,7 @@ APART = 0.3  # of the rigid space's `distance`: nearer starts would slide into o
 LOW_SHARE = 0.2  # of the rigid space, where expected potentials are lowest
 WITHIN_REACH = 0.5  # eV; the model may dismiss a trial whose lower bound is higher above the best
 EXPOSED, ON_TOP, LIFTED = 0.7, 0.5, 0.4  # angstrom: below the top; from a top site; out of a bond
-MOST_BONDS, MOST_NEIGHBOURS = 3, 4  # distinct bonds to try; of an atom whose bonds can give way
+MOST_BONDS = 3  # distinct bonds to try
 SNAPS, NEAR_IMAGE = 3, 1.0  # angstrom
 SPLITS = np.array([[1, 1, 0], [0, 0, 1], [1, 1, 1]])
 
@@ -163,7 +164,7 @@ class FlexibleGuest(SiteSpace):
             shell, arms = neighbours_of(host, atom)
             lengths = np.linalg.norm(arms, axis=1)
             for bond in np.unique(lengths.round(2), return_index=True)[1]:
-                if len(shell) <= MOST_NEIGHBOURS:
+                if len(shell) <= COVALENT:
                     away, positions = (
                         -arms[bond] / lengths[bond],
                         self.starts[0].view(-1, 3).clone(),
@@ -191,7 +192,7 @@ class FlexibleGuest(SiteSpace):
             lengths, place = np.linalg.norm(vectors, axis=1), host.positions[atom]
             usual, wanted = (bond_lengths(z, host.numbers) for z in (host.numbers[atom], guest))
             bonded = np.flatnonzero((lengths > 0) & (lengths < SHELL * usual))
-            if len(bonded) <= MOST_NEIGHBOURS:
+            if len(bonded) <= COVALENT:
                 for other in bonded[np.unique(lengths[bonded].round(2), return_index=True)[1]]:
                     along = vectors[other] / lengths[other]
                     push = (

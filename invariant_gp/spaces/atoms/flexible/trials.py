@@ -17,6 +17,7 @@ from invariant_gp.spaces.atoms.hosts import bond_lengths
 
 SHELL = 1.2  # times the shortest distance, or the usual bond length, within which atoms are bonded
 OPEN_COORDINATION = 6  # a close-packed host has more neighbours, and no bonds that could rearrange
+COVALENT = 4  # the most neighbours of an atom whose bonds have directions
 FARTHEST_PAIR = 2.3  # bond lengths; the carbon atoms around a vacancy in a SiC sheet have 2.0
 
 

@@ -1,6 +1,7 @@
 """A missing atom, in a host that relaxes."""
 
 import logging
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,13 @@ from torch import Tensor
 
 from invariant_gp.spaces.atoms.flexible.limits import check_size
 from invariant_gp.spaces.atoms.flexible.sites import SiteSpace
-from invariant_gp.spaces.atoms.flexible.trials import Trial, stretch_of, unbonded_pairs
+from invariant_gp.spaces.atoms.flexible.trials import (
+    COVALENT,
+    Trial,
+    neighbours_of,
+    stretch_of,
+    unbonded_pairs,
+)
 from invariant_gp.spaces.atoms.guests import for_periodic_guests
 from invariant_gp.spaces.atoms.hosts import SAME_MOMENT, SYMPREC, detect, host_atoms
 from invariant_gp.structures.constraints import freedom
@@ -88,22 +95,39 @@ class Vacancy(SiteSpace):
 
     @cached_property
     def trials(self) -> list[Trial]:  # type: ignore[override]
-        """Each distinct pair of the vacancy's neighbours, pulled together to bond."""
+        """Each distinct way in which the vacancy's neighbours could bond to each other."""
         found: list[Trial] = []
         for start in self.starts:
-            positions = start.view(-1, 3)
             site = self.site_of(start[None]) @ self.frame
-            missing = (
-                self.nearest_images(torch.tensor(self.host.positions) - site).norm(dim=1).argmin()
-            )
-            for *pair, vector, excess in unbonded_pairs(self.host, int(missing)):
-                places = torch.tensor(self.host.positions[pair])
-                first, second = torch.cdist(places, positions).argmin(1).tolist()
-                stretch = stretch_of(len(positions), first, second, vector)[None]
-                point = self.moved(start[None], -excess / 2**0.5 * stretch)
-                if not any(self._is_image(point[0], other.point) for other in found):
-                    found.append(Trial("pairings of the vacancy's neighbours", point[0], stretch))
+            offsets = self.nearest_images(torch.tensor(self.host.positions) - site)
+            missing = int(offsets.norm(dim=1).argmin())
+            for trial in (*self._pairings(start, missing), *self._antisites(start, missing)):
+                if not any(self._is_image(trial.point, other.point) for other in found):
+                    found.append(trial)
         return found
+
+    def _pairings(self, start: Tensor, missing: int) -> Iterator[Trial]:
+        """Two neighbours of the host's `missing` atom, pulled together to their bond length."""
+        for *pair, vector, excess in unbonded_pairs(self.host, missing):
+            first, second = (self._row_of(start, atom) for atom in pair)
+            stretch = stretch_of(len(self._template), first, second, vector)[None]
+            point = self.moved(start[None], -excess / 2**0.5 * stretch)[0]
+            yield Trial("pairings of the vacancy's neighbours", point, stretch)
+
+    def _antisites(self, start: Tensor, missing: int) -> Iterator[Trial]:
+        """In a covalent compound, a neighbour that has moved into the vacancy, as in SiC."""
+        shell, arms = neighbours_of(self.host, missing)
+        for atom, arm in zip(shell, arms, strict=True):
+            if len(shell) <= COVALENT and self.host.numbers[atom] != self.host.numbers[missing]:
+                step = torch.zeros_like(start).view(-1, 3)
+                step[self._row_of(start, atom)] = -torch.tensor(arm)
+                point = self.moved(start[None], step.view(1, -1))[0]
+                yield Trial("antisites next to the vacancy", point)
+
+    def _row_of(self, start: Tensor, atom: int) -> int:
+        """Which atom of an unrelaxed point is at the place of one of the host's."""
+        offsets = start.view(-1, 3) - torch.tensor(self.host.positions[atom])
+        return int(offsets.norm(dim=1).argmin())
 
     def _is_image(self, first: Tensor, second: Tensor) -> bool:
         """Whether two unrelaxed structures have the same distances between their atoms."""
