@@ -30,12 +30,14 @@ docs: $(INSTALLED)
 tutorials: $(INSTALLED)
 	sed -n '/^```python/,/^```$$/{/^```/!p}' README.md | MPLBACKEND=agg $(BIN)/python -
 	mv three_uses.png tutorials/figures
-	cd tutorials && for notebook in *.py; do MPLBACKEND=agg ../$(BIN)/python $$notebook || exit; done
+	cd tutorials && export PATH="$(abspath $(BIN)):$$PATH" && for notebook in *.py; do MPLBACKEND=agg ../$(BIN)/python $$notebook || exit; done
 
 benchmarks benchmarks-quick: $(INSTALLED)
-	$(BIN)/pip install --quiet --constraint constraints.txt ase-gpatom chgnet pyscf sella
+	$(BIN)/pip install --quiet --constraint constraints.txt ase-gpatom boltztrap2==24.9.4 chgnet pyscf sella sevenn
+	$(BIN)/pip install --quiet --constraint constraints.txt git+https://github.com/avishart/CatLearn@9bc05b3
 	$(BIN)/pip install --quiet --no-deps invariantkernels
-	for part in accuracy bands forces representations relaxed beacon barriers crystals search speed; do \
+	for part in accuracy bands groups forces representations relaxed distortions beacon barriers reactions \
+			crystals phases properties search speed; do \
 		$(BIN)/python -m benchmarks.$$part $(if $(findstring quick,$@),--quick) || exit; \
 	done
 

@@ -46,13 +46,19 @@ def tuned(kernel, inputs, X, y, group):
     return lambda x: model.predict(inputs(x))
 
 
+def without_atoms(group):
+    return igp.CrystalGroup(group.rotations, group.translations, group.cell)
+
+
 METHODS = {
     "default": lambda X, y, group: igp.fit(X, y, group).predict,
+    "no nuclei": lambda X, y, g: igp.fit(X, y, without_atoms(g)).predict,
     "folded": fit_folded,
     "folded tuned": lambda X, y, g: tuned(MaternKernel(ard_num_dims=g.dim), folding(X, g), X, y, g),
     "averaged": lambda X, y, g: tuned(AveragedKernel(g), lambda x: x, X, y, g),
     "periodic": lambda X, y, group: fit_periodic(X, y, group.dim),
 }
+PEERS = list(METHODS)[2:]
 
 
 @cache
@@ -93,16 +99,16 @@ def beside_peers():
     rows, gains = [], {}
     for name in chosen(NAMES, QUICK):
         mae, rmse, overall, near, _ = medians(name, "default")
-        peers = {method: medians(name, method)[1] for method in METHODS if method != "default"}
+        peers = {method: medians(name, method)[1] for method in PEERS}
         best = min(peers, key=peers.get)
-        gains[name] = peers[best] / rmse
+        gains[name] = peers[best] / np.array([rmse, medians(name, "no nuclei")[1]])
         errors, coverage = [percent(mae), percent(rmse)], f"{overall:.0%}, {near:.0%}"
-        rows.append([label(name), *errors, coverage, best, f"{gains[name]:.1f}"])
+        rows.append([label(name), *errors, coverage, best, *gains[name].round(1)])
     for title, names in (("Median", NAMES), ("Median of the held-out fields", STRUCTURES)):
         if found := [gains[name] for name in names if name in gains]:
-            rows.append([f"*{title}*", "", "", "", "", f"{np.median(found):.1f}"])
+            rows.append([f"*{title}*", "", "", "", "", *np.median(found, 0).round(1)])
     header = ["Field", "Mean error", "RMSE", "Coverage: all, near nuclei", "Best peer", "Gain"]
-    publish("accuracy", header, rows)
+    publish("accuracy", [*header, "Without the nuclei"], rows)
 
 
 def with_more_data():

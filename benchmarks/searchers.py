@@ -21,11 +21,11 @@ class Counted(Calculator):
 
     def __init__(self, calculator, stress=False, seconds=math.inf):
         super().__init__()
-        self._deadline = time.monotonic() + seconds
+        self._deadline = time.process_time() + seconds
         self._calculation, self.calls = Calculation(calculator, stress, None, parallel=False), 0
 
     def calculate(self, atoms, *_):
-        if time.monotonic() > self._deadline:
+        if time.process_time() > self._deadline:
             raise TimeoutError
         self.atoms, self.calls = atoms.copy(), self.calls + 1
         outcome = self._calculation(atoms.copy())
