@@ -29,7 +29,7 @@ class OrbifoldMean(Mean):
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        """Evaluate the mean."""
+        """The base mean at `rho(x)`, `... x n`, for `... x n x d` points."""
         return like_input(self.base_mean(self.embedding(x).to(self.embedding.weights)), x)
 
 
@@ -41,9 +41,9 @@ class ConditionedMean(ConstantMean):
         self._shift = kernel.shift  # not a submodule: the model owns the kernel's parameters
 
     def forward(self, x: Tensor) -> Tensor:
-        """Evaluate the mean."""
+        """The prior mean `... x n` once the gradients have been seen, at `... x n x D` points."""
         return torch.add(super().forward(x), self._shift(x))
 
     def along(self, slopes: Slopes) -> tuple[Tensor, Tensor]:
-        """Its values `... x n` and derivatives `... x m`."""
+        """The mean's values `... x n`, and its derivatives `... x m` along the slopes."""
         return self(slopes.points), torch.zeros_like(slopes.directions[:, 0]) + self._shift(slopes)

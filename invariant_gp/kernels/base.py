@@ -57,7 +57,7 @@ class Slopes(NamedTuple):
             )
 
     def of_scalar(self, function: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
-        """The same for values `n x 1`, from one gradient at each point."""
+        """The directional derivatives of values `n x 1`, from one gradient at each point."""
         values, gradients = value_and_gradient(function, self.points)
         return values, (self.at_owners(gradients) * self.directions).sum(-1, keepdim=True)
 

@@ -93,7 +93,7 @@ class ConditionedKernel(Kernel):
         return evaluate(self.prior, x1, x2, diag) - ((a * b).sum(-1) if diag else a @ b.mT)
 
     def slope_covariance(self, slopes: Slopes, other: Tensor | Slopes) -> Tensor:
-        """The same subtraction, for derivatives."""
+        """The prior covariance of derivatives, less what the observed gradients explain."""
         a, b = self._whitened(slopes), self._whitened(other)
         return slope_covariance(self.prior, slopes, other) - a @ b.mT
 
@@ -109,7 +109,7 @@ class ConditionedKernel(Kernel):
         )
 
     def log_evidence(self) -> Tensor:
-        """`log p(gradients)`."""
+        """The log density of the observed gradients under the prior."""
         factor = self._cholesky()
         whitened = _whiten(factor, self.residuals())
         return -(whitened.square() / 2 + factor.diagonal().log() + math.log(2 * math.pi) / 2).sum()

@@ -31,12 +31,12 @@ class FeatureBlock(nn.Module):
         self.blocks, self.spreads = [len(self.origin)], [1.0]
 
     def forward(self, x: Tensor) -> Tensor:
-        """Evaluate the features."""
+        """The block's features `... x J` at `... x 3N` positions."""
         values = once(self.features, x, lambda: features_at(self.features, x))
         return values[..., self.columns] - self.origin
 
     def along(self, slopes: Slopes) -> tuple[Tensor, Tensor]:
-        """Its values `n x J` at the points, and its derivatives `m x J` along the directions."""
+        """The block's values `n x J`, and its derivatives `m x J` along the directions."""
         derivatives = once(self.features, slopes.directions, lambda: _along(self.features, slopes))
         return self(slopes.points), derivatives[:, self.columns]
 
@@ -75,7 +75,7 @@ def _along(features: Environments, slopes: Slopes) -> Tensor:
 @torch.inference_mode(False)
 @torch.no_grad()
 def _by_atoms(features: Environments, point: Tensor, atoms: list[int]) -> Tensor:
-    """`features.slopes`, which a search needs again at each step for each of its calculations."""
+    """The features' derivatives, kept since a search needs them again at each of its steps."""
     kept = _derivatives.setdefault(features, OrderedDict())
     key = point.numpy(force=True).tobytes()
     known = kept[key] = kept.pop(key, {})

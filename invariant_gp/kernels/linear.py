@@ -19,11 +19,11 @@ class LinearFeatureKernel(MappedKernel):
 
     @property
     def feature_map(self) -> nn.Module:
-        """The features."""
+        """The fixed features `phi`, in which the function is linear."""
         return self.features
 
     def coefficient_covariance(self) -> Tensor:
-        """`batch x C x J x J`."""
+        """The prior covariance `S` of each channel's coefficients, `batch x C x J x J`."""
         raise NotImplementedError
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
@@ -32,11 +32,11 @@ class LinearFeatureKernel(MappedKernel):
         return (a * self._weighted(b)).sum(-1) if diag else a @ self._weighted(b).mT
 
     def slope_covariance(self, slopes: Slopes, other: Tensor | Slopes) -> Tensor:
-        """The same product, of the features' derivatives."""
+        """The covariance of derivatives, `dphi(x) S phi(y)^T` or `dphi(x) S dphi(y)^T`."""
         return self._weighted(self._map_slopes(slopes)[1]) @ self._rows(other).mT
 
     def sampling_features(self, x: Tensor, prior: Any) -> Tensor:
-        """Exact features."""
+        """The features `phi(x) S^(1/2)`, whose products give the kernel exactly."""
         return _by_block(self._map(x), prior.root)
 
     def _rows(self, at: Tensor | Slopes) -> Tensor:

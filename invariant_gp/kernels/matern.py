@@ -70,7 +70,7 @@ class SmoothMaternKernel(MaternKernel):
         return torch.cat([angles.cos() * waves.amplitudes, angles.sin() * waves.amplitudes], -1)
 
     def sampling_sum(self, x: Tensor, weights: Tensor, waves: Any) -> Tensor:
-        """Their `weighted_sum`. For one sample, each cosine and sine merge into one wave."""
+        """The weighted sum of the random waves. For one sample, each cosine and sine merge."""
         of_cosines, of_sines = (part * waves.amplitudes for part in weights.chunk(2, -1))
         frequencies = (waves.frequencies / self.lengthscale).T.contiguous()
         phases, heights = -of_sines[0].atan2(of_cosines[0]), of_cosines.hypot(of_sines).T
@@ -120,7 +120,7 @@ class BlockMaternKernel(SmoothMaternKernel):
 
     @property
     def lengthscale(self) -> Tensor:
-        """`batch x 1 x N`, in the units of the inputs."""
+        """Each input's length scale `batch x 1 x N`, in that input's units."""
         spreads = self.units.spreads
         shared, own = self.raw_lengthscale.split([len(spreads), len(self.block_of)], -1)
         logs = self.BLOCK_SIGMA * shared[..., self.block_of] + self.INPUT_SIGMA * own

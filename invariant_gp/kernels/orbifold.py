@@ -60,7 +60,7 @@ class OrbifoldKernel(MappedKernel):
 
     @property
     def feature_map(self) -> nn.Module:
-        """The embedding."""
+        """The orbifold embedding `rho`."""
         return self.embedding
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
@@ -113,7 +113,7 @@ class OrbifoldKernel(MappedKernel):
         return base_features(self._map(x))
 
     def sampling_sum(self, x: Tensor, weights: Tensor, base_features: nn.Module) -> Tensor:
-        """Their `weighted_sum`."""
+        """The weighted sum of the base kernel's random features at `rho(x)`."""
         return weighted_sum(base_features, self._map(x), weights)
 
 

@@ -47,7 +47,7 @@ class PairKernel(LinearFeatureKernel):
         add_whitened(self, raw_amplitude=count, raw_depth=count, raw_decay=1, raw_smoothness=1)
 
     def coefficient_covariance(self) -> Tensor:
-        """`batch x C x J x J`."""
+        """The splines' covariance `batch x C x J x J`: Matern 5/2 under an envelope."""
         pairs = self.features
         amplitude = self.scale * log_normal(self.raw_amplitude, *AMPLITUDE)
         envelope = amplitude * torch.exp(-self._stretch / log_normal(self.raw_decay, *DECAY))

@@ -84,7 +84,7 @@ class RadialKernel(LinearFeatureKernel):
         self.raw_amplitude.data.add_(factor.log()[..., None] / AMPLITUDE[1]).clamp_(max=MAX_SIGMAS)
 
     def coefficient_covariance(self) -> Tensor:
-        """`batch x C x J x J`."""
+        """The splines' covariance `batch x C x J x J`: Matern 5/2 under an envelope."""
         radii = self.features.radii.hypot(log_normal(self.raw_core, *CORE))
         envelope = torch.exp((1 - radii) / log_normal(self.raw_decay, *DECAY)) * self.features.taper
         knots = radii.log() / log_normal(self.raw_smoothness, *SMOOTHNESS)
@@ -116,7 +116,7 @@ class PeakedKernel(MappedKernel):
         return evaluate(self.base_kernel, x1, x2, diag) * ((a * b)[..., 0] if diag else a * b.mT)
 
     def slope_covariance(self, slopes: Slopes, other: Tensor | Slopes) -> Tensor:
-        """The product rule."""
+        """The covariance of derivatives, by the product rule on `a(x) a(y) k(x, y)`."""
         base, (features, derivatives) = self.base_kernel, self._map_slopes(slopes)
         a, da = self._factor(features), self._peaks(derivatives)
         points = other.points if isinstance(other, Slopes) else other
@@ -130,15 +130,15 @@ class PeakedKernel(MappedKernel):
         return (da * k + a * dk) * db + (da * kd + a * dkd) * b
 
     def sampling_features(self, x: Tensor, base_features: nn.Module) -> Tensor:
-        """The base kernel's, times `a`."""
+        """The base kernel's random features, times `a(x)`."""
         return self.factor(x) * base_features(x)
 
     def sampling_sum(self, x: Tensor, weights: Tensor, base_features: nn.Module) -> Tensor:
-        """Their `weighted_sum`."""
+        """The weighted sum of the base kernel's random features, times `a(x)`."""
         return self.factor(x) * weighted_sum(base_features, x, weights)
 
     def factor(self, x: Tensor) -> Tensor:
-        """`a`, `... x n x 1`."""
+        """The factor `a(x)`, `... x n x 1`, at `... x n x D` points."""
         return self._factor(self._map(x))
 
     def steepen(self, factor: float) -> None:

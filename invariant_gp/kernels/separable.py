@@ -12,7 +12,7 @@ class SeparableKernel(ProductKernel):
     """GPyTorch's product of a `SpectralKernel` and one more, with derivatives and features."""
 
     def slope_covariance(self, slopes: Slopes, other: Tensor | Slopes) -> Tensor:
-        """The product rule."""
+        """The covariance of derivatives, by the product rule on the two kernels."""
         points = other.points if isinstance(other, Slopes) else other
         f, g = (factor(slopes.points, points).to_dense() for factor in self.kernels)
         df, dg = (slope_covariance(factor, slopes, points) for factor in self.kernels)

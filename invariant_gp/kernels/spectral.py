@@ -55,7 +55,7 @@ class SpectralKernel(MappedKernel):
 
     @property
     def feature_map(self) -> nn.Module:
-        """The basis."""
+        """The invariant Fourier basis."""
         return self.basis
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
@@ -67,7 +67,7 @@ class SpectralKernel(MappedKernel):
         return like_input((weighted * e2).sum(-1) if diag else weighted @ e2.mT, x1)
 
     def slope_covariance(self, slopes: Slopes, other: Tensor | Slopes) -> Tensor:
-        """The same sum, over derivatives of the basis functions."""
+        """The covariance of derivatives: the kernel's series over the basis's derivatives."""
         right = self._map_slopes(other)[1] if isinstance(other, Slopes) else self._map_values(other)
         return self._map_slopes(slopes)[1] * self.spectrum @ right.mT
 

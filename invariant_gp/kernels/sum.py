@@ -32,7 +32,7 @@ class SumKernel(AdditiveKernel):
 
     @one_pass()
     def slope_covariance(self, slopes: Slopes, other: Tensor | Slopes) -> Tensor:
-        """The sum rule."""
+        """The covariance of derivatives, summed over the terms."""
         return sum(slope_covariance(term, slopes, other) for term in self.kernels)  # type: ignore[return-value]
 
     @one_pass()
@@ -41,7 +41,7 @@ class SumKernel(AdditiveKernel):
         return torch.cat([term(x) for term in terms], -1)
 
     def sampling_sum(self, x: Tensor, weights: Tensor, *terms: Any) -> Tensor:
-        """Their `weighted_sum`."""
+        """The weighted sum of all terms' random features."""
         parts = zip(terms, weights.split([term.num_outputs for term in terms], -1), strict=True)
         return torch.stack([weighted_sum(term, x, part) for term, part in parts]).sum(0)
 

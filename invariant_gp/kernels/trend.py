@@ -20,7 +20,7 @@ class TrendKernel(LinearFeatureKernel):
         self.weight = held(moments=torch.tensor([mean, deviation**2], dtype=torch.float64))
 
     def coefficient_covariance(self) -> Tensor:
-        """`batch x 1 x 1 x 1`."""
+        """The prior variance of the one weight, `batch x 1 x 1 x 1`."""
         return self.weight.moments[1].expand(*self.batch_shape, 1, 1, 1)
 
     def shift(self, at: Tensor | Slopes) -> Tensor:
@@ -36,5 +36,5 @@ class Level(nn.Module):
         return 0 * x[..., :1] + 1
 
     def along(self, slopes: Slopes) -> tuple[Tensor, Tensor]:
-        """Its values `n x 1` and derivatives `m x 1`."""
+        """The constant's values `n x 1`, which are 1, and its derivatives `m x 1`, which are 0."""
         return self(slopes.points), 0 * slopes.directions[..., :1]

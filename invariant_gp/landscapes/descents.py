@@ -34,7 +34,7 @@ class Surface(NamedTuple):
     space: FlexibleSpace
 
     def reach(self, anchors: Tensor, host: float) -> Reach:
-        """So far for the host's atoms, and farther for any others."""
+        """How far each atom may move: as given for the host's atoms, and farther for others."""
         radii = anchors.new_full((len(anchors), self.space.dim // 3), GUEST_REACH * host)
         radii[:, : self.space.host_size + self.space.extra_rows] = host
         return Reach(anchors, radii)

@@ -38,7 +38,7 @@ class SiteGrid:
 
     @classmethod
     def usual(cls, space: Space) -> "SiteGrid":
-        """One that is fine enough to show the passes."""
+        """A grid that is fine enough to show the saddle points."""
         dim = space.site_group.dim
         return cls(space, GRID_NODES[dim] // (4 if space.dim > dim + 1 else 1))
 

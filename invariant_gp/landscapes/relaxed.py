@@ -152,7 +152,7 @@ class Relaxations(Finder):
         return path_through(self.surface, hop.path)
 
     def limiting_hops(self, saddle_values: np.ndarray) -> list[int]:
-        """The one hop, if there is any."""
+        """The row of the only hop, if there is one."""
         return list(range(len(saddle_values)))
 
     def row_of(self, x: Tensor) -> int | None:

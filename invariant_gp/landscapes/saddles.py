@@ -182,7 +182,7 @@ def off_ridges(
 
 
 def path_through(surface: Surface, points: Tensor) -> Tensor:
-    """From a start, a saddle and an end, `3 x 3N`: nine points along the valley."""
+    """Nine points along the minimum-energy path through a start, a saddle and an end, `3 x 3N`."""
     shares = (torch.arange(1, IMAGES_PER_SIDE) / IMAGES_PER_SIDE).repeat(2)[:, None]
     origins, moves = (
         p.repeat_interleave(IMAGES_PER_SIDE - 1, 0) for p in (points[:2], points.diff(dim=0))

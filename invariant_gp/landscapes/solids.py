@@ -40,7 +40,7 @@ class Solid(NamedTuple):
 
     def __str__(self) -> str:
         reach = f"connected across cells in {self.dimensions} of 3 directions"
-        loose = f", in {self.pieces} separate pieces" * (self.pieces > 1)
+        loose = f", in {self.pieces} separate pieces" if self.pieces > 1 else ""
         return f"The solid fills {self.fraction:.1%} of the volume, and is {reach}{loose}."
 
 

@@ -24,7 +24,7 @@ class Walks(NamedTuple):
 
     @property
     def ends(self) -> Tensor:
-        """`b x D`."""
+        """Where the walks have ended, `b x D`."""
         return self.trails[-1]
 
 

@@ -134,7 +134,7 @@ def interpolated(surface: Surface, start: Tensor, end: Tensor) -> Tensor:
 
 
 def _evenly_spread(path: Tensor) -> Tensor:
-    """As many points, at equal distances along the line through these."""
+    """Move the images to equal distances along the line through them."""
     lengths = np.append(0, path.diff(dim=0).norm(dim=1).cumsum(0).numpy())
     places = torch.tensor(
         np.interp(np.linspace(0, lengths[-1], len(path)), lengths, range(len(path)))

@@ -37,14 +37,14 @@ class Baseline(nn.Module):
 
     @property
     def model(self) -> Any:
-        """The cheap model."""
+        """The fitted model of the cheap landscape."""
         return self._held[0]
 
     def forward(self, x: Tensor) -> Tensor:
-        """Evaluate the feature."""
+        """The cheap model's scaled mean `... x 1` at `... x D` points."""
         mean = self.model.mean_at(x.reshape(-1, x.shape[-1])).to(x)
         return ((mean - self.offset) / self.scale).view(*x.shape[:-1], 1)
 
     def along(self, slopes: Slopes) -> tuple[Tensor, Tensor]:
-        """Its values `n x 1` and derivatives `m x 1`."""
+        """The cheap model's values `n x 1`, and its derivatives `m x 1` along the slopes."""
         return remembered(self, "slopes", lambda: slopes.of_scalar(self), *slopes[:2])

@@ -153,7 +153,7 @@ def _fit_all_atoms(
 
 
 def _checked(model: InvariantGP, x: Tensor, Y: Tensor, group: CrystalGroup) -> InvariantGP:
-    """With a warning if the data contradict the group, and with calibrated intervals."""
+    """Warn if the data contradict the group, and calibrate the model's intervals."""
     if not model.symmetry_breaking:
         within_orbits = (
             independent_rows(group.orbit_labels(x), Y)[1]

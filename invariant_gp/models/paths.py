@@ -27,7 +27,7 @@ class SummedPath(GeneralizedLinearPath):
     """Weights `S x F` on a kernel's features, which are summed without being stored."""
 
     def forward(self, x: Tensor, **kwargs: Any) -> Tensor:
-        """Points `n x D` to `S x n`."""
+        """The `S` samples' values `S x n` at `n x D` points."""
         values = weighted_sum(self.feature_map, x, self.weight).T
         return values if self.bias_module is None else values + self.bias_module(x)
 
@@ -36,7 +36,7 @@ class SeriesPath(GeneralizedLinearPath):
     """Weights `S x F` on `Features`: a Fourier series, and any radial part."""
 
     def by_fft(self, x: Tensor, group: CrystalGroup) -> Tensor:
-        """Many points `n x d` to `n x S`."""
+        """The `S` samples' values `n x S` at many points `n x d`, by a non-uniform FFT."""
         basis, nuclei = self.feature_map.basis, self.feature_map.nuclei
         box, size = ModeBox(basis, group), len(basis.eigenvalues)
         values = torch.stack([box.synthesize(x, series) for series in self.weight[:, :size]], 1).to(

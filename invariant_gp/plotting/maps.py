@@ -231,6 +231,6 @@ def draw_network(ax: Any, landscape: Landscape, scale: Scale, hops: list[Any]) -
             ax=ax,
             shrink=0.6,
             pad=0.1,
-            label=plain_text("saddle" + " (eV)" * bool(space.energy_unit)),
+            label=plain_text("saddle (eV)" if space.energy_unit else "saddle"),
         )
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.02), ncols=4, frameon=False)

@@ -59,7 +59,9 @@ def _draw_hops(ax: Any, result: Any) -> None:
         mean, std = (
             PchipInterpolator(lengths, y)(along) for y in result.model.differences(path, lowest)
         )
-        label = f"{hop.Index}: {hop.barrier:.3f} eV" + ", predicted" * (not hop.confirmed)
+        label = f"{hop.Index}: {hop.barrier:.3f} eV"
+        if not hop.confirmed:
+            label += ", predicted"
         (line,) = ax.plot(along, mean, ls="-" if hop.confirmed else "--", label=label)
         ax.fill_between(
             along, mean - 1.96 * std, mean + 1.96 * std, color=line.get_color(), alpha=0.15, lw=0

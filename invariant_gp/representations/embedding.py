@@ -113,7 +113,7 @@ class OrbifoldEmbedding(FourierMap):
 
     @property
     def blocks(self) -> list[int]:  # type: ignore[override]
-        """All outputs share a length scale."""
+        """The sizes of the blocks of outputs that share a length scale. There is just one."""
         return [self.dimension]
 
     @property
@@ -226,7 +226,7 @@ class _Net:
         return upper + upper.T
 
     def separation(self, embedded: Tensor, stepped: Tensor) -> float:
-        """From the embedded anchors, and the embedded differences across the probes."""
+        """The embedding's separation, from its anchors and its differences across the probes."""
         ratios = torch.cat([torch.pdist(embedded), stepped.norm(dim=1)]) / self.lengths
         far, between_anchors = self.lengths > FAR * self.group.domain.size, slice(len(self.exact))
         return float(ratios[far].min() / ratios[between_anchors][far[between_anchors]].median())

@@ -106,7 +106,7 @@ def _check(x: Tensor, numbers: Tensor, cells: Tensor) -> None:
 
 
 def _reciprocal_metrics(cells: Tensor) -> Tensor:
-    """`n x 9`, by cross products, which for so small matrices beat an inversion."""
+    """The reciprocal metrics `n x 9`. Cross products beat an inversion at this size."""
     normals = torch.linalg.cross(cells.roll(-1, 1), cells.roll(-2, 1))
     volumes = (normals[:, 0] * cells[:, 0]).sum(1)
     if not cells.is_meta and not volumes.all():

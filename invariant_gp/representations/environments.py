@@ -123,7 +123,7 @@ class Environments(Tables):
         return 1 + sum(self.sizes) + (sum(self.site.blocks) if self.to_site.numel() else 0)
 
     def forward(self, x: Tensor) -> Tensor:
-        """Evaluate the features."""
+        """The features `... x F` of all atoms at `... x 3N` positions."""
         rows = x.reshape(-1, x.shape[-1])
         pairs = self._pairs(rows)
         distances, structures = pairs.vectors.norm(dim=1), pairs.first // len(self.kinds)
@@ -309,7 +309,7 @@ class Environments(Tables):
 
 
 def _waves(angles: Tensor) -> Tensor:
-    """`sqrt(2 / J) cos(angle_j + b_j)`, with phases `b_j` that the golden angle spreads evenly."""
+    """Random Fourier features `sqrt(2 / J) cos(angle_j + b_j)`, with evenly spread phases `b_j`."""
     count = angles.shape[-1]
     phases = torch.arange(count).double() * math.pi * (3 - math.sqrt(5))
     return math.sqrt(2 / count) * torch.cos(angles + phases)

@@ -109,7 +109,7 @@ class PairFeatures(Tables):
         return math.log1p(self.cutoff / self.knee) / NUM_SPLINES
 
     def forward(self, x: Tensor) -> Tensor:
-        """Evaluate the features."""
+        """The features `... x (C J)` at `... x D` points."""
         rows = x.reshape(-1, x.shape[-1])
         cost = len(self.pairs) * (len(self.shifts) + 6) + self.num_channels * NUM_SPLINES
         features = in_chunks(self._features, rows, cost)
@@ -194,7 +194,7 @@ class Densities(nn.Module):
         self.blocks, self.spreads = [pairs.num_channels], [1.0]
 
     def forward(self, x: Tensor) -> Tensor:
-        """Evaluate the features."""
+        """The densities `... x C` at `... x D` points."""
         features = once(self.pairs, x, lambda: self.pairs(x)).unflatten(-1, self.weights.shape)
         return ((features * self.weights).sum(-1) + 1e-2).sqrt()  # smooth where there are no pairs
 

@@ -121,7 +121,7 @@ class Moments(Tables):
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        """Evaluate the features."""
+        """The moments of the molecule's atoms, at `... x D` points."""
         offsets = turned(self.arms, x[..., 3:]) @ self.to_frame
         waves = self.waves(x[..., None, :2] + offsets[..., :2])  # type: ignore[operator]
         heights = torch.stack([offsets[..., 2], offsets[..., 2] ** 2 / self.spreads[1]], -1)  # type: ignore[index]

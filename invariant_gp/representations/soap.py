@@ -17,7 +17,7 @@ PARITY = torch.tensor([1.0] + [-1.0] * 3 + [1.0] * 5 + [-1.0] * 7, dtype=torch.f
 
 
 def radial_functions(stretches: Tensor) -> Tensor:
-    """`R_n`, `P x 3`, at distances in bond lengths: two decays, and a second shell."""
+    """The radial basis `R_n`, `P x 3`, at distances in bond lengths: two decays, and a shell."""
     exponents = [-4 * (stretches - 1), -1.5 * (stretches - 1), -(((stretches - 1.4) / 0.4) ** 2)]
     return torch.stack(exponents, 1).exp()
 
@@ -52,7 +52,7 @@ def descriptor_slopes(moments: Tensor, slopes: Tensor) -> Tensor:
 
 
 def _products(first: Tensor, second: Tensor) -> Tensor:
-    """`... x 3 x A x A`: for each degree, the sum over m of two moments' product."""
+    """The power spectrum `... x 3 x A x A`: for each degree, the sum over m of two moments."""
     return torch.stack([first[..., degree] @ second[..., degree].mT for degree in DEGREES], -3)
 
 

@@ -42,7 +42,7 @@ class StrainedEnvironments(Environments):
         return slopes.flatten(0, 1)
 
     def _deformations(self, rows: Tensor) -> Tensor:
-        """`F`, `n x 3 x 3`."""
+        """The deformation gradients `F`, `n x 3 x 3`."""
         return torch.eye(3).to(rows) + rows[:, -9:].reshape(-1, 3, 3) / self.strain_length  # type: ignore[operator]
 
     def _pairs(self, rows: Tensor) -> Pairs:

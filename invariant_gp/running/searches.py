@@ -114,7 +114,7 @@ def _reporter(
             logger.warning("Evaluation %d failed: %s", loop.done, evaluation.error)
         elif shown:
             status = f"value {evaluation.value:.6g}, best {loop.optimizer.best_value:.6g}"
-            calls = f", {evaluation.calls} calculator calls" * (evaluation.calls > 1)
+            calls = f", {evaluation.calls} calculator calls" if evaluation.calls > 1 else ""
             print(f"Evaluation {loop.done} of {budget}: {status}{calls}", file=sys.stderr)
 
     return report

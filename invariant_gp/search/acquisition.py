@@ -28,13 +28,13 @@ def log_expected_improvement(model: InvariantGP, best_f: float) -> Score:
 
 
 def thompson(model: InvariantGP, best_f: float) -> Score:
-    """One function from the posterior."""
+    """Thompson sampling: the score is one function that is drawn from the posterior."""
     sample = sample_posterior(model, seed=int(torch.randint(2**31, ())))
     return lambda x: sample(x)[0, ..., 0]
 
 
 def uncertainty(model: InvariantGP, best_f: float) -> Score:
-    """The standard deviation."""
+    """Pure exploration: the score is the posterior's standard deviation."""
     return lambda x: model.predict(x[:, 0])[1].log()
 
 

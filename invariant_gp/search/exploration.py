@@ -28,7 +28,7 @@ class Survey(Minimum):
         return BARRIER_TOLERANCE
 
     def warn(self) -> None:
-        """Only what the space warns of: the lowest point may well lie on a bound."""
+        """Give the space's warnings only, since the lowest point may well lie on a bound."""
         self.space.warn_about(self.best)
 
     @cached_property

@@ -72,7 +72,7 @@ class Minimum(Goal):
         return 2 * self.space.dim + 4, BASELINE_BATCH, None
 
     def warn(self) -> None:
-        """Also if the best point lies on a bound."""
+        """Give the space's warnings, and one if the best point lies on a bound."""
         if touched := self.space.bounds_touched(self.space.encoded([self.best])[0]):
             warnings.warn(
                 f"The best point lies on {' and '.join(touched)}. Widen it, unless it is physical.",

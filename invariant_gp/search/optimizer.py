@@ -175,7 +175,7 @@ class Optimizer:
         self.record(self.space.evaluation(point, value, gradient, error))
 
     def record(self, evaluation: Evaluation) -> None:
-        """`tell`, for a result that is checked already."""
+        """Take in an evaluation that has been checked already, as `tell` does after checking."""
         self._take_up(record := self._record.extended(evaluation))
         if len(self._pending):
             gap, nearest = self.space.distance(record.told[-1:], self._pending)[0].min(0)

@@ -41,7 +41,7 @@ class Record:
     reference: float | None = None
 
     def extended(self, evaluation: Evaluation) -> "Record":
-        """With one more evaluation."""
+        """A copy of this record with one more evaluation."""
         told = torch.cat([self.told, self.space.encoded([evaluation])])
         return replace(self, evaluations=(*self.evaluations, evaluation), told=told)
 
@@ -52,7 +52,7 @@ class Record:
 
     @property
     def required_successes(self) -> list[Evaluation]:
-        """The same, for what cannot do without them: it raises if there is none."""
+        """The successful evaluations. It raises if there is none."""
         require_a_value(self.evaluations)
         return self.successes
 

@@ -44,7 +44,7 @@ class Refinement(Minimum):
         return ATOM_TOLERANCE * self.space.pairs.energy_unit
 
     def warn(self) -> None:
-        """Also if the plane-wave basis is too small to trust the answer."""
+        """Give the usual warnings, and one if the plane-wave basis is too small to trust."""
         super().warn()
         pulay = self._fit[0]
         jumps = float(self.model.noise_std[0]) / self.space.pairs.energy_unit
@@ -89,7 +89,7 @@ class Refinement(Minimum):
         return float(missed.sum() / (volumes[-1] - volumes[0]).clamp(min=1e-9))
 
     def _pulay_by(self, model: InvariantGP, assumed: float) -> tuple[float, float]:
-        """Its mean and deviation: the volume's weight in what a model leaves unexplained."""
+        """The Pulay stress and its deviation: the volume's weight in a model's residuals."""
         trend = (self._volumes - self._volumes.mean())[:, None] / model.output_scale
         factor, weights = model.training_system()
         precision = float(trend.T @ torch.cholesky_solve(trend, factor))
@@ -111,7 +111,7 @@ class Refinement(Minimum):
         return not self.record.successes or len(self.record.told) < (self.record.num_initial or 1)
 
     def _fill(self, proposals: Proposals) -> Tensor:
-        """Within half the reach of the given structure, as for the rest of a first batch."""
+        """A point within half the reach of the given structure, to fill a first batch."""
         (start,) = self.space.starts
         offsets = (sobol(CANDIDATES, self.space.dim, proposals.seed) - 0.5) * REACH
         found = proposals.first_of(start + offsets @ self.space.strain_steps(start))

@@ -66,7 +66,8 @@ class Result:
         self.reference = record.reference
 
     def __repr__(self) -> str:
-        count, rigid = len(self.goal.record.evaluations), ", rigid host" * self.is_rigid
+        count = len(self.goal.record.evaluations)
+        rigid = ", rigid host" if self.is_rigid else ""
         place = f"x={self.x!r}" if self.space.dim <= 12 else repr(self.space)
         limit = ", lower symmetry not tried" if self.space.untested else ""
         return f"Result({place}, fun={self.fun:.6g}, evaluations={count}{rigid}{limit})"

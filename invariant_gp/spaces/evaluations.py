@@ -20,7 +20,7 @@ class Evaluation(NamedTuple):
 
     @property
     def ok(self) -> bool:
-        """Whether it gave a value."""
+        """Whether the objective gave a value."""
         return math.isfinite(self.value)
 
 

@@ -75,7 +75,7 @@ class Parameter:
         return self.axes
 
     def decode(self, x: np.ndarray) -> Any:
-        """Input columns to a value."""
+        """The parameter's value, from its input columns."""
         return self.shaped(self.origin + x @ self.axes)
 
     def shaped(self, entries: np.ndarray) -> Any:

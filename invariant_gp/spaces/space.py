@@ -109,7 +109,7 @@ class Space:
 
     @property
     def site_group(self) -> CrystalGroup:
-        """The group of that position."""
+        """The group that acts on the space's site."""
         if not self.has_site:
             raise ValueError("This needs a space whose first parameter is one free site.")
         return next(iter(self.parameters.values())).group  # type: ignore[attr-defined]
@@ -280,7 +280,7 @@ class Space:
         return torch.cat([moved, x[:, None, group.dim :].expand(-1, len(rotations), -1)], 2)
 
     def separation(self, x1: Tensor, x2: Tensor) -> Tensor:
-        """`distance`, if the site's group had its translations only."""
+        """The distances `n x m` between points, if the site's group had its translations only."""
         group, (_, *others) = self.site_group, self.parts()
         offsets = (x1[:, None, : group.dim] - x2[:, : group.dim]) @ group.cell
         gaps = group.lattice.minimum_image(offsets).norm(dim=-1) / group.domain.size

@@ -52,7 +52,8 @@ def from_flags(flags: np.ndarray, kind: Any) -> list[Any]:
     """`FixAtoms`, and `FixCartesian` or `FixScaled`, that leave free what `N x 3` flags say."""
     fixed = np.flatnonzero(~flags.any(1))
     partly = np.flatnonzero(flags.any(1) & ~flags.all(1))
-    return [FixAtoms(fixed)] * bool(len(fixed)) + [kind(i, ~flags[i]) for i in partly.tolist()]
+    constraints = [kind(i, ~flags[i]) for i in partly.tolist()]
+    return [FixAtoms(fixed), *constraints] if len(fixed) else constraints
 
 
 class HoldCentre(FixConstraint):

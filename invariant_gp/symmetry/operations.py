@@ -110,7 +110,9 @@ def describe_misfit(cell: np.ndarray, rotations: np.ndarray) -> str:
     ideal = sorted((round(value, 6), name) for name, value in cell_parameters(metric).items())
     rules = []
     for value, equal in itertools.groupby(ideal, key=lambda item: item[0]):
-        terms = [name for _, name in equal] + [f"{value:g}"] * (value in (60, 90, 120))
+        terms = [name for _, name in equal]
+        if value in (60, 90, 120):
+            terms.append(f"{value:g}")
         if len(terms) > 1:
             rules.append(" = ".join(terms))
     actual = ", ".join(f"{k} = {v:.6g}" for k, v in cell_parameters(cell @ cell.T).items())

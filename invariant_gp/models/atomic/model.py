@@ -103,12 +103,12 @@ class AtomicGP(ConditionedGP):
 
     @property
     def features(self) -> Environments:
-        """The map that all terms share."""
+        """The feature map that all terms share."""
         return self.terms["pairs"].base_kernel.features.features
 
     @property
     def baseline(self) -> "AtomicGP | None":
-        """The cheap model."""
+        """The learned potential of the cheap calculator, or None."""
         return getattr(self.prior.kernels[-2].features, "model", None)
 
     @property

@@ -95,9 +95,7 @@ class BandModel:
         )
         slopes = -mean.diff(dim=-4).squeeze(-4) / (2 * step)
         # An error vanishes at the calculated k-points, and so changes within half their spacing.
-        largest = self.predict(torch.cat([points, self._between_points()]))[1][
-            ..., len(points) :, :
-        ]
+        largest = self.predict(self._between_points())[1]
         doubt = largest.square().mean(-2, keepdim=True).sqrt().maximum(std.mean((-4, -1)))
         return slopes, (np.pi * doubt / self.spacing)[..., None].expand_as(slopes)
 
@@ -118,7 +116,7 @@ class BandModel:
         )
 
     def _predict(self, k: Tensor) -> Tensor:
-        """`2 x spins x m x bands`."""
+        """The energies and their deviations at `m x 3` k-points, `2 x spins x m x bands`."""
         features = self._basis(k)
         cheap = [None] * len(self._spins) if self.baseline is None else self._cheap(k).unbind()
         return torch.stack(
@@ -155,10 +153,9 @@ class _Spin:
         return torch.stack([mean.sort().values, self._widening * variance.sqrt()])
 
     def _windows(self, levels: Tensor, used: Tensor | slice = slice(None)) -> Tensor:
-        """`f_j(e_n)`, `m x J x bands`."""
-        return (
-            -(((levels[:, None] - self._centres[used, None]) / self._widths[used, None]) ** 2) / 2
-        ).exp()
+        """Each Gaussian at each level, `f_j(e_n)`, shaped `m x J x bands`."""
+        offsets = (levels[:, None] - self._centres[used, None]) / self._widths[used, None]
+        return torch.exp(-(offsets**2) / 2)
 
     def _solved(
         self, guess: Tensor, variance: Tensor, sums: Tensor, doubt: Tensor
@@ -174,13 +171,12 @@ class _Spin:
             )
             if not used.any():
                 continue
-            is_other = torch.ones(count, dtype=torch.bool).index_fill(
-                0, torch.arange(count)[block], False
-            )
+            # The other bands count as known, and their uncertainty blurs the sums.
+            is_other = torch.ones(count, dtype=torch.bool)
+            is_other[block] = False
             others = self._windows(levels[:, is_other], used)
-            blur = (
-                self._slopes(levels[:, is_other], others, used) ** 2 * spread[:, None, is_other]
-            ).sum(2)
+            slopes = self._slopes(levels[:, is_other], others, used)
+            blur = (slopes**2 * spread[:, None, is_other]).sum(2)
             found = self._descended(
                 guess[:, block],
                 variance[:, block],
@@ -193,9 +189,9 @@ class _Spin:
         return levels, (spread * variance).sqrt()  # Laplace's approximation alone is overconfident
 
     def _slopes(self, levels: Tensor, windows: Tensor, used: Tensor) -> Tensor:
-        return (
-            windows * (self._centres[used, None] - levels[:, None]) / self._widths[used, None] ** 2
-        )
+        """The derivatives `df_j / de_n` of those `windows`, `m x J x bands`."""
+        offsets = self._centres[used, None] - levels[:, None]
+        return windows * offsets / self._widths[used, None] ** 2
 
     def _descended(
         self, guess: Tensor, variance: Tensor, sums: Tensor, doubt: Tensor, used: Tensor
@@ -312,9 +308,8 @@ def _distinct_rows(x: Tensor, levels: Tensor, group: CrystalGroup) -> Tensor:
     labels = equivalence_labels(x, group)
     rows = torch.tensor(np.unique(labels.numpy(), return_index=True)[1])
     lower = levels[..., : max(1, int(CHECKED * levels.shape[-1]))]
-    if (misfit := (lower[..., rows[labels], :] - lower).abs().max()) > 5 * SAME_LEVEL * (
-        lower.max() - lower.min()
-    ):
+    misfit = (lower[..., rows[labels], :] - lower).abs().max()
+    if misfit > 5 * SAME_LEVEL * (lower.max() - lower.min()):
         warnings.warn(
             f"Equivalent k-points differ by up to {misfit:.3g}, so the bands do not have the group "
             f"{group.name}. Give a lower one.",

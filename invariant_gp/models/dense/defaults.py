@@ -78,7 +78,7 @@ class Recipe(NamedTuple):
         return kernel
 
     def switched(self) -> "Recipe":
-        """For a group with atoms: with radial functions if this has none, and else without."""
+        """The recipe with radial functions on the nuclei if this has none, and else without."""
         if self.group is None or self.embedding is None or self.is_energy:
             return self
         if self.pairs is not None:

@@ -83,7 +83,7 @@ class ConditionedGP(Predictor, SingleTaskGP):
         observation_noise: bool | Tensor = False,
         posterior_transform: Any = None,
     ) -> Any:
-        """As BoTorch's, which fails on some of several standardised outputs."""
+        """The posterior as BoTorch defines it, also for some of several standardised outputs."""
         if not output_indices or self.num_outputs == 1:
             return super().posterior(X, None, observation_noise, posterior_transform)
         joint = super().posterior(X, None, observation_noise).distribution

@@ -27,7 +27,7 @@ def fourier_coefficients(model: Any, basis: FourierBasis) -> tuple[Tensor, Tenso
 
 
 def _covariance(model: Any, basis: FourierBasis, shape: tuple[int, ...]) -> Tensor:
-    """`W^T S W`, `k x m x m`, for the posterior covariance `S` and quadrature weights `W`."""
+    """The coefficients' covariance `W^T S W`, `k x m x m`, from that of the nodes, `S`."""
     nodes, labels = model._grid_group(shape).grid_orbits(shape)
     weights = basis(nodes) * (labels.bincount() / len(labels))[:, None]
 

@@ -94,7 +94,7 @@ def supports(nuclei: PairFeatures, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]
 def core_sums(
     nuclei: PairFeatures, box: ModeBox, x: Tensor, weights: Tensor, z: Tensor
 ) -> CoreSums:
-    """One chunk's sums. A point is within four splines' supports, so it enters four transforms."""
+    """Sum one chunk's statistics. Each point lies under four splines, so enters four transforms."""
     count, size = nuclei.num_channels * NUM_SPLINES, len(box.basis.eigenvalues)
     waves, products, projections = (
         x.new_zeros(shape) for shape in [(count, size), (count, count), (z.shape[1], count)]
@@ -176,7 +176,7 @@ class Features(nn.Module):
         self.basis, self.nuclei = basis, nuclei
 
     def forward(self, x: Tensor) -> Tensor:
-        """Evaluate them."""
+        """The waves and then the radial functions, at `... x d` points."""
         return (
             self.basis(x) if self.nuclei is None else torch.cat([self.basis(x), self.nuclei(x)], -1)
         )

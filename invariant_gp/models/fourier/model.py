@@ -92,7 +92,7 @@ class FourierGP(Predictor, Model, FantasizeMixin):
 
     @property
     def batch_shape(self) -> torch.Size:
-        """Always empty."""
+        """The batch shape, which is always empty."""
         return torch.Size()
 
     @property
@@ -116,7 +116,7 @@ class FourierGP(Predictor, Model, FantasizeMixin):
         return self.truncated * self.likelihood.noise[:, 0].detach() * self.scale**2
 
     def unresolved_at(self, x: Tensor) -> Tensor:
-        """The same, `... x k` at `... x d` points: most at any nuclei, and least between them."""
+        """The unresolved variance `... x k` at `... x d` points. It is largest at any nuclei."""
         if self.cores is None:
             return self.unresolved.expand(*x.shape[:-1], -1)
         shells = cores.shell_of(self.cores.nuclei, x.reshape(-1, self.input_dim))

@@ -31,7 +31,7 @@ class Solution(NamedTuple):
 
 @torch.no_grad()
 def solve(regression: Regression) -> Solution:
-    """The posterior."""
+    """The posterior, whose precision is `I + S G S / noise` for the prior deviations `S`."""
     gram, projections, variances, noise, _ = regression
     scales = (variances / noise[:, None]).sqrt()
     targets = scales * projections / noise[:, None].sqrt()

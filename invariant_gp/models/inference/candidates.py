@@ -96,14 +96,12 @@ class Candidate:
             np.array([o.rotation for o in operations]),
             np.array([o.translation for o in operations]),
         )
-        for rotation, translation in zip(
-            rotations, translations, strict=False
-        ):  # both grow meanwhile
+        # Both lists grow during the loop, until they are closed.
+        for rotation, translation in zip(rotations, translations, strict=False):
             for R, t, _ in generators:
                 product = R @ rotation, (R @ translation + t) % 1
-                if (
-                    measured := _matches(*known, *product)
-                ).any():  # that keeps errors from adding up
+                measured = _matches(*known, *product)
+                if measured.any():  # a measured translation keeps errors from adding up
                     product = product[0], known[1][measured.argmax()]
                 if not _matches(np.array(rotations), np.array(translations), *product).any():
                     rotations.append(product[0])

@@ -52,7 +52,7 @@ class SpectralFit:
         self.shift = np.zeros(group.dim)
 
     def with_best_origin(self) -> "SpectralFit":
-        """Itself, once the origin and the hyperparameters have been fitted together."""
+        """Fit the origin and the hyperparameters together, and return this fit."""
 
         def objective(p: Tensor) -> Tensor:
             return self._log_evidence(self.basis(self._x - SHIFT_UNIT * p[3:]), p[:3])

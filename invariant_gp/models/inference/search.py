@@ -26,6 +26,8 @@ from invariant_gp.symmetry.operations import symmetrize_cell
 MOST_POINTS, FEWEST_POINTS = 600, 12  # the cost is their cube, and more hardly change the answer
 RIVALS = 3  # supergroups that are tried at each step
 DECIDED = 8.0  # of log evidence, by which a higher group must win; it has chosen its origin too
+WARM_STEPS = 8  # of training a supergroup, which starts from the last fit
+ORIGIN_GAIN = 0.1  # of log evidence for each point: about the most that a better origin wins back
 UNDECIDED = -3.0  # a higher group that loses by less is not ruled out
 
 
@@ -107,10 +109,10 @@ def _step_up(
     operations = scored_operations(*best.series(), rotations)
     for larger in supergroups(candidate, operations, RIVALS):
         with suppress(SymmetryError):  # noisy operations that close into no group
-            fits.append(
-                fit := SpectralFit(larger.exact(best.group.cell.numpy()), x, y, best.parameters, 8)
-            )
-            if fit.log_evidence > best.log_evidence - 0.1 * len(x):
+            group = larger.exact(best.group.cell.numpy())
+            fit = SpectralFit(group, x, y, best.parameters, WARM_STEPS)
+            fits.append(fit)
+            if fit.log_evidence > best.log_evidence - ORIGIN_GAIN * len(x):
                 fit.with_best_origin()
             if fit.log_evidence > best.log_evidence + DECIDED:
                 return _on_fitted_origin(larger, fit), fit

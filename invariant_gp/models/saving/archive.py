@@ -21,9 +21,8 @@ Arrays: TypeAlias = dict[str, Tensor]
 
 def pack(header: Header, arrays: Arrays) -> bytes:
     """The bytes of a file."""
-    version = header.get(
-        "version", 2
-    )  # the oldest that can hold it, so that older releases open it
+    # The oldest version that can hold the model, so that older releases open it too.
+    version = header.get("version", 2)
     text = json.dumps({"format": FORMAT, "version": version} | header)
     numbers: dict[str, Any] = {name: tensor.numpy(force=True) for name, tensor in arrays.items()}
     content = io.BytesIO()

@@ -31,7 +31,7 @@ class Mismatch(ValueError):
 
 
 def describe(model: InvariantGP | FourierGP | AtomicGP | BandModel) -> tuple[Header, Arrays]:
-    """All that `assemble` needs."""
+    """The header and the arrays from which `assemble` rebuilds a model."""
     if isinstance(model, AtomicGP):
         return _describe_atomic(model)
     if isinstance(model, BandModel):
@@ -96,7 +96,7 @@ def _assemble_atomic(header: Header, group: Any, state: Arrays, data: Arrays) ->
 
 
 def _describe_bands(model: BandModel) -> tuple[Header, Arrays]:
-    """Its data alone: they are small, and fitting them again involves no chance."""
+    """A band model's data alone: they are small, and fitting them again involves no chance."""
     group, arrays = maps.describe_group(model.group)
     header: Header = {"model": "bands", "version": 4, "metadata": model.metadata, "group": group}
     data = {"X": model.X, "Y": model.Y}

@@ -80,7 +80,7 @@ def _joint_covariance(model: AtomicGP, kernel: Any) -> Tensor:
 
 
 def _residuals(model: AtomicGP) -> Tensor:
-    """The same observations, less the prior mean."""
+    """The observed gradients and energies, less the prior mean's."""
     energies = model.train_targets - shift(model.prior, model.train_inputs[0])
     if not isinstance(model.covar_module, ConditionedKernel):
         return energies

@@ -109,7 +109,7 @@ class GivenHop(TransitionState):
         return bool((values[recent] - values.min() > ABSURD).all() and (forces > 1).all())
 
     def warn(self) -> None:
-        """Also if the path stays absurdly high."""
+        """Give the usual warnings, and one if the path stays absurdly high."""
         super().warn()
         if self.is_hopeless:
             warnings.warn(

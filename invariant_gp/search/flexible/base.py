@@ -97,12 +97,12 @@ class FlexibleGoal(Goal):
         return torch.where(fits.any(1), gaps.masked_fill(~fits, torch.inf).argmin(1), -1)
 
     def baseline_search(self) -> tuple[int, int, float | None]:
-        """One calculation at a time, until the cheap search has converged."""
+        """The cheap search's budget, batch size and tolerance. It runs until it has converged."""
         return BASELINE_CALCULATIONS, 1, self.space.resolution
 
     @cached_property
     def barriers(self) -> pd.DataFrame:  # type: ignore[override]
-        """Also whether each hop's start and first-order saddle are `confirmed` by calculations."""
+        """The table of hops, and whether calculations have `confirmed` each start and saddle."""
         table, hops = self.landscape.barriers.copy(), self.relaxations.saddles
         is_confirmed = [
             hops.order(row) == 1 and bool(self.confirming_calculations(points[:2]).min() >= 0)
@@ -113,7 +113,7 @@ class FlexibleGoal(Goal):
 
     @cached_property
     def travel(self) -> pd.DataFrame:  # type: ignore[override]
-        """Also whether the limiting hop is `confirmed`."""
+        """The percolation barriers, and whether each one's limiting hop is `confirmed`."""
         table, confirmed = self.landscape.travel, self.barriers["confirmed"]
         return table.assign(confirmed=[pd.notna(hop) and confirmed[hop] for hop in table["hop"]])
 
@@ -131,7 +131,7 @@ class FlexibleGoal(Goal):
         return True
 
     def _away_from_failures(self, candidates: Iterable[Tensor]) -> Iterator[Tensor]:
-        """In place of a point that has failed once, one halfway back to a calculation."""
+        """Yield the candidates, but move one that has failed once back towards a calculation."""
         known, failed = self.record.points, self.record.told[~self.record.ok]
         for x in candidates:
             failures = int((self.space.distance(x[None], failed) < SAME_BASIN).sum())

@@ -38,7 +38,7 @@ class Phases(Relaxation):
 
     @property
     def checks(self) -> list[str]:
-        """Also whether the parent is stable in this cell."""
+        """What has been tested, beginning with whether the parent is stable in this cell."""
         parent, phase = self.space.group.name, self._best_phase[1]
         if not self.is_met(self.tolerance, self.record.told[:0]):
             verdict = f"The best phase so far is {phase}, from the parent {parent}."

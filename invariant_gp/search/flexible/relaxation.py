@@ -129,7 +129,7 @@ class Relaxation(FlexibleGoal):
         return self._ranked(minima, bounds, is_open & (self.confirming_calculations(minima) < 0))
 
     def _likely_lower(self, points: Tensor, tolerance: float) -> Tensor:
-        """Those of `n x 3N` points whose lower bound is below the best by over the tolerance."""
+        """The points among `n x 3N` whose lower bound beats the best by over the tolerance."""
         bounds = self._heights_and_bounds(points)[1]
         return self._ranked(points, bounds, bounds < -tolerance)
 

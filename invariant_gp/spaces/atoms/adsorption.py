@@ -110,7 +110,7 @@ class Adsorption(GuestSpace):
         self._ceiling = levels.min() + period - HEADROOM if period else np.inf
 
     def _lowest_height(self) -> float:
-        """`LOWEST`, unless an atom fits into a hole, over which the surface of contact passes."""
+        """The least height to search: `LOWEST`, or lower if an atom fits into a hole."""
         if self._body.size:
             return LOWEST
         placement, normal = self._placement, self._placement.frame[2]
@@ -186,7 +186,7 @@ class Adsorption(GuestSpace):
         return (x[:, 3:].norm(dim=1) - 1) ** 2 if self._body.size else 0.0
 
     def clearance(self, x: Tensor, margin: bool = False) -> Tensor:
-        """Also from the adsorbate's own images, and from the underside of the next slab."""
+        """The clearance from the slab, the adsorbate's own images, and the next slab."""
         clearance = super().clearance(x, margin)
         if not len(x) or not (self._body.size or np.isfinite(self._ceiling)):
             return clearance
@@ -246,7 +246,7 @@ class Adsorption(GuestSpace):
         return [self.decode(point) for point in self.wrap(images[:, None] + shifts).flatten(0, 1)]
 
     def _neighbours(self, x: Tensor, symmetry: str) -> str:
-        """As in `bridge, 2 Cu`."""
+        """The site's name and the atoms that the adsorbate touches, as in `bridge, 2 Cu`."""
         count = len(self._touching(x))
         name = SITE_NAMES.get(count, "hollow")
         if count == 3 and symmetry in ("3", "3m") and len(set(self.host.numbers)) == 1:

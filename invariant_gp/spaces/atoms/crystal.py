@@ -315,7 +315,7 @@ class CrystalParameters(AtomicSpace):
         return with_results(aligned, results)
 
     def distance(self, x1: Tensor, x2: Tensor) -> Tensor:
-        """`n x m`: also 0 between other descriptions of one crystal, which have the same pairs."""
+        """The distances `n x m`. Two descriptions of one crystal have the same pairs, and 0."""
         if not len(x1) or not len(x2):
             return x1.new_zeros(len(x1), len(x2))
         offsets = self.pairs(x1)[:, None] - self.pairs(x2)

@@ -33,7 +33,7 @@ class Operations(NamedTuple):
     cell: np.ndarray
 
     def where(self, mask: np.ndarray) -> "Operations":
-        """Those of a subgroup."""
+        """The operations of a subgroup, which a mask selects."""
         return Operations(*(table[mask] for table in self[:-1]), self.cell)  # type: ignore[call-arg]
 
     @property
@@ -47,11 +47,11 @@ class Operations(NamedTuple):
         return np.linalg.inv(self.cell) @ self.rotations.transpose(0, 2, 1) @ self.cell
 
     def group(self) -> CrystalGroup:
-        """As a space group."""
+        """The space group of these operations."""
         return CrystalGroup(self.rotations, self.translations, self.cell)
 
     def plane_group(self) -> CrystalGroup:
-        """As they act on a slab's a and b."""
+        """The wallpaper group of these operations, as they act on a slab's a and b."""
         plane = detection.plane_cell(self.cell)
         return CrystalGroup(self.rotations[:, :2, :2], self.translations[:, :2], plane)
 
@@ -96,7 +96,7 @@ def bond_lengths(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def contact_lengths(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """In their place, for atoms that form no bond: where van der Waals's attraction ends."""
+    """The van der Waals distances that stand in for bond lengths where atoms form no bond."""
     return CONTACT * np.nan_to_num(vdw_radii[first] + vdw_radii[second], nan=4.0)
 
 
@@ -107,7 +107,7 @@ def species_channels(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray,
 
 
 def _respecting_axes(found: Operations, atoms: Atoms) -> Operations:
-    """Those that keep the lines and planes to which constraints confine atoms."""
+    """The operations that keep the lines and planes to which constraints confine atoms."""
     projectors, turns = np.unique(freedom(atoms).round(4), axis=0), found.cartesian[:, None]
     turned = np.swapaxes(turns, -1, -2) @ projectors @ turns
     return found.where(np.abs(turned - projectors).max((1, 2, 3)) < SAME_AXIS)
@@ -138,7 +138,7 @@ def _respecting_moments(found: Operations, atoms: Atoms) -> Operations:
 
 
 def joined(first: Atoms, second: Atoms) -> Atoms:
-    """Both in the first's cell, with all their constraints. Beside vectors, a moment is along z."""
+    """Two structures in the first's cell, with all constraints. Scalar moments may turn along z."""
     parts = first.copy(), second.copy()
     moments = [part.get_initial_magnetic_moments() for part in parts]
     for part, own in zip(parts, moments, strict=True):

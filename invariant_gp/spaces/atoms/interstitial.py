@@ -98,7 +98,7 @@ class Interstitial(GuestSpace):
 
     @cached_property
     def strides(self) -> Tensor:
-        """Steps of one angstrom."""
+        """The changes of the inputs that move the atom by one angstrom along each axis."""
         return self.group.cell.inverse()
 
     def distance(self, x1: Tensor, x2: Tensor) -> Tensor:
@@ -106,7 +106,7 @@ class Interstitial(GuestSpace):
         return super().distance(x1, x2) * self.group.domain.size / DISTANCE_UNIT
 
     def separation(self, x1: Tensor, x2: Tensor) -> Tensor:
-        """`distance`, if the group had its translations only."""
+        """The distances `n x m` between points, if the group had its translations only."""
         return super().separation(x1, x2) * self.group.domain.size / DISTANCE_UNIT
 
 

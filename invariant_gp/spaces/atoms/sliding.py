@@ -33,7 +33,7 @@ class Half(NamedTuple):
         return cls(found, exact_positions(found.group(), given, site_kinds(atoms)), atoms)
 
     def moved(self, rotation: np.ndarray, translation: np.ndarray) -> "Half":
-        """Its image under an operation."""
+        """The half's image under an operation."""
         own = self.operations
         rotations = rotation @ own.rotations @ np.linalg.inv(rotation)
         translations = own.translations @ rotation.T + translation - rotations @ translation

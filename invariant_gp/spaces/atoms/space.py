@@ -67,7 +67,7 @@ class AtomicSpace(Space):
     _is_bare = False  # whether a point is the one parameter's value, and not a dict
 
     def __new__(cls, *args: Any, flexible: bool = False, **options: Any) -> Any:
-        """With `flexible=True`, the subclass in which every atom moves."""
+        """Choose the class: with `flexible=True`, the subclass in which every atom moves."""
         if flexible and options.get("relax"):
             raise ValueError(
                 "Give either flexible=True, which relaxes on the model between single-point "
@@ -197,7 +197,7 @@ class AtomicSpace(Space):
     def evaluation(
         self, point: Point, value: Any = None, gradient: Any = None, error: str = ""
     ) -> Evaluation:
-        """As for any space; or from `Atoms`, with their results or an energy and forces."""
+        """The record of a point and its value; or of `Atoms` with their energy and forces."""
         if not isinstance(point, Atoms):
             return super().evaluation(point, value, gradient, error)
         if value is None or error:
@@ -221,7 +221,7 @@ class AtomicSpace(Space):
         return self._from_results(point, outcome.returned)
 
     def earlier(self, observations: Any) -> Iterable[Evaluation]:
-        """Also calculated `Atoms`, or the path of a file of them."""
+        """Read earlier evaluations, which may be calculated `Atoms` or the path of such a file."""
         if isinstance(observations, str | os.PathLike):
             observations = ase.io.read(str(observations), ":", do_not_split_by_at_sign=True)
         evaluations = []
@@ -242,7 +242,7 @@ class AtomicSpace(Space):
         return not (self.relax or self._varies_cell)
 
     def history(self, evaluations: Sequence[Evaluation], outcomes: pd.DataFrame) -> pd.DataFrame:
-        """Also the calculator's `calls` for each evaluation."""
+        """The table of evaluations, with the calculator's `calls` for each."""
         return super().history(evaluations, outcomes).assign(calls=[e.calls for e in evaluations])
 
     def warn_about(self, best: Evaluation) -> None:
@@ -295,7 +295,7 @@ class AtomicSpace(Space):
         return x[self._expected.shift(x).argsort()] if len(x) else x
 
     def describe(self, x: Tensor) -> pd.DataFrame:
-        """Also each point's `atoms`."""
+        """The table of some points, with each one's `atoms`."""
         structures = np.empty(len(x), dtype=object)  # pandas would take Atoms for a list
         for i, point in enumerate(x):
             structures[i] = self.atoms(self.decode(point))
@@ -351,7 +351,7 @@ class AtomicSpace(Space):
 
     @with_autograd()
     def _slopes(self, x: Tensor, forces: np.ndarray, stress: np.ndarray) -> np.ndarray:
-        """The chain rule, as the derivative of the work that forces and stress do."""
+        """The gradient by the inputs, as the derivative of the work that forces and stress do."""
         x = x.clone().requires_grad_()
         positions, cell = self._geometry(x)
         if not self._varies_cell:

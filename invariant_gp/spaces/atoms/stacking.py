@@ -143,7 +143,7 @@ class Stacking(AtomicSpace):
         )
 
     def earlier_forms(self) -> Iterator[Any]:
-        """Also the slab cut nearest to its middle, whatever the spacing there."""
+        """Yield what earlier releases built, such as the slab cut nearest to its middle."""
         yield from super().earlier_forms()
         if self._former_cut != self.cut:
             yield self._rebuilt(cut=self._former_cut)
@@ -157,7 +157,7 @@ class Stacking(AtomicSpace):
 
     @property
     def area(self) -> float:
-        """Of the slab's cell, in square angstroms."""
+        """The area of the slab's cell, in square angstroms."""
         return float(np.linalg.norm(np.cross(*self._template.cell[:2])))
 
     @property
@@ -172,11 +172,11 @@ class Stacking(AtomicSpace):
 
     @cached_property
     def strides(self) -> Tensor:
-        """Steps of one angstrom."""
+        """The changes of the inputs that slide or lift the upper half by one angstrom."""
         return torch.tensor(block_diag(self.group.cell.inverse(), *[1] * (self.dim - 2)))
 
     def likely(self, count: int, seed: int) -> Tensor:
-        """At a fixed gap, every shift."""
+        """Points of low energy by the pair potential; at a fixed gap, any shifts."""
         return super().likely(count, seed) if self.dim == 3 else self.clear_sample(count, seed)
 
     def reference(self, landscape: Any) -> Tensor:

@@ -65,7 +65,7 @@ class StrainedCrystal(FlexibleSpace):
         return self.shaken(self._parent.view(1, -1).repeat(STARTS, 1), START_RATTLE, seed=0)
 
     def projected(self, vectors: Tensor) -> Tensor:
-        """Also without any rotation of the cell."""
+        """The moves without what the constraints forbid, and without any rotation of the cell."""
         moves = super().projected(vectors).view(len(vectors), -1, 3)
         moves[:, -3:] = (moves[:, -3:] + moves[:, -3:].mT) / 2
         return moves.flatten(1)

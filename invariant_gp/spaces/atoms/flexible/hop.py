@@ -106,7 +106,7 @@ class Hop(FlexibleSpace):
         return bool(self.is_broken(self.starts).any())
 
     def warn_about(self, best: Any) -> None:
-        """Nothing: a hop may be meant to break a bond."""
+        """Give no warning, since a hop may be meant to break a bond."""
 
     def _host_places(self) -> np.ndarray:
         return self.starts.view(-1, 3).numpy()
@@ -150,4 +150,5 @@ def _check_moves(first: Atoms, moves: np.ndarray) -> None:
 
 def _named(atoms: Atoms, mask: np.ndarray) -> str:
     names = [f"atom {i} ({atoms.symbols[i]})" for i in np.flatnonzero(mask)]
-    return ", ".join(names[:NAMED]) + f" and {len(names) - NAMED} more" * (len(names) > NAMED)
+    others = f" and {len(names) - NAMED} more" if len(names) > NAMED else ""
+    return ", ".join(names[:NAMED]) + others

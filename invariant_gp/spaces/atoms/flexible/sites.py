@@ -22,7 +22,7 @@ class Sites(Space):
     """The bare sites, with distances in which the landscapes' `SAME_POINT` is `SAME_SITE`."""
 
     def separation(self, x1: Tensor, x2: Tensor) -> Tensor:
-        """`n x m`, if the group had its translations only."""
+        """The distances `n x m` between sites, if the group had its translations only."""
         return super().separation(x1, x2) * self.site_group.domain.size * SAME_POINT / SAME_SITE
 
 

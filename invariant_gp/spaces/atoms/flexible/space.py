@@ -206,11 +206,11 @@ class FlexibleSpace(AtomicSpace):
         return torch.cat([radii * angles.cos(), radii * angles.sin(), kinds], -1)
 
     def equivalents(self, x: Tensor) -> list[Point]:
-        """Only the point itself: an image would number the atoms differently."""
+        """A list of the point alone, since an image would number the atoms differently."""
         return [self.decode(x)]
 
     def clearance(self, x: Tensor, margin: bool = False) -> Tensor:
-        """Always positive: the model's own wall keeps atoms apart."""
+        """A clearance that is always positive, since the model's own wall keeps atoms apart."""
         return x.new_ones(len(x))
 
     def host_displacement(self, x: Tensor) -> Tensor:
@@ -265,7 +265,7 @@ class FlexibleSpace(AtomicSpace):
 
     @property
     def untested(self) -> list[str]:
-        """Nothing in general: the goal says what it has tested."""
+        """What this space cannot test. That is nothing here, since the goal reports its checks."""
         return []
 
     def check_baseline(self, model: Any) -> None:
@@ -277,7 +277,7 @@ class FlexibleSpace(AtomicSpace):
             )
 
     def earlier_forms(self) -> Iterator[Space]:
-        """None: a log of all positions does not depend on the symmetry."""
+        """Yield no earlier form, since a log of all positions does not depend on the symmetry."""
         return iter(())
 
     def is_broken(self, x: Tensor) -> Tensor:
@@ -305,7 +305,7 @@ class FlexibleSpace(AtomicSpace):
         return x.view(-1, 3), torch.tensor(self._template.cell.array)
 
     def _gradient(self, point: Point, forces: np.ndarray, stress: np.ndarray) -> np.ndarray:
-        """Without the drift, and without what a code has set to zero on the atoms that it holds."""
+        """The gradient without any drift, and without what a code has zeroed on fixed atoms."""
         is_held = self.free.diagonal(0, 1, 2).numpy() < 0.5
         is_blanked = is_held.any() and not forces[is_held].any()
         if is_blanked:
@@ -314,7 +314,7 @@ class FlexibleSpace(AtomicSpace):
         return -(forces - drift * (np.linalg.norm(drift) < LARGEST_DRIFT)).ravel()
 
     def _locate(self, atoms: Atoms) -> Tensor:
-        """Without the wrapping that codes do, or the drift of a free host."""
+        """The point of some atoms, once a code's wrapping and a free host's drift are undone."""
         template = self._template
         offsets = atoms.positions - template.positions
         moves, _ = find_mic(offsets, template.cell, template.cell.any(1))
