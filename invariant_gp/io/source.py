@@ -82,9 +82,8 @@ class Lines:
                 raise self.error(f"{missing} of {count} values are missing. The file is truncated.")
             parts.append(self._parse(lines))
             missing, tail = missing - len(parts[-1]), (tail + b"".join(lines[-9:]))[-200:]
-        if missing and (
-            -missing >= LINE_VALUES or parts[-1][missing:].any()
-        ):  # zeros may fill the line
+        # Zeros may fill the line.
+        if missing and (-missing >= LINE_VALUES or parts[-1][missing:].any()):
             raise self.error(f"there are more than the {count} values that the header declares.")
         if tail[-1:].strip() and _is_cut(tail):
             raise self.error("the last number is cut short. The file is truncated.")

@@ -127,9 +127,8 @@ def _named_settings(block: gemmi.cif.Block, listed: gemmi.SmallStructure) -> lis
     name = listed.spacegroup_hm.replace("_", "").strip("?. ")
     if not name and 1 <= listed.spacegroup_number <= 230:
         name = gemmi.find_spacegroup_by_number(listed.spacegroup_number).hm
-    name = re.sub(
-        r"\s+Z$", ":2", re.sub(r"\s+S$", ":1", re.sub(r"\s+([HR])$", r":\1", name))
-    )  # ICSD's
+    # The ICSD marks a setting by a last letter.
+    name = re.sub(r"\s+Z$", ":2", re.sub(r"\s+S$", ":1", re.sub(r"\s+([HR])$", r":\1", name)))
     entry = (
         gemmi.find_spacegroup_by_name(name, listed.cell.alpha, listed.cell.gamma) if name else None
     )

@@ -49,9 +49,8 @@ def as_structure(structure: Any, block: str | int | None = None) -> Structure:
         return _read(Path(structure), block)
     if isinstance(structure, Atoms):
         atoms = structure.copy()
-        if (
-            "occupancy" in atoms.info and "spacegroup_kinds" in atoms.arrays
-        ):  # from ASE's CIF reader
+        # From ASE's CIF reader.
+        if "occupancy" in atoms.info and "spacegroup_kinds" in atoms.arrays:
             mixes = [atoms.info["occupancy"][str(k)] for k in atoms.arrays["spacegroup_kinds"]]
             _mark_mixes(atoms, mixes)
     elif hasattr(structure, "species_and_occu"):

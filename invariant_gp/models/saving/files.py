@@ -69,9 +69,8 @@ def _predict_alike(
     model: InvariantGP | FourierGP | AtomicGP, copy: InvariantGP | FourierGP | AtomicGP
 ) -> bool:
     x = sobol(8, model.input_dim).to(model._like)
-    if isinstance(
-        model, InvariantGP | AtomicGP
-    ):  # stay near the data, where every column makes sense
+    # Stay near the data, where every column makes sense.
+    if isinstance(model, InvariantGP | AtomicGP):
         x = model.train_inputs[0].flatten(0, -2)[0] + x * torch.linspace(0, 0.3, 8)[:, None].to(x)
     pairs = zip(copy.predict(x), model.predict(x), strict=True)
     return all(torch.allclose(a, b, rtol=1e-5, atol=1e-6 * float(b.abs().max())) for a, b in pairs)

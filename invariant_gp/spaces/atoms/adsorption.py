@@ -141,9 +141,8 @@ class Adsorption(GuestSpace):
 
     def _geometry(self, x: Tensor) -> tuple[Tensor, Tensor]:
         cell = torch.tensor(self.host.cell.array)
-        unstrained = x[:2] @ (
-            cell[:2] - self._placement.frame[:2]
-        )  # the model's cell is made exact
+        # The model's cell is made exact.
+        unstrained = x[:2] @ (cell[:2] - self._placement.frame[:2])
         body = self._placement.body(x[None])[0] + unstrained
         return torch.cat([torch.tensor(self.host.positions), body]), cell
 

@@ -37,10 +37,11 @@ from invariant_gp.symmetry.symbols import space_group
 SYMPREC = 0.01  # angstrom; tighter than for a host, since a small distortion may be the point
 MODEL_SYMPREC = 0.05  # angstrom; about how well a model places a minimum
 KNOWN_LENGTHS, KNOWN_ANGLES = (0.75, 1.3), 20.0  # factors on a given length; degrees either way
+# Factors on the cube root of a guessed volume.
 CUBIC_LENGTHS, OTHER_LENGTHS = (
     (0.7, 1.45),
     (0.5, 2.4),
-)  # factors on the cube root of a guessed volume
+)
 PACKING, LEAST_VOLUME = 0.77, 10.0  # of covalent spheres; cubic angstroms for an atom beyond helium
 PROBE, BOND = 1e-6, 2.5  # the step of a finite difference; a usual bond in angstroms
 FINGERPRINT_UNIT = 3.0  # the change of the pair features that counts as across the space

@@ -208,9 +208,8 @@ class Stacking(AtomicSpace):
         moves = (atoms.positions - self._template.positions)[self._slides]
         move = moves[0] + find_mic(moves - moves[0], atoms.cell, atoms.cell.any(1))[0].mean(0)
         cell = self._template.cell
-        if (
-            period := cell[2] @ self._normal * self._template.pbc[2]
-        ):  # the half may have been wrapped
+        # The half may have been wrapped.
+        if period := cell[2] @ self._normal * self._template.pbc[2]:
             move -= np.round(move @ self._normal / period) * cell[2]
         u, v, rise = np.linalg.solve(np.vstack([cell[:2], self._normal]).T, move)
         return torch.tensor([u, v, self._gap + rise][: self.dim], dtype=torch.float64)
