@@ -1,5 +1,6 @@
 """Bands near the Fermi level or the band edges, from coarse k-meshes: against BoltzTraP2."""
 
+import resource
 from functools import partial
 from types import SimpleNamespace
 
@@ -7,8 +8,9 @@ import numpy as np
 import torch
 
 import invariant_gp as igp
-from benchmarks.common import chosen, kept, main, publish
+from benchmarks.common import chosen, kept, main, publish, timed
 from benchmarks.make_bands import HELD_OUT, MATERIALS, dense_bands
+from invariant_gp.support.arrays import grid_nodes
 
 MESHES, MULTIPLIERS = (6, 8, 12), (5, 10, 20, 40)
 WINDOW = 2.0  # eV
@@ -65,7 +67,20 @@ def boltztrap(material, size):
     return min(errors)
 
 
+def seconds_and_memory():
+    """To fit 100 free-electron bands on 300 k-points, and to predict 20 of them on a 48³ mesh."""
+    group = igp.space_group("P4/mmm", (4, 4, 5, 90, 90, 90)).reciprocal()
+    k = torch.quasirandom.SobolEngine(3, True, 0).draw(300).double() - 0.5
+    waves = torch.cartesian_prod(*[torch.arange(-5.0, 6)] * 3)
+    levels = (3.81 * ((k[:, None] + waves) @ group.cell).square().sum(2)).sort().values
+    (fitting,) = timed(lambda: igp.fit_bands(k, levels[:, :100], group), repeats=1)
+    model = igp.fit_bands(k, levels[:, :20], group)
+    (predicting,) = timed(lambda: model.predict(grid_nodes((48, 48, 48))), repeats=1)
+    return fitting, predicting, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
 def compute(quick):
+    kept("bands", "speed", compute=seconds_and_memory)
     for material in chosen(MATERIALS, quick):
         for size in MESHES:
             kept("bands", material, size, "ours", compute=partial(ours, material, size))
@@ -86,6 +101,12 @@ def report():
         text = f"median {np.median(found):.1f}, least {min(found):.2f}"
         rows.append(["*Held out: times less error*", text, "", ""])
     publish("bands", ["Material", *(f"Mesh {size}" for size in MESHES)], rows)
+    header = ["Fit 100 bands on 300 k-points", "Predict 20 on a 48³ mesh", "Peak memory"]
+    publish(
+        "bandspeed",
+        header,
+        ["{:.1f} s|{:.1f} s|{:.1f} GiB".format(*kept("bands", "speed")).split("|")],
+    )
 
 
 if __name__ == "__main__":

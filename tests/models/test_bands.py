@@ -1,5 +1,7 @@
 import gzip
 import itertools
+import shutil
+import subprocess
 
 import numpy as np
 import pytest
@@ -9,7 +11,8 @@ from ase import Atoms
 from ase.io import write
 
 import invariant_gp as igp
-from tests.helpers import ROOT, close, rand
+from invariant_gp.bands.answers import Zone
+from tests.helpers import DATA, ROOT, close, rand
 
 CUBIC = igp.space_group("Pm-3m", [3.0, 3, 3, 90, 90, 90]).reciprocal()
 
@@ -116,3 +119,50 @@ def test_real_spins_spinors_and_paths(real_data):
     assert platinum.electrons == 18
     with pytest.raises(igp.FileFormatError, match="only a path"):
         igp.read_bands(real_data / "bands" / "Si_line.vasprun.xml.gz")
+
+
+HYDROGEN = """&control pseudo_dir = '/usr/share/espresso/pseudo', outdir = '.' /
+&system ibrav = 1, A = 3.0, nat = 1, ntyp = 1, ecutwfc = 12, nbnd = 4,
+ occupations = 'smearing', degauss = 0.02, starting_magnetization(1) = 0.8, {} /
+&electrons /
+ATOMIC_SPECIES
+H 1.0 H.pz-vbc.UPF
+ATOMIC_POSITIONS crystal
+H 0 0 0
+K_POINTS automatic
+4 4 4 1 1 1
+"""
+
+
+@pytest.mark.skipif(not shutil.which("pw.x"), reason="Quantum ESPRESSO is not installed")
+@pytest.mark.parametrize(
+    ("magnetism", "spins", "operations"),
+    [("nspin = 2", 2, 48), ("noncolin = .true., angle1(1) = 90", 1, 16)],
+)
+def test_pw_xs_log_and_xml_agree(magnetism, spins, operations, tmp_path):
+    """A moment along x leaves the magnetic group 4/mm'm', which keeps x apart from y and z."""
+    with open(tmp_path / "pw.out", "w") as log:
+        text = HYDROGEN.format(magnetism)
+        subprocess.run("pw.x", input=text, text=True, stdout=log, cwd=tmp_path, check=True)
+    from_log, from_xml = (igp.read_bands(tmp_path / name) for name in ("pw.out", "pwscf.xml"))
+    close(from_log.X, from_xml.X, 1e-6)
+    close(from_log.Y, from_xml.Y, 1e-3)
+    for bands in (from_log, from_xml):
+        assert (len(bands.Y), len(bands.group.rotations)) == (spins, operations)
+        assert bands.group.distance([0, 0.2, 0], [0, 0, 0.2]) < 1e-9
+
+
+def test_too_few_k_points_are_refused_and_a_bxsf_is_read(real_data):
+    quartz = igp.read_bands(real_data / "bands" / "quartz_zero_weight.vasprun.xml.gz")
+    assert len(quartz.X) == 5
+    with pytest.raises(ValueError, match="k-points"):
+        igp.fit_bands(quartz.X, quartz.Y, quartz.group)
+    diboride = igp.read_bands(real_data / "fields" / "MgB2.bxsf.gz")
+    assert diboride.Y.shape[::2] == (1, 3) and len(diboride.group.rotations) == 24
+
+
+def test_an_edge_on_a_calculated_k_point_is_uncertain_too():
+    bands = igp.read_bands(DATA / "silicon_bands.xml.gz")
+    _, conduction = Zone(bands, igp.fit_bands(bands.X, bands.Y, bands.group), (18, 18, 18)).edges
+    assert conduction.energy == pytest.approx(6.749, abs=0.005)  # pw.x on a dense line
+    assert 0 < conduction.std < 0.05
