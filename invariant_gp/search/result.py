@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import pandas as pd
 from ase import Atoms
@@ -11,6 +11,7 @@ from ase import Atoms
 from invariant_gp.codes.inputs import write_band
 from invariant_gp.landscapes.landscape import Landscape
 from invariant_gp.search.choice import goal_for
+from invariant_gp.search.flexible.base import FlexibleGoal
 from invariant_gp.search.goals import Goal
 from invariant_gp.search.record import Record
 from invariant_gp.spaces.evaluations import Evaluation, require_a_value
@@ -49,8 +50,10 @@ class Result:
             self.goal.warn()
 
     @classmethod
-    def of(cls, goal: Goal, converged: bool) -> Self:
+    def of(cls, goal: Goal, converged: bool) -> "Result":
         """The result of a search's last goal."""
+        if isinstance(goal, FlexibleGoal):
+            return RelaxedResult(goal, converged)
         result = cls.__new__(cls)
         result._take_up(goal, converged)
         goal.warn()
@@ -195,4 +198,9 @@ class Result:
         return getattr(space, method)
 
 
-RelaxedResult = Result  # released as the result of a flexible search
+class RelaxedResult(Result):
+    """The `Result` of a flexible search, under the name that it was released with."""
+
+    def __init__(self, goal: Goal, converged: bool) -> None:
+        self._take_up(goal, converged)
+        goal.warn()

@@ -88,6 +88,7 @@ class AtomicGP(ConditionedGP):
             self.condition_prior(slopes, gradients[owners, columns])
         self.mean_module.requires_grad_(False)  # the `Level` term is the constant
         self.log_variances = self.prior_variances.log()
+        self._untrained = {name: value.detach().clone() for name, value in self.named_parameters()}
         self.eval()
 
     @property
@@ -135,6 +136,8 @@ class AtomicGP(ConditionedGP):
         """Take another model's variances, also from the `state_dict` of model format 3."""
         if "covar_module.raw_variances" not in state_dict:
             return super().load_state_dict(state_dict, *args, **kwargs)
+        for name, parameter in self.named_parameters():  # that format has no others to give
+            parameter.data.copy_(self._untrained[name])
         names = "covar_module.raw_variances", "raw_noise"
         self.log_variances = torch.cat([state_dict[name] for name in names])
 
