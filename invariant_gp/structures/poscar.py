@@ -87,7 +87,7 @@ def parse_poscar(text: str) -> Atoms:
 
 
 def with_columns_merged(atoms: Atoms) -> Atoms:
-    """A copy in which columns of one label are one species, as they are in older searches."""
+    """A copy in which columns of one label are one species, whatever potentials they had."""
     merged = atoms.copy()
     if merged.arrays.pop("species_columns", None) is not None:
         labels = merged.arrays.get("species_labels", merged.numbers)

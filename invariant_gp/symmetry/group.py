@@ -14,6 +14,7 @@ from torch import Tensor
 
 from invariant_gp.errors import SymmetryError, SymmetryWarning
 from invariant_gp.structures.conversion import as_atoms, as_structure
+from invariant_gp.structures.poscar import with_columns_merged
 from invariant_gp.support.arrays import ArrayLike, as_points, as_tensor, grid_nodes, in_chunks
 from invariant_gp.support.files import blaming
 from invariant_gp.support.isolation import with_autograd
@@ -86,11 +87,12 @@ class CrystalGroup:
 
         Args:
             structure: A path (CIF, POSCAR or whatever else ASE reads), an `ase.Atoms` or a
-                pymatgen `Structure`. Magnetic moments are ignored.
+                pymatgen `Structure`. Magnetic moments are ignored, and atoms of one name are alike.
             symprec: How far an atom may be from its symmetric position, in angstroms.
             block: Which block of a CIF, or frame of another file: by name, or position from 0.
         """
         atoms, declared = as_structure(structure, block)
+        atoms = with_columns_merged(atoms)
         with blaming(structure):
             if declared is not None:
                 group = cls(*declared, atoms.cell.array)
@@ -109,7 +111,7 @@ class CrystalGroup:
         Every layer counts, so fcc(111) is p3m1 and tells fcc from hcp hollows. The arguments
         are those of `from_structure`.
         """
-        detect = partial(detection.surface_operations, as_atoms(slab))
+        detect = partial(detection.surface_operations, with_columns_merged(as_atoms(slab)))
         return cls(*detection.with_hint_of_more(detect, symprec, lambda found: cls(*found).name))
 
     def reciprocal(self, time_reversal: bool = True) -> CrystalGroup:

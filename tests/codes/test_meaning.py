@@ -146,9 +146,9 @@ def test_columns_count_in_the_symmetry_where_they_can_differ(run):
         Path("POSCAR").write_text(head + "\n".join(sites) + "\n")
 
     write("Ni Ni", ["0 0 0", ".5 .5 .5"])
-    assert igp.CrystalGroup.from_structure("POSCAR").name == "Pm-3m"
+    assert igp.Interstitial("POSCAR", "H").group.name == "Pm-3m"
     write("Ni H Ni H", ["0 0 0", "0 0 .5", ".5 .5 .5", ".5 .5 0"])
-    assert igp.CrystalGroup.from_structure("POSCAR").name == "I4/mmm"
+    assert igp.Interstitial("POSCAR", "H").group.name == "I4/mmm"
     Path("vasp").mkdir()
     Path("vasp/INCAR").write_text("LDAUU = 4 0 0 0")
     run(f"{SEARCH} --crystal")
