@@ -295,7 +295,8 @@ def _is_path(points: np.ndarray) -> bool:
     )
     if len(points) < 6 or continues.mean() < ON_A_LINE:
         return False
-    gaps = np.linalg.norm(points[:: 1 + len(points) // 200, None] - points, axis=2)
-    # On a mesh a point has neighbours off its own row, a few steps away at most.
-    around = (gaps < 2.5 * np.median(lengths)).sum(1)
+    rows = np.flatnonzero(continues)[:: 1 + len(points) // 200] + 1
+    gaps = np.linalg.norm(points[rows, None] - points, axis=2)
+    # Within 2.5 of its own steps, a point has 5 on a line, and up to 21 on a plane mesh.
+    around = (gaps < 2.5 * lengths[rows, None]).sum(1)
     return bool(np.median(around) < 9)
