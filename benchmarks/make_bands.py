@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 import ase.io
+from ase import Atoms
 from ase.build import bulk
 
 from benchmarks.common import ROOT
@@ -13,11 +14,17 @@ from benchmarks.crystals import made
 from benchmarks.espresso import PSEUDOS
 
 MORE_PSEUDOS = {"Cu": "Cu.pz-d-rrkjus.UPF", "C": "C.pz-rrkjus.UPF", "Pb": "Pb.pz-d-van.UPF"}
+MORE_PSEUDOS |= {"Au": "Au.pz-rrkjus_aewfc.UPF"}
 CUBIC, HEXAGONAL = (24, 24, 24), (24, 24, 12)
 
 
 def diboride():
     return made("MgB", [(0, 0, 0), (1 / 3, 2 / 3, 0.5)], 191, 3.05, 3.05, 3.47, 90, 90, 120)
+
+
+def arsenic():
+    cell = [4.1, 4.1, 4.1, 54.5, 54.5, 54.5]
+    return Atoms("As2", scaled_positions=[[0.228] * 3, [-0.228] * 3], cell=cell, pbc=True)
 
 
 # The crystal, its cutoff in Ry, its bands and its mesh. The defaults were chosen on the first half.
@@ -26,12 +33,14 @@ TUNING = {
     "Al": (lambda: bulk("Al", a=3.97), 15, 12, CUBIC),
     "Cu": (lambda: bulk("Cu", a=3.56), 25, 16, CUBIC),
     "Mg": (lambda: bulk("Mg", a=3.13, c=5.08), 12, 14, HEXAGONAL),
+    "MgB2": (diboride, 25, 16, HEXAGONAL),
 }
 HELD_OUT = {
     "AlAs": (lambda: bulk("AlAs", "zincblende", a=5.6), 16, 16, CUBIC),
     "Diamond": (lambda: bulk("C", a=3.53), 27, 16, CUBIC),
     "Pb": (lambda: bulk("Pb", a=4.88), 20, 18, CUBIC),
-    "MgB2": (diboride, 25, 16, HEXAGONAL),
+    "Au": (lambda: bulk("Au", a=4.05), 22, 16, CUBIC),
+    "As": (arsenic, 16, 18, CUBIC),
 }
 MATERIALS = TUNING | HELD_OUT
 

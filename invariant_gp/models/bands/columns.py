@@ -9,18 +9,21 @@ from torch import Tensor
 from invariant_gp.kernels.spectral import SpectralKernel
 from invariant_gp.support.arrays import cholesky
 
-SMOOTHNESSES = 1.0, 1.5, 2.5, 4.0, math.inf
-LENGTHS = 0.12, 0.2, 0.3, 0.45, 0.7, 1.1  # in units of the zone's radius
+SMOOTHNESSES = 1.5, 3.0, 6.0, 12.0, math.inf
+LENGTHS = 0.2, 0.3, 0.45, 0.7, 1.1, 1.7  # in units of the zone's radius
+TEMPERATURE = 2.5  # no candidate is the true prior, so the evidence alone would be too sure of one
+NEGLIGIBLE = 1e-3  # a candidate with less weight in every column is left out of the variances
 JITTER = 1e-9  # of a column's variance; the eigenvalues have no noise of their own
 LEVEL = 100.0  # the prior variance of a column's mean, in the same unit
 
 
 class ColumnGPs:
-    """Fits each column of `n x m` values with the `SpectralKernel` that gives it most evidence.
+    """Fits each column of `n x m` values by averaging over candidate `SpectralKernel`s.
 
     For each candidate prior `K`, a column's variance is `s = y.K^-1 y / n`, and its log evidence
-    is `-(n log s + log det K) / 2`. Leaving point i out gives the error `(K^-1 y)_i / K^-1_ii`
-    and the variance `s / K^-1_ii` (Rasmussen and Williams, 2006, section 5.4.2).
+    is `-(n log s + log det K) / 2`. The candidates' means and variances are weighted by
+    their tempered evidence. Leaving point i out gives the error `(K^-1 y)_i / K^-1_ii` and the
+    variance `s / K^-1_ii` (Rasmussen and Williams, 2006, section 5.4.2).
 
     Args:
         features: The basis at the k-points, `n x F`.
@@ -39,12 +42,17 @@ class ColumnGPs:
         weights = inverses @ centred
         scales = ((weights * centred).sum(1) / count).clamp(min=1e-24)
         log_determinants = 2 * factors.diagonal(0, 1, 2).log().sum(1, keepdim=True)
-        self._choices = (count * scales.log() + log_determinants).argmin(0)
-        columns = torch.arange(values.shape[1])
-        weights, self._scales = weights[self._choices, :, columns].T, scales[self._choices, columns]
-        precisions = inverses.diagonal(0, 1, 2)[self._choices].T
-        self.left_out = values - weights / precisions, self._scales / precisions
-        self.coefficients = spectra[self._choices].T * (features.T @ weights)
+        log_evidences = -(count * scales.log() + log_determinants) / 2
+        shares = (log_evidences / TEMPERATURE).softmax(0)  # candidates x columns
+        weights, self._scales = shares[:, None] * weights, shares * scales
+        precisions = inverses.diagonal(0, 1, 2)
+        errors = (weights / precisions[..., None]).sum(0)
+        self.left_out = values - errors, precisions.reciprocal().T @ self._scales
+        self.coefficients = sum(
+            spectrum[:, None] * (features.T @ part)
+            for spectrum, part in zip(spectra, weights, strict=True)
+        )
+        self._used = (shares.amax(1) > NEGLIGIBLE).nonzero()[:, 0]
         self._features, self._spectra, self._factors = features, spectra, factors
 
     def mean(self, features: Tensor) -> Tensor:
@@ -53,15 +61,14 @@ class ColumnGPs:
 
     def variance(self, features: Tensor) -> Tensor:
         """The posterior variances `k x m`."""
-        variances = features.new_empty(len(features), len(self._choices))
-        for choice in self._choices.unique():
-            weighted = features * self._spectra[choice]
+        unexplained = []
+        for candidate in self._used:
+            weighted = features * self._spectra[candidate]
             root = torch.linalg.solve_triangular(
-                self._factors[choice], self._features @ weighted.T, upper=False
+                self._factors[candidate], self._features @ weighted.T, upper=False
             )
-            left = (weighted * features).sum(1) - root.square().sum(0)
-            variances[:, self._choices == choice] = left.clamp(min=JITTER)[:, None]
-        return variances * self._scales
+            unexplained.append((weighted * features).sum(1) - root.square().sum(0))
+        return torch.stack(unexplained, 1).clamp(min=JITTER) @ self._scales[self._used]
 
 
 @torch.no_grad()

@@ -24,9 +24,10 @@ STEPS, SETTLED = 40, 1e-2  # of Levenberg and Marquardt's method; and its last g
 BLOCK, OVERLAP = 24, 8  # bands that are solved for together, and those shared with each neighbour
 CHUNK = 1024  # k-points
 # Neighbouring sums err alike, so each counts as if its variance were so much larger.
-DISCOUNT = 10.0
-FEW = 3.0  # over the root of the count: by so much do few points flatter their own errors
+DISCOUNT = 4.0
+FEW = 1.0  # over the root of the count: by so much do few points flatter their own errors
 SUM_FLOOR = 1e-6  # the least deviation of a sum
+RESOLUTION = 1e-5  # of the bands' range: the least deviation, as the solver and rounding leave it
 COVERED = 0.95
 SAME_LEVEL = 2e-3  # of the bands' range: equivalent k-points that differ by more break the group
 CHECKED = 0.75  # the lowest share of the bands; codes converge the highest ones poorly
@@ -140,6 +141,7 @@ class _Spin:
             self.trusted = int((levels.amax(0) < self._centres.max()).sum())
             guess, variance = self._solved(guess, variance, *self._sums.left_out)
         scores = (guess.sort().values - levels).abs() / variance.sqrt()
+        self._least = RESOLUTION * (levels.max() - levels.min())
         self._widening = _widening(scores) * (1 + FEW / len(levels) ** 0.5)
 
     def predict(self, features: Tensor, cheap: Tensor | None) -> Tensor:
@@ -150,7 +152,9 @@ class _Spin:
                 mean, variance, self._sums.mean(features), self._sums.variance(features)
             )
         mean = mean if cheap is None else mean + cheap
-        return torch.stack([mean.sort().values, self._widening * variance.sqrt()])
+        return torch.stack(
+            [mean.sort().values, (self._widening * variance.sqrt()).hypot(self._least)]
+        )
 
     def _windows(self, levels: Tensor, used: Tensor | slice = slice(None)) -> Tensor:
         """Each Gaussian at each level, `f_j(e_n)`, shaped `m x J x bands`."""
