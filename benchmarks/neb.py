@@ -79,10 +79,9 @@ def ml_neb(initial, final, calculator, distances):
             unc_convergence=0.05,
             default_mlcalc_kwargs={"fp": features},
             to_save_mlcalc=False,
-            save_memory=True,  # a golden-section search of its length scale, in place of a grid
         )
         try:
-            search.run(fmax=FMAX, steps=100, ml_steps=200)
+            search.run(fmax=FMAX, max_unc=0.3, steps=100, ml_steps=200)
         except TimeoutError:
             return counted.calls, FAILED
         energies = [image.get_potential_energy() for image in search.get_structures()]

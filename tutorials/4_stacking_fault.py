@@ -38,5 +38,5 @@ print(f"Largest error: {np.abs(errors).max() / np.ptp(direct):.2%} of the range"
 # %%
 layers = igp.Stacking(fcc111("Al", (1, 1, 8), vacuum=8), flexible=True)
 faults = igp.explore(EMT(), layers, budget=16).faults
-unstable = faults[faults["kind"] == "unstable"]["energy"].min()
-print(f"Unstable stacking-fault energy: {unstable:.1f} mJ/m²")
+unstable = faults[faults["kind"] == "unstable"].iloc[0]  # the lowest
+print(f"Unstable stacking-fault energy: {unstable.energy:.0f} ± {unstable['std']:.0f} mJ/m²")

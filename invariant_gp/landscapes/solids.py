@@ -106,14 +106,10 @@ def write_tile(
     edges = torch.stack([count * second - overhangs[int(count) - 1].round() * first, first])
     shape = tuple((pixels * edges.norm(dim=1) / first.norm()).round().long().tolist())
     points = grid_nodes(shape) @ group.to_fractional(edges)
-    with replacing(path) as temporary, torch.no_grad():
-        imsave(
-            temporary,
-            np.reshape(function(points), shape),
-            cmap="magma",
-            origin="lower",
-            format="png",
-        )
+    with torch.no_grad():
+        values = np.asarray(function(points)).reshape(shape)
+    with replacing(path) as temporary:
+        imsave(temporary, values, cmap="magma", origin="lower", format="png")
 
 
 @torch.no_grad()
