@@ -11,7 +11,7 @@ from ase.optimize import BFGS, FIRE
 from benchmarks.searchers import Counted
 
 FMAX, FAILED = 0.05, 1e9
-ML_NEB_SECONDS = 90  # its training grows with the cube of its calculations, and is cut short
+ML_NEB_SECONDS = 150  # its training grows with the cube of its calculations, and is cut short
 
 
 def relaxed(atoms, calculator, force):
@@ -60,6 +60,10 @@ def ml_neb(initial, final, calculator, distances):
     """CatLearn's calculations and barrier, with a GP on positions or on inverse distances."""
     from catlearn.activelearning.mlneb import MLNEB
     from catlearn.regression.gp.fingerprint import Cartesian
+    from catlearn.structures.neb.orgneb import OriginalNEB
+
+    # CatLearn gives its forces as the gradient, as an older ASE wanted. Ours would walk uphill.
+    OriginalNEB.get_gradient = lambda band: -band.get_forces().ravel()
 
     ends, counted = [initial.copy(), final.copy()], Counted(calculator, seconds=ML_NEB_SECONDS)
     for atoms in ends:
@@ -79,6 +83,7 @@ def ml_neb(initial, final, calculator, distances):
             unc_convergence=0.05,
             default_mlcalc_kwargs={"fp": features},
             to_save_mlcalc=False,
+            save_memory=True,  # a golden-section search of its length scale, in place of a grid
         )
         try:
             search.run(fmax=FMAX, max_unc=0.3, steps=100, ml_steps=200)
