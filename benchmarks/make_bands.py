@@ -6,8 +6,8 @@ import tempfile
 from pathlib import Path
 
 import ase.io
-from ase import Atoms
 from ase.build import bulk
+from ase.spacegroup import crystal
 
 from benchmarks.common import ROOT
 from benchmarks.crystals import made
@@ -23,8 +23,8 @@ def diboride():
 
 
 def arsenic():
-    cell = [4.1, 4.1, 4.1, 54.5, 54.5, 54.5]
-    return Atoms("As2", scaled_positions=[[0.228] * 3, [-0.228] * 3], cell=cell, pbc=True)
+    cell = [3.75, 3.75, 10.44, 90, 90, 120]
+    return crystal("As", [(0, 0, 0.228)], spacegroup=166, cellpar=cell, primitive_cell=True)
 
 
 # The crystal, its cutoff in Ry, its bands and its mesh. The defaults were chosen on the first half.

@@ -7,7 +7,7 @@ from multiprocessing import get_context
 
 import numpy as np
 import torch
-from ase.build import fcc111, fcc211
+from ase.build import fcc211
 from ase.calculators.emt import EMT
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
@@ -19,7 +19,6 @@ from scipy import ndimage
 import invariant_gp as igp
 from benchmarks import peers
 from benchmarks.common import QUICK, ROOT, publish, real_field, timed
-from benchmarks.relaxed import held
 from invariant_gp.models.training import quiet_numerics
 from invariant_gp.support.arrays import grid_nodes
 from invariant_gp.symmetry.symbols import standard_group
@@ -159,28 +158,10 @@ def suggestions():
     yield row(f"The same with 577 atoms ({memory:.1f} GiB), to 37", large, ours)
 
 
-def flexible_suggestion(size):
-    """Seconds for one after 15 calculations, with nothing kept from the ones before; and memory."""
-    space = igp.Adsorption(held(fcc111("Pt", size, vacuum=8)), "O", flexible=True)
-    job, optimizer = space.job(EMT(), parallel=False), igp.Optimizer(space)
-    for point in map(space.decode, space.sample(15, seed=0)):
-        optimizer.record(space.interpret(point, job(space.atoms(point))))
-    (seconds,) = timed(optimizer.ask, repeats=1)
-    return seconds, peak_memory(), space.dim // 3, int(space.free.any(2).any(1).sum())
-
-
-def flexible_suggestions():
-    for seconds, memory, count, free in apart(flexible_suggestion, [(3, 3, 4), (10, 10, 4)]):
-        yield row(
-            f"A flexible suggestion after 15: {count} atoms, {free} free ({memory:.1f} GiB)",
-            seconds,
-        )
-
-
 def main():
     warnings.simplefilter("ignore")
     parts = [kernel_matrices, encodings, small_fits]
-    parts += [] if QUICK else [large_fits, samples, suggestions, flexible_suggestions]
+    parts += [] if QUICK else [large_fits, samples, suggestions]
     publish("speed", ["Work", "Ratio", "Ours", "Peer"], [line for part in parts for line in part()])
 
 
