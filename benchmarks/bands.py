@@ -1,6 +1,7 @@
 """Bands near the Fermi level or the band edges, from coarse k-meshes: against BoltzTraP2."""
 
 import resource
+from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 
@@ -19,6 +20,8 @@ WINDOW = 2.0  # eV
 def split(material, size):
     """The bands, whether each k-point is on the coarse mesh, and whether each level is scored."""
     bands = igp.read_bands(dense_bands(material))
+    rows = np.unique(bands.group.orbit_labels(bands.X), return_index=True)[1]
+    bands = replace(bands, X=bands.X[rows], Y=bands.Y[:, rows])  # pw.x may miss some symmetry
     steps = bands.X * torch.tensor(MATERIALS[material][3]) * size / 24
     levels, filled = bands.Y[0], int(bands.electrons)
     edges = levels[:, filled - 1].max(), levels[:, filled].min()
