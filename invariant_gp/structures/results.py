@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import all_properties
 from ase.calculators.singlepoint import SinglePointCalculator
+from ase.stress import full_3x3_to_voigt_6_stress, voigt_6_to_full_3x3_stress
 
 PER_ATOM = {"forces", "stresses", "charges", "magmoms", "energies", "born_effective_charges"}
 
@@ -26,6 +28,17 @@ def free_energy(results: dict[str, Any]) -> float:
 def reordered(results: dict[str, Any], order: Any) -> dict[str, Any]:
     """The results of the atoms `order`."""
     return {name: value[order] if name in PER_ATOM else value for name, value in results.items()}
+
+
+def rotated(results: dict[str, Any], rotation: np.ndarray) -> dict[str, Any]:
+    """The results once every position `r` has become `r @ rotation`."""
+    results = dict(results)
+    if "forces" in results:
+        results["forces"] = results["forces"] @ rotation
+    if "stress" in results:
+        stress = rotation.T @ voigt_6_to_full_3x3_stress(results["stress"]) @ rotation
+        results["stress"] = full_3x3_to_voigt_6_stress(stress)
+    return results
 
 
 def with_results(atoms: Atoms, results: dict[str, Any]) -> Atoms:

@@ -13,7 +13,6 @@ import torch
 from ase import Atoms
 from ase.data import atomic_numbers, covalent_radii
 from ase.geometry import cell_to_cellpar
-from ase.stress import full_3x3_to_voigt_6_stress, voigt_6_to_full_3x3_stress
 from ase.units import GPa
 from torch import Tensor
 
@@ -26,7 +25,7 @@ from invariant_gp.spaces.evaluations import Evaluation
 from invariant_gp.spaces.parameters import Real, Site
 from invariant_gp.structures.constraints import freedom as freedom_of
 from invariant_gp.structures.conversion import as_structure, site_kinds
-from invariant_gp.structures.results import results_of, with_results
+from invariant_gp.structures.results import results_of, rotated, with_results
 from invariant_gp.symmetry.detection import crystal_operations
 from invariant_gp.symmetry.freedom import LatticeFreedom, free_position, lattice_freedom
 from invariant_gp.symmetry.group import CrystalGroup
@@ -308,12 +307,7 @@ class CrystalParameters(AtomicSpace):
         turn, aligned = left @ right, atoms.copy()
         aligned.cell = atoms.cell.array @ turn
         aligned.positions = positions @ aligned.cell.array
-        if "forces" in results:
-            results["forces"] = results["forces"] @ turn
-        if "stress" in results:
-            stress = turn.T @ voigt_6_to_full_3x3_stress(results["stress"]) @ turn
-            results["stress"] = full_3x3_to_voigt_6_stress(stress)
-        return with_results(aligned, results)
+        return with_results(aligned, rotated(results, turn))
 
     def distance(self, x1: Tensor, x2: Tensor) -> Tensor:
         """The distances `n x m`. Two descriptions of one crystal have the same pairs, and 0."""

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from ase import Atoms
 from ase.geometry import find_mic
-from ase.stress import full_3x3_to_voigt_6_stress, voigt_6_to_full_3x3_stress
 from scipy.linalg import polar
 from torch import Tensor
 
@@ -17,7 +16,7 @@ from invariant_gp.spaces.atoms.flexible.limits import check_size
 from invariant_gp.spaces.atoms.flexible.space import FlexibleSpace
 from invariant_gp.spaces.atoms.hosts import detect
 from invariant_gp.spaces.space import Point
-from invariant_gp.structures.results import results_of, with_results
+from invariant_gp.structures.results import results_of, rotated, with_results
 
 STRAIN_LENGTH = 1.5  # angstrom, times the root of the atoms' number: both are then as stiff
 SHORTEST_STRAIN_LENGTH = 6.0  # angstrom; or a step that suits an atom would crush a small cell
@@ -126,12 +125,7 @@ class StrainedCrystal(FlexibleSpace):
         turn = polar(np.linalg.solve(self._template.cell, atoms.cell), side="left")[0].T
         aligned, results = atoms.copy(), results_of(atoms)
         aligned.cell, aligned.positions = atoms.cell.array @ turn, atoms.positions @ turn
-        if "forces" in results:
-            results["forces"] = results["forces"] @ turn
-        if "stress" in results:
-            stress = turn.T @ voigt_6_to_full_3x3_stress(results["stress"]) @ turn
-            results["stress"] = full_3x3_to_voigt_6_stress(stress)
-        return with_results(aligned, results)
+        return with_results(aligned, rotated(results, turn))
 
     def _checked_location(self, atoms: Atoms) -> Tensor:
         parent = self._template
