@@ -14,6 +14,7 @@ LENGTHS = 0.2, 0.3, 0.45, 0.7, 1.1, 1.7  # in units of the zone's radius
 TEMPERATURE = 2.5  # no candidate is the true prior, so the evidence alone would be too sure of one
 NEGLIGIBLE = 1e-3  # a candidate with less weight in every column is left out of the variances
 JITTER = 1e-9  # of a column's variance; the eigenvalues have no noise of their own
+TAIL = JITTER / 100  # the shortest waves with so little variance in all are dropped, for speed
 LEVEL = 100.0  # the prior variance of a column's mean, in the same unit
 
 
@@ -61,14 +62,14 @@ class ColumnGPs:
 
     def variance(self, features: Tensor) -> Tensor:
         """The posterior variances `k x m`."""
-        unexplained = []
+        priors, explained = features.square() @ self._spectra[self._used].T, []
         for candidate in self._used:
-            weighted = features * self._spectra[candidate]
-            root = torch.linalg.solve_triangular(
-                self._factors[candidate], self._features @ weighted.T, upper=False
-            )
-            unexplained.append((weighted * features).sum(1) - root.square().sum(0))
-        return torch.stack(unexplained, 1).clamp(min=JITTER) @ self._scales[self._used]
+            spectrum = self._spectra[candidate]
+            kept = slice(int(spectrum.count_nonzero()))
+            covariance = (self._features[:, kept] * spectrum[kept]) @ features[:, kept].T
+            root = torch.linalg.solve_triangular(self._factors[candidate], covariance, upper=False)
+            explained.append(root.square().sum(0))
+        return (priors - torch.stack(explained, 1)).clamp(min=JITTER) @ self._scales[self._used]
 
 
 @torch.no_grad()
@@ -78,5 +79,7 @@ def candidate_spectra(kernel: SpectralKernel, radius: float) -> Tensor:
     for kernel.nu, length in product(SMOOTHNESSES, LENGTHS):
         kernel.lengthscale = torch.tensor(length * radius, dtype=torch.float64)
         varying = kernel.spectrum[0, 1:]
-        spectra.append(torch.cat([varying.new_full((1,), LEVEL), varying / varying.sum()]))
+        shares = varying / varying.sum()
+        shares[shares.flip(0).cumsum(0).flip(0) < TAIL] = 0
+        spectra.append(torch.cat([shares.new_full((1,), LEVEL), shares]))
     return torch.stack(spectra)

@@ -22,7 +22,7 @@ WIDTHS = 2.0, 4.0, 8.0, 16.0  # of the Gaussians, in steps of a band between nei
 SPACING, CLEARANCE = 0.3, 1.5  # widths: between the Gaussians, and from the highest band
 STEPS, SETTLED = 40, 1e-2  # of Levenberg and Marquardt's method; and its last gain in chi-squared
 BLOCK, OVERLAP = 24, 8  # bands that are solved for together, and those shared with each neighbour
-CHUNK = 1024  # k-points
+CHUNK = 256  # k-points at a time, so that the large arrays stay in the processor's cache
 # Neighbouring sums err alike, so each counts as if its variance were so much larger.
 DISCOUNT = 4.0
 FEW = 1.0  # over the root of the count: by so much do few points flatter their own errors
@@ -158,8 +158,8 @@ class _Spin:
 
     def _windows(self, levels: Tensor, used: Tensor | slice = slice(None)) -> Tensor:
         """Each Gaussian at each level, `f_j(e_n)`, shaped `m x J x bands`."""
-        offsets = (levels[:, None] - self._centres[used, None]) / self._widths[used, None]
-        return torch.exp(-(offsets**2) / 2)
+        offsets = levels[:, None] - self._centres[used, None]
+        return offsets.square_().div_(-2 * self._widths[used, None] ** 2).exp_()
 
     def _solved(
         self, guess: Tensor, variance: Tensor, sums: Tensor, doubt: Tensor
@@ -195,7 +195,7 @@ class _Spin:
     def _slopes(self, levels: Tensor, windows: Tensor, used: Tensor) -> Tensor:
         """The derivatives `df_j / de_n` of those `windows`, `m x J x bands`."""
         offsets = self._centres[used, None] - levels[:, None]
-        return windows * offsets / self._widths[used, None] ** 2
+        return offsets.mul_(windows).div_(self._widths[used, None] ** 2)
 
     def _descended(
         self, guess: Tensor, variance: Tensor, sums: Tensor, doubt: Tensor, used: Tensor
