@@ -20,6 +20,7 @@ ROUNDS, STEPS = 5, 6  # of relaxing across the path, after each of which the ima
 MOVER = 0.3  # angstrom; the distances between atoms that move less hardly change
 LOST = 0.3  # eV; a dimer that ends this far above or below the string's top has left the path
 LOWER = 0.02  # eV, by which a string beside a ridge must be lower to replace the one along it
+SETTLED = 0.03  # eV/Å; a top with a larger force on the model is no saddle
 IDPP_STRENGTH = 50.0  # eV Å²; it gives that potential about the stiffness of a bond
 
 
@@ -31,25 +32,39 @@ class StringSaddles(Saddles):
 
     Attributes:
         images: The string `IMAGES x 3N`, without its ends.
+        bypass: The top `3N` of a lower string beside a saddle of higher order, if `order` has found
+            one but no transition state on it. Otherwise None.
     """
 
-    def order(self, row: int) -> int:
-        """1, once no string beside the saddle is lower.
+    bypass: Tensor | None = None
 
-        At a saddle of second order the string is pushed off the ridge and relaxed again. A dimer
-        alone could slide to a saddle of some other move, such as a molecule's turning.
+    def order(self, row: int) -> int:
+        """The saddle's order. A ridge counts as flat unless a string beside it is lower.
+
+        Asking moves a saddle of higher order to the transition state on such a string, if any.
         """
         if row not in self._orders:
-            (start, saddle, end), mode = self.points[row], self._modes[row]
-            if len(ways := downward_directions(self._surface, saddle, mode)) > 1:
-                sideways = ways[(ways @ mode).abs().argmin()][None]
-                pushes = 2 * PUSH * sideways / largest(sideways)
-                images = self._surface.space.moved(self.images, pushes.expand_as(self.images))
-                other, _ = self._over_the_top(start, self._relaxed_string(start, images, end), end)
-                if self._energies(other) < self.values[row, 1] - LOWER:
-                    self.points[row, 1], self.values[row, 1] = other[0], self._energies(other)[0]
+            ways = downward_directions(self._surface, self.points[row, 1], self._modes[row])
             self._orders[row] = min(len(ways), 1)
+            if len(ways) > 1:
+                other = self._top_beside(row, ways[(ways @ self._modes[row]).abs().argmin()])
+                (energy,), gradient = self._surface.slopes(other)
+                is_lower = energy < self.values[row, 1] - LOWER
+                if is_lower and largest(gradient) < SETTLED:
+                    self.points[row, 1], self.values[row, 1] = other[0], energy
+                elif is_lower:
+                    self.bypass, self._orders[row] = other[0], len(ways)
         return self._orders[row]
+
+    def _top_beside(self, row: int, sideways: Tensor) -> Tensor:
+        """The top `1 x 3N` of the string once it is pushed off its ridge and relaxed again.
+
+        A dimer alone could slide to a saddle of some other move, such as a molecule's turning.
+        """
+        start, _, end = self.points[row]
+        pushes = 2 * PUSH * sideways / largest(sideways[None])
+        images = self._surface.space.moved(self.images, pushes.expand_as(self.images))
+        return self._over_the_top(start, self._relaxed_string(start, images, end), end)[0]
 
     def _between(self, ends: Tensor) -> tuple[Tensor, Tensor]:
         ((start, end),) = ends

@@ -16,6 +16,7 @@ from ase.spacegroup import crystal
 import invariant_gp as igp
 from invariant_gp.landscapes.descents import Surface
 from invariant_gp.landscapes.saddles import downward_directions, off_ridges
+from invariant_gp.landscapes.strings import StringSaddles
 from tests.cli.conftest import run as run
 from tests.helpers import close
 
@@ -138,6 +139,41 @@ def test_a_top_on_a_mirror_gives_way_to_the_saddle_beside_it():
     top, _, ways = off_ridges(landscape, middle, along, 0.45)
     assert ways == 1
     close((top - middle)[-3:].abs(), [0, 0.5, 0], 0.01)
+
+
+@pytest.mark.parametrize("valley", [0.5, 3.0])
+def test_a_string_leaves_a_ridge_only_for_a_transition_state(valley):
+    initial, final = with_adatom(), with_adatom((1, 0))
+    for atoms in (initial, final):
+        atoms.constraints = [FixAtoms(range(18))]
+    space = igp.Hop(initial, final)
+    middle, half = space.starts.mean(0), float(space.starts.diff(dim=0).norm()) / 2
+
+    def ridge(points):
+        x, y, z = (points - middle)[:, -3:].T
+        hump = (1 - (x / half) ** 2) ** 2
+        across = 0.1 * ((y / valley) ** 2 - 1) ** 2 * valley**1.5
+        return hump * (1 + across) + (1 - hump) * 0.01 * y**2 + z**2
+
+    saddles = StringSaddles(Surface(ridge, space), space.starts[None], 0.6)
+    saddles.points[0, 1] = middle
+    is_within_reach = valley < 1
+    assert saddles.order(0) == (1 if is_within_reach else 2)
+    assert (saddles.bypass is None) == is_within_reach
+    close(abs(saddles.points[0, 1] - middle)[-2], valley * is_within_reach, 0.05)
+
+
+def test_a_hop_that_stays_on_a_ridge_stops_and_says_so(monkeypatch):
+    def second_order(saddles, row):
+        saddles.bypass = saddles.points[row, 1]
+        return 2
+
+    monkeypatch.setattr(StringSaddles, "order", second_order)
+    with pytest.warns(UserWarning, match="upper bound.*order 2"):
+        result = igp.explore(EMT(), igp.Hop(with_adatom(), with_adatom((1, 0))), 20, tolerance=0.01)
+    assert result.calls < 20
+    assert not result.converged
+    assert not result.barriers["confirmed"][0]
 
 
 def test_a_relaxed_fault_surface():

@@ -71,16 +71,20 @@ class TransitionState(Relaxation):
         """The starts and the saddles of these hops that still need a calculation."""
         hops = self.relaxations.saddles
         for row in rows:
-            is_first_order, (start, top, _) = hops.order(row) == 1, hops.points[row]
+            has_final_order, (start, top, _) = self._has_final_order(row), hops.points[row]
             has_start, has_top = self.confirming_calculations(torch.stack([start, top])) >= 0
             deviation = float(self.model.differences(top[None], start)[1])
             is_sharp = Z_95 * deviation <= max(tolerance, 3 * float(self.model.noise_std))
             if not has_start:
                 yield start
-            if not (has_top and is_first_order and is_sharp):
+            if not (has_top and has_final_order and is_sharp):
                 yield top
             if has_start and has_top and not is_sharp:
                 yield start
+
+    def _has_final_order(self, row: int) -> bool:
+        """Whether more calculations at a hop's saddle could not improve its order."""
+        return self.relaxations.saddles.order(row) == 1
 
     @property
     def checks(self) -> list[str]:
@@ -98,8 +102,24 @@ class GivenHop(TransitionState):
 
     space: Hop
 
+    def is_met(self, tolerance: float, pending: Tensor) -> bool:
+        """Whether the search has converged, which it never has on a saddle of higher order."""
+        return super().is_met(tolerance, pending) and self.relaxations.saddles.order(0) == 1
+
     @property
     def is_hopeless(self) -> bool:
+        """Whether to stop without having converged."""
+        return self._is_absurd or self._is_on_a_ridge
+
+    @cached_property
+    def _is_on_a_ridge(self) -> bool:
+        """Whether all is calculated, and the path's top is still a saddle of higher order."""
+        if not self.record.successes or self.relaxations.saddles.order(0) <= 1:
+            return False
+        return next(self._open_questions(self.tolerance), None) is None
+
+    @property
+    def _is_absurd(self) -> bool:
         """Whether the last few calculations were all far too high, and far from stationary."""
         values, recent = self.record.values, slice(-PATIENCE, None)
         if len(values) <= PATIENCE:
@@ -109,9 +129,19 @@ class GivenHop(TransitionState):
         return bool((values[recent] - values.min() > ABSURD).all() and (forces > 1).all())
 
     def warn(self) -> None:
-        """Give the usual warnings, and one if the path stays absurdly high."""
+        """Give the usual warnings, and one if the path stays absurdly high or on a ridge."""
         super().warn()
-        if self.is_hopeless:
+        if self._is_on_a_ridge:
+            hops = self.relaxations.saddles
+            gain = float(hops.values[0, 1] - self.relaxations.energies(hops.bypass[None]))
+            warnings.warn(
+                f"The barrier is an upper bound: the path's top is a saddle of order "
+                f"{hops.order(0)}, on which a climbing band would stop too. The model puts a path "
+                f"beside it {gain:.2f} eV lower, with no transition state nearby. To follow it, "
+                "turn or shift the moving atoms in one end.",
+                stacklevel=5,
+            )
+        if self._is_absurd:
             warnings.warn(
                 f"The search has stopped: its last {PATIENCE} structures were over {ABSURD:g} eV "
                 "high, with large forces. Atoms are probably forced through each other. Check "
@@ -132,7 +162,14 @@ class GivenHop(TransitionState):
         may_matter = (deviations > ROUGH) & (heights + OPTIMISM * deviations > barrier)
         if may_matter.any():
             yield points[deviations.where(may_matter, 0).argmax()]
+        if hops.order(0) > 1:
+            gaps = self.space.distance(hops.bypass[None], self.record.told)
+            if gaps.min() > SAME_BASIN:
+                yield hops.bypass
         yield from super()._open_questions(tolerance)
+
+    def _has_final_order(self, row: int) -> bool:
+        return self.relaxations.saddles.order(row) >= 1  # a higher order stops the search
 
     def _first_points(self) -> Tensor:
         """The minima that are nearest to the hop's start come first."""
