@@ -39,13 +39,14 @@ TUNING = {
     "Vacancy in Si": lambda: (zincblende("Si2", 5.46), 0),
     "NH3 on Pt(111)": lambda: (metal(fcc111, "Pt", 3.97), molecule("NH3")),
     "HCO on Cu(100)": lambda: (metal(fcc100, "Cu", 3.62), molecule("HCO")),
+    "H2S on Pd(100)": lambda: (metal(fcc100, "Pd", 3.94), molecule("SH2")),
 }
 HELD_OUT = {
     "Vacancy in silicene": lambda: (sheet("Si2", 3.87, 3, 0.45), 0),
     "Ga vacancy in GaAs": lambda: (zincblende("GaAs", 5.75), 0),
     "Cd vacancy in CdTe": lambda: (zincblende("CdTe", 6.6), 0),
     "CH3 on Ni(111)": lambda: (metal(fcc111, "Ni", 3.51), molecule("CH3")),
-    "H2S on Pd(100)": lambda: (metal(fcc100, "Pd", 3.94), molecule("SH2")),
+    "CH3O on Cu(111)": lambda: (metal(fcc111, "Cu", 3.62), molecule("CH3O")),
 }
 PROBLEMS = TUNING | HELD_OUT
 
@@ -80,22 +81,25 @@ def dropped_molecule(slab, guest, number):
     return slab + guest
 
 
+def has_broken(problem, atoms):
+    host, guest = PROBLEMS[problem]()
+    return isinstance(guest, Atoms) and np.any(
+        atoms[len(host) :].get_all_distances(mic=True) > 1.5 * guest.get_all_distances()
+    )
+
+
 def by_bfgs(problem, number):
     """Its calculations, and its energy; which is infinite if the molecule has broken apart."""
     host, guest = PROBLEMS[problem]()
-    is_molecule = isinstance(guest, Atoms)
-    atoms = (dropped_molecule if is_molecule else shaken_vacancy)(host, guest, number)
+    atoms = (dropped_molecule if isinstance(guest, Atoms) else shaken_vacancy)(host, guest, number)
     atoms.calc = Counted(chgnet())
     BFGS(atoms, logfile=None).run(FMAX, steps=120)
-    is_broken = is_molecule and np.any(
-        atoms[len(host) :].get_all_distances(mic=True) > 1.5 * guest.get_all_distances()
-    )
-    return atoms.calc.calls, 1e9 if is_broken else atoms.get_potential_energy()
+    return atoms.calc.calls, 1e9 if has_broken(problem, atoms) else atoms.get_potential_energy()
 
 
 def ours(problem, seed):
     result = igp.minimize(chgnet(), space_of(problem), BUDGET, seed, tolerance=TOLERANCE)
-    return result.calls, result.fun, result.converged
+    return result.calls, 1e9 if has_broken(problem, result.atoms) else result.fun, result.converged
 
 
 def compute_peers(quick):

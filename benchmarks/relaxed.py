@@ -206,10 +206,14 @@ def compute(quick):
 
 def cell(runs, best):
     """Calculations; and in brackets the meV by which a run missed, if over the tolerance."""
+
+    def miss(energy):
+        return "broke" if energy > 1e8 else f"{1e3 * (energy - best):.0f}"
+
     texts = [
         f"{calls}"
         + "+" * (rest == [False])
-        + f" (**{1e3 * (energy - best):.0f}**)" * (energy - best > TOLERANCE)
+        + f" (**{miss(energy)}**)" * (energy - best > TOLERANCE)
         for calls, energy, *rest in runs
     ]
     return ", ".join(texts)

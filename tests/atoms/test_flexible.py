@@ -3,6 +3,7 @@
 import itertools
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from types import SimpleNamespace
 
 import ase.io
 import numpy as np
@@ -19,6 +20,7 @@ from hypothesis import strategies as st
 from scipy.special import eval_legendre
 
 import invariant_gp as igp
+from invariant_gp.landscapes.relaxed import Relaxations
 from invariant_gp.representations.soap import DEGREES, harmonics
 from tests.cli.conftest import run as run
 from tests.helpers import ROOT, close, rand
@@ -174,6 +176,24 @@ def test_a_molecule_that_breaks_is_reported():
     optimizer.tell(atoms, 0.0)
     with pytest.warns(UserWarning, match="broken apart"):
         optimizer.result()
+
+
+def test_a_molecule_is_kept_whole_until_a_calculation_breaks_it():
+    space = igp.Adsorption(slab(), molecule("H2"), flexible=True)
+    whole, broken = space.starts[0].clone(), space.starts[0].clone()
+    broken[-3] += 1.6
+
+    def two_wells(x):
+        return 3 * (x - whole).square().sum(1).minimum((x - broken).square().sum(1) - 0.1)
+
+    def minima_after(*calculated):
+        X = torch.stack(calculated)
+        model = SimpleNamespace(potential=lambda: two_wells, baseline=two_wells)
+        model.train_inputs, model.train_targets = [X], two_wells(X)
+        return space.is_broken(Relaxations(model, space, 0).tethered_minima)
+
+    assert not minima_after(whole, whole.lerp(broken, 0.7)).any()
+    assert minima_after(whole, broken).any()
 
 
 def test_an_earlier_relaxation_counts(tmp_path):

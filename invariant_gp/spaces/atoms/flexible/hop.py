@@ -100,11 +100,6 @@ class Hop(FlexibleSpace):
         pairs = np.argwhere(np.triu(is_bond & is_small, 1))
         return np.column_stack([pairs, lengths[tuple(pairs.T)]])
 
-    @property
-    def changes_bonds(self) -> bool:
-        """Whether a bond of a molecule breaks or forms."""
-        return bool(self.is_broken(self.starts).any())
-
     def warn_about(self, best: Any) -> None:
         """Give no warning, since a hop may be meant to break a bond."""
 

@@ -288,6 +288,11 @@ class FlexibleSpace(AtomicSpace):
         return (lengths > 1.5 * bonds[:, 2]).any(1)
 
     @property
+    def changes_bonds(self) -> bool:
+        """Whether a molecule's bond is meant to break or form, as between a reaction's two ends."""
+        return bool(self.is_broken(self.starts).any())
+
+    @property
     def signature(self) -> dict[str, Any]:
         """What a log must agree with to be resumed."""
         template = self._template
