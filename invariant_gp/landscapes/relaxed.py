@@ -70,7 +70,14 @@ class Relaxations(Finder):
         continued = self.space.shaken(self._calculated[lowest], OFF_BALANCE / 2, self._seed)
         starts = torch.cat([self.space.starts, *(t.point[None] for t in self.space.trials)])
         fresh = self.space.shaken(starts, RATTLE, self._seed)
-        return self._intact(self._minima_from(torch.cat([continued, fresh]), self.reach))
+        minima = self._minima_from(torch.cat([continued, fresh]), self.reach)
+        is_whole = ~self.breaks_molecule(minima)
+        return minima[is_whole] if is_whole.any() else minima
+
+    def breaks_molecule(self, x: Tensor) -> Tensor:
+        """Whether each of `n x 3N` points breaks a bond that is meant to hold, and so far has."""
+        may_break = self.space.changes_bonds or bool(self.space.is_broken(self.lowest[None]))
+        return self.space.is_broken(x) & (not may_break)
 
     def calculated_minima(self) -> Tensor:
         """The minima `m x 3N` beside the model's own calculations."""
@@ -159,12 +166,6 @@ class Relaxations(Finder):
         """The row of `minimum_points` in whose basin a point lies, if any."""
         gaps = self.space.distance(x[None], self.minimum_points)[0]
         return int(gaps.argmin()) if gaps.min() < SAME_BASIN else None
-
-    def _intact(self, x: Tensor) -> Tensor:
-        """The points whose molecule is whole, unless it is meant to break or has done so."""
-        is_whole = ~self.space.is_broken(x)
-        may_break = self.space.changes_bonds or self.space.is_broken(self.lowest[None])
-        return x if may_break or not is_whole.any() else x[is_whole]
 
     def _minima_from(self, starts: Tensor, reach: float) -> Tensor:
         """A few steps from all starts, and then to the end from the lowest that differ."""

@@ -94,7 +94,7 @@ class Relaxation(FlexibleGoal):
                 is_tried = self.space.distance(x[None], told).min() < SAME_TRIAL
             if (
                 not is_tried
-                and self._is_feasible(x)
+                and self._is_admissible(x)
                 and self._heights_and_bounds(x[None])[1] < trial.ceiling
             ):
                 found.append((trial.kind, x))
@@ -140,4 +140,8 @@ class Relaxation(FlexibleGoal):
 
     def _ranked(self, points: Tensor, bounds: Tensor, is_wanted: Tensor) -> Tensor:
         rows = [row for row in bounds.argsort().tolist() if is_wanted[row]]
-        return points[[row for row in rows if self._is_feasible(points[row])]]
+        return points[[row for row in rows if self._is_admissible(points[row])]]
+
+    def _is_admissible(self, x: Tensor) -> bool:
+        """Whether a point `3N` passes the user's test, and leaves a molecule whole."""
+        return self._is_feasible(x) and not self.relaxations.breaks_molecule(x[None])
