@@ -40,13 +40,14 @@ TUNING = {
     "NH3 on Pt(111)": lambda: (metal(fcc111, "Pt", 3.97), molecule("NH3")),
     "HCO on Cu(100)": lambda: (metal(fcc100, "Cu", 3.62), molecule("HCO")),
     "H2S on Pd(100)": lambda: (metal(fcc100, "Pd", 3.94), molecule("SH2")),
+    "CH3O on Cu(111)": lambda: (metal(fcc111, "Cu", 3.62), molecule("CH3O")),
 }
 HELD_OUT = {
     "Vacancy in silicene": lambda: (sheet("Si2", 3.87, 3, 0.45), 0),
     "Ga vacancy in GaAs": lambda: (zincblende("GaAs", 5.75), 0),
     "Cd vacancy in CdTe": lambda: (zincblende("CdTe", 6.6), 0),
     "CH3 on Ni(111)": lambda: (metal(fcc111, "Ni", 3.51), molecule("CH3")),
-    "CH3O on Cu(111)": lambda: (metal(fcc111, "Cu", 3.62), molecule("CH3O")),
+    "NH2 on Ni(100)": lambda: (metal(fcc100, "Ni", 3.51), molecule("NH2")),
 }
 PROBLEMS = TUNING | HELD_OUT
 

@@ -19,6 +19,7 @@ from invariant_gp.landscapes.saddles import (
 from invariant_gp.landscapes.strings import StringSaddles
 from invariant_gp.spaces.atoms.flexible.sites import SiteSpace
 from invariant_gp.spaces.atoms.flexible.trials import Trial
+from invariant_gp.support.arrays import value_and_gradient
 
 # Lengths are the farthest that any atom moves, in angstroms.
 FIRST_REACH, REACH = 0.15, 0.45  # how far the host is trusted: on two calculations, and on more
@@ -48,6 +49,7 @@ class Relaxations(Finder):
     def __init__(self, model: Any, space: Any, seed: int) -> None:
         self.space, self.surface, self._seed = space, Surface(model.potential(), space), seed
         self._calculated, self._values = model.train_inputs[0], model.train_targets
+        self._gradients = model.gradients
         self.lowest = self._calculated[self._values.argmin()]
         self.reach = REACH if len(self._values) > 2 or model.baseline is not None else FIRST_REACH
 
@@ -131,15 +133,20 @@ class Relaxations(Finder):
     def polished(self, fmax: float) -> Tensor:
         """The lowest calculation `3N`, relaxed on a weak spring to forces well below fmax.
 
-        A long slide along a soft direction would gain nothing, and upset the stiff ones again.
+        A long slide along a soft direction would gain nothing, and upset the stiff ones again. The
+        model is tilted to have the calculated forces there, since its own misfit could exceed fmax:
+        the first-order correction of Alexandrov et al., Struct. Optim. 15, 16 (1998).
         """
+        calculated = self._gradients[self._values.argmin()]
+        modelled = value_and_gradient(self.surface.energy, self.lowest[None])[1][0]
+        tilt = (calculated - modelled).nan_to_num()
 
-        def on_spring(x: Tensor) -> Tensor:
-            return self.surface.energy(x) + SPRING * fmax * (x - self.lowest).square().sum(1)
+        def corrected(x: Tensor) -> Tensor:
+            moves = x - self.lowest
+            return self.surface.energy(x) + moves @ tilt + SPRING * fmax * moves.square().sum(1)
 
-        return Surface(on_spring, self.space).descend(self.lowest[None], FIRST_STEPS, self.reach)[
-            0
-        ][0]
+        x, _ = Surface(corrected, self.space).descend(self.lowest[None], FIRST_STEPS, self.reach)
+        return x[0]
 
     @cached_property
     def saddles(self) -> Saddles:

@@ -188,12 +188,25 @@ def test_a_molecule_is_kept_whole_until_a_calculation_breaks_it():
 
     def minima_after(*calculated):
         X = torch.stack(calculated)
-        model = SimpleNamespace(potential=lambda: two_wells, baseline=two_wells)
+        model = SimpleNamespace(potential=lambda: two_wells, baseline=two_wells, gradients=None)
         model.train_inputs, model.train_targets = [X], two_wells(X)
         return space.is_broken(Relaxations(model, space, 0).tethered_minima)
 
     assert not minima_after(whole, whole.lerp(broken, 0.7)).any()
     assert minima_after(whole, broken).any()
+
+
+def test_polishing_follows_the_calculated_forces_where_the_model_misfits_them():
+    space = igp.Adsorption(slab(), "N", flexible=True)
+    X, gradients = space.starts[:1], torch.zeros(1, space.dim).double()
+    gradients[0, -1], gradients[0, 0] = 0.2, torch.nan
+
+    def bowl(x):
+        return 2 * (x - X).square().sum(1)
+
+    model = SimpleNamespace(potential=lambda: bowl, baseline=None, gradients=gradients)
+    model.train_inputs, model.train_targets = [X], bowl(X)
+    close((Relaxations(model, space, 0).polished(0.0) - X[0])[-3:], [0, 0, -0.05], 2e-3)
 
 
 def test_an_earlier_relaxation_counts(tmp_path):
