@@ -14,9 +14,15 @@ FMAX, FAILED = 0.05, 1e9
 ML_NEB_SECONDS = 150  # its training grows with the cube of its calculations, and is cut short
 
 
-def relaxed(atoms, calculator, force):
+def calculated(atoms, calculator):
     atoms = atoms.copy()
     atoms.calc = Counted(calculator)
+    atoms.get_forces()
+    return atoms
+
+
+def relaxed(atoms, calculator, force):
+    atoms = calculated(atoms, calculator)
     BFGS(atoms, logfile=None).run(force, steps=200)
     return atoms
 
@@ -65,10 +71,8 @@ def ml_neb(initial, final, calculator, distances):
     # CatLearn gives its forces as the gradient, as an older ASE wanted. Ours would walk uphill.
     OriginalNEB.get_gradient = lambda band: -band.get_forces().ravel()
 
-    ends, counted = [initial.copy(), final.copy()], Counted(calculator, seconds=ML_NEB_SECONDS)
-    for atoms in ends:
-        atoms.calc = Counted(calculator)
-        atoms.get_forces()
+    ends = [calculated(atoms, calculator) for atoms in (initial, final)]
+    counted = Counted(calculator, seconds=ML_NEB_SECONDS)
     features = None if distances else Cartesian(use_derivatives=True)
     with (
         tempfile.TemporaryDirectory() as folder,

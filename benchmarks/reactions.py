@@ -10,7 +10,7 @@ from ase.optimize import BFGS, FIRE
 
 import invariant_gp as igp
 from benchmarks.common import chosen, gain_row, kept, main, publish
-from benchmarks.neb import climbing_band, ml_neb, relaxed, true_barrier
+from benchmarks.neb import calculated, climbing_band, ml_neb, relaxed, true_barrier
 from benchmarks.problems import sevennet
 from benchmarks.relaxed import BUDGET, code_of, held
 
@@ -51,26 +51,6 @@ TUNING = {
         ),
         sevennet(),
     ),
-    "CH splits on Ni(111)": lambda: (
-        reaction(
-            small(fcc111, "Ni", 3.51),
-            "CH",
-            [(HCP, HCP, 1.15), (HCP, HCP, 2.25)],
-            [(HCP, HCP, 1.0), (FCC + 1, FCC + 1, 0.9)],
-        ),
-        sevennet(),
-    ),
-}
-HELD_OUT = {
-    "N2 splits on Cu(111)": lambda: (
-        reaction(
-            fcc111("Cu", (3, 3, 2), vacuum=7),
-            "N2",
-            [(0.8, 0.5, 1.9), (1.2, 0.5, 1.9)],
-            [(FCC, FCC, 1.0), (FCC + 1, FCC, 1.0)],
-        ),
-        EMT(),
-    ),
     "OH splits on Cu(100)": lambda: (
         reaction(
             small(fcc100, "Cu", 3.62),
@@ -86,6 +66,44 @@ HELD_OUT = {
             "NH",
             [(FCC, FCC, 1.1), (FCC, FCC, 2.13)],
             [(FCC, FCC, 1.0), (FCC + 1, FCC, 0.8)],
+        ),
+        sevennet(),
+    ),
+}
+HELD_OUT = {
+    "N2 splits on Cu(111)": lambda: (
+        reaction(
+            fcc111("Cu", (3, 3, 2), vacuum=7),
+            "N2",
+            [(0.8, 0.5, 1.9), (1.2, 0.5, 1.9)],
+            [(FCC, FCC, 1.0), (FCC + 1, FCC, 1.0)],
+        ),
+        EMT(),
+    ),
+    "A Cu dimer hops on Ag(111)": lambda: (
+        reaction(
+            fcc111("Ag", (3, 3, 2), vacuum=7),
+            "Cu2",
+            [(FCC, FCC, 2.1), (FCC + 1, FCC, 2.1)],
+            [(HCP, HCP, 2.1), (HCP + 1, HCP, 2.1)],
+        ),
+        EMT(),
+    ),
+    "SH splits on Cu(111)": lambda: (
+        reaction(
+            small(fcc111, "Cu", 3.62),
+            "SH",
+            [(FCC, FCC, 1.75), (FCC + 0.2, FCC, 3.0)],
+            [(FCC, FCC, 1.6), (FCC + 1, FCC, 0.9)],
+        ),
+        sevennet(),
+    ),
+    "CH splits on Rh(100)": lambda: (
+        reaction(
+            small(fcc100, "Rh", 3.83),
+            "CH",
+            [(0.5, 0.5, 0.85), (0.5, 0.5, 1.96)],
+            [(0.5, 0.5, 0.65), (1.5, 0.5, 0.6)],
         ),
         sevennet(),
     ),
@@ -110,8 +128,10 @@ def relaxed_ends(problem):
 
 def ours(problem, seed):
     initial, final, calculator = relaxed_ends(problem)
-    result = igp.explore(calculator, igp.Hop(initial, final), BUDGET, seed, tolerance=TOLERANCE)
-    return result.calls, result.barriers["barrier"][0], result.converged
+    ends = [calculated(atoms, calculator) for atoms in (initial, final)]  # as ML-NEB gets them
+    options = {"tolerance": TOLERANCE, "observations": ends}
+    result = igp.explore(calculator, igp.Hop(initial, final), BUDGET, seed, **options)
+    return result.calls - len(ends), result.barriers["barrier"][0], result.converged
 
 
 PEERS = {
