@@ -85,15 +85,24 @@ class StringSaddles(Saddles):
         return images
 
     def _over_the_top(self, start: Tensor, images: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
-        """The saddle `1 x 3N` beside the highest image, and the unit direction over it."""
-        path, highest = (
-            torch.cat([start[None], images, end[None]]),
-            int(self._energies(images).argmax()),
-        )
+        """The saddle `1 x 3N` beside the highest image, and the unit direction over it.
+
+        If a dimer finds none there, the peak may lie between two other images, so they climb too.
+        Failing that, the string's own top stands for the saddle.
+        """
+        path, highest = torch.cat([start[None], images, end[None]]), self._energies(images).argmax()
         top, tangent = self._top_between(*path[highest : highest + 3])
-        saddle, mode = climb(self._surface, top, tangent, STRAYED)
-        is_lost = (self._energies(saddle) - self._energies(top)).abs() > LOST
-        return (top, tangent) if is_lost or largest(saddle - top) > STRAYED else (saddle, mode)
+        tangents = normalize(self._surface.space.projected(path[2:] - path[:-2]))
+        for starts, directions, deepest in ((top, tangent, LOST), (images, tangents, LOWER)):
+            saddles, modes = climb(self._surface, starts, directions, STRAYED)
+            energies, gradients = self._surface.slopes(saddles)
+            rises = energies - self._energies(top)
+            is_found = (rises > -deepest) & (rises < LOST) & (largest(gradients) < SETTLED)
+            is_found &= largest(saddles - starts) < STRAYED
+            if is_found.any():
+                lowest = rises.where(is_found, torch.inf).argmin()
+                return saddles[lowest][None], modes[lowest][None]
+        return top, tangent
 
     def _relaxed(self, ends: Tensor) -> Tensor:
         """Relaxed only within reach: on few data, a broken bond would close again."""

@@ -7,7 +7,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from invariant_gp.landscapes.descents import largest
 from invariant_gp.landscapes.relaxed import SAME_BASIN
 from invariant_gp.search.convergence import BARRIER_TOLERANCE, OPTIMISM
 from invariant_gp.search.flexible.relaxation import Relaxation
@@ -152,7 +151,7 @@ class GivenHop(TransitionState):
     def _open_questions(self, tolerance: float) -> Iterator[Tensor]:
         if self.space.changes_bonds:  # the model knows nothing of the other end's bonds
             final = self.space.starts[1:]
-            if largest(self.record.told - final).min() > SAME_BASIN:
+            if self.space.distance(final, self.record.told).min() > SAME_BASIN:
                 yield final[0]
         hops = self.relaxations.saddles
         start, _, end = hops.points[0]
