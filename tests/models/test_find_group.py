@@ -48,3 +48,8 @@ def test_a_symmetry_that_real_data_have_only_roughly(real_data):
     path = real_data / "surfaces" / "Mg_basal_gamma_DFT.csv"
     table = igp.read_table(path, igp.wallpaper_group("p1", (3.1922, 3.1922, 60)))
     assert igp.find_group(table.X, table.Y, (3.1922, 3.1922, 60)).group.name == "p3m1"
+
+
+def test_a_distortion_of_a_few_hundredths_of_an_angstrom_is_not_forgiven(real_data):
+    field = igp.read_field(real_data / "fields" / "Si_distorted_Imma.CHGCAR")
+    assert igp.find_group(field.X, field.Y, field.group.cell).group.name == "Imma"

@@ -15,7 +15,7 @@ from invariant_gp.support.isolation import with_autograd
 from invariant_gp.symmetry.group import CrystalGroup
 
 FUNCTIONS_PER_POINT, FEWEST_FUNCTIONS = 2.0, 200  # a higher group needs fewer, for as fine detail
-FORGIVEN = 0.02  # of the spread: the least noise, since real calculations break a symmetry so much
+FORGIVEN = 0.01  # of the spread: the least noise, since real calculations break a symmetry so much
 # The logarithms of the length in half cells, of the variance, and of the noise's variance.
 START, BOUNDS = [-1.0, 0.0, -4.0], [(-4.0, 2.0), (-5.0, 5.0), (2 * math.log(FORGIVEN), 0.5)]
 NU = 1.5
