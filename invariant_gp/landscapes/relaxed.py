@@ -133,20 +133,20 @@ class Relaxations(Finder):
     def polished(self, fmax: float) -> Tensor:
         """The lowest calculation `3N`, relaxed on a weak spring to forces well below fmax.
 
-        A long slide along a soft direction would gain nothing, and upset the stiff ones again. The
-        model is tilted to have the calculated forces there, since its own misfit could exceed fmax:
-        the first-order correction of Alexandrov et al., Struct. Optim. 15, 16 (1998).
+        A long slide along a soft direction would gain nothing, and upset the stiff ones again.
+        If the model sees no force over fmax there, its misfit is what is left. It is then tilted to
+        have the calculated forces (Alexandrov et al., Struct. Optim. 15, 16 (1998)).
         """
-        calculated = self._gradients[self._values.argmin()]
-        modelled = value_and_gradient(self.surface.energy, self.lowest[None])[1][0]
-        tilt = (calculated - modelled).nan_to_num()
+        start = self.lowest[None]
+        modelled = value_and_gradient(self.surface.energy, start)[1][0]
+        has_stalled = largest(self.surface.slopes(start)[1]) < fmax
+        tilt = (self._gradients[self._values.argmin()] - modelled).nan_to_num() * has_stalled
 
         def corrected(x: Tensor) -> Tensor:
             moves = x - self.lowest
             return self.surface.energy(x) + moves @ tilt + SPRING * fmax * moves.square().sum(1)
 
-        x, _ = Surface(corrected, self.space).descend(self.lowest[None], FIRST_STEPS, self.reach)
-        return x[0]
+        return Surface(corrected, self.space).descend(start, FIRST_STEPS, self.reach)[0][0]
 
     @cached_property
     def saddles(self) -> Saddles:

@@ -206,7 +206,7 @@ def test_polishing_follows_the_calculated_forces_where_the_model_misfits_them():
 
     model = SimpleNamespace(potential=lambda: bowl, baseline=None, gradients=gradients)
     model.train_inputs, model.train_targets = [X], bowl(X)
-    close((Relaxations(model, space, 0).polished(0.0) - X[0])[-3:], [0, 0, -0.05], 2e-3)
+    close((Relaxations(model, space, 0).polished(0.01) - X[0])[-3:], [0, 0, -0.05], 2e-3)
 
 
 def test_an_earlier_relaxation_counts(tmp_path):
