@@ -8,10 +8,12 @@ import pytest
 import torch
 import yaml
 from ase import Atoms
+from ase.build import bulk
 from ase.io import write
 
 import invariant_gp as igp
 from invariant_gp.bands.answers import Zone
+from invariant_gp.models.bands.empty_lattice import EmptyLattice
 from tests.helpers import DATA, ROOT, close, rand
 
 CUBIC = igp.space_group("Pm-3m", [3.0, 3, 3, 90, 90, 90]).reciprocal()
@@ -42,6 +44,34 @@ def test_sums_over_bands_remove_the_kinks(model):
     assert (errors.abs() < 1.96 * std[:, :2]).double().mean() > 0.9
     assert (mean.diff() >= 0).all() and model.trusted_bands == 2
     close(model.predict(-k.flip(1) + 1)[0], mean, 1e-6)
+
+
+def squares_by_direct_sum(k, group):
+    vectors = torch.cartesian_prod(*[torch.arange(-9.0, 10)] * 3)
+    return ((k[:, None] + vectors) @ group.cell).square().sum(2).sort().values
+
+
+@pytest.mark.parametrize("cell", [(3, 3, 3, 90, 90, 90), (3, 4, 11, 70, 100, 55)])
+def test_the_empty_lattice_has_the_lowest_free_electron_bands(cell):
+    group, k = igp.space_group("P1", cell).reciprocal(), 3 * rand(40, 3) - 1
+    close(EmptyLattice(group, 30)(k), squares_by_direct_sum(k, group)[:, :30])
+
+
+@pytest.mark.parametrize("unit", [1, 1 / 13.6])
+def test_free_electrons_guide_the_sums_in_any_unit_and_above_a_core_level(unit, monkeypatch):
+    group = igp.CrystalGroup.from_structure(bulk("Al")).reciprocal()
+
+    def levels(k):
+        free = 3.81 * squares_by_direct_sum(k, group)[:, :14]
+        return unit * torch.cat([torch.full_like(free[:, :1], -20), free], 1)
+
+    def error():
+        x, k = mesh(8, 8, 8), rand(200, 3)
+        return (igp.fit_bands(x, levels(x), group).predict(k)[0] - levels(k))[:, 1:4].norm()
+
+    guided = error()
+    monkeypatch.setattr(EmptyLattice, "__call__", lambda _, k: k.new_zeros(len(k), 30))
+    assert guided < error() / 2
 
 
 def test_velocities_are_the_cartesian_slopes(model):

@@ -15,6 +15,7 @@ TEMPERATURE = 2.5  # no candidate is the true prior, so the evidence alone would
 NEGLIGIBLE = 1e-3  # a candidate with less weight in every column is left out of the variances
 JITTER = 1e-9  # of a column's variance; the eigenvalues have no noise of their own
 TAIL = JITTER / 100  # the shortest waves with so little variance in all are dropped, for speed
+LEAST_VARIANCE = 1e-24  # so that a constant column divides by no zero
 LEVEL = 100.0  # the prior variance of a column's mean, in the same unit
 
 
@@ -26,25 +27,37 @@ class ColumnGPs:
     their tempered evidence. Leaving point i out gives the error `(K^-1 y)_i / K^-1_ii` and the
     variance `s / K^-1_ii` (Rasmussen and Williams, 2006, section 5.4.2).
 
+    A column's prior mean is `b t` for its trend `t`. The slope `b = t.K^-1 y / t.K^-1 t` is that of
+    generalised least squares, kept between 0 and 1, so that a useless trend does no harm.
+
     Args:
         features: The basis at the k-points, `n x F`.
         spectra: The candidates' variances of the basis functions, `c x F`.
         values: `n x m`.
+        trends: `n x m`: a guess at each column, up to a constant. By default there is none.
 
     Attributes:
         left_out: The leave-one-out means and variances, each `n x m`.
     """
 
-    def __init__(self, features: Tensor, spectra: Tensor, values: Tensor) -> None:
-        count, self._offsets = len(values), values.mean(0)
+    def __init__(
+        self, features: Tensor, spectra: Tensor, values: Tensor, trends: Tensor | None = None
+    ) -> None:
+        count, trends = len(values), torch.zeros_like(values) if trends is None else trends
         covariances = torch.stack([features * spectrum @ features.T for spectrum in spectra])
         factors = cholesky(covariances + JITTER * torch.eye(count))
-        inverses, centred = torch.cholesky_inverse(factors), values - self._offsets
-        weights = inverses @ centred
-        scales = ((weights * centred).sum(1) / count).clamp(min=1e-24)
+        inverses, centred = torch.cholesky_inverse(factors), trends - trends.mean(0)
+        residuals, pulls = values - values.mean(0), inverses @ centred
+        slopes = (pulls * residuals).sum(1) / (pulls * centred).sum(1).clamp(min=LEAST_VARIANCE)
+        slopes = slopes.clamp(0, 1)  # candidates x columns
+        residuals = residuals - slopes[:, None] * centred
+        weights = inverses @ residuals
+        scales = ((weights * residuals).sum(1) / count).clamp(min=LEAST_VARIANCE)
         log_determinants = 2 * factors.diagonal(0, 1, 2).log().sum(1, keepdim=True)
         log_evidences = -(count * scales.log() + log_determinants) / 2
-        shares = (log_evidences / TEMPERATURE).softmax(0)  # candidates x columns
+        shares = (log_evidences / TEMPERATURE).softmax(0)
+        self._slopes = (shares * slopes).sum(0)
+        self._offsets = (values - self._slopes * trends).mean(0)
         weights, self._scales = shares[:, None] * weights, shares * scales
         precisions = inverses.diagonal(0, 1, 2)
         errors = (weights / precisions[..., None]).sum(0)
@@ -56,9 +69,9 @@ class ColumnGPs:
         self._used = (shares.amax(1) > NEGLIGIBLE).nonzero()[:, 0]
         self._features, self._spectra, self._factors = features, spectra, factors
 
-    def mean(self, features: Tensor) -> Tensor:
-        """The posterior means `k x m`, from the basis `k x F` at new points."""
-        return self._offsets + features @ self.coefficients
+    def mean(self, features: Tensor, trends: Tensor | float = 0.0) -> Tensor:
+        """The posterior means `k x m`, from the basis `k x F` and the trends at new points."""
+        return self._offsets + self._slopes * trends + features @ self.coefficients
 
     def variance(self, features: Tensor) -> Tensor:
         """The posterior variances `k x m`."""

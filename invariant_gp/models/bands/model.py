@@ -10,6 +10,7 @@ from torch import Tensor
 from invariant_gp.errors import SymmetryWarning
 from invariant_gp.kernels.spectral import SpectralKernel
 from invariant_gp.models.bands.columns import ColumnGPs, candidate_spectra
+from invariant_gp.models.bands.empty_lattice import EmptyLattice, offset_and_slope
 from invariant_gp.models.data import equivalence_labels
 from invariant_gp.representations.fourier import FourierBasis
 from invariant_gp.support.arrays import Z_95, ArrayLike, as_points, as_tensor, sobol
@@ -18,13 +19,14 @@ from invariant_gp.symmetry.group import CrystalGroup
 
 FEWEST_POINTS, MOST_POINTS = 6, 1500  # distinct k-points
 FUNCTIONS_PER_POINT, MOST_FUNCTIONS = 12, 4096
-WIDTHS = 2.0, 4.0, 8.0, 16.0  # of the Gaussians, in steps of a band between neighbouring k-points
-SPACING, CLEARANCE = 0.3, 1.5  # widths: between the Gaussians, and from the highest band
+WIDTHS = 1.5, 3.0, 6.0, 12.0  # of the Gaussians, in steps of a band between neighbouring k-points
+SPACING, CLEARANCE = 0.6, 1.5  # widths: between the Gaussians, and from the highest band
+FREE_BANDS = 2  # for each calculated one, so that the Gaussians die out among them
 STEPS, SETTLED = 40, 1e-2  # of Levenberg and Marquardt's method; and its last gain in chi-squared
 BLOCK, OVERLAP = 24, 8  # bands that are solved for together, and those shared with each neighbour
 CHUNK = 256  # k-points at a time, so that the large arrays stay in the processor's cache
 # Neighbouring sums err alike, so each counts as if its variance were so much larger.
-DISCOUNT = 4.0
+DISCOUNT = 2.5
 FEW = 1.0  # over the root of the count: by so much do few points flatter their own errors
 SUM_FLOOR = 1e-6  # the least deviation of a sum
 RESOLUTION = 1e-5  # of the bands' range: the least deviation, as the solver and rounding leave it
@@ -38,8 +40,9 @@ class BandModel:
 
     Sorted bands `e_n(k)` have kinks where they cross, but `s_j(k) = sum over n of f_j(e_n(k))` has
     none, for Gaussians `f_j` that die out below the highest band. So there is a GP for each `e_n`
-    and for each `s_j`. At a new k the energies minimise the sum of both sets' squared misfits, each
-    over its variance. The deviations are scaled to cover the leave-one-out errors.
+    and for each `s_j`, whose trend is the same sum for free electrons. At a new k the energies
+    minimise the sum of both sets' squared misfits, each over its variance. The deviations are
+    scaled to cover the leave-one-out errors.
 
     Attributes:
         group: The group in reciprocal space.
@@ -60,12 +63,14 @@ class BandModel:
         kernel.basis = self._basis = _basis_for(group, self.sampled_axes, len(X))
         radius = float(np.pi / self._basis.eigenvalues[1].sqrt())
         features, spectra = self._basis(X), candidate_spectra(kernel, radius)
-        levels = Y.reshape(-1, *Y.shape[-2:])
+        self._empty_lattice = EmptyLattice(group, FREE_BANDS * Y.shape[-1])
+        levels, squares = Y.reshape(-1, *Y.shape[-2:]), self._squares(X)
         cheap = [None] * len(levels) if baseline is None else self._cheap(X).unbind()
         gaps = group.distance(X, X).fill_diagonal_(torch.inf)
         steps = (levels - levels[:, gaps.argmin(1)]).abs()
         self._spins = [
-            _Spin(features, spectra, *spin) for spin in zip(levels, steps, cheap, strict=True)
+            _Spin(features, spectra, squares, *spin)
+            for spin in zip(levels, steps, cheap, strict=True)
         ]
         self.trusted_bands = min(spin.trusted for spin in self._spins)
 
@@ -108,6 +113,10 @@ class BandModel:
     def _between_points(self) -> Tensor:
         return sobol(64, 3) * self.sampled_axes
 
+    def _squares(self, k: Tensor) -> Tensor:
+        """The empty lattice's `|k + G|^2`. A slab's electrons are not free, and get a constant."""
+        return self._empty_lattice(k if self.sampled_axes.all() else torch.zeros_like(k))
+
     def _cheap(self, k: Tensor) -> Tensor:
         """The baseline's energies `spins x m x bands`, for as many spins and bands as there are."""
         assert self.baseline is not None
@@ -118,10 +127,14 @@ class BandModel:
 
     def _predict(self, k: Tensor) -> Tensor:
         """The energies and their deviations at `m x 3` k-points, `2 x spins x m x bands`."""
-        features = self._basis(k)
+        features, squares = self._basis(k), self._squares(k)
         cheap = [None] * len(self._spins) if self.baseline is None else self._cheap(k).unbind()
         return torch.stack(
-            [spin.predict(features, c) for spin, c in zip(self._spins, cheap, strict=True)], 1
+            [
+                spin.predict(features, squares, c)
+                for spin, c in zip(self._spins, cheap, strict=True)
+            ],
+            1,
         )
 
 
@@ -129,7 +142,13 @@ class _Spin:
     """The GPs of one spin's `n x bands` levels. With `cheap` levels, they fit the difference."""
 
     def __init__(
-        self, features: Tensor, spectra: Tensor, levels: Tensor, steps: Tensor, cheap: Tensor | None
+        self,
+        features: Tensor,
+        spectra: Tensor,
+        squares: Tensor,
+        levels: Tensor,
+        steps: Tensor,
+        cheap: Tensor | None,
     ) -> None:
         self._bands = ColumnGPs(features, spectra, levels if cheap is None else levels - cheap)
         guess, variance = self._bands.left_out
@@ -137,24 +156,29 @@ class _Spin:
         self._sums: ColumnGPs | None = None
         self._centres, self._widths = _gaussians(levels, steps)
         if cheap is None and len(self._centres):
-            self._sums = ColumnGPs(features, spectra, self._windows(levels).sum(2))
+            self._offset, self._slope = offset_and_slope(levels, squares)
+            sums = self._windows(levels).sum(2)
+            self._sums = ColumnGPs(features, spectra, sums, self._free_sums(squares))
             self.trusted = int((levels.amax(0) < self._centres.max()).sum())
             guess, variance = self._solved(guess, variance, *self._sums.left_out)
         scores = (guess.sort().values - levels).abs() / variance.sqrt()
         self._least = RESOLUTION * (levels.max() - levels.min())
         self._widening = _widening(scores) * (1 + FEW / len(levels) ** 0.5)
 
-    def predict(self, features: Tensor, cheap: Tensor | None) -> Tensor:
+    def predict(self, features: Tensor, squares: Tensor, cheap: Tensor | None) -> Tensor:
         """The sorted energies and their deviations, `2 x m x bands`."""
         mean, variance = self._bands.mean(features), self._bands.variance(features)
         if self._sums is not None:
-            mean, variance = self._solved(
-                mean, variance, self._sums.mean(features), self._sums.variance(features)
-            )
+            sums = self._sums.mean(features, self._free_sums(squares))
+            mean, variance = self._solved(mean, variance, sums, self._sums.variance(features))
         mean = mean if cheap is None else mean + cheap
         return torch.stack(
             [mean.sort().values, (self._widening * variance.sqrt()).hypot(self._least)]
         )
+
+    def _free_sums(self, squares: Tensor) -> Tensor:
+        """The sums `m x J` over the bands of free electrons, from their `|k + G|^2`."""
+        return self._windows(self._offset + self._slope * squares).sum(2)
 
     def _windows(self, levels: Tensor, used: Tensor | slice = slice(None)) -> Tensor:
         """Each Gaussian at each level, `f_j(e_n)`, shaped `m x J x bands`."""
