@@ -55,7 +55,8 @@ def _findings(zone: Zone) -> tuple[dict[str, Any], list[str]]:
     facts = cli.output.group_facts(model.group) | {"kpoints": len(model.X), "bands": count}
     facts |= {"trusted_bands": model.trusted_bands, "fermi_level": zone.fermi_level, "gap": None}
     lines = [
-        cli.output.group_line(model.group),
+        # Its name would mislead: the zone of an Fm-3m crystal has Im-3m.
+        f"Symmetry of the Brillouin zone: {len(model.group.rotations)} operations",
         f"{count} bands on {len(model.X)} distinct k-points",
     ]
     if model.trusted_bands < count:
