@@ -117,8 +117,7 @@ def of_search(campaign: Campaign, plot: Path | None = None) -> Report:
     lines += result.checks
     for name, table in _tables(result).items():
         facts[name] = json.loads(table.to_json(orient="records", double_precision=12))
-        text = table.to_string(float_format=lambda number: f"{round(number, 4) + 0.0:.4f}")
-        lines += ["", f"{TITLES[name]}:", text if len(table) else "none found"]
+        lines += ["", f"{TITLES[name]}:", _as_text(table)]
     facts["written"] = _write(campaign, result, plot)
     return Report(
         facts,
@@ -128,6 +127,14 @@ def of_search(campaign: Campaign, plot: Path | None = None) -> Report:
             f"Wrote the structures and the picture to {Path(facts['written'][0]).parent}.",
         ],
     )
+
+
+def _as_text(table: pd.DataFrame) -> str:
+    """A table for people, without the columns that are empty, as a `Hop`'s of sites are."""
+    if not len(table):
+        return "none found"
+    filled = table.loc[:, (table.astype(str) != "()").any()]
+    return filled.to_string(float_format=lambda number: f"{round(number, 4) + 0.0:.4f}")
 
 
 def _place_of(result: Result) -> dict[str, float]:

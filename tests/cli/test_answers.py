@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from ase.build import bulk
 from matplotlib.image import imread
 
 import invariant_gp as igp
@@ -25,6 +26,16 @@ def test_samples_leave_as_solids_and_tiles(run):
     for axis in (0, 1):
         steps = np.abs(tile - np.roll(tile, 1, axis)).mean((1 - axis, 2))
         assert steps[0] <= 1.05 * steps[1:].max()
+
+
+def test_a_hop_between_two_deleted_atoms_is_reported_without_empty_columns(run):
+    for missing in (0, 27):
+        atoms = bulk("Ni", cubic=True).repeat(2)
+        del atoms[missing]
+        atoms.write(f"{missing}.vasp")
+    report = run("search 0.vasp --hop 27.vasp --calculator emt --folder hop")
+    assert "()" not in report
+    assert run("report hop --json")["barriers"][0]["barrier"] == pytest.approx(1.1, abs=0.02)
 
 
 def test_the_bands_of_a_real_calculation(run, real_data):
