@@ -72,12 +72,14 @@ class RadialKernel(LinearFeatureKernel):
         """
         nuclei, usual = self.features, self.raw_core_constraint
         nearest = nuclei.nearest(x).clamp(min=1e-6)
-        least = ((nearest / CORE[0]).log() / CORE[1]).clamp(-MAX_SIGMAS, 0).expand_as(self.raw_core)
-        self.raw_core_constraint = Interval(least, MAX_SIGMAS + 0 * least, transform=None)
+        least = ((nearest / CORE[0]).log() / CORE[1]).clamp(-MAX_SIGMAS, 0)
+        least = least.expand_as(self.raw_core).flatten()  # as BoTorch reads bounds
+        # GPyTorch finds only a registered constraint, and would overlook an assigned one.
+        self.register_constraint("raw_core", Interval(least, MAX_SIGMAS, transform=None))
         try:
             yield
         finally:
-            self.raw_core_constraint = usual
+            self.register_constraint("raw_core", usual)
 
     def heighten(self, factor: Tensor) -> None:
         """Multiply the amplitudes by a factor for each member of the batch."""

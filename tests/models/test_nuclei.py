@@ -38,6 +38,15 @@ def test_atoms_that_explain_nothing_do_no_harm():
     assert errors[0] < 1.2 * errors[1]
 
 
+def test_a_cusp_is_not_carried_on_inside_the_nearest_point():
+    x = rand(300, 3)
+    x = x[GROUP.distance(x, NUCLEI).amin(1) > 0.35][:150]
+    radii = GROUP.distance(x, NUCLEI)
+    model = igp.fit(x, (torch.exp(-2 * radii) / radii**3).sum(1), GROUP)
+    cores = log_normal(model.covar_module.kernels[1].base_kernel.raw_core, *CORE)
+    assert cores.min() > 0.35 - 1e-6
+
+
 def test_calibration_steepens_the_peaks_by_what_few_points_flatter():
     x, places = rand(36, 3), torch.tensor([[0.02, 0.0, 0.0], [0.5, 0.5, 0.5]], dtype=torch.float64)
     model = igp.InvariantGP(x, density(x), GROUP)
