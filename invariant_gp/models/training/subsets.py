@@ -19,15 +19,17 @@ AUDIBLE, GAUSSIAN_TAIL = 1e-3, 4.3  # of the spread; the 99th percentile of nois
 
 
 def distinct_rows(x: Tensor, Y: Tensor, group: CrystalGroup) -> tuple[Tensor, Tensor]:
-    """One row of each orbit among `n x d` points, and the orbits' mean values."""
+    """The first row of each orbit among `n x d` points, in order, and their mean values."""
     labels = group.orbit_labels(x)
     sums = Y.new_zeros(int(labels.max()) + 1, Y.shape[1]).index_add_(0, labels, Y)
-    return torch.tensor(np.unique(labels, return_index=True)[1]), sums / labels.bincount()[:, None]
+    rows, orbits = torch.tensor(np.unique(labels, return_index=True)[1]).sort()
+    return rows, (sums / labels.bincount()[:, None])[orbits]
 
 
 def by_priority(x: Tensor, group: CrystalGroup) -> Tensor:
     """Rows of `n x d` points: first those nearest to any nuclei, then others at random."""
-    shuffled = torch.randperm(len(x), generator=torch.Generator().manual_seed(0))
+    # Unlike a permutation, these keys stay as points are added, and so do the hyperparameters.
+    shuffled = torch.rand(len(x), generator=torch.Generator().manual_seed(0)).argsort()
     if (nuclei := nuclear_features(group)) is None:
         return shuffled
     nearest = nuclei.clearance(x).argsort()[: int(NEAR_SHARE * TRAINING_POINTS)]
