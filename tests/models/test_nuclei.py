@@ -182,12 +182,13 @@ def test_of_too_many_points_those_that_matter_are_held(monkeypatch):
     for name, count in {"TRAINING_POINTS": 150, "MOST_POINTS": 300, "ADDED": 50}.items():
         monkeypatch.setattr(f"invariant_gp.models.training.subsets.{name}", count)
     x = rand(2500, 3)
-    model = igp.fit(x, density(x), GROUP)
+    y = rough_density(x)  # a plain density is fitted down to the noise floor by any 300 points
+    model = igp.fit(x, y, GROUP)
     with monkeypatch.context() as patch:
         patch.setattr("invariant_gp.models.training.subsets.ADDED", 0)
-        at_random = igp.fit(x, density(x), GROUP)
+        at_random = igp.fit(x, y, GROUP)
     assert len(model.train_targets) == 300
-    assert rmse(model, x, density(x)) < 0.8 * rmse(at_random, x, density(x))
+    assert rmse(model, x, y) < 0.8 * rmse(at_random, x, y)
     noisy = igp.fit(x, density(x) + 0.05 * density(x).std() * torch.randn(2500), GROUP)
     assert isinstance(noisy, igp.FourierGP)
 
@@ -218,3 +219,5 @@ def test_the_intervals_cover_at_all_electron_cusps(real_data):
     radii = field.group.distance(field.X[test], field.group.atoms.get_scaled_positions()).amin(1)
     mean, std = model.predict(field.X[near := test[radii < 0.7]])
     assert ((mean - field.Y[near]).abs() < 1.96 * std).double().mean() > 0.9
+    mean, std = model.predict(field.X[vacuum := test[radii > 3][:1000]])
+    assert ((mean - field.Y[vacuum]).abs() < 1.96 * std).double().mean() > 0.9

@@ -28,9 +28,9 @@ from invariant_gp.symmetry.group import CrystalGroup
 TOLERANCE, SEARCH_TOLERANCE = 2e-5, 1e-3
 ATTEMPTS = 3  # radial functions range over many orders of magnitude, and can derail a first one
 FEW_POINTS, MANY_POINTS = 10, 50  # to calibrate at all, and to trust the tail of the errors
-NEAR_NUCLEUS, NEAR_MARGIN = 0.7, 1.5  # angstrom; new points come nearer than any that was seen
+NEAR_NUCLEUS, NEAR_MARGIN = 0.7, 1.3  # angstrom; new points come nearer than any that was seen
 WIDENINGS = 0.2, 5.0
-MOST_HEIGHTENING = 20.0  # more would drown the rest of the field in rounding
+MOST_HEIGHTENING = 100.0  # more would drown the rest of the field in rounding
 FLATTERY = 1.8  # over the root of the count; it makes 95% intervals cover on 20 to 200 points
 
 
@@ -121,14 +121,22 @@ def calibrate(model: InvariantGP, group: CrystalGroup) -> None:
         if isinstance(module, PeakedKernel):
             module.steepen(flattery)
     widening = _widening(model, alone)
-    for name, parameter in model.named_parameters():
-        if name.endswith("raw_noise"):
-            parameter += 2 * widening.log().view_as(parameter)
-        elif name.endswith("raw_outputscale"):
-            parameter += 2 * (flattery * widening).log().view_as(parameter)
+    _scale_deviations(model, widening, flattery * widening)
     for module in model.modules():
         if isinstance(module, PeakedKernel):
             _widen_at_nuclei(model, module.features.clearance(X), alone)
+            # Higher peaks leave more rounding error far from them, as in a slab's vacuum.
+            widening = _widening(model, alone).clamp(min=1)
+            _scale_deviations(model, widening, widening)
+
+
+def _scale_deviations(model: InvariantGP, noise: Tensor, signal: Tensor) -> None:
+    """Multiply the deviations of each output's noise and of its kernel by these factors."""
+    for name, parameter in model.named_parameters():
+        if name.endswith("raw_noise"):
+            parameter += 2 * noise.log().view_as(parameter)
+        elif name.endswith("raw_outputscale"):
+            parameter += 2 * signal.log().view_as(parameter)
 
 
 def _widen_at_nuclei(model: InvariantGP, radii: Tensor, alone: Tensor) -> None:
@@ -146,8 +154,8 @@ def _widen_at_nuclei(model: InvariantGP, radii: Tensor, alone: Tensor) -> None:
     widening = NEAR_MARGIN * nearest.quantile(0.95, dim=-1) / Z_95
     for module in model.modules():
         if isinstance(module, PeakedKernel | RadialKernel):
-            # Among data, the deviations grow only about as the root of the prior's.
-            module.heighten(widening.square().clamp(1, MOST_HEIGHTENING))
+            # Among data, the deviations grow only about as the fourth root of the prior's.
+            module.heighten(widening.pow(4).clamp(1, MOST_HEIGHTENING))
 
 
 def _inward_scores(model: InvariantGP, radii: Tensor) -> Tensor:
