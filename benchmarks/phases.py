@@ -59,9 +59,9 @@ def relaxed_from_a_rattle(problem, optimizer, number):
     random = np.random.default_rng([number, list(OPTIMIZERS).index(optimizer)])
     atoms.set_cell(atoms.cell @ (np.eye(3) + random.normal(0, 0.01, (3, 3))), scale_atoms=True)
     atoms.positions += random.normal(0, 0.05, atoms.positions.shape)
-    atoms.calc = Counted(calculator, stress=True, seconds=60)
+    atoms.calc = Counted(calculator, stress=True, most_calls=120)
     with contextlib.suppress(RuntimeError, TimeoutError):  # a line search gives up, or never ends
-        OPTIMIZERS[optimizer](FrechetCellFilter(atoms), logfile=None).run(fmax=FMAX, steps=120)
+        OPTIMIZERS[optimizer](FrechetCellFilter(atoms), logfile=None).run(fmax=FMAX)
     return atoms.calc.calls, atoms.calc.results.get("energy", 1e9) / len(atoms)
 
 

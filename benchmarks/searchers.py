@@ -19,13 +19,13 @@ class Counted(Calculator):
 
     implemented_properties = ["energy", "free_energy", "forces", "stress"]
 
-    def __init__(self, calculator, stress=False, seconds=math.inf):
+    def __init__(self, calculator, stress=False, most_calls=math.inf, seconds=math.inf):
         super().__init__()
-        self._deadline = time.process_time() + seconds
+        self._most_calls, self._deadline = most_calls, time.process_time() + seconds
         self._calculation, self.calls = Calculation(calculator, stress, None, parallel=False), 0
 
     def calculate(self, atoms, *_):
-        if time.process_time() > self._deadline:
+        if self.calls >= self._most_calls or time.process_time() > self._deadline:
             raise TimeoutError
         self.atoms, self.calls = atoms.copy(), self.calls + 1
         outcome = self._calculation(atoms.copy())
