@@ -121,6 +121,17 @@ class Relaxations(Finder):
     def soft_steps(self) -> Tensor:
         """Finite steps `n x 3N` from the lowest calculation, along its softest normal modes."""
         curvatures, modes = normal_modes(self.surface, self.lowest, self.space.centre(self.lowest))
+        return self._steps_along(self.lowest, curvatures, modes)
+
+    def steps_across(self, row: int) -> Tensor:
+        """Finite steps `n x 3N` from a hop's saddle, along its softest modes but the hop's own."""
+        start, top, end = self.saddles.points[row]
+        mover = (end - start).view(-1, 3).norm(dim=1).argmax()
+        curvatures, modes = normal_modes(self.surface, top, mover)
+        return self._steps_along(top, curvatures[1:], modes[1:])
+
+    def _steps_along(self, x: Tensor, curvatures: Tensor, modes: Tensor) -> Tensor:
+        """Steps to both sides of a point along the first few of its `k x 3N` normal modes."""
         modes = self.space.projected(modes)
         rows = (modes.norm(dim=1) > 0.5).nonzero()[:SOFT_MODES, 0]  # others only break constraints
         units = modes[rows] / curvatures[rows, None].clamp(min=1e-6).sqrt()  # each rises by 1/2 eV
@@ -128,7 +139,7 @@ class Relaxations(Finder):
             [(2 * rise * self.space.resolution) ** 0.5 * units for rise in SOFT_RISES]
         )
         steps = shortened(torch.cat([steps, -steps]), LONGEST_SOFT_STEP)
-        return self.space.moved(self.lowest.expand_as(steps), steps)
+        return self.space.moved(x.expand_as(steps), steps)
 
     def polished(self, fmax: float) -> Tensor:
         """The lowest calculation `3N`, relaxed on a weak spring to forces well below fmax.

@@ -176,6 +176,38 @@ def test_a_hop_that_stays_on_a_ridge_stops_and_says_so(monkeypatch):
     assert not result.barriers["confirmed"][0]
 
 
+def adatom_places_when(monkeypatch, **constants):
+    """Where a converged hop along x has calculated the adatom, counted from the bridge."""
+    for name, value in constants.items():
+        monkeypatch.setattr(f"invariant_gp.search.flexible.barriers.{name}", value)
+    ends, places = (with_adatom(), with_adatom((1, 0))), []
+    for atoms in ends:
+        atoms.constraints = [FixAtoms(range(18))]
+
+    def energy(atoms):
+        places.append(atoms.positions[-1] - (ends[0].positions + ends[1].positions)[-1] / 2)
+        atoms.calc = EMT()
+        return atoms.get_potential_energy(), atoms.get_forces()
+
+    result = igp.explore(energy, igp.Hop(*ends), 25, tolerance=0.01)
+    assert result.converged
+    close(result.barriers["barrier"][0], by_band(*ends), 0.01)
+    return np.array(places)
+
+
+def test_doubt_of_a_saddles_order_costs_one_step_across_the_hop(monkeypatch):
+    sure, doubtful = (adatom_places_when(monkeypatch, SOFT_DOUBT=doubt) for doubt in (0, 1e6))
+    assert len(doubtful) == len(sure) + 1
+    step = doubtful[-1] - sure[np.abs(sure[:, 0]) < 0.1][-1]
+    assert np.linalg.norm(step[1:]) > 0.03 > abs(step[0])
+
+
+def test_each_image_that_may_be_higher_than_the_saddle_is_calculated(monkeypatch):
+    along = np.abs(adatom_places_when(monkeypatch, SITE_TOLERANCE=-np.inf)[:, :1])
+    images = 4.05 / 2**0.5 * np.arange(4) / 8  # the two halves of the path are mirror images
+    assert np.abs(along - images).min(0).max() < 0.25
+
+
 def test_a_relaxed_fault_surface():
     space = igp.Stacking(fcc111("Cu", (1, 1, 4), vacuum=7), flexible=True)
     result = igp.explore(EMT(), space, 12)

@@ -7,9 +7,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from invariant_gp.landscapes.relaxed import SAME_BASIN
-from invariant_gp.search.convergence import BARRIER_TOLERANCE, OPTIMISM
-from invariant_gp.search.flexible.relaxation import Relaxation
+from invariant_gp.landscapes.relaxed import SAME_BASIN, SAME_MINIMUM
+from invariant_gp.search.convergence import BARRIER_TOLERANCE, OPTIMISM, SITE_TOLERANCE
+from invariant_gp.search.flexible.relaxation import SOFT_DOUBT, Relaxation
 from invariant_gp.spaces.atoms.flexible.hop import Hop
 from invariant_gp.support.arrays import Z_95
 
@@ -80,6 +80,21 @@ class TransitionState(Relaxation):
                 yield top
             if has_start and has_top and not is_sharp:
                 yield start
+            if has_top:
+                yield from self._doubtful_steps(row)
+
+    def _doubtful_steps(self, row: int) -> Tensor:
+        """Steps `n x 3N` across a hop that may lead down from its saddle, until one is calculated.
+
+        If all calculations lie on a mirror, only the model says that the saddle is of first order.
+        """
+        top = self.relaxations.saddles.points[row, 1]
+        if self._has_probed(top):
+            return top[None][:0]
+        steps = self.relaxations.steps_across(row)
+        heights, deviations = self.model.differences(steps, top)
+        bounds = heights - SOFT_DOUBT * deviations
+        return self._ranked(steps, bounds, bounds < 0)
 
     def _has_final_order(self, row: int) -> bool:
         """Whether more calculations at a hop's saddle could not improve its order."""
@@ -157,15 +172,17 @@ class GivenHop(TransitionState):
         start, _, end = hops.points[0]
         points = torch.cat([end[None], hops.images])
         heights, deviations = self.model.differences(points, start)
-        barrier = hops.values[0, 1] - hops.values[0, 0]
-        may_matter = (deviations > ROUGH) & (heights + OPTIMISM * deviations > barrier)
-        if may_matter.any():
+        excess = heights + OPTIMISM * deviations - (hops.values[0, 1] - hops.values[0, 0])
+        if (may_matter := (deviations > ROUGH) & (excess > 0)).any():
             yield points[deviations.where(may_matter, 0).argmax()]
         if hops.order(0) > 1:
             gaps = self.space.distance(hops.bypass[None], self.record.told)
             if gaps.min() > SAME_BASIN:
                 yield hops.bypass
         yield from super()._open_questions(tolerance)
+        # A confirmed saddle gives the barrier only if no other part of the path can be higher.
+        is_unvisited = self.space.distance(points, self.record.told).amin(1) > SAME_MINIMUM
+        yield from self._ranked(points, -excess, is_unvisited & (excess > SITE_TOLERANCE))
 
     def _has_final_order(self, row: int) -> bool:
         return self.relaxations.saddles.order(row) >= 1  # a higher order stops the search

@@ -114,7 +114,11 @@ class Relaxation(FlexibleGoal):
     @cached_property
     def _is_probed(self) -> bool:
         """Whether a finite step from the lowest structure has been calculated since it relaxed."""
-        gaps = self.space.distance(self.relaxations.lowest[None], self.record.points)[0]
+        return self._has_probed(self.relaxations.lowest)
+
+    def _has_probed(self, x: Tensor) -> bool:
+        """Whether a finite step from a point `3N` has been calculated since its forces vanished."""
+        gaps = self.space.distance(x[None], self.record.points)[0]
         has_relaxed = (self.is_relaxed & (gaps < SAME_BASIN)).cumsum(0) > 0
         return bool((has_relaxed & (gaps > PROBED) & (gaps < 2 * SAME_BASIN)).any())
 
