@@ -129,9 +129,10 @@ def test_it_equals_the_dense_gp_with_the_same_kernels():
         *(torch.autograd.grad(e, parameters) for e in (found, expected)), strict=True
     ):
         close(ours, theirs, 1e-4)
-    means = (kernel(test, x) @ torch.linalg.solve(covariance, z[..., None]))[..., 0].T
+    factor = torch.linalg.cholesky(covariance)  # on two threads, MKL can fail at a batched LU
+    means = (kernel(test, x) @ torch.cholesky_solve(z[..., None], factor))[..., 0].T
     close(model.predict(test)[0], model.offset + model.scale * means, 1e-7)
-    explained = kernel(test, x) @ torch.linalg.solve(covariance, kernel(x, test))
+    explained = kernel(test, x) @ torch.cholesky_solve(kernel(x, test), factor)
     variances = (kernel(test, test) - explained).diagonal(0, 1, 2).T * model.scale**2
     close(model.predict(test)[1], (variances + model.unresolved_at(test)).sqrt(), 1e-7)
     second = model.subset_output([1])
@@ -171,9 +172,9 @@ def test_samples_at_many_points_are_those_at_few(kind, large):
 
 def test_one_more_point_does_no_harm():
     x, test = rand(2001, 3), rand(500, 3, seed=1)
-    errors = [
-        rmse(igp.fit(x[:n], density(x[:n]), GROUP), test, density(test)) for n in (500, 2000, 2001)
-    ]
+    y, truth = density(x), density(test)
+    y += 1e-3 * y.std() * torch.randn(2001)  # so that the errors are more than rounding
+    errors = [rmse(igp.fit(x[:n], y[:n], GROUP), test, truth) for n in (500, 2000, 2001)]
     assert errors[1] < errors[0]
     assert errors[2] < 1.5 * errors[1]
 
