@@ -28,7 +28,7 @@ def distinct_rows(x: Tensor, Y: Tensor, group: CrystalGroup) -> tuple[Tensor, Te
 
 def by_priority(x: Tensor, group: CrystalGroup) -> Tensor:
     """Rows of `n x d` points: first those nearest to any nuclei, then others at random."""
-    # Unlike a permutation, these keys stay as points are added, and so do the hyperparameters.
+    # Unlike a permutation, these keys stay as points are added, and so does most of the subset.
     shuffled = torch.rand(len(x), generator=torch.Generator().manual_seed(0)).argsort()
     if (nuclei := nuclear_features(group)) is None:
         return shuffled
