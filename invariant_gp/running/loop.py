@@ -8,7 +8,7 @@ from typing import Any
 from invariant_gp.running.stores import Entry, Store
 from invariant_gp.search.optimizer import Optimizer
 from invariant_gp.spaces.evaluations import Evaluation
-from invariant_gp.support.jobs import attempt, describe
+from invariant_gp.support.jobs import ReturnError, attempt, describe
 
 HOPELESS = 5  # failures without any success; where half of all points fail, 3% of runs have them
 
@@ -106,7 +106,12 @@ class Loop:
         self._report(entry, evaluation)
 
     def _stop_if_hopeless(self) -> None:
-        if len(self._charged) >= HOPELESS and not any(e.ok for e in self._charged):
+        if any(e.ok for e in self._charged):
+            return
+        for evaluation in self._charged:
+            if evaluation.error.startswith(ReturnError.__name__):  # the next would do the same
+                raise RuntimeError(f"The objective's result cannot be used. {evaluation.error}.")
+        if len(self._charged) >= HOPELESS:
             raise RuntimeError(
                 f"None of the first {len(self._charged)} evaluations gave a value, so the search "
                 f"has stopped. The first error: {self._charged[0].error}. Fix that and call again; "

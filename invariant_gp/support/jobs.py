@@ -4,6 +4,10 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 
+class ReturnError(ValueError):
+    """The objective ran, but returned something that the search cannot use in full."""
+
+
 class Outcome(NamedTuple):
     """What came of one evaluation, in a form that any executor can send back."""
 

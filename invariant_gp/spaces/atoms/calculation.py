@@ -16,7 +16,7 @@ from ase.optimize import BFGS
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from invariant_gp.structures.results import results_of, with_results
-from invariant_gp.support.jobs import Outcome, describe, without_graphs
+from invariant_gp.support.jobs import Outcome, ReturnError, describe, without_graphs
 
 RELAXED_FORCE, MAX_RELAXING_STEPS = 0.02, 200  # eV per angstrom
 ALWAYS_PERIODIC = {"Vasp", "VaspInteractive"}  # they refuse a slab that is open along c
@@ -36,6 +36,7 @@ class Calculation:
         stress: Whether the stress is wanted.
         holding: If the atoms are to relax, the constraints that then keep them at their point.
         parallel: Whether others run meanwhile, so that it needs its own calculator and directory.
+        is_energy: Whether the value is an energy, which forces and a stress may follow.
         absent: What the code has once failed to give. Asking again would cost a run each time.
     """
 
@@ -43,11 +44,12 @@ class Calculation:
     stress: bool
     holding: list[Any] | None
     parallel: bool
+    is_energy: bool = True
     absent: set[str] = field(default_factory=set)
 
     def __call__(self, atoms: Atoms) -> Outcome:
         with self._own_calculator() as calculator:
-            counter = _Counted(calculator, self.stress, self.absent)
+            counter = _Counted(calculator, self.stress, self.absent, self.is_energy)
             atoms.calc = counter
             try:
                 if self.holding is not None:
@@ -102,8 +104,9 @@ class _Counted(Calculator):
 
     implemented_properties = ["energy", "forces", "stress"]
 
-    def __init__(self, source: Any, stress: bool, absent: set[str]) -> None:
+    def __init__(self, source: Any, stress: bool, absent: set[str], is_energy: bool) -> None:
         super().__init__()
+        self._is_energy = is_energy
         self._source, self._stress, self._absent, self.calls = source, stress, absent, 0
 
     def calculate(self, atoms: Any = None, *_: Any, **__: Any) -> None:
@@ -111,7 +114,7 @@ class _Counted(Calculator):
         if is_calculator(self._source):
             self.results = self._ask(atoms.copy())
         else:
-            self.results = _call(self._source, atoms.copy())
+            self.results = _call(self._source, atoms.copy(), self._is_energy)
 
     def _ask(self, atoms: Atoms) -> dict[str, Any]:
         atoms.calc, results, has_run = self._source, {}, False
@@ -135,17 +138,26 @@ class _Counted(Calculator):
         return deepcopy(others) | results
 
 
-def _call(function: Callable[[Atoms], Any], atoms: Atoms) -> dict[str, Any]:
+def _call(function: Callable[[Atoms], Any], atoms: Atoms, is_energy: bool) -> dict[str, Any]:
     returned = without_graphs(function(atoms))
     if isinstance(returned, Atoms):
         return results_of(returned)
     energy, *derivatives = returned if isinstance(returned, list) else [returned]
+    if not is_energy and any(part is not None for part in derivatives):
+        raise ReturnError(f"with energy=False, return one number; got {returned!r}")
+    is_number = not isinstance(energy, dict) and np.size(energy) == 1
+    if not is_number or len(derivatives) > 2:
+        raise ReturnError(
+            f"return the energy, (energy, forces) or (energy, forces, stress); got {returned!r}"
+        )
     results: dict[str, Any] = {"energy": np.asarray(energy, dtype=float).item()}
     for name, values in zip(("forces", "stress"), derivatives, strict=False):
         if values is not None:
             results[name] = np.array(values, dtype=float)
     if np.shape(results.get("stress", 0)) == (3, 3):
         results["stress"] = full_3x3_to_voigt_6_stress(results["stress"])
+    if "stress" in results and np.shape(results["stress"]) != (6,):
+        raise ReturnError(f"a stress is 6 numbers or 3 x 3; got {returned!r}")
     return results
 
 

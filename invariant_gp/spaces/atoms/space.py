@@ -188,7 +188,7 @@ class AtomicSpace(Space):
                 f"Give a calculator, as in EMT(), or a function of Atoms; got {objective!r}."
             )
         holding = self.holding() if self.relax else None
-        return Calculation(objective, self._varies_cell, holding, parallel)
+        return Calculation(objective, self._varies_cell, holding, parallel, self._is_energy)
 
     def argument(self, point: Point) -> Atoms:
         """The structure to calculate."""
