@@ -77,8 +77,7 @@ class Goal(ABC):
     @cached_property
     def best(self) -> Evaluation:
         """The best success, among those that are feasible and within the bounds if any is."""
-        ranked = sorted(self.record.successes, key=lambda e: self.record.sign * e.value)
-        return next(filter(self.record.allows, ranked), ranked[0])
+        return self.record.evaluations[self.record.best]
 
     @cached_property
     def atoms(self) -> Atoms:

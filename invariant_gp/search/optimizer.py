@@ -115,9 +115,9 @@ class Optimizer:
 
     @property
     def best_value(self) -> float:
-        """The best value so far; NaN if there is none."""
+        """The best value of a feasible point so far; NaN if there is none."""
         record = self._record
-        return record.evaluations[record.best].value if record.successes else math.nan
+        return record.evaluations[record.best].value if record.has_answer else math.nan
 
     @property
     def model(self) -> Any:
@@ -132,7 +132,7 @@ class Optimizer:
     @property
     def converged(self) -> bool:
         """Whether the `tolerance` is met. Without one, False."""
-        if self._record.tolerance is None:
+        if self._record.tolerance is None or not self._record.has_answer:
             return False
         if self._converged is None:
             with with_autograd(), quiet_numerics(small=len(self._record.told) <= SMALL):

@@ -66,20 +66,32 @@ class Record:
         """The `n` values of the successes."""
         return self.told.new_tensor([e.value for e in self.successes])
 
+    def is_feasible(self, evaluation: Evaluation) -> bool:
+        """Whether an evaluation passes the user's test of feasibility, if there is one."""
+        return self.feasible is None or bool(self.feasible(self.space.unflatten(evaluation.point)))
+
     def allows(self, evaluation: Evaluation) -> bool:
         """Whether an evaluation is feasible and within the bounds, and so may be the answer."""
-        if not self.space.contains(self.space.encoded([evaluation])):
-            return False
-        return self.feasible is None or bool(self.feasible(self.space.unflatten(evaluation.point)))
+        is_inside = bool(self.space.contains(self.space.encoded([evaluation])))
+        return is_inside and self.is_feasible(evaluation)
 
     @cached_property
     def ok(self) -> Tensor:
-        """Whether each evaluation gave one."""
+        """Whether each of the `n` evaluations gave a finite value."""
         return torch.tensor([e.ok for e in self.evaluations], dtype=torch.bool)
 
     @cached_property
     def best(self) -> int:
-        """The index of the best success, within the bounds if any is."""
-        inside = self.space.contains(self.told).tolist()
+        """The index of the best success that is allowed; failing that, feasible; or else any."""
         rows = self.ok.nonzero()[:, 0].tolist()
-        return min(rows, key=lambda i: (not inside[i], self.sign * self.evaluations[i].value))
+        rows.sort(key=lambda row: self.sign * self.evaluations[row].value)
+        for passes in (self.allows, self.is_feasible):
+            for row in rows:
+                if passes(self.evaluations[row]):
+                    return row
+        return rows[0]
+
+    @property
+    def has_answer(self) -> bool:
+        """Whether any feasible point has given a value."""
+        return bool(self.successes) and self.is_feasible(self.evaluations[self.best])

@@ -62,6 +62,11 @@ class Result:
     def _take_up(self, goal: Goal, converged: bool) -> None:
         record = goal.record
         require_a_value(record.evaluations)
+        if not record.has_answer:
+            raise RuntimeError(
+                f"None of the {len(record.successes)} points with a value is feasible, so there "
+                "is no best one. Evaluate a feasible point, or loosen `feasible`."
+            )
         self.calls = sum(e.calls for e in record.evaluations)
         self.goal, self.space, self.converged = goal, goal.space, converged
         self.x: Point = self.space.unflatten(goal.best.point.copy())
@@ -112,9 +117,12 @@ class Result:
         With atoms also the calculator's `calls`. A flexible space has any site and the largest
         `force` in place of the point.
         """
-        sign, evaluations = self.goal.record.sign, self.goal.record.evaluations
+        record = self.goal.record
+        sign, evaluations = record.sign, record.evaluations
         outcomes = pd.DataFrame({"value": [e.value for e in evaluations]})
-        outcomes["best"] = sign * (sign * outcomes["value"]).cummin().ffill()
+        counts = record.allows if record.allows(self.goal.best) else record.is_feasible
+        contenders = outcomes["value"].where([counts(e) for e in evaluations])
+        outcomes["best"] = sign * (sign * contenders).cummin().ffill()
         outcomes["status"] = ["ok" if e.ok else "failed" for e in evaluations]
         outcomes["error"] = [e.error for e in evaluations]
         return self._with_relative(self.space.history(evaluations, outcomes), "value")
