@@ -18,8 +18,9 @@ from invariant_gp.representations.pairs import PairFeatures, nuclear_features
 from invariant_gp.spaces import climbing
 from invariant_gp.spaces.evaluations import Evaluation
 from invariant_gp.spaces.parameters import Parameter, Real, Site
+from invariant_gp.spaces.released import ReleasedMembers
 from invariant_gp.support.arrays import as_tensor, sobol
-from invariant_gp.support.jobs import Outcome, describe, without_graphs
+from invariant_gp.support.jobs import Outcome, ReturnError, describe, without_graphs
 from invariant_gp.symmetry.detection import point_group
 from invariant_gp.symmetry.group import CrystalGroup
 
@@ -32,7 +33,7 @@ ON_BOUND = 1e-3  # of a range
 logger = logging.getLogger("invariant_gp")
 
 
-class Space:
+class Space(ReleasedMembers):
     """Named parameters, as in `Space(site=Site(group), height=Real(1, 3))`.
 
     A point is a dict with a float or a NumPy array for each name. A bare group stands for its
@@ -231,8 +232,9 @@ class Space:
         value, gradient = returned if is_pair else (returned, None)
         try:
             evaluation = self.evaluation(point, value, error=outcome.error)
-        except (TypeError, ValueError) as error:
-            return self.evaluation(point, error=f"returned {returned!r} ({describe(error)})")
+        except (TypeError, ValueError):
+            misuse = ReturnError(f"return a number or (value, gradient); it returned {returned!r}")
+            return self.evaluation(point, error=describe(misuse))
         try:
             return self.evaluation(point, value, gradient, outcome.error)
         except ValueError as error:

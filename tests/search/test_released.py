@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import json
 import pkgutil
 import runpy
 import shutil
@@ -9,9 +10,12 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import typer
+from ase.build import bulk, fcc111, molecule
 from ase.calculators.emt import EMT
 
 import invariant_gp as igp
+from invariant_gp.cli.application import app
 from tests.cli.conftest import run as run
 from tests.helpers import ROOT, close
 
@@ -59,3 +63,46 @@ def test_every_documented_name_keeps_its_arguments(release):
             function = member.__init__ if inspect.isclass(member) else member
             kept = [key for key in inspect.signature(function).parameters if key in arguments]
             assert kept == arguments, name
+
+
+def _keeps(member, parameters):
+    """Whether each parameter is there, and those without a `*` in their positions."""
+    if not parameters:
+        return True
+    today = list(inspect.signature(member).parameters)
+    positional = [name for name in parameters if not name.endswith("*") and name != "options"]
+    keywords = {name.rstrip("*") for name in parameters} - {"options"}
+    return today[: len(positional)] == positional and keywords <= set(today)
+
+
+def test_every_released_name_parameter_and_flag_is_kept(real_data):
+    released = json.loads((real_data.parent / "released_interface.json").read_text())
+    commands = typer.main.get_command(app).commands
+    for name, parameters in released.items():
+        if flags := {flag.rstrip("*") for flag in parameters if flag.startswith("-")}:
+            today = {flag for p in commands[name].params for flag in p.opts + p.secondary_opts}
+            assert flags <= today | {"--help"}, name
+        else:
+            assert _keeps(functools.reduce(getattr, name.split("."), igp), parameters), name
+
+
+def test_spaces_say_what_they_are_as_released():
+    slab = fcc111("Pt", (1, 1, 2), vacuum=7)
+    flexible = igp.Adsorption(slab, "O", flexible=True)
+    expected = [  # builds_atoms, is_flexible, is_rigid, diffuses
+        (igp.Space(height=igp.Real(0, 1)), (False, False, False, False)),
+        (igp.Adsorption(slab, "O"), (True, False, True, True)),
+        (igp.Stacking(slab), (True, False, True, False)),
+        (igp.CrystalParameters(bulk("Cu")), (True, False, False, False)),
+        (flexible, (True, True, False, True)),
+    ]
+    for space, answers in expected:
+        assert (space.builds_atoms, space.is_flexible, space.is_rigid, space.diffuses) == answers
+    assert list(flexible.site_table(flexible.starts)) == ["site_u", "site_v"]
+    assert flexible.kinds.tolist() == [1, 1, 0]
+
+    adsorbed = igp.Adsorption(slab * (2, 2, 1), molecule("CO"), flexible=True)
+    positions = adsorbed.starts[0].view(-1, 3).clone()
+    positions[-1, 2] += 3
+    with pytest.warns(UserWarning, match="broken apart"):
+        adsorbed.warn_if_broken(positions.flatten())

@@ -21,6 +21,7 @@ from invariant_gp.spaces.atoms.hosts import bond_lengths
 from invariant_gp.spaces.atoms.space import SAME_STRUCTURE, AtomicSpace
 from invariant_gp.spaces.evaluations import Evaluation
 from invariant_gp.spaces.parameters import Parameter
+from invariant_gp.spaces.released import ReleasedFlexibleMembers
 from invariant_gp.spaces.space import Point, Space
 from invariant_gp.structures.constraints import collective, freedom, sliding
 
@@ -49,7 +50,7 @@ class Positions(Parameter):
         return self.origin, self.axes
 
 
-class FlexibleSpace(AtomicSpace):
+class FlexibleSpace(AtomicSpace, ReleasedFlexibleMembers):
     """A point is an `N x 3` array of positions. Each evaluation is one single-point calculation.
 
     Attributes:
@@ -74,11 +75,15 @@ class FlexibleSpace(AtomicSpace):
         self.has_ties = bool(self._ties)
         if any(type(tie).__name__ in ("FixCom", "FixSubsetCom") for tie in self._ties):
             self._sliding = np.zeros((3, 3))  # the user has chosen which centre stays
-        self.kinds = kinds_of(template, host_size)
         Space.__init__(self, positions=Positions(len(self.free)))
         cell = np.where(template.pbc[:, None], template.cell, 0)
         open_axes = OPEN_AXIS * ~template.pbc[:, None] * Atoms(cell=cell).cell.complete()
         self.cell = torch.tensor(np.array(minkowski_reduce(cell + open_axes, template.pbc)[0]))
+
+    @cached_property
+    def kinds(self) -> np.ndarray:
+        """`N` integers that tell atoms apart by species, spin's sign, and being in a molecule."""
+        return kinds_of(self._template, self.host_size)
 
     @cached_property
     def features(self) -> Environments:
@@ -256,8 +261,11 @@ class FlexibleSpace(AtomicSpace):
 
     def warn_about(self, best: Evaluation) -> None:
         """Say so if a molecule has come apart."""
-        if self.is_broken(self.encoded([best])):
-            warnings.warn("The molecule has broken apart in the best structure.", stacklevel=6)
+        self._warn_if_broken(self.encoded([best])[0])
+
+    def _warn_if_broken(self, x: Tensor) -> None:
+        if self.is_broken(x[None]):
+            warnings.warn("The molecule has broken apart in the best structure.", stacklevel=7)
 
     def of_property(self) -> Any:
         """There is none: atoms relax on an energy."""
