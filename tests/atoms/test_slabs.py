@@ -190,3 +190,10 @@ def test_any_slab_has_equal_equivalents_and_returns_its_points(build, name, seed
         close(energy(space.atoms(point)), value, 1e-6)
     atoms.wrap()
     assert space.distance(space.encode(space.point(atoms))[None], x[None]) < 1e-6
+
+
+def test_planes_closer_than_a_layer_are_cut_at_their_widest_gap():
+    heights = np.cumsum([7, 0.1, 0.1, 0.1, 0.25, 0.1, 0.1, 0.1])
+    positions = [(2.6 * i, 0, height) for i, height in enumerate(heights)]
+    slab = Atoms("Cu8", positions, cell=[20.8, 2.6, 20], pbc=True)
+    close(igp.Stacking(slab).cut, heights[3:5].mean())

@@ -82,7 +82,8 @@ class Stacking(AtomicSpace):
         self._normal = upright.cell[2] / upright.cell.lengths()[2]
         levels = upright.positions @ self._normal
         self.cut = _checked_cut(levels, cut, atoms.cell[2] @ self._normal * atoms.pbc[2])
-        self._former_cut = middle_cut(levels) if cut is None else self.cut
+        has_layers = np.diff(np.sort(levels)).max() > SAME_LAYER
+        self._former_cut = middle_cut(levels) if cut is None and has_layers else self.cut
         self._slides = levels > self.cut
         self._gap = float(levels[self._slides].min() - levels[~self._slides].max())
         if isinstance(gap, int | float) and not isinstance(gap, bool):
