@@ -11,7 +11,7 @@ from torch import Tensor
 from invariant_gp.errors import BoundWarning
 from invariant_gp.landscapes.landscape import Landscape
 from invariant_gp.models.dense import InvariantGP
-from invariant_gp.models.training import DECISIVE, best_trained
+from invariant_gp.models.training.units import warn_unless_energies
 from invariant_gp.search import checks
 from invariant_gp.search.acquisition import log_expected_improvement
 from invariant_gp.search.convergence import SITE_TOLERANCE, UNLIKELY, chance_of_better
@@ -25,7 +25,6 @@ NEAR = 0.1  # in the units of `Space.distance`: a calculation this near can conf
 AGREEING = 0.02  # of the usual values' range: how closely it must agree, if they are no energies
 USUAL = 0.8  # the best share of the values, which holds no outlier
 OUTLIER = 20  # a value so many times farther from the best than is usual spoils a plain model
-FEWEST_VALUES = 6  # that can show whether they are energies
 BASELINE_BATCH = 3  # its model is trained for each batch, which costs more than its calculations
 
 
@@ -79,27 +78,12 @@ class Minimum(Goal):
                 BoundWarning,
                 stacklevel=5,
             )
-        if self._are_no_energies():
-            warnings.warn(
-                "The values do not behave like energies in eV, which this search assumes. For any "
-                "other property, such as a band gap or a misfit, give energy=False.",
-                stacklevel=5,
+        record = self.record
+        if all(e.gradient is None for e in record.successes):
+            warn_unless_energies(
+                self.space, record.points, record.values, maximize=record.sign < 0, stacklevel=5
             )
         super().warn()
-
-    def _are_no_energies(self) -> bool:
-        """Whether values without forces are maximised, or fit a model without bonds far better."""
-        record, space = self.record, self.space
-        has_slopes = any(e.gradient is not None for e in record.successes)
-        if not space.energy_unit or has_slopes or space.relax or space._pressure:  # type: ignore[attr-defined]
-            return False
-        if record.sign < 0 or len(record.values) < FEWEST_VALUES:
-            return record.sign < 0
-        energy, other = (
-            best_trained([InvariantGP(record.points, record.values, form)])[0]
-            for form in (space, space.of_property())
-        )
-        return other > energy + DECISIVE
 
     @property
     def _agreement(self) -> float:
