@@ -1,10 +1,12 @@
 """Checking training data, and finding which points are equivalent."""
 
+import numpy as np
 import torch
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
+from invariant_gp.models.priors import NOISE_FLOOR
 from invariant_gp.support.arrays import ArrayLike, as_tensor
 from invariant_gp.symmetry.graph import image_pairs
 from invariant_gp.symmetry.group import CrystalGroup
@@ -63,6 +65,43 @@ def equivalence_labels(X: Tensor, group: CrystalGroup) -> Tensor:
         rows, columns, lengths = image_pairs(group, points, points, 1e-3 * group.domain.size)
         close = coo_array((lengths + 1, (rows, columns)), (len(X), len(X)))
         labels = torch.tensor(connected_components(close, directed=False)[1]).long()
+    return _split_by(further, labels)
+
+
+def _split_by(further: Tensor, labels: Tensor) -> Tensor:
     if not further.numel():
         return labels
-    return torch.cat([labels[:, None].to(X), further], 1).unique(dim=0, return_inverse=True)[1]
+    columns = torch.cat([labels[:, None].to(further), further], 1)
+    return columns.unique(dim=0, return_inverse=True)[1]
+
+
+class Orbits:
+    """The `n x m` values at `n x D` points, grouped by orbit and further columns.
+
+    Values that agree over their orbit are symmetry copies, and count once. Values that scatter
+    are repeated measurements, and each counts.
+
+    Attributes:
+        count: The number of orbits.
+        is_first: Whether each of the `n` rows is the first of its orbit.
+        means: For each row, the mean `m` of its orbit's values.
+        is_repeat: Whether each row is one of several measurements that scatter.
+        is_independent: Whether each row counts as an observation.
+        scatter: The largest share of an output's variance that lies within orbits.
+    """
+
+    def __init__(self, X: Tensor, Y: Tensor, group: CrystalGroup) -> None:
+        labels = _split_by(X[:, group.dim :], group.orbit_labels(X[:, : group.dim]))
+        sizes = labels.bincount()
+
+        def orbit_means(values: Tensor) -> Tensor:
+            sums = values.new_zeros(len(sizes), Y.shape[1]).index_add_(0, labels, values)
+            return (sums / sizes[:, None])[labels]
+
+        self.count, self.means = len(sizes), orbit_means(Y)
+        self.is_first = torch.zeros(len(X), dtype=torch.bool)
+        self.is_first[np.unique(labels, return_index=True)[1]] = True
+        shares = (orbit_means((Y - self.means) ** 2) / Y.var(0, correction=0)).nan_to_num(0, 0, 0)
+        self.is_repeat = shares.amax(1) > NOISE_FLOOR[Y.dtype]
+        self.is_independent = self.is_first | self.is_repeat
+        self.scatter = float(shares.mean(0).max())

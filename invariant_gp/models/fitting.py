@@ -1,40 +1,70 @@
 """From data to a trained model."""
 
 import logging
+import warnings
 from collections.abc import Iterable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from invariant_gp.models.atomic import AtomicGP
-from invariant_gp.models.data import gradient_data, training_data
+from invariant_gp.models.data import Orbits, gradient_data, training_data
 from invariant_gp.models.dense import InvariantGP
 from invariant_gp.models.dense.defaults import crystal_of
 from invariant_gp.models.fourier import FourierGP
-from invariant_gp.models.fourier.statistics import independent_rows
 from invariant_gp.models.inference.diagnostics import (
     unexplained_share,
     warn_if_contradicted,
     warn_if_gradients_disagree,
 )
 from invariant_gp.models.training.atomic import fit_potential
+from invariant_gp.models.training.choice import choose_model
 from invariant_gp.models.training.dense import best_trained, calibrate
 from invariant_gp.models.training.fourier import train_on_chunks
-from invariant_gp.models.training.subsets import TRAINING_POINTS, fit_on_subsets
+from invariant_gp.models.training.subsets import TRAINING_POINTS, by_priority, fit_on_subsets
+from invariant_gp.models.training.units import warn_unless_energies
 from invariant_gp.representations.maps import JointEmbedding
 from invariant_gp.spaces.atoms.flexible.space import FlexibleSpace
+from invariant_gp.spaces.space import Space
 from invariant_gp.support.arrays import ArrayLike, as_tensor
 from invariant_gp.support.isolation import with_autograd
 from invariant_gp.symmetry.group import CrystalGroup
 
-DENSE_POINTS = 2000  # above this, `fit` prefers the finite-rank model
 # More than this come near enough to the nuclei to pin radial functions down.
 SPARSE_POINTS = TRAINING_POINTS
+DEFAULT_NU = 2.5  # the smoothness of the orbifold kernel, which has no other
 MAX_DENSE_ROWS = 12_000  # about 10 GiB while training
+NEEDS_DENSE = (
+    "a space, more than three dimensions, further columns, gradients, symmetry_breaking, "
+    "a baseline, kernel='orbifold' or known noise on several outputs"
+)
 
 logger = logging.getLogger("invariant_gp")
+
+
+class _Data(NamedTuple):
+    """Checked points `n x D`, values `n x m`, and any known variances and gradients."""
+
+    x: Tensor
+    Y: Tensor
+    Yvar: Tensor | None
+    slopes: Tensor | None
+
+    def at(self, rows: Tensor) -> "_Data":
+        Yvar, slopes = (None if part is None else part[rows] for part in (self.Yvar, self.slopes))
+        return _Data(self.x[rows], self.Y[rows], Yvar, slopes)
+
+
+class _Options(NamedTuple):
+    """The arguments of `fit` that say which model to train."""
+
+    kernel: str | None
+    nu: float
+    symmetry_breaking: bool
+    max_functions: int | None
+    baseline: Any
 
 
 @with_autograd()
@@ -51,22 +81,22 @@ def fit(
     symmetry_breaking: bool = False,
     max_functions: int | None = None,
     baseline: Any = None,
+    energy: bool = True,
 ) -> Any:
     """Build an invariant GP in float64 and train it. Warns if the data contradict the group.
 
-    Above 600 points the default kernel is trained on a part of them, and then given one point of
-    each orbit: up to 4,000, chosen by their errors. Above 2,000 points these get a `FourierGP`,
-    whose cost is linear: a group without atoms, known or loud noise, `kernel="spectral"` and
-    `max_functions`. Further columns, gradients, `symmetry_breaking` and `kernel="orbifold"` always
-    train a dense `InvariantGP` on all points.
+    Above 600 points the default kernel is trained on a part of them, and then given up to 4,000.
+    Above 2,000 points most fits give a `FourierGP`, whose cost is linear. The manual's section
+    "Large data" has the table.
 
     Args:
         X: `n x D`: `d` fractional coordinates, then any further columns in any units.
-        y: `n`, or `n x m` for several outputs, in any units.
+        y: `n`, or `n x m` for several outputs, in any units; but see `energy`.
         group: The group; or a search space, with its points or their encodings as `X`. A
             flexible space gives its learned potential, and takes `n x N x 3` forces.
         kernel: `"orbifold"` (the default), `"spectral"`, or `"auto"` for the better by evidence.
-        nu: The spectral kernel's smoothness; `math.inf` for the heat kernel.
+        nu: The spectral kernel's smoothness; `math.inf` for the heat kernel. Any value but 2.5
+            makes that kernel the default.
         noise_variance: Known variances (squared standard errors): one number, or shaped like
             `y`. By default the noise is learned.
         gradients: `n x d` or `n x D` *Cartesian* gradients of `y`, in its units per cell unit,
@@ -74,63 +104,128 @@ def fit(
         forces: The same with the opposite sign, as electronic-structure codes print them.
         symmetry_breaking: Add a lattice-periodic term for what breaks the symmetry, and see
             `InvariantGP.broken_symmetry_share`.
-        max_functions: For a `FourierGP`, as in `fit_chunks`.
+        max_functions: Fit a `FourierGP` of up to so many functions, as `fit_chunks` does.
         baseline: A fitted model of a cheap approximation; or, for a space, a calculator or
             function to learn one from. Its weight is learned, and a useless one is dropped.
+        energy: A space of atoms takes `y` for energies in eV, and warns if they seem not to be.
+            Give False for any other property or unit. A group assumes no unit.
     """
-    if forces is not None:
-        if gradients is not None:
-            raise ValueError("Give either gradients or forces: each is the other's negative.")
-        gradients = -as_tensor(forces, "forces", allow_nan=True)
+    gradients = _gradients_from(gradients, forces)
+    if max_functions is not None and max_functions < 1:
+        raise ValueError(f"max_functions must be at least 1; got {max_functions}.")
+    if kernel is None and nu != DEFAULT_NU:
+        kernel = "spectral"
+    if not energy and isinstance(group, Space):
+        group = group.of_property()
     X = group.as_inputs(X) if hasattr(group, "as_inputs") else X
     if isinstance(group, FlexibleSpace):
         if kernel or symmetry_breaking or max_functions or noise_variance is not None:
             raise ValueError("A flexible space has one model. Give only its forces and a baseline.")
         return _fit_all_atoms(X, y, group, gradients, baseline)
-    crystal, dim = crystal_of(group)
+
+    data = _read(X, y, noise_variance, gradients, crystal_of(group)[1])
+    options = _Options(kernel, nu, symmetry_breaking, max_functions, baseline)
+    if max_functions and _needs_dense(data, group, options):
+        warnings.warn(
+            f"max_functions has no effect on a dense GP, which is needed for {NEEDS_DENSE}.",
+            stacklevel=3,
+        )
+    if isinstance(group, CrystalGroup):
+        return _fit_field(data, group, options)
+    if isinstance(group, Space) and data.slopes is None:
+        warn_unless_energies(group, data.x, data.Y, stacklevel=3)
+    return _fit_dense(data, group, options)
+
+
+def _gradients_from(gradients: ArrayLike, forces: ArrayLike) -> ArrayLike:
+    if forces is None:
+        return gradients
+    if gradients is not None:
+        raise ValueError("Give either gradients or forces: each is the other's negative.")
+    return -as_tensor(forces, "forces", allow_nan=True)
+
+
+def _read(
+    X: ArrayLike, y: ArrayLike, noise_variance: ArrayLike, gradients: ArrayLike, dim: int
+) -> _Data:
     x, Y, Yvar = training_data(X, y, noise_variance, dim)
     x, Y = x.detach(), Y.detach()
     if x.ndim > 2:
         raise ValueError(f"X must be `n x D`; got {tuple(x.shape)}. For batches, use InvariantGP.")
-    plain = group is crystal and x.shape[1] == dim <= 3 and kernel in (None, "auto", "spectral")
-    plain &= gradients is None and baseline is None and not symmetry_breaking
-    is_large = len(x) > DENSE_POINTS and plain and (Yvar is None or Y.shape[1] == 1)
-    takes_defaults = plain and kernel is None and nu == 2.5 and not max_functions and Yvar is None
-    if takes_defaults and len(x) > TRAINING_POINTS and (group.atoms is not None or not is_large):
-        model, leaves_noise = fit_on_subsets(x, Y, group)
-        if not leaves_noise:  # only a model of all points would average that away
-            return _checked(model, x, Y, group)
-    if is_large:
-        return _fit_finite_rank(x, Y, Yvar, group, nu, max_functions)
+    return _Data(x, Y, Yvar, None if gradients is None else gradient_data(gradients, x, dim))
 
-    slopes = None if gradients is None else gradient_data(gradients, x, dim)
+
+def _needs_dense(data: _Data, group: Any, options: _Options) -> bool:
+    """Whether one of the cases in `NEEDS_DENSE` holds."""
+    return (
+        not isinstance(group, CrystalGroup)
+        or not data.x.shape[1] == group.dim <= 3
+        or data.slopes is not None
+        or options.symmetry_breaking
+        or options.baseline is not None
+        or options.kernel not in (None, "auto", "spectral")
+        or (data.Yvar is not None and data.Y.shape[1] > 1)
+    )
+
+
+def _fit_field(data: _Data, group: CrystalGroup, options: _Options) -> InvariantGP | FourierGP:
+    """Choose the model for a group, train it, and check the data against the group."""
+    x, Y, Yvar, slopes = data
+    orbits = Orbits(x, Y, group)
+    # Symmetry copies are informative if they bring gradients, or if the symmetry is in doubt.
+    counts_all = slopes is not None or options.symmetry_breaking
+    independent = data if counts_all else data.at(orbits.is_independent)
+    choice = choose_model(
+        len(x),
+        options.kernel,
+        needs_dense=_needs_dense(data, group, options),
+        has_max_functions=options.max_functions is not None,
+        has_known_noise=Yvar is not None,
+        has_atoms=group.atoms is not None,
+    )
+    if choice == "by evidence":
+        sample = independent.at(by_priority(independent.x, group)[:TRAINING_POINTS])
+        is_spectral = _fit_dense(sample, group, options).kernel_name == "spectral"
+        choice = "fourier" if is_spectral else "subset"
+    if choice == "dense":
+        model = _fit_dense(independent, group, options)
+        if slopes is not None:
+            warn_if_gradients_disagree(x, Y, slopes, group)
+        return _checked(model, data, group, orbits)
+    if choice == "subset" and (partial_model := fit_on_subsets(x, Y, group, orbits)) is not None:
+        return _checked(partial_model, data, group, orbits)
+    return _fit_finite_rank(data, group, options, orbits)
+
+
+def _fit_dense(data: _Data, group: Any, options: _Options) -> InvariantGP:
+    """Train each dense model that the options allow on all these rows, and keep the best."""
+    x, Y, Yvar, slopes = data
     _check_dense_size(len(x) + (0 if slopes is None else int(slopes.isfinite().sum())))
-    if baseline is not None and hasattr(group, "cheap_model"):
+    baseline = options.baseline
+    if baseline is not None and isinstance(group, Space):
         baseline = group.cheap_model(baseline)
-    choices = {"orbifold": 2.5, "spectral": nu} if kernel == "auto" else {kernel or "orbifold": nu}
+    kernels = {options.kernel or "orbifold": options.nu}
+    if options.kernel == "auto":
+        kernels = {"orbifold": DEFAULT_NU, "spectral": options.nu}
     build = partial(
         InvariantGP,
         x,
         Y,
         train_Yvar=Yvar,
-        symmetry_breaking=symmetry_breaking,
+        symmetry_breaking=options.symmetry_breaking,
         train_gradients=slopes,
     )
     baselines = dict.fromkeys([baseline, None])
     evidence, model = best_trained(
         build(group, kernel=name, nu=smoothness, baseline=cheap)
-        for name, smoothness in choices.items()
+        for name, smoothness in kernels.items()
         for cheap in baselines
     )
-    if not isinstance(group, CrystalGroup):
-        return model
-    if model.has_nuclei and len(x) <= SPARSE_POINTS:
+    if isinstance(group, CrystalGroup) and model.has_nuclei and len(x) <= SPARSE_POINTS:
         smooth = next(part for part in model.modules() if isinstance(part, JointEmbedding))
         rivals = (build(smooth, baseline=cheap) for cheap in baselines)
-        model = _unless_smooth_is_better(model, evidence, rivals)
-    if slopes is not None:
-        warn_if_gradients_disagree(x, Y, slopes, group)
-    return _checked(model, x, Y, group)
+        return _unless_smooth_is_better(model, evidence, rivals)
+    return model
 
 
 def _fit_all_atoms(
@@ -152,15 +247,10 @@ def _fit_all_atoms(
     return fit_potential(space, x.detach(), Y.detach()[:, 0], slopes, cheap)
 
 
-def _checked(model: InvariantGP, x: Tensor, Y: Tensor, group: CrystalGroup) -> InvariantGP:
+def _checked(model: InvariantGP, data: _Data, group: CrystalGroup, orbits: Orbits) -> InvariantGP:
     """Warn if the data contradict the group, and calibrate the model's intervals."""
     if not model.symmetry_breaking:
-        within_orbits = (
-            independent_rows(group.orbit_labels(x), Y)[1]
-            if len(x) > model.train_targets.shape[-1]
-            else 0
-        )
-        warn_if_contradicted(x, Y, group, max(unexplained_share(model), within_orbits))
+        warn_if_contradicted(data.x, data.Y, group, max(unexplained_share(model), orbits.scatter))
     calibrate(model, group)
     return model
 
@@ -178,23 +268,22 @@ def _check_dense_size(rows: int) -> None:
     if rows > MAX_DENSE_ROWS:
         raise ValueError(
             f"A dense GP takes at most {MAX_DENSE_ROWS} values and gradient components. Give "
-            "fewer, or drop what needs it: further columns, gradients, symmetry_breaking, "
-            "a baseline, kernel='orbifold' or known noise on several outputs."
+            f"fewer, or drop what needs it: {NEEDS_DENSE}."
         )
 
 
 def _fit_finite_rank(
-    X: Tensor, Y: Tensor, Yvar: Tensor | None, group: CrystalGroup, nu: float, most: int | None
+    data: _Data, group: CrystalGroup, options: _Options, orbits: Orbits
 ) -> FourierGP:
-    labels = group.orbit_labels(X)
-    orbits, (independent, within_orbits) = int(labels.max()) + 1, independent_rows(labels, Y)
+    X, Y, Yvar, _ = data
     logger.warning(
-        "Fitting all %d points (%d orbits) with the finite-rank spectral GP.", len(X), orbits
+        "Fitting all %d points (%d orbits) with the finite-rank spectral GP.", len(X), orbits.count
     )
-    most = most or min(_max_functions(group), max(2 * orbits, 128))
-    known = [] if Yvar is None else [Yvar.clamp(min=1e-12 * float(Y.var()) + 1e-100)]
-    model = train_on_chunks([(X, Y, *known)], group, nu, most, independent)
-    warn_if_contradicted(X, Y, group, max(within_orbits, float(model.noise.detach().max())))
+    most = options.max_functions or min(_max_functions(group), max(2 * orbits.count, 128))
+    known = [] if Yvar is None else [Yvar.clamp(min=1e-12 * float(Y.var(correction=0)) + 1e-100)]
+    independent = int(orbits.is_independent.sum())
+    model = train_on_chunks([(X, Y, *known)], group, options.nu, most, independent)
+    warn_if_contradicted(X, Y, group, max(orbits.scatter, float(model.noise.detach().max())))
     return model
 
 

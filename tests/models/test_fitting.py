@@ -107,13 +107,13 @@ def test_bad_data_name_the_cause(x, y, cause):
         igp.fit(x, y, GROUP)
 
 
-@pytest.mark.parametrize("count", [80, 3000])
-def test_the_wrong_origin_and_cartesian_coordinates_are_named(count):
+@pytest.mark.parametrize(("count", "most"), [(80, None), (80, 128), (3000, 128)])
+def test_the_wrong_origin_and_cartesian_coordinates_are_named(count, most):
     x = rand(count, 2)
     with pytest.warns(igp.SymmetryWarning, match="wrong origin"):
-        igp.fit(x + 0.17, FIELD(x), GROUP, max_functions=128)
+        igp.fit(x + 0.17, FIELD(x), GROUP, max_functions=most)
     with pytest.warns(igp.SymmetryWarning, match="Cartesian"):
-        igp.fit(GROUP.to_cartesian(x), FIELD(x), GROUP, max_functions=128)
+        igp.fit(GROUP.to_cartesian(x), FIELD(x), GROUP, max_functions=most)
 
 
 def test_noise_is_not_taken_for_a_contradiction():

@@ -46,7 +46,7 @@ def fit(
         bool, Option("--symmetry-breaking", help="Allow and measure broken symmetry.")
     ] = False,
     max_functions: Annotated[
-        int | None, Option(help="The largest basis for big data.", min=1)
+        int | None, Option(help="Fit a Fourier basis of up to this size.", min=1)
     ] = None,
     seed: options.Seed = 0,
     plot: options.Plot = None,

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from invariant_gp.models.data import training_data
 from invariant_gp.models.fourier.cores import CoreSums, Witnesses, core_sums
-from invariant_gp.models.priors import NOISE_FLOOR
 from invariant_gp.representations.fourier import FourierBasis
 from invariant_gp.representations.pairs import PairFeatures
 from invariant_gp.representations.transform import ModeBox
@@ -113,17 +112,3 @@ class Accumulator:
             raise ValueError("On large data, known noise must be positive, and for one output.")
         weights = torch.ones_like(x[:, 0]) if variances is None else 1 / variances[:, 0]
         return x.detach(), values.detach(), weights.detach()
-
-
-def independent_rows(labels: Tensor, Y: Tensor) -> tuple[int, float]:
-    """How many of `n x k` values are independent, and the share of variance within their orbits.
-
-    Values that agree over their orbit are symmetry copies, and count once. Values that scatter
-    are repeated measurements, and each counts.
-    """
-    counts = labels.bincount()
-    means = Y.new_zeros(len(counts), Y.shape[1]).index_add_(0, labels, Y) / counts[:, None]
-    scatter = torch.zeros_like(means).index_add_(0, labels, (Y - means[labels]) ** 2)
-    shares = (scatter / Y.var(0)).nan_to_num(0, 0, 0)
-    are_copies = shares.amax(1) <= NOISE_FLOOR[Y.dtype] * counts
-    return int(torch.where(are_copies, 1, counts).sum()), float(shares.sum(0).max() / len(Y))

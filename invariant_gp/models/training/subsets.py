@@ -1,9 +1,9 @@
 """The default kernel on many points: trained on some of them, and given those that matter."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from invariant_gp.models.data import Orbits
 from invariant_gp.models.dense import InvariantGP, defaults
 from invariant_gp.models.training.dense import train
 from invariant_gp.models.transforms import fixed_standardize
@@ -18,14 +18,6 @@ POOL = 24_000  # orbits to choose from
 AUDIBLE, GAUSSIAN_TAIL = 1e-3, 4.3  # of the spread; the 99th percentile of noise is 3.8 medians
 
 
-def distinct_rows(x: Tensor, Y: Tensor, group: CrystalGroup) -> tuple[Tensor, Tensor]:
-    """The first row of each orbit among `n x d` points, in order, and their mean values."""
-    labels = group.orbit_labels(x)
-    sums = Y.new_zeros(int(labels.max()) + 1, Y.shape[1]).index_add_(0, labels, Y)
-    rows, orbits = torch.tensor(np.unique(labels, return_index=True)[1]).sort()
-    return rows, (sums / labels.bincount()[:, None])[orbits]
-
-
 def by_priority(x: Tensor, group: CrystalGroup) -> Tensor:
     """Rows of `n x d` points: first those nearest to any nuclei, then others at random."""
     # Unlike a permutation, these keys stay as points are added, and so does most of the subset.
@@ -36,33 +28,41 @@ def by_priority(x: Tensor, group: CrystalGroup) -> Tensor:
     return torch.cat([nearest, shuffled[~torch.isin(shuffled, nearest)]])
 
 
-def fit_on_subsets(x: Tensor, Y: Tensor, group: CrystalGroup) -> tuple[InvariantGP, bool]:
-    """A trained model of `n x d` points and `n x m` values; and whether it leaves noisy ones out.
+def fit_on_subsets(x: Tensor, Y: Tensor, group: CrystalGroup, orbits: Orbits) -> InvariantGP | None:
+    """A trained model of `n x d` points and `n x m` values, or None if it would leave out noise.
 
-    It holds one point of each orbit, or of too many orbits those that it would get most wrong.
+    It holds every independent row if it can. Otherwise it holds each orbit's mean, or of too many
+    orbits those that it would get most wrong. Only a model of all rows would average noise away.
     """
-    rows, means = distinct_rows(x, Y, group)
-    x, order = x[rows], by_priority(x[rows], group)
     offset, scale = Y.mean(0, keepdim=True), Y.std(0, keepdim=True).clamp(min=1e-30)
+    kept = orbits.is_independent
+    values = torch.where(orbits.is_repeat[:, None], Y, orbits.means)
+    if kept.sum() > MOST_POINTS:
+        deviations = (Y - orbits.means)[orbits.is_repeat][:POOL].abs()
+        if len(deviations) and _is_noise(deviations, scale[0]):
+            return None
+        kept, values = orbits.is_first, orbits.means
+    x, values = x[kept], values[kept]
+    order = by_priority(x, group)
     form = defaults.recipe(group, x, "orbifold", 2.5, False)
 
     def of_rows(rows: Tensor, trained: InvariantGP | None = None) -> InvariantGP:
-        undo, values = fixed_standardize(offset, scale), (means[rows] - offset) / scale
-        model = InvariantGP.from_standardized(x[rows], values, None, form, undo)
+        undo, targets = fixed_standardize(offset, scale), (values[rows] - offset) / scale
+        model = InvariantGP.from_standardized(x[rows], targets, None, form, undo)
         for own, known in zip(model.parameters(), (trained or model).parameters(), strict=True):
             own.data.copy_(known)
         return model.eval()
 
     train(trained := of_rows(order[:TRAINING_POINTS]))
     if len(order) <= MOST_POINTS:
-        return of_rows(order.sort().values, trained), False
+        return of_rows(order.sort().values, trained)
     rows, others = order[: MOST_POINTS - ROUNDS * ADDED], order[MOST_POINTS - ROUNDS * ADDED : POOL]
     for _ in range(ROUNDS):
         with torch.no_grad():
-            errors = (of_rows(rows, trained).mean_at(x[others]) - means[others]).abs()
+            errors = (of_rows(rows, trained).mean_at(x[others]) - values[others]).abs()
         ranked = others[(errors / scale).amax(1).argsort(descending=True)]
         rows, others = torch.cat([rows, ranked[:ADDED]]), ranked[ADDED:]
-    return of_rows(rows.sort().values, trained), _is_noise(errors, scale[0])
+    return None if _is_noise(errors, scale[0]) else of_rows(rows.sort().values, trained)
 
 
 def _is_noise(errors: Tensor, scale: Tensor) -> bool:
