@@ -45,8 +45,10 @@ class Saddles(ABC):
     def __init__(self, surface: Surface, ends: Tensor, reach: float) -> None:
         self._surface, self._reach, self._orders = surface, reach, dict[int, int]()
         self.points, self.values = ends.new_zeros(0, 3, ends.shape[2]), ends.new_zeros(0, 3)
-        if len(ends):
-            points, modes = self._between(self._relaxed(ends))
+        if not len(ends):
+            return
+        points, modes = self._between(self._relaxed(ends))
+        if len(points):  # on an early model, every saddle may lead back to where it started
             values = self._energies(points)
             rows = distinct(surface.space, points[:, 1], values[:, 1], SAME_SADDLE)
             self.points, self.values, self._modes = points[rows], values[rows], modes[rows]

@@ -15,7 +15,7 @@ from ase.spacegroup import crystal
 
 import invariant_gp as igp
 from invariant_gp.landscapes.descents import Surface
-from invariant_gp.landscapes.saddles import downward_directions, off_ridges
+from invariant_gp.landscapes.saddles import SiteSaddles, downward_directions, off_ridges
 from invariant_gp.landscapes.strings import StringSaddles
 from tests.cli.conftest import run as run
 from tests.helpers import close
@@ -274,3 +274,30 @@ def test_two_adatoms_that_hop_at_once(real_data):
     result = igp.explore(EMT(), igp.Hop(*ends), 8)
     assert result.history["value"].max() - result.history["value"].min() < 3
     assert result.barriers["barrier"][0] < 0.1
+
+
+@pytest.mark.parametrize("partner", [9, 13, 16, 17])
+@pytest.mark.parametrize("adatom_first", [False, True])
+def test_an_exchange_is_kept_under_any_numbering(partner, adatom_first):
+    initial = fcc100("Cu", (3, 3, 2), vacuum=6)
+    site, diagonal = initial.positions[partner].copy(), np.array([1.276, 1.276, 0])
+    initial.append("Cu")
+    initial.positions[-1] = site - diagonal + [0, 0, 1.7]
+    final = initial.copy()
+    final.positions[[partner, -1]] = site + diagonal + [0, 0, 1.7], site
+    order = list(range(18))
+    order.insert(partner if adatom_first else 18, 18)
+    moves = igp.Hop(initial[order], final[order]).starts.diff(dim=0).view(-1, 3)
+    close(moves, (final.positions - initial.positions)[order], 1e-6)
+
+
+def test_a_model_whose_saddles_all_lead_back_ends_with_a_reason(monkeypatch):
+    def no_hops(self, ends):
+        return ends.new_zeros(0, 3, ends.shape[2]), ends[:0, 0]
+
+    monkeypatch.setattr(SiteSaddles, "_between", no_hops)
+    space = igp.Interstitial(bulk("Pd", a=3.88, cubic=True), "C", flexible=True)
+    result = igp.explore(EMT(), space, 2, tolerance=0.01)
+    assert not result.converged and len(result.minima) and result.barriers.empty
+    assert result.travel["barrier"].isna().all()
+    assert result.checks[-1].startswith("No route")

@@ -16,6 +16,10 @@ from invariant_gp.support.arrays import Z_95
 UNVISITED_DEVIATION = 0.05  # eV; the model is overconfident of a saddle that it has never been near
 ROUGH = 0.2  # eV; while an image is less certain than this, a saddle beside it means little
 ABSURD, PATIENCE = 8.0, 6  # eV above the lowest calculation, and so many calculations in a row
+NO_ROUTE = (
+    "No route through the crystal was found, so the search cannot converge. Raise the budget, try "
+    "another seed, or give the two ends of a move to Hop."
+)
 
 
 class TransitionState(Relaxation):
@@ -103,7 +107,8 @@ class TransitionState(Relaxation):
     @property
     def checks(self) -> list[str]:
         """What has been tested of the limiting transition states."""
-        rows = sorted(set(self._limiting))
+        if not (rows := sorted(set(self._limiting))):
+            return [NO_ROUTE]
         count = int(self.barriers["confirmed"][rows].sum())
         return [
             f"{count} of {len(rows)} limiting transition states have forces under fmax, and no "
