@@ -68,3 +68,12 @@ def test_the_domains_outline_stays_on_the_map(ax):
     assert with_outline.get_xlim() == without.get_xlim()
     assert all(patch.get_clip_path() for patch in with_outline.patches)
     assert with_outline.patches
+
+
+@pytest.mark.parametrize("best", [[np.nan, np.nan, 3, 2, 1.5, 1], [np.nan] * 6])
+def test_progress_begins_at_the_first_feasible_point(best, ax):
+    history = pd.DataFrame({"value": [0.5, 900, 3, 2, 1.5, 1], "best": best})
+    progress = plotting.plot_progress(history, ax)
+    np.testing.assert_array_equal(progress.lines[1].get_ydata(), best)
+    low, high = progress.get_ylim()
+    assert low < 0.5 and high > 3

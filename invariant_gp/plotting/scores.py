@@ -44,7 +44,7 @@ def plot_progress(history: pd.DataFrame, ax: Axes | None = None, *, label: str =
         ax.plot(
             steps[failed], [0.97] * failed.sum(), "x", color="C3", transform=top, label="failed"
         )
-    if not failed.all():
+    if history["best"].notna().any():  # there is no best while all points fail or are infeasible
         _keep_outliers_off_scale(ax, steps, history)
     ax.set(xlabel="evaluation", ylabel=plain_text(label))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
