@@ -8,6 +8,7 @@ import numpy as np
 from ase import Atoms
 from ase.io.espresso import label_to_symbol
 
+from invariant_gp.codes import kpoints
 from invariant_gp.codes.inputs import Task, Writer
 from invariant_gp.structures.constraints import as_flags
 from invariant_gp.structures.espresso import PwInput
@@ -64,6 +65,8 @@ class PwWriter(Writer):
         for label, place, is_free in zip(labels, atoms.positions, flags, strict=True):
             held = "" if is_free.all() else " {:d} {:d} {:d}".format(*is_free.astype(int))
             rows.append(f"{label} {_row(place)}{held}")
+        if self._task.varies_cell and not source.is_on("nosym"):
+            _keep_sampling(source, self._given.atoms().cell.array, atoms.cell.array)
         source.set("system", ibrav=0, nat=len(atoms), ntyp=len(source.labels))
         source.cards["CELL_PARAMETERS"] = "angstrom", list(map(_row, atoms.cell.array))
         source.cards["ATOMIC_POSITIONS"] = "angstrom", rows
@@ -101,10 +104,36 @@ def _set_crystal_kpoints(source: PwInput) -> None:
     for card in ("K_POINTS", "ADDITIONAL_K_POINTS"):
         unit, lines = source.cards.get(card, ("gamma", []))
         if unit.lower() in ("", "tpiba"):
-            rows = [line.replace(",", " ").split()[:4] for line in lines[1:]]
-            table = np.array([list(map(arithmetic, row)) for row in rows])
+            table = _table(lines[1:], 4)
             table[:, :3] = table[:, :3] @ cell.T / alat
             source.cards[card] = "crystal", [lines[0], *map(_row, table)]
+
+
+def _keep_sampling(source: PwInput, start: np.ndarray, cell: np.ndarray) -> None:
+    """List the k-points that the starting lattice's stand for, if pw.x would now take others."""
+    unit, lines = source.cards.get("K_POINTS", ("gamma", []))
+    before = kpoints.laue_group(start, np.zeros((1, 3)), np.ones(1, int), kpoints.NOMINAL)
+    after = kpoints.found_by_pw(before, cell)
+    if len(after) == len(before) or unit.lower() not in ("automatic", "crystal"):
+        return
+    if unit.lower() == "crystal":
+        table = _table(lines[1 : 1 + int(_table(lines[:1], 1)[0, 0])], 4)
+    else:
+        sizes, shifts = _table(lines[:1], 6).astype(int).reshape(2, 3)
+        if kpoints.is_symmetric(table := kpoints.mesh(sizes, shifts / 2), before):
+            return
+    if source.get("occupations", "").lower().startswith("tetrahedra"):
+        raise ValueError(
+            "The input's K_POINTS lack the lattice's symmetry, and tetrahedra take no list of "
+            "points. Use smearing, or an unshifted mesh with equal sizes along equivalent axes."
+        )
+    table = kpoints.unfolded(table, before, after)
+    source.cards["K_POINTS"] = "crystal", [str(len(table)), *kpoints.rows(table)]
+
+
+def _table(lines: list[str], columns: int) -> np.ndarray:
+    rows = [line.replace(",", " ").split()[:columns] for line in lines]
+    return np.array([list(map(arithmetic, row)) for row in rows])
 
 
 def _settings_for_these_atoms(given: PwInput) -> list[str]:

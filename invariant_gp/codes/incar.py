@@ -84,7 +84,8 @@ class Incar:
             tags["IBRION"] = ["-1"]
         if task.varies_cell:
             tags |= {tag: [] for tag in ("PSTRESS", *GRID_TAGS)}  # the search adds the pressure
-            if self.number("ISIF", 0 if self.is_on("LHFCALC") else 2) < 2:
+            is_dynamics = self.number("IBRION", -1) == 0
+            if self.number("ISIF", 0 if is_dynamics or self.is_on("LHFCALC") else 2) < 2:
                 tags["ISIF"] = ["2"]  # for the stress
         return tags
 

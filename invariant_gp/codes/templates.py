@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 
+from invariant_gp.codes import kpoints
 from invariant_gp.codes.folders import read_output
 from invariant_gp.codes.incar import BY_SPECIES, Incar
 from invariant_gp.codes.inputs import FILE_NAMES, Task, species_columns, species_runs
@@ -19,6 +20,8 @@ LEFTOVERS = re.compile(
     r"|PROCAR|IBZKPT|PCDAT|REPORT|STOPCAR|FAILED|vaspwave\.h5|vaspout\.h5)(\.gz)?"
     r"|slurm-.*\.out|.*\.[oe]\d+|\..*"
 )
+VASP_SYMPREC = 1e-5  # its default
+CARTESIAN = r"(.*\n){2}[ \t]*[CK]"
 
 logger = logging.getLogger("invariant_gp")
 
@@ -64,6 +67,11 @@ class Template:
         """What the files say that the search cannot follow, each with its remedy."""
         if re.match(r"(.*\n){2}\s*[Ll]", self._text("KPOINTS")):
             yield "The template's KPOINTS is a path, which gives no energy. Give a mesh."
+        if self._task.varies_cell and re.match(CARTESIAN, self._text("KPOINTS"), re.I):
+            yield (
+                "The template's KPOINTS is Cartesian, so it does not follow the cell. "
+                "Give a Gamma mesh, or Reciprocal coordinates."
+            )
         if self._text("INCAR"):
             yield from self.incar.objections(self._task)
 
@@ -84,8 +92,9 @@ class Template:
             if self._needs_magmom(atoms):
                 tags["MAGMOM"] = [f"{moment:g}" for moment in self._moments(atoms).ravel()]
             texts["INCAR"] = self.incar.replaced(tags | self.incar.tags_for(self._task))
-            if self._task.varies_cell and not self._text("KPOINTS") and not self._by_name:
-                texts["KPOINTS"] = self._starting_mesh()
+        has_sampling = self._text("INCAR") or self._text("KPOINTS")
+        if self._task.varies_cell and has_sampling and not self._by_name:
+            texts["KPOINTS"] = self._same_sampling(self._starting_mesh(), atoms)
         return texts
 
     def _text(self, name: str) -> str:
@@ -191,11 +200,52 @@ class Template:
         return [BY_SPECIES[tag] if row is None else values[row] for row in rows]
 
     def _starting_mesh(self) -> str:
-        """The KPOINTS that KSPACING gives the host. A changing mesh makes energies jump."""
+        """The host's KPOINTS, with sizes in place of a density, which would make energies jump."""
+        text = self._text("KPOINTS")
+        if length := re.match(r".*\n\s*0\b.*\n\s*[Aa].*\n\s*([\d.]+)", text):
+            sizes = (float(length[1]) * self.host.cell.reciprocal().lengths() + 0.5).astype(int)
+            return "Auto\n0\nGamma\n{} {} {}\n".format(*sizes.clip(min=1))
+        if text:
+            return text
         lengths = 2 * np.pi * self.host.cell.reciprocal().lengths()
         sizes = np.ceil(lengths / self.incar.number("KSPACING", 0.5)).astype(int)
         is_centred = self.incar.is_on("KGAMMA") or not self.incar.get("KGAMMA")
         return "KSPACING\n0\n{}\n{} {} {}\n".format("Gamma" if is_centred else "Monkhorst", *sizes)
+
+    def _same_sampling(self, text: str, atoms: Atoms) -> str:
+        """List the k-points that the host's stand for, if these atoms have less symmetry."""
+        before, after = _laue_group(self.host, kpoints.NOMINAL), _laue_group(atoms, VASP_SYMPREC)
+        if len(after) >= len(before) or self.incar.number("ISYM", 2) < 1:
+            return text
+        table, is_mesh = _read_kpoints(text)
+        if is_mesh and kpoints.is_symmetric(table, before):
+            return text
+        if self.incar.number("ISMEAR") <= -4 or self.incar.moments_per_atom == 3:
+            raise ValueError(
+                "The template's KPOINTS lacks the crystal's symmetry, and cannot be unfolded with "
+                "tetrahedra or noncollinear spins. Give a Gamma mesh with that symmetry."
+            )
+        table = kpoints.unfolded(table, before, kpoints.TIME_REVERSAL)
+        return "\n".join(["Unfolded", str(len(table)), "Reciprocal", *kpoints.rows(table), ""])
+
+
+def _laue_group(atoms: Atoms, within: float) -> np.ndarray:
+    marks = [atoms.numbers, site_kinds(atoms), atoms.get_initial_magnetic_moments().round(3)]
+    kinds = np.unique(np.column_stack(marks), axis=0, return_inverse=True)[1].ravel()
+    return kpoints.laue_group(atoms.cell.array, atoms.get_scaled_positions(), kinds, within)
+
+
+def _read_kpoints(text: str) -> tuple[np.ndarray, bool]:
+    """The table of a KPOINTS file, and whether it is a mesh."""
+    lines = [re.split("[!#]", line)[0].split() for line in text.splitlines()]
+    if (count := int(lines[1][0])) > 0:
+        return np.array([line[:4] for line in lines[3 : 3 + count]], dtype=float), False
+    style = lines[2][0][0].upper()
+    if style not in "GM":
+        raise ValueError("The template's KPOINTS gives generating vectors. Give a Gamma mesh.")
+    sizes = np.array(lines[3][:3], dtype=int)
+    shifts = np.array(lines[4][:3] if lines[4:] and lines[4] else [0] * 3, dtype=float)
+    return kpoints.mesh(sizes, shifts + (style == "M") * (sizes - 1) / 2), True
 
 
 def _choose(names: list[str], label: str) -> int | None:

@@ -1,0 +1,71 @@
+"""One sampling of the Brillouin zone for all the cells of a search.
+
+Codes average their k-points over the symmetry that they find. Points that lack this symmetry, such
+as a shifted mesh on an fcc lattice, so stand for fewer once the least strain lowers it, and the
+energy jumps. Listing their average over the starting symmetry keeps the sampling as it was.
+
+A table has one row for each k-point: three fractional coordinates and a weight.
+"""
+
+import numpy as np
+import spglib
+from scipy.spatial.transform import Rotation
+
+from invariant_gp.symmetry.detection import call_spglib
+
+STEPS = 10**8  # of a reciprocal vector; points that round to the same step are one
+NOMINAL = 1e-3  # angstrom: a starting structure this close to a symmetry is meant to have it
+EXACT = 1e-7  # tighter than the codes' own tolerances, so they find whatever passes it
+TIME_REVERSAL = np.array([np.eye(3), -np.eye(3)])
+
+
+def mesh(sizes: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """The table of a regular mesh, whose shifts from Gamma are in units of its spacing."""
+    points = (np.indices(tuple(sizes)).reshape(3, -1).T + shifts) / sizes
+    return np.column_stack([points, np.ones(len(points))])
+
+
+def laue_group(cell: np.ndarray, sites: np.ndarray, kinds: np.ndarray, within: float) -> np.ndarray:
+    """A structure's fractional rotations `g x 3 x 3`, with the inversion."""
+    rotations = call_spglib(spglib.get_symmetry, (cell, sites, kinds), within)["rotations"]
+    return np.unique(np.concatenate([rotations, -rotations]), axis=0)
+
+
+def found_by_pw(rotations: np.ndarray, cell: np.ndarray) -> np.ndarray:
+    """Those that pw.x finds in a lattice. It tries only the cubic and the hexagonal axes."""
+    tried = np.concatenate([Rotation.create_group(name).as_matrix() for name in ("O", "D6")])
+    cartesian = cell.T @ rotations @ np.linalg.inv(cell.T)
+    errors = np.abs(cartesian[:, None] - np.concatenate([tried, -tried])).max((2, 3))
+    return rotations[errors.min(1) < EXACT]
+
+
+def is_symmetric(table: np.ndarray, rotations: np.ndarray) -> bool:
+    """Whether each rotation maps the points of a mesh onto themselves."""
+    own = np.unique(_codes(table[:, :3]))
+    return all(np.array_equal(np.unique(_codes(table[:, :3] @ R)), own) for R in rotations)
+
+
+def unfolded(table: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """The table that samples under the group `after` what this one does under `before`."""
+    table = _folded(table, before)
+    images = np.concatenate([np.column_stack([table[:, :3] @ R, table[:, 3]]) for R in before])
+    return _folded(images, after)
+
+
+def rows(table: np.ndarray) -> list[str]:
+    """A table's lines of text."""
+    return [" ".join(f"{value:.12f}" for value in row) for row in table]
+
+
+def _folded(table: np.ndarray, rotations: np.ndarray) -> np.ndarray:
+    """One point of each orbit, with that orbit's share of the weight."""
+    orbits = np.sort([_codes(table[:, :3] @ R) for R in rotations], axis=0)[0]
+    _, first, labels = np.unique(orbits, return_index=True, return_inverse=True)
+    weights = np.bincount(labels, table[:, 3])
+    return np.column_stack([table[first, :3], weights / weights.sum()])
+
+
+def _codes(points: np.ndarray) -> np.ndarray:
+    """A sortable value for each point, which is the same in every Brillouin zone."""
+    steps = np.floor(points * STEPS + 0.4321).astype(np.int64) % STEPS  # no fraction is at an edge
+    return np.ascontiguousarray(steps).view("i8,i8,i8")[:, 0]
