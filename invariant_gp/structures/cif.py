@@ -12,6 +12,7 @@ from invariant_gp.errors import SymmetryWarning
 
 WHOLE_SITE = 0.55  # above this occupancy, two images too close for a bond must be one atom
 TOO_CLOSE, SHARED_SITE = 0.4, 0.02  # angstrom
+OVERFULL = 1.02  # rounded occupancies of one site may add up to so much
 LEAST_DIGITS = 3  # 0.5 is exact, however short
 MAX_OPERATIONS = 192 * 27
 
@@ -151,7 +152,12 @@ def _expanded(
         for image in _orbit(site, cell, rotations, translations):
             gaps = np.linalg.norm(_centred(positions - image) @ cell, axis=1)
             if len(gaps) and gaps.min() < SHARED_SITE:
-                mixes[gaps.argmin()][site.element] = site.occupancy
+                mix = mixes[gaps.argmin()]
+                total = mix.get(site.element, 0.0) + site.occupancy
+                # More than a whole atom means that the file lists the same one again.
+                mix[site.element] = (
+                    total if total <= OVERFULL else max(mix.get(site.element, 0.0), site.occupancy)
+                )
             else:
                 positions = np.vstack([positions, image])
                 mixes.append({site.element: site.occupancy})

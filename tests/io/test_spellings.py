@@ -21,6 +21,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import invariant_gp as igp
+from invariant_gp.structures.cif import read_cif
 from tests.helpers import close
 
 CELL, SITES, SHAPE = np.diag([4.0, 4.0, 5.0]), np.array([[0, 0, 0], [0.5, 0.5, 0.5]]), (4, 4, 3)
@@ -372,6 +373,7 @@ def test_any_damage_ends_in_a_result_or_a_file_format_error(tmp_path, kind):
 UNDER_A_CAP = """
 import resource, sys
 import invariant_gp as igp
+from invariant_gp.structures.cif import read_cif
 readers = [igp.load, igp.read_field, igp.CrystalGroup.from_structure]
 readers.append(lambda path: igp.read_table(path, igp.line_group("p1")))
 igp.read_table  # loads it before the cap
@@ -432,3 +434,13 @@ def test_reported_cases(real_data, name, group, atoms):
         else igp.read_field(path).group
     )
     assert (found.name, len(found.atoms)) == (group, atoms)
+
+
+@pytest.mark.parametrize(("shares", "total"), [((0.3, 0.3), 0.6), ((0.5, 0.5), 1), ((1, 1), 1)])
+def test_occupancies_of_one_element_add(shares, total):
+    lines = ["data_x", *(f"_cell_length_{axis} 4.3" for axis in "abc")]
+    lines += [f"_cell_angle_{angle} 90" for angle in ("alpha", "beta", "gamma")]
+    lines += ["_symmetry_space_group_name_H-M 'P m -3 m'", "loop_"]
+    lines += [f"_atom_site_{n}" for n in ("label", "fract_x", "fract_y", "fract_z", "occupancy")]
+    lines += [f"Fe{i} 0 0 0 {share}" for i, share in enumerate(shares)]
+    assert read_cif("\n".join(lines), "x.cif").mixes == [{"Fe": pytest.approx(total)}]
