@@ -1,6 +1,7 @@
 """Random invariant functions, as BoTorch sample paths."""
 
 import math
+import warnings
 from copy import deepcopy
 from functools import partial
 from typing import Any
@@ -13,8 +14,10 @@ from botorch.sampling.pathwise import (
 )
 from botorch.sampling.pathwise.features import gen_kernel_features
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
+from scipy import stats
 from torch import Size, Tensor, nn
 
+from invariant_gp.errors import TruncationWarning
 from invariant_gp.kernels.lattice import LatticeKernel, translation_group
 from invariant_gp.kernels.matern import SmoothMaternKernel
 from invariant_gp.kernels.orbifold import OrbifoldKernel
@@ -31,6 +34,10 @@ from invariant_gp.support.isolation import quiet_numerics, seeded, with_autograd
 from invariant_gp.symmetry.group import CrystalGroup
 
 MANY_POINTS = 50_000  # from here on, FFTs and the orbits of a grid pay
+FEWEST_FUNCTIONS = 1024  # of a Fourier prior
+MOST_FUNCTIONS = 32_768  # each costs time at every point
+SMALL_TAIL = 0.02  # the share of the variance to leave out; it lengthens the scale by 3% or so
+LARGE_TAIL = 0.05  # beyond this share, the samples are plainly smoother than was asked
 
 
 class Samples(nn.Module):
@@ -157,9 +164,8 @@ def sample_prior(
         )
         covariance = OrbifoldKernel(group, base)
     elif kernel in ("spectral", "lattice"):
-        base = covariance = (SpectralKernel if kernel == "spectral" else LatticeKernel)(
-            group, nu, 1024
-        )
+        kind = SpectralKernel if kernel == "spectral" else LatticeKernel
+        base = covariance = _resolving(kind, group, nu, lengthscale)
     else:
         raise ValueError(f"kernel must be 'orbifold', 'spectral' or 'lattice'; got {kernel!r}.")
     base.lengthscale = torch.tensor(lengthscale, dtype=torch.float64)
@@ -172,6 +178,32 @@ def sample_prior(
         series = SeriesPath(Features(covariance.basis, None), coefficients)
         return Samples(series, group.dim, symmetry, num_samples)
     return Samples(SummedPath(features, weights), group.dim, group, num_samples)
+
+
+def _resolving(
+    kind: type[SpectralKernel], group: CrystalGroup, nu: float, lengthscale: float
+) -> SpectralKernel:
+    """A Fourier kernel with enough functions for a length scale, or else a warning.
+
+    Under the Matern spectrum, `lambda l^2 / d` has the distribution `F(d, 2 nu)`, and for infinite
+    `nu` that of `chi^2(d) / d`. By Weyl's law the count of functions grows as `lambda^(d/2)`.
+    """
+    kernel, dim = kind(group, nu, FEWEST_FUNCTIONS), group.dim
+    unit = lengthscale**-2
+    law = stats.chi2(dim, scale=unit) if nu == math.inf else stats.f(dim, 2 * nu, scale=dim * unit)
+    shortfall = law.isf(SMALL_TAIL) / float(kernel.basis.eigenvalues[-1])
+    if shortfall > 1:
+        count = len(kernel.basis.eigenvalues) * min(shortfall, MOST_FUNCTIONS) ** (dim / 2)
+        kernel = kind(group, nu, math.ceil(min(count, MOST_FUNCTIONS)))
+    if (tail := law.sf(float(kernel.basis.eigenvalues[-1]))) > LARGE_TAIL:
+        warnings.warn(
+            f"{len(kernel.basis.eigenvalues)} functions miss {tail:.0%} of the variance at "
+            f"lengthscale={lengthscale:g} and nu={nu:g}, so the samples are too smooth. "
+            "Raise either, or use kernel='orbifold'.",
+            TruncationWarning,
+            stacklevel=4,
+        )
+    return kernel
 
 
 @with_autograd()

@@ -68,3 +68,13 @@ def test_bad_arguments():
 def test_one_sample_is_the_first_of_several():
     group, x = igp.wallpaper_group("p6"), rand(9, 2)
     close(igp.sample_prior(group, 1)(x)[0], igp.sample_prior(group, 2)(x)[0])
+
+
+def test_a_short_lengthscale_is_given_or_warned_of():
+    group, options = igp.space_group(1), {"kernel": "spectral", "nu": math.inf}
+    samples = igp.sample_prior(group, 8, lengthscale=0.04, **options)
+    x, step = rand(100, 3), torch.tensor([1e-4, 0, 0])
+    slopes = (samples(x + step) - samples(x)) / (1e-4 * float(group.cell[0, 0]))
+    close(1 / slopes.std(), 0.04, 0.004)
+    with pytest.warns(igp.TruncationWarning, match="too smooth"):
+        igp.sample_prior(GROUP, lengthscale=0.001, **options)
