@@ -30,6 +30,8 @@ from invariant_gp.support.isolation import with_autograd
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.invariance import asymmetric_share
 
+PROBES = 4  # generic points, at which a kernel or mean of the user's is tested for invariance
+
 
 class InvariantGP(ConditionedGP):
     """A `SingleTaskGP` that is exactly invariant under a crystal group. `fit` trains one.
@@ -183,8 +185,11 @@ class InvariantGP(ConditionedGP):
 
     @property
     def is_invariant(self) -> bool:
-        """Whether the kernel is one of ours that is known to have the group's symmetry."""
-        return self._recipe is not None and not self.symmetry_breaking
+        """Whether the kernel is one of ours with the group's symmetry, and the mean has it too."""
+        if self._recipe is None or self.symmetry_breaking:
+            return False
+        has_usual_mean = isinstance(self.mean_module, ConstantMean | ConditionedMean)
+        return has_usual_mean or self.group is None or self._keeps(self.group)
 
     @property
     def has_nuclei(self) -> bool:
@@ -246,4 +251,22 @@ class InvariantGP(ConditionedGP):
 
     def _grid_group(self, shape: tuple[int, ...], further: int = 0) -> CrystalGroup:
         group = super()._grid_group(shape, further)
-        return translation_group(group) if self.symmetry_breaking else group
+        return group if self.is_invariant or self._keeps(group) else translation_group(group)
+
+    @torch.no_grad()
+    def _keeps(self, group: CrystalGroup) -> bool:
+        """Whether the prior's mean and kernel are seen to be invariant at a few points."""
+        if self.symmetry_breaking:
+            return False
+        x = sobol(PROBES, self.input_dim).to(self._like)
+        images = x.repeat(len(group.rotations), 1, 1)
+        images[..., : group.dim] = x[:, : group.dim] @ group.rotations.to(x).mT
+        images[..., : group.dim] += group.translations.to(x)[:, None]
+        points = torch.cat([x, images.flatten(0, 1)])
+        means = self.mean_module(points)[..., None]
+        rounding = torch.finfo(x.dtype).eps ** 0.5
+        for values in (means, self.covar_module(points, x).to_dense()):
+            orbits = values.unflatten(-2, (-1, PROBES))
+            if (orbits - orbits[..., :1, :, :]).abs().max() > rounding * values.abs().max():
+                return False
+        return True
