@@ -81,15 +81,33 @@ class AtomicGP(ConditionedGP):
             outcome_transform=FixedScale(level, 1.0),
         )
         self.input_dim, self.metadata = train_X.shape[1], {"name": "energy", "units": "eV"}
-        self.gradients = gradients
-        owners, columns = (~gradients.isnan()).nonzero(as_tuple=True)
-        if len(owners):
-            slopes = Slopes(train_X, torch.eye(self.input_dim).to(train_X)[columns], owners)
-            self.condition_prior(slopes, gradients[owners, columns])
-        self.mean_module.requires_grad_(False)  # the `Level` term is the constant
+        self._observe(train_X, gradients)
         self.log_variances = self.prior_variances.log()
         self._untrained = {name: value.detach().clone() for name, value in self.named_parameters()}
         self.eval()
+
+    def _observe(self, X: Tensor, gradients: Tensor) -> None:
+        """Condition the prior on these gradients, in place of any others."""
+        self.gradients, self.covar_module = gradients, self.prior
+        self.mean_module = ConditionedMean(self.covar_module).double()
+        self._added_loss_terms.pop("gradients", None)
+        owners, columns = (~gradients.isnan()).nonzero(as_tuple=True)
+        if len(owners):
+            slopes = Slopes(X, torch.eye(self.input_dim).to(X)[columns], owners)
+            self.condition_prior(slopes, gradients[owners, columns])
+        self.mean_module.requires_grad_(False)  # the `Level` term is the constant
+
+    def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
+        """As in GPyTorch. Structures that stay keep their forces, and new ones have none."""
+        old = self.train_inputs[0]
+        super().set_train_data(inputs, targets, strict)
+        if torch.equal(X := self.train_inputs[0], old):
+            return
+        is_known, rows = (X[:, None] == old[: len(self.gradients)]).all(2).max(1)
+        variances = self.log_variances
+        self._observe(X, self.gradients[rows].masked_fill(~is_known[:, None], torch.nan))
+        self.log_variances = variances
+        self.train(self.training)
 
     @property
     def prior(self) -> Any:

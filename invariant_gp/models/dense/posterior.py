@@ -34,6 +34,21 @@ class ConditionedGP(Predictor, SingleTaskGP):
 
     covar_module: Kernel
     _gradient_noise: priors.NoisePrior
+    _paused: tuple[str, ...] = ()
+
+    def requires_grad_(self, requires_grad: bool = True) -> Self:
+        """As in PyTorch, but a frozen model, such as a search's, thaws when it is to be trained."""
+        learned = tuple(name for name, value in self.named_parameters() if value.requires_grad)
+        self._paused = () if requires_grad else self._paused + learned
+        return super().requires_grad_(requires_grad)
+
+    def train(self, mode: bool = True) -> Self:
+        """Set the mode. For training, the parameters that were frozen all at once are freed."""
+        if mode and not any(value.requires_grad for value in self.parameters()):
+            for name, value in self.named_parameters():
+                value.requires_grad_(name in self._paused)
+            self._paused = ()
+        return super().train(mode)
 
     def training_system(self) -> tuple[Tensor, Tensor]:
         """The Cholesky factor `batch x n x n` of the targets' covariance, and the weights."""
