@@ -1,5 +1,6 @@
 """Which goals suit which spaces."""
 
+from invariant_gp.search.crystals import CrystalMinimum
 from invariant_gp.search.exploration import LowRegion, Percolation, RigidFaults, Survey
 from invariant_gp.search.flexible.barriers import Diffusion, GivenHop
 from invariant_gp.search.flexible.faults import RelaxedFaults
@@ -36,7 +37,7 @@ def goal_for(record: Record, seed: int) -> Goal:
     space = record.space
     kind = next(GOALS[base] for base in type(space).__mro__ if base in GOALS)[record.explores]
     if kind is Refinement and not (len(space.starts) and space.energy_unit):
-        kind = Minimum
+        kind = CrystalMinimum if space.energy_unit else Minimum
     if kind is Minimum and not space.energy_unit and record.baseline is None:
         kind = WarpedMinimum
     return kind(record, seed)

@@ -12,14 +12,13 @@ from torch import Tensor
 from invariant_gp.models.dense import InvariantGP
 from invariant_gp.search.acquisition import log_expected_improvement
 from invariant_gp.search.convergence import ATOM_TOLERANCE, UNLIKELY, chance_of_better
-from invariant_gp.search.minimum import Minimum
+from invariant_gp.search.crystals import REACH, CrystalMinimum
 from invariant_gp.search.proposals import CANDIDATES, CLIMBING_STEPS, RESTARTS, WALL, Proposals
 from invariant_gp.search.surrogates import value_model
-from invariant_gp.spaces.atoms.crystal import CrystalParameters
+from invariant_gp.spaces.evaluations import Evaluation
 from invariant_gp.support.arrays import Z_95, sobol
 from invariant_gp.support.isolation import seeded
 
-REACH = 0.06  # strain; about where a crystal stops being harmonic
 GROWTH = 1.5  # after a step that gained, the next may be so much longer
 LEAST_CALCULATIONS = 3  # two give a curvature along one line only
 SETTLED = 1e-3  # eV an atom; with less to gain nearby, the search looks farther
@@ -28,10 +27,8 @@ PULAY_ROUNDS = 4
 LARGE_PULAY, LARGE_JUMPS = 1 * GPa, 3e-3  # the second in eV an atom
 
 
-class Refinement(Minimum):
+class Refinement(CrystalMinimum):
     """The lowest point near the best so far, until the model expects nothing more there."""
-
-    space: CrystalParameters
 
     @cached_property
     def model(self) -> Any:
@@ -101,6 +98,16 @@ class Refinement(Minimum):
         corrected = [self.space.under_tension(e, pulay) for e in self.record.successes]
         return value_model(self.space, corrected, self.record.baseline).requires_grad_(False)
 
+    def _slopes(self, evaluation: Evaluation) -> Tensor:
+        return super()._slopes(self.space.under_tension(evaluation, self._fit[0]))
+
+    def _downhill(self, tolerance: float) -> Tensor | None:
+        return super()._downhill(self._beyond_jumps(tolerance))
+
+    def _beyond_jumps(self, tolerance: float) -> float:
+        """A gain within the jumps of the basis is luck."""
+        return tolerance + Z_95 * float(self.model.noise_std[0])
+
     def _knows_enough(self, pending: Tensor) -> bool:
         slopes = [e.gradient for e in self.record.successes if e.gradient is not None]
         whole = sum(np.isfinite(gradient).all() for gradient in slopes)
@@ -130,8 +137,8 @@ class Refinement(Minimum):
 
     def _is_certain(self, tolerance: float, pending: Tensor) -> bool:
         model, best, _ = self._surrogate
-        tolerance += Z_95 * float(self.model.noise_std[0])  # a gain within the jumps is luck
-        better, proposals = best + tolerance, self._proposals(pending, self.seed)
+        better = best + self._beyond_jumps(tolerance)
+        proposals = self._proposals(pending, self.seed)
         candidates = self._nearby(log_expected_improvement(model, better), self.seed)
         return chance_of_better(model, better, candidates, proposals.leading) < UNLIKELY
 
