@@ -120,8 +120,18 @@ class Relaxations(Finder):
     @cached_property
     def soft_steps(self) -> Tensor:
         """Finite steps `n x 3N` from the lowest calculation, along its softest normal modes."""
-        curvatures, modes = normal_modes(self.surface, self.lowest, self.space.centre(self.lowest))
-        return self._steps_along(self.lowest, curvatures, modes)
+        return self._soft_steps_from(self.lowest)
+
+    def is_saddle(self, x: Tensor) -> bool:
+        """Whether the mean curves down from a point `3N` over a finite step along a normal mode.
+
+        A descent also ends on a saddle that is flat enough, such as bcc copper on its Bain path.
+        """
+        forward, backward = self.energies(self._soft_steps_from(x)).chunk(2)
+        return bool(((forward + backward) / 2 < self.energies(x[None])).any())
+
+    def _soft_steps_from(self, x: Tensor) -> Tensor:
+        return self._steps_along(x, *normal_modes(self.surface, x, self.space.centre(x)))
 
     def steps_across(self, row: int) -> Tensor:
         """Finite steps `n x 3N` from a hop's saddle, along its softest modes but the hop's own."""

@@ -10,6 +10,7 @@ from ase.optimize import BFGS
 from ase.units import GPa
 
 import invariant_gp as igp
+from invariant_gp.search.minimum import Minimum
 from tests.cli.conftest import run as run
 from tests.helpers import ROOT, close, rand
 
@@ -109,3 +110,42 @@ def test_values_that_are_no_energies_are_noticed():
     igp.minimize(lambda atoms: EMT().get_potential_energy(atoms), space, 8)  # these are energies
     with pytest.raises(ValueError, match="needs a rigid space"):
         igp.minimize(misfit, igp.CrystalParameters(BCC, flexible=True), energy=False)
+
+
+@pytest.mark.parametrize("failing", [6, 7])
+def test_bcc_copper_is_no_confirmed_minimum_after_a_failure(failing):
+    optimizer = igp.Optimizer(igp.CrystalParameters(BCC, flexible=True), tolerance=0.004)
+    for step in range(1, 26):
+        atoms = optimizer.space.atoms(point := optimizer.ask())
+        if step == failing:
+            optimizer.tell(point, None)
+            continue
+        atoms.calc = EMT()
+        atoms.get_stress()
+        optimizer.tell(atoms)
+        if optimizer.converged:
+            break
+    minima = optimizer.result().minima
+    assert minima["symmetry"][0] == "Fm-3m"
+    assert "Im-3m" not in set(minima["symmetry"][minima["confirmed"]])
+
+
+def test_a_crystal_goes_on_downhill_although_its_model_is_certain(monkeypatch):
+    monkeypatch.setattr(Minimum, "is_met", lambda self, tolerance, pending: len(self.record.told) > 3)
+    space = igp.CrystalParameters.from_wyckoff("Fm-3m", {"Cu": "4a"})
+    optimizer = igp.Optimizer(space, tolerance=0.01)
+
+    def calculate(point):
+        atoms = space.atoms(point)
+        atoms.calc = EMT()
+        atoms.get_stress()
+        optimizer.tell(atoms)
+
+    for a in (3.2, 3.7, 3.9, 4.1):
+        calculate({"a": a})
+    assert not optimizer.converged
+    for _ in range(3):
+        if not optimizer.converged:
+            calculate(optimizer.ask())
+    assert optimizer.converged
+    close(optimizer.best_value, 4 * fcc_enthalpy(0), 0.01)

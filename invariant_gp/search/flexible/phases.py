@@ -33,6 +33,9 @@ class Phases(Relaxation):
         table.insert(0, "symmetry", "")
         for row, x in enumerate(self.landscape.minimum_points):
             table.at[row, "atoms"], table.at[row, "symmetry"] = self._symmetrised(x)
+        # A saddle is no phase. The lowest row stays in any case, as the best that is known.
+        higher = self.landscape.minimum_points[1:]
+        table = table[[True, *(not self.relaxations.is_saddle(x) for x in higher)]]
         steps = table.groupby("symmetry")["mean"].diff()
         return table[~(steps < self.space.resolution / 2)].reset_index(drop=True)
 

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from functools import cached_property
 
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -34,6 +35,15 @@ class Relaxation(FlexibleGoal):
     def is_met(self, tolerance: float, pending: Tensor) -> bool:
         """Whether the search may stop."""
         return bool(self.record.successes) and next(self._open_questions(tolerance), None) is None
+
+    @cached_property
+    def minima(self) -> pd.DataFrame:
+        """The landscape's minima. Small forces confirm none that the model shows to be a saddle."""
+        table = super().minima
+        for row, x in enumerate(self.landscape.minimum_points):
+            if table.at[row, "confirmed"] and self.relaxations.is_saddle(x):
+                table.at[row, "confirmed"] = False
+        return table
 
     @property
     def checks(self) -> list[str]:
