@@ -34,6 +34,8 @@ from invariant_gp.symmetry.group import CrystalGroup
 
 # More than this come near enough to the nuclei to pin radial functions down.
 SPARSE_POINTS = TRAINING_POINTS
+FEWEST_FUNCTIONS = 128  # that a finite-rank model may grow to
+FEWEST_ON_REPEATS = 1024  # the means of repeats are precise enough to show finer detail
 DEFAULT_NU = 2.5  # the smoothness of the orbifold kernel, which has no other
 MAX_DENSE_ROWS = 12_000  # about 10 GiB while training
 NEEDS_DENSE = (
@@ -182,6 +184,7 @@ def _fit_field(data: _Data, group: CrystalGroup, options: _Options) -> Invariant
         has_max_functions=options.max_functions is not None,
         has_known_noise=Yvar is not None,
         has_atoms=group.atoms is not None,
+        repeats_few_points=orbits.count <= TRAINING_POINTS and bool(orbits.is_repeat.any()),
     )
     if choice == "by evidence":
         sample = independent.at(by_priority(independent.x, group)[:TRAINING_POINTS])
@@ -279,10 +282,11 @@ def _fit_finite_rank(
     logger.warning(
         "Fitting all %d points (%d orbits) with the finite-rank spectral GP.", len(X), orbits.count
     )
-    most = options.max_functions or min(_max_functions(group), max(2 * orbits.count, 128))
+    ample = max(2 * orbits.count, FEWEST_ON_REPEATS if orbits.is_repeat.any() else FEWEST_FUNCTIONS)
+    most = options.max_functions or min(_max_functions(group), ample)
     known = [] if Yvar is None else [Yvar.clamp(min=1e-12 * float(Y.var(correction=0)) + 1e-100)]
     independent = int(orbits.is_independent.sum())
-    model = train_on_chunks([(X, Y, *known)], group, options.nu, most, independent)
+    model = train_on_chunks([(X, Y, *known)], group, options.nu, most, independent, orbits.scatter)
     warn_if_contradicted(X, Y, group, max(orbits.scatter, float(model.noise.detach().max())))
     return model
 

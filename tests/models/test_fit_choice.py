@@ -91,3 +91,18 @@ def test_a_stress_needs_energy_false_and_an_energy_does_not():
         in_tpa = igp.fit(x[:15], stresses[:15] / 1e6, space, energy=False).predict(x[15:])
     assert ((mean - stresses[15:]).abs() < 2 * std).double().mean() > 0.7
     close(1e6 * in_tpa[1] / std, 1, 0.05)
+
+
+def test_precise_repeats_are_as_accurate_above_the_last_threshold():
+    def error(rows):
+        x, y = measurements(rows)
+        precise = FIELD(x) + (y - FIELD(x)) / 100
+        return float((igp.fit(x, precise, GROUP).predict(TEST)[0] - FIELD(TEST)).norm())
+
+    assert error(DENSE + 1) == pytest.approx(error(DENSE), rel=0.2)
+
+
+def test_the_scatter_of_repeats_is_noise_although_the_basis_is_cut_short():
+    x, y = measurements(10 * DENSE)
+    model = igp.fit(x, y, GROUP, max_functions=6)
+    assert float(model.noise_std) == pytest.approx(NOISE, rel=0.4)

@@ -15,6 +15,7 @@ def choose_model(
     has_max_functions: bool,
     has_known_noise: bool,
     has_atoms: bool,
+    repeats_few_points: bool,
 ) -> Literal["dense", "subset", "fourier", "by evidence"]:
     """A dense GP trained on all rows, one trained on a subset, or the finite-rank `FourierGP`.
 
@@ -31,4 +32,4 @@ def choose_model(
         return "subset" if takes_defaults else "dense"
     if kernel == "auto" and not has_known_noise:
         return "by evidence"
-    return "subset" if takes_defaults and has_atoms else "fourier"
+    return "subset" if takes_defaults and (has_atoms or repeats_few_points) else "fourier"

@@ -21,6 +21,7 @@ from invariant_gp.support.progress import with_progress
 from invariant_gp.symmetry.group import CrystalGroup
 
 UNEXPLAINED = 0.5  # of the variance; while more is left, a larger basis may yet find the signal
+MOSTLY = 0.5  # of the residual variance; if repeats scatter so much, it is noise and no truncation
 STANDING_OUT = 4.0  # times the least residual variance away from the nuclei
 LOG_NOISES = -18.4, 0.6  # just within the likelihood's bounds
 # A large basis starts from the last one's hyperparameters, and each step costs a factorisation.
@@ -35,8 +36,12 @@ def train_on_chunks(
     nu: float,
     max_functions: int,
     independent: int | None = None,
+    scatter: float = 0.0,
 ) -> FourierGP:
-    """Read the data once, then double the basis for as long as the evidence grows."""
+    """Read the data once, then double the basis for as long as the evidence grows.
+
+    So many rows are `independent`, and the share `scatter` of the variance lies between repeats.
+    """
     largest = FourierBasis.whole_shells(group, max_functions)
     products, nuclei = product_basis(group, largest), nuclear_features(group, span=CORES)
     accumulator = Accumulator(group, largest, products, nuclei)
@@ -55,7 +60,8 @@ def train_on_chunks(
         if at_floor or (gain < DECISIVE and model.noise.max() < UNEXPLAINED):
             break
     else:
-        model.truncated = gain >= DECISIVE
+        is_noise = scatter > MOSTLY * float(model.likelihood.noise.detach().max())
+        model.truncated = gain >= DECISIVE and not is_noise
     if model.cores is not None and accumulator.witnesses is not None:
         model.cores.residuals = _unresolved_by_shell(model, accumulator.witnesses)
     if model.truncated:
