@@ -102,7 +102,8 @@ def _from_pymatgen(structure: Any) -> Atoms:
 def _mark_mixes(atoms: Atoms, mixes: list[dict[str, float]]) -> None:
     labels = [str(sorted((element, round(x, 3)) for element, x in mix.items())) for mix in mixes]
     atoms.arrays["site_kinds"] = np.unique(labels, return_inverse=True)[1]
-    if any(max(mix.values()) < FULL_OCCUPANCY for mix in mixes):
+    fullest = [sorted(mix.values(), reverse=True) for mix in mixes]
+    if any(main < FULL_OCCUPANCY or sum(others) > 1 - FULL_OCCUPANCY for main, *others in fullest):
         atoms.info["partly_occupied"] = True
 
 

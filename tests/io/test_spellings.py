@@ -444,3 +444,14 @@ def test_occupancies_of_one_element_add(shares, total):
     lines += [f"_atom_site_{n}" for n in ("label", "fract_x", "fract_y", "fract_z", "occupancy")]
     lines += [f"Fe{i} 0 0 0 {share}" for i, share in enumerate(shares)]
     assert read_cif("\n".join(lines), "x.cif").mixes == [{"Fe": pytest.approx(total)}]
+
+
+def test_two_whole_atoms_on_one_site_are_no_structure_to_calculate(tmp_path):
+    lengths = "".join(f"_cell_length_{axis} 4\n" for axis in "abc")
+    angles = "".join(f"_cell_angle_{angle} 90\n" for angle in ("alpha", "beta", "gamma"))
+    columns = "".join(f"_atom_site_{name}\n" for name in ("label", "fract_x", "fract_y", "fract_z"))
+    sites = "Fe1 0.5 0 0\nMg1 0 0.5 0\nO1 0.5 0.5 0.5\n"
+    header = f"data_a\n{lengths}{angles}_symmetry_space_group_name_H-M 'P m -3 m'\n"
+    (tmp_path / "a.cif").write_text(f"{header}loop_\n{columns}{sites}")
+    with pytest.raises(ValueError, match="partly occupied"):
+        igp.CrystalParameters(tmp_path / "a.cif")
