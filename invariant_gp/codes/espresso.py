@@ -117,7 +117,9 @@ def _keep_sampling(source: PwInput, start: np.ndarray, cell: np.ndarray) -> None
     if len(after) == len(before) or unit.lower() not in ("automatic", "crystal"):
         return
     if unit.lower() == "crystal":
-        table = _table(lines[1 : 1 + int(_table(lines[:1], 1)[0, 0])], 4)
+        count = int(_table(lines[:1], 1)[0, 0])
+        if len(table := _table(lines[1 : 1 + count], 4)) < count:
+            raise ValueError(f"K_POINTS announces {count} points, and lists {len(table)}.")
     else:
         sizes, shifts = _table(lines[:1], 6).astype(int).reshape(2, 3)
         if kpoints.is_symmetric(table := kpoints.mesh(sizes, shifts / 2), before):

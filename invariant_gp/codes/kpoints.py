@@ -47,6 +47,8 @@ def is_symmetric(table: np.ndarray, rotations: np.ndarray) -> bool:
 
 def unfolded(table: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
     """The table that samples under the group `after` what this one does under `before`."""
+    if not table[:, 3].sum() > 0:
+        raise ValueError("The listed k-points have no weight. Give them positive ones, or a mesh.")
     table = _folded(table, before)
     images = np.concatenate([np.column_stack([table[:, :3] @ R, table[:, 3]]) for R in before])
     return _folded(images, after)
