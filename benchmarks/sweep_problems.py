@@ -151,13 +151,16 @@ def surface_diffusion(metal, face, guest, flexible):
 
 def bulk_diffusion(metal, guest, flexible):
     host = fcc(metal, 2)
-    pairs = [(OCTAHEDRAL, TETRAHEDRAL), (OCTAHEDRAL, OCTAHEDRAL + [0.5, 0.5, 0])]
-    routes = [
-        [truths.with_guest(host, guest, LATTICE[metal] * place, flexible) for place in pair]
-        for pair in pairs
-    ]
-    space = partial(igp.Interstitial, host, guest, flexible=flexible)
-    return diffusion(kind_of("Interstitial", flexible), f"{guest} in {metal}", space, routes)
+    voids = LATTICE[metal] * np.array([OCTAHEDRAL, TETRAHEDRAL])
+    ends = [truths.with_guest(host, guest, place, flexible) for place in voids]
+    return Problem(
+        kind_of("Interstitial", flexible),
+        f"{guest} in {metal}",
+        partial(igp.Interstitial, host, guest, flexible=flexible),
+        partial(truths.window_barrier, *ends),
+        BARRIER_TOLERANCE,
+        travel_barrier,
+    )
 
 
 def vacancy(name, host, element):

@@ -5,12 +5,12 @@ import itertools
 import numpy as np
 from ase import Atom
 from ase.calculators.emt import EMT
-from ase.constraints import FixAtoms, FixedLine, FixSymmetry
+from ase.constraints import FixAtoms, FixedLine, FixedPlane, FixSymmetry
 from ase.filters import FrechetCellFilter
 from ase.mep import NEB
 from ase.optimize import BFGS
 from ase.units import GPa
-from scipy.optimize import minimize
+from scipy.optimize import minimize, minimize_scalar
 
 FMAX = 0.01  # eV/Å; a fifth of what the searches stop at
 RATTLE = 0.03  # Å; takes a start off any mirror plane
@@ -88,6 +88,29 @@ def diffusion_barrier(routes):
     """The lowest top above the lowest site, of pairs of ends that each cross the crystal."""
     firsts, tops, lasts = zip(*(band_energies(*ends) for ends in routes), strict=True)
     return min(tops) - min(firsts + lasts)
+
+
+def window_barrier(octahedral, tetrahedral):
+    """The top between an fcc crystal's two voids, above the lower. A band would not settle on it.
+
+    The guest and the three atoms of the window between the voids are held in their planes.
+    """
+    step = tetrahedral.positions[-1] - octahedral.positions[-1]
+
+    def at(share):
+        atoms = octahedral.copy()
+        atoms.positions[-1] += share * step
+        return atoms
+
+    held = at(2 / 3).get_distances(-1, range(len(octahedral)), mic=True).argsort()[:4]
+
+    def depth(share):
+        atoms = at(share)
+        atoms.constraints = [*atoms.constraints, FixedPlane(held, step)]
+        return -relaxed(atoms).get_potential_energy()
+
+    top = -minimize_scalar(depth, bounds=(0.5, 0.95), options={"xatol": 0.005}).fun
+    return top - min(relaxed(end).get_potential_energy() for end in (octahedral, tetrahedral))
 
 
 def lowest_cell(crystal, pressure, flexible):
