@@ -31,8 +31,6 @@ FIELDS = {
     "MgO slab": "MgO_slab_endpoint.cube",
 }
 
-logging.getLogger("invariant_gp").setLevel(logging.ERROR)
-
 
 def real_data(name):
     if "INVARIANT_GP_REAL_DATA" not in os.environ:
@@ -103,11 +101,17 @@ def gain_row(gains, held_out, width, name="the best peer"):
     return [f"*Held out: times fewer than {name}*", text, *[""] * (width - 2)]
 
 
-def main(compute, report):
-    """Run what is not kept yet, and write the tables. The quick tier only prints them."""
+def quieten():
+    """One thread, and no messages."""
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"
     warnings.simplefilter("ignore")
+    logging.getLogger("invariant_gp").setLevel(logging.ERROR)
+
+
+def main(compute, report):
+    """Run what is not kept yet, and write the tables. The quick tier only prints them."""
+    quieten()
     if "--report" not in sys.argv:
         compute(QUICK)
     report()

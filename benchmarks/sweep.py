@@ -6,15 +6,12 @@ Only the truths are kept between runs. The exit status is 1 if a search raised.
 import argparse
 import time
 import traceback
-import warnings
 from collections import Counter, defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 
-import torch
-
-from benchmarks.common import kept, publish
+from benchmarks.common import kept, publish, quieten
 from benchmarks.sweep_problems import PROBLEMS
 
 QUICK_STRIDE = 8  # the quick tier runs every eighth problem
@@ -23,8 +20,6 @@ COUNTS = ["Problems", "Raised", "Converged", "Right", "Converged but wrong"]
 
 def judged(title, reseed):
     """Run one search, print its row, and return what it adds to the counts."""
-    torch.set_num_threads(1)
-    warnings.simplefilter("ignore")
     problem = PROBLEMS[title]
     truth = kept("sweep", title, compute=problem.truth)
     started = time.process_time()
@@ -51,9 +46,10 @@ def judged(title, reseed):
 
 def all_judged(titles, reseed, workers):
     judge = partial(judged, reseed=reseed)
+    quieten()
     if workers == 1:
         return list(map(judge, titles))
-    with ProcessPoolExecutor(workers, get_context("spawn")) as pool:
+    with ProcessPoolExecutor(workers, get_context("spawn"), quieten) as pool:
         return list(pool.map(judge, titles))
 
 
