@@ -29,7 +29,7 @@ TOLERANCE, SEARCH_TOLERANCE = 2e-5, 1e-3
 ATTEMPTS = 3  # radial functions range over many orders of magnitude, and can derail a first one
 FEW_POINTS, MANY_POINTS = 10, 50  # to calibrate at all, and to trust the tail of the errors
 NEAR_NUCLEUS, NEAR_MARGIN = 0.7, 1.3  # angstrom; new points come nearer than any that was seen
-WIDENINGS = 0.2, 5.0
+WIDENINGS = 0.2, 20.0  # the least and most; the vacuum beside all-electron cusps needs about 7
 MOST_HEIGHTENING = 100.0  # more would drown the rest of the field in rounding
 FLATTERY = 1.8  # over the root of the count; it makes 95% intervals cover on 20 to 200 points
 
