@@ -15,10 +15,12 @@ from invariant_gp.support.arrays import grid_nodes
 from invariant_gp.support.files import PathLike, replacing
 from invariant_gp.symmetry.group import CrystalGroup
 
-MOST_NODES = 320**3
-OFF_LEVEL = 1e-3  # of the spread; nearer to the level, a node would give triangles without area
-OUTSIDE = 1e9  # spreads below the level, so that the caps lie on the cell's faces
-LEVEL_TOLERANCE = 1e-4  # of the spread
+MOST_NODES, MOST_TRIANGLES = 320**3, 8_000_000  # together about 3 GiB
+# Heights are in units of the function's usual step between two nodes that the surface parts.
+OFF_LEVEL = 1e-2  # nearer to the level, a node would give triangles without area
+HIGHEST = 1e2  # farther from it, a node would leave its neighbour such triangles
+OUTSIDE = 1e9  # below the level, so that the caps lie on the cell's faces
+FRACTION_TOLERANCE = 0.01  # of the fraction that was asked for
 
 logger = logging.getLogger("invariant_gp")
 
@@ -60,7 +62,7 @@ def write_solid(
     Args:
         path: An `.stl` file. Its lengths are in the cell's units.
         function: From fractional points `n x 3` to `n` values, such as `sample_prior(group)[0]`.
-        fraction: The share of the volume that is solid.
+        fraction: The share of the volume that is solid. It is met to 1% of itself, or refused.
         cells: How many cells, along all axes or along each.
         group: Gives the cell. A sample knows its own.
         resolution: Grid steps along the cell's longest edge.
@@ -76,9 +78,10 @@ def write_solid(
         raise ValueError(f"A solid is written as .stl; got {path}.")
     lengths = group.cell.norm(dim=1)
     shape = tuple((resolution * lengths / lengths.max()).round().clamp(min=4).long().tolist())
-    if np.prod(shape * repeats.astype(float)) > MOST_NODES:
-        raise ValueError("That mesh would be too large. Give fewer cells, or a lower resolution.")
+    _check_size(np.prod(shape * repeats.astype(float)), 0)
     values = _on_grid(function, shape)
+    triangles = 2 * len(_steps_across(values, np.quantile(values, 1 - fraction)))
+    _check_size(0, triangles * repeats.prod())
     level = _level_for(values, fraction)
     mesh = _mesh(values, level, repeats)
     solid = Solid(float(mesh.volume / repeats.prod()), level, *_connectivity(values > level))
@@ -115,22 +118,47 @@ def write_tile(
 @torch.no_grad()
 def _on_grid(function: Callable[[Any], Any], shape: tuple[int, ...]) -> np.ndarray:
     values = np.asarray(function(grid_nodes(shape)), dtype=float)
-    if values.size != np.prod(shape) or not np.isfinite(values).all() or not values.std():
+    if values.size != np.prod(shape) or not np.isfinite(values).all() or not np.ptp(values):
         raise ValueError(
             "The function must give one finite value for each point, and not be constant."
         )
     return values.reshape(shape)
 
 
+def _check_size(nodes: float, triangles: float) -> None:
+    if nodes > MOST_NODES or triangles > MOST_TRIANGLES:
+        raise ValueError("That mesh would be too large. Give fewer cells, or a lower resolution.")
+
+
 def _level_for(values: np.ndarray, fraction: float) -> float:
     """The level whose mesh encloses the fraction. The values' own quantile can be 20% off."""
+    distinct = np.unique(values)
 
-    def excess(level: float) -> float:
-        if not values.min() < level < values.max():
-            return float(level <= values.min()) - fraction
-        return _mesh(values, level, np.ones(3, dtype=int)).volume - fraction
+    def level_at(rank: float) -> float:
+        """Ranks serve for a function of any range, such as an exponential."""
+        return float(np.interp(rank, np.linspace(0, 1, len(distinct)), distinct))
 
-    return brentq(excess, values.min(), values.max(), xtol=LEVEL_TOLERANCE * values.std())
+    def excess(rank: float) -> float:
+        if rank in (0, 1):
+            return 1 - rank - fraction
+        return _mesh(values, level_at(rank), np.ones(3, dtype=int)).volume - fraction
+
+    rank = float(
+        np.clip(brentq(excess, 0, 1, xtol=1e-4 * min(fraction, 1 - fraction)), 1e-9, 1 - 1e-9)
+    )
+    if abs(missed := excess(rank)) > FRACTION_TOLERANCE * fraction:
+        raise ValueError(
+            f"No level of this function encloses {fraction:.1%}; the nearest gives "
+            f"{fraction + missed:.1%}. It has plateaus, as a mask does, or features finer than the "
+            "grid. Give a smooth function, another fraction, or a higher resolution."
+        )
+    return level_at(rank)
+
+
+def _steps_across(values: np.ndarray, level: float) -> np.ndarray:
+    """The changes of the values along those edges of the grid that the surface crosses."""
+    neighbours = np.stack([np.roll(values, 1, axis) for axis in range(3)])
+    return np.abs(neighbours - values)[(neighbours > level) != (values > level)]
 
 
 def _mesh(values: np.ndarray, level: float, repeats: np.ndarray) -> Any:
@@ -140,8 +168,8 @@ def _mesh(values: np.ndarray, level: float, repeats: np.ndarray) -> Any:
         from trimesh import Trimesh
     except ImportError:
         raise RuntimeError("Solids need the extra: pip install 'invariant-gp[solids]'.") from None
-    heights = (values - level) / values.std()
-    heights = np.where(heights > 0, heights.clip(min=OFF_LEVEL), heights.clip(max=-OFF_LEVEL))
+    heights = (values - level) / np.median(_steps_across(values, level))
+    heights = np.where(heights > 0, 1, -1) * np.abs(heights).clip(OFF_LEVEL, HIGHEST)
     block = np.pad(np.tile(heights, repeats), (0, 1), mode="wrap")
     vertices, faces, *_ = marching_cubes(
         np.pad(block, 1, constant_values=-OUTSIDE), 0, method="lorensen"

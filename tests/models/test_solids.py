@@ -36,3 +36,28 @@ def test_balls_rods_and_sheets(axes, dimensions, tmp_path):
 def test_a_constant_has_no_solid(tmp_path):
     with pytest.raises(ValueError, match="constant"):
         igp.write_solid(tmp_path / "a.stl", lambda x: 0 * x[:, 0], group=CUBE)
+
+
+def cosines(x):
+    return (2 * torch.pi * x).cos().sum(1)
+
+
+@pytest.mark.parametrize("fraction", [0.05, 0.7, 0.95])
+def test_a_function_of_a_huge_range_gets_its_fraction(fraction, tmp_path):
+    path = tmp_path / "a.stl"
+    igp.write_solid(path, lambda x: (4 * cosines(x)).exp(), fraction, group=CUBE, resolution=20)
+    mesh = trimesh.load(path)
+    assert mesh.is_watertight and mesh.volume / 8 == pytest.approx(fraction, rel=0.01)
+
+
+@pytest.mark.parametrize("fraction", [0.2, 0.8])
+def test_a_mask_cannot_take_another_fraction(fraction, tmp_path):
+    with pytest.raises(ValueError, match="plateaus"):
+        igp.write_solid(
+            tmp_path / "a.stl", lambda x: cosines(x) > 0, fraction, group=CUBE, resolution=20
+        )
+
+
+def test_too_many_triangles_are_refused_before_they_are_made(tmp_path):
+    with pytest.raises(ValueError, match="too large"):
+        igp.write_solid(tmp_path / "a.stl", lambda x: cosines(6 * x), cells=6, group=CUBE)
