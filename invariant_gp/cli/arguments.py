@@ -15,7 +15,7 @@ from invariant_gp.io.grid import Field
 from invariant_gp.io.sheets import NUMBER
 from invariant_gp.io.source import check_grid
 from invariant_gp.io.tables import Table, read_table
-from invariant_gp.models.inference.search import FoundGroup, find_group
+from invariant_gp.models.inference.search import FoundGroup, best_group
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.symbols import line_group, space_group, wallpaper_group
 
@@ -97,7 +97,12 @@ def field_from(path: Path, args: Namespace) -> Field:
 
 def found_group(X: Any, Y: Any, periodic: CrystalGroup) -> FoundGroup:
     """The group that values at points have. It is said on stderr, with the table of its rivals."""
-    found = find_group(X, Y, periodic.cell)
+    if X.shape[1] > periodic.dim:
+        raise ValueError(
+            "--group auto takes no --further columns, since it needs values that depend on the "
+            "position alone. Find the group with `info --group auto` on the rows of one setting."
+        )
+    found = best_group(X, Y, periodic.cell)
     print(found, found.rivals.round(1).to_string(index=False), sep="\n", file=sys.stderr)
     return found
 

@@ -53,3 +53,39 @@ def test_a_symmetry_that_real_data_have_only_roughly(real_data):
 def test_a_distortion_of_a_few_hundredths_of_an_angstrom_is_not_forgiven(real_data):
     field = igp.read_field(real_data / "fields" / "Si_distorted_Imma.CHGCAR")
     assert igp.find_group(field.X, field.Y, field.group.cell).group.name == "Imma"
+
+
+def test_a_symmetry_that_is_broken_by_a_tenth_is_said_to_be():
+    group, x = igp.wallpaper_group("p4gm"), rand(150, 2)
+    y = igp.sample_prior(group)[0](x)
+    other = igp.sample_prior(igp.wallpaper_group("p1", group.cell), seed=1)[0](x)
+    with pytest.warns(igp.SymmetryWarning, match="of the signal breaks"):
+        found = igp.find_group(x, y / y.std() + 0.1 * other / other.std(), group.cell)
+    assert 0.05 < found.broken < found.broken_at_most < 0.25
+    assert igp.find_group(x, y, group.cell).broken_at_most < 0.03
+
+
+def test_a_small_patch_is_named():
+    x = 0.1 * rand(150, 2)
+    with pytest.warns(igp.SymmetryWarning, match="cover only"):
+        igp.find_group(x, igp.sample_prior(igp.wallpaper_group("p1"))[0](x), (1, 1, 90))
+
+
+def test_all_of_many_noisy_counts_are_used():
+    group, x = igp.wallpaper_group("p4gm"), rand(40_000, 2)
+    counts = torch.poisson((igp.sample_prior(group, kernel="spectral")[0](x) / 2).exp())
+    found = igp.find_group(x, counts, group.cell).group
+    assert (found.name, len(found.rotations)) == ("p4gm", 8)
+
+
+def test_a_measured_cell_is_idealised():
+    x = rand(150, 2)
+    y = igp.sample_prior(igp.wallpaper_group("p6mm"))[0](x)
+    group, _, _ = igp.find_group(x, y, (3.03, 2.97, 119))
+    assert group.name == "p6mm"
+    assert group.cell.norm(dim=1).tolist() == pytest.approx([3, 3], rel=0.01)
+
+
+def test_a_constant_is_refused():
+    with pytest.raises(ValueError, match="constant"):
+        igp.find_group(rand(50, 2), np.full(50, 0.1), (1, 1, 90))

@@ -9,8 +9,9 @@ from scipy import fft, ndimage
 
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.lattice import reduction
+from invariant_gp.symmetry.operations import symmetrize_cell
 
-METRIC_TOLERANCE = 2e-3  # of a squared length: a rotation that changes one by more is no lattice's
+METRIC_TOLERANCE = 0.06  # of a squared length; a cell that is right to 1% and a degree stays within
 LEAST_SCORE = 0.3  # the correlation of a function with its image under any operation worth trying
 PEAKS = 4  # of each rotation's correlation, for a sub-lattice may repeat it
 CLOSURE = 0.06  # fractional; products of noisy operations agree to about this
@@ -26,7 +27,7 @@ class Operation(NamedTuple):
 
 
 def lattice_rotations(cell: np.ndarray) -> np.ndarray:
-    """The integer matrices `g x d x d` that keep a cell's metric."""
+    """The integer matrices `g x d x d` that about keep a cell's metric."""
     dim, change = len(cell), reduction(cell).astype(float)
     metric = change @ cell @ (change @ cell).T
     trials = np.array(list(itertools.product([1, 0, -1], repeat=dim * dim))).reshape(-1, dim, dim)
@@ -111,7 +112,7 @@ class Candidate:
         return Candidate(np.array(rotations), np.array(translations), generators)
 
     def exact(self, cell: np.ndarray) -> CrystalGroup:
-        """The nearest exact group.
+        """The nearest exact group, on the nearest cell that fits it.
 
         Each product `t_g + R_g t_h - t_gh` is a whole lattice vector. With those integers fixed,
         the translations obey linear equations, and this is the least change that solves them.
@@ -132,7 +133,8 @@ class Candidate:
                 targets.append((product - given[gh]).round())
         system = np.vstack(rows)
         change = np.linalg.lstsq(system, np.concatenate(targets) - system @ given.ravel())[0]
-        return CrystalGroup(rotations, (given + change.reshape(count, dim)) % 1, cell)
+        translations = (given + change.reshape(count, dim)) % 1
+        return CrystalGroup(rotations, translations, symmetrize_cell(cell, rotations)[0])
 
 
 def _matches(

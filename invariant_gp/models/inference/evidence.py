@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
+from scipy.interpolate import PchipInterpolator
 from scipy.optimize import minimize
 from torch import Tensor
 
@@ -19,6 +20,10 @@ FORGIVEN = 0.01  # of the spread: the least noise, since real calculations break
 # The logarithms of the length in half cells, of the variance, and of the noise's variance.
 START, BOUNDS = [-1.0, 0.0, -4.0], [(-4.0, 2.0), (-5.0, 5.0), (2 * math.log(FORGIVEN), 0.5)]
 NU = 1.5
+# The shares of the spread that are tried, for what breaks the group and for the noise.
+BREAKINGS, NOISES = np.geomspace(0.003, 1, 15), np.geomspace(0.003, 1, 60)
+DECIDED = 8.0  # of log evidence, by which one hypothesis must beat another
+INTERVAL = 2.0  # a fall in log evidence that bounds a 95% interval
 SHIFT_UNIT = 0.01  # fractional; the evidence is about as sensitive to it as to the others
 
 
@@ -89,10 +94,33 @@ class SpectralFit:
         np.add.at(coefficients, rows.ravel(), np.concatenate([terms, terms.conj()]))
         return distinct, coefficients * np.exp(-2j * np.pi * distinct @ self.shift)
 
-    def _spectrum(self, parameters: Tensor) -> Tensor:
+    def broken_shares(self, periodic: FourierBasis) -> tuple[float, float, float]:
+        """The least, likeliest and largest share of the signal's spread that breaks the group.
+
+        They come from the evidence for `K + s^2 K_periodic`, at the best noise for each `s`.
+        """
+        parameters = torch.tensor(self.parameters)
+        invariant, breaking = self.basis(self._x - torch.tensor(self.shift)), periodic(self._x)
+        symmetric = invariant * self._spectrum(parameters) @ invariant.T
+        spectrum = self._spectrum(parameters, periodic)[1:] / parameters[1].exp()
+        asymmetric = breaking[:, 1:] * spectrum @ breaking[:, 1:].T
+        evidences = []
+        for share in BREAKINGS:
+            variances, axes = torch.linalg.eigh(symmetric + share**2 * asymmetric)
+            totals = variances.clamp(min=0) + torch.tensor(NOISES[:, None] ** 2)
+            evidences.append(-((self._y @ axes) ** 2 / totals + totals.log()).sum(1).numpy() / 2)
+        profile, noise = np.max(evidences, 1), NOISES[np.max(evidences, 0).argmax()]
+        fine = np.geomspace(BREAKINGS[0], 1, 300)
+        profile = PchipInterpolator(np.log(BREAKINGS), profile)(np.log(fine))
+        shares = (fine / max(1 - noise**2, 1e-6) ** 0.5).clip(max=1)
+        allowed = shares[profile > profile.max() - INTERVAL]
+        least = shares[profile > profile.max() - DECIDED][0]
+        return float(least), float(shares[profile.argmax()]), float(allowed[-1])
+
+    def _spectrum(self, parameters: Tensor, basis: FourierBasis | None = None) -> Tensor:
         length = parameters[0].exp() * self._unit
         logs = -(NU + self.group.dim / 2) * torch.log1p(
-            self.basis.eigenvalues[1:] * length**2 / (2 * NU)
+            (basis or self.basis).eigenvalues[1:] * length**2 / (2 * NU)
         )
         return torch.cat([logs.new_ones(1), parameters[1].exp() * logs.softmax(0)])
 
