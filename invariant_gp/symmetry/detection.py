@@ -132,7 +132,7 @@ def upright_slab(slab: Atoms) -> Atoms:
     normal /= np.linalg.norm(normal)
     normal *= np.sign(normal @ c if c.any() else normal[2]) or 1
     upright = slab.copy()
-    vacuums = _vacuums(slab)
+    vacuums = vacuum_widths(slab)
     if vacuums[2] < MIN_VACUUM and (slab.pbc[2] or max(vacuums) > SURE_VACUUM):
         raise SymmetryError(
             "The structure has no vacuum along c. Build a slab whose surface a and b span, if need "
@@ -151,7 +151,7 @@ def upright_slab(slab: Atoms) -> Atoms:
     return upright
 
 
-def _vacuums(slab: Atoms) -> list[float]:
+def vacuum_widths(slab: Atoms) -> list[float]:
     """The widest empty layer across each cell vector, in angstroms; infinite without a vector."""
     normals = np.linalg.inv(slab.cell.complete()).T
     return [

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from invariant_gp.errors import SymmetryWarning
 from invariant_gp.kernels.spectral import SpectralKernel
 from invariant_gp.models.bands.columns import ColumnGPs, candidate_spectra
+from invariant_gp.models.bands.coverage import Coverage, ZoneGroup
 from invariant_gp.models.bands.empty_lattice import EmptyLattice, offset_and_slope
 from invariant_gp.models.data import equivalence_labels
 from invariant_gp.representations.fourier import FourierBasis
@@ -31,6 +33,11 @@ FEW = 1.0  # over the root of the count: by so much do few points flatter their 
 SUM_FLOOR = 1e-6  # the least deviation of a sum
 RESOLUTION = 1e-5  # of the bands' range: the least deviation, as the solver and rounding leave it
 COVERED = 0.95
+CONTRADICTION = 0.5  # of a shift that the sums ask for and do not get, which counts as a deviation
+SUMS_PER_BAND = 16  # at most; a mesh of 24 a side needs 11, and flat bands would need hundreds
+BENDING = 0.25  # of an acoustic mode's frequency: how far it may stray from a cone around Gamma
+SAME_CELL = 0.05  # of a squared length: two functionals' lattices differ by less
+LIKE_BASELINE = 0.5  # of the bands' dispersion: a baseline that misses more is of something else
 SAME_LEVEL = 2e-3  # of the bands' range: equivalent k-points that differ by more break the group
 CHECKED = 0.75  # the lowest share of the bands; codes converge the highest ones poorly
 
@@ -58,18 +65,22 @@ class BandModel:
     ) -> None:
         self.X, self.Y, self.group, self.baseline = X, Y, group, baseline
         self.metadata: dict[str, Any] = {}
-        self.sampled_axes = _sampled_axes(X)
+        self.coverage = Coverage(X, group)
+        self.sampled_axes = self.coverage.axes
+        self._has_phonons = isinstance(group, ZoneGroup) and group.phonons
+        self._unit = float(Y.max() - Y.min()) or 1.0  # the floors below are shares of it
         kernel = SpectralKernel(group, num_functions=1)
         kernel.basis = self._basis = _basis_for(group, self.sampled_axes, len(X))
         radius = float(np.pi / self._basis.eigenvalues[1].sqrt())
         features, spectra = self._basis(X), candidate_spectra(kernel, radius)
         self._empty_lattice = EmptyLattice(group, FREE_BANDS * Y.shape[-1])
-        levels, squares = Y.reshape(-1, *Y.shape[-2:]), self._squares(X)
+        levels, squares = Y.reshape(-1, *Y.shape[-2:]) / self._unit, self._squares(X)
         cheap = [None] * len(levels) if baseline is None else self._cheap(X).unbind()
         gaps = group.distance(X, X).fill_diagonal_(torch.inf)
         steps = (levels - levels[:, gaps.argmin(1)]).abs()
+        self._slopes = (steps / gaps.amin(1)[:, None]).amax(1, keepdim=True)
         self._spins = [
-            _Spin(features, spectra, squares, *spin)
+            _Spin(features, spectra, squares, *spin, is_complete=self._has_phonons)
             for spin in zip(levels, steps, cheap, strict=True)
         ]
         self.trusted_bands = min(spin.trusted for spin in self._spins)
@@ -81,9 +92,9 @@ class BandModel:
         labels = self.group.orbit_labels(points)
         chunks = points[np.unique(labels.numpy(), return_index=True)[1]].split(CHUNK)
         parts = [
-            self._predict(x) for x in with_progress(chunks, [1] * len(chunks), "Interpolating")
+            self._with_cones(x) for x in with_progress(chunks, [1] * len(chunks), "Interpolating")
         ]
-        mean, std = torch.cat(parts, -2)[..., labels, :]
+        mean, std = self._unit * torch.cat(parts, -2)[..., labels, :]
         return (mean, std) if self.Y.ndim == 3 else (mean[0], std[0])
 
     def predict_gradient(self, k: ArrayLike) -> tuple[Tensor, Tensor]:
@@ -120,26 +131,52 @@ class BandModel:
     def _cheap(self, k: Tensor) -> Tensor:
         """The baseline's energies `spins x m x bands`, for as many spins and bands as there are."""
         assert self.baseline is not None
-        levels = self.baseline.predict(k)[0][..., : self.Y.shape[-1]]
+        levels = self.baseline.predict(k)[0][..., : self.Y.shape[-1]] / self._unit
         return levels.reshape(-1, *levels.shape[-2:]).expand(
             len(self.Y) if self.Y.ndim == 3 else 1, -1, -1
         )
 
+    def _with_cones(self, k: Tensor) -> Tensor:
+        """As `_predict`, but acoustic modes fall linearly to Gamma from the nearest k-point."""
+        if not self._has_phonons:
+            return self._predict(k)
+        offsets, known = self._from_gamma(k), self._from_gamma(self.X).norm(dim=1)
+        radius = known[known > 1e-6 * known.max()].min()
+        shares = offsets.norm(dim=1, keepdim=True) / radius
+        is_near, moments = shares[:, 0] < 1, self._predict(k)
+        if not is_near.any():
+            return moments
+        shares = shares[is_near]
+        rim, rim_std = self._predict(self.group.to_fractional(offsets[is_near] / (shares + 1e-12)))
+        mean, std = moments[:, :, is_near]
+        on_rim, here = (part.abs().argsort()[..., :3].sort().values for part in (rim, mean))
+        cones = shares * rim.gather(2, on_rim)
+        cone_std = (shares * rim_std.gather(2, on_rim)).hypot(BENDING * (1 - shares) * cones)
+        mean, order = mean.scatter(2, here, cones).sort()
+        moments[:, :, is_near] = torch.stack(
+            [mean, std.scatter(2, here, cone_std).gather(2, order)]
+        )
+        return moments
+
+    def _from_gamma(self, k: Tensor) -> Tensor:
+        """The shortest Cartesian vectors `m x 3` that are equivalent to fractional k-points."""
+        return self.group.lattice.minimum_image(self.group.to_cartesian(k * self.sampled_axes))
+
     def _predict(self, k: Tensor) -> Tensor:
-        """The energies and their deviations at `m x 3` k-points, `2 x spins x m x bands`."""
+        """The energies and their deviations over `_unit` at `m x 3` k, `2 x spins x m x bands`."""
         features, squares = self._basis(k), self._squares(k)
         cheap = [None] * len(self._spins) if self.baseline is None else self._cheap(k).unbind()
-        return torch.stack(
-            [
-                spin.predict(features, squares, c)
-                for spin, c in zip(self._spins, cheap, strict=True)
-            ],
-            1,
-        )
+        spins = zip(self._spins, cheap, strict=True)
+        mean, std = torch.stack([spin.predict(features, squares, c) for spin, c in spins], 1)
+        # Leaving a point out shows the errors only as far away as its neighbours are.
+        return torch.stack([mean, std.hypot(self._slopes * self.coverage.remoteness(k)[:, None])])
 
 
 class _Spin:
-    """The GPs of one spin's `n x bands` levels. With `cheap` levels, they fit the difference."""
+    """The GPs of one spin's `n x bands` levels. With `cheap` levels, they fit the difference.
+
+    If the levels are complete, as phonons are, none comes near a band that was not calculated.
+    """
 
     def __init__(
         self,
@@ -149,18 +186,22 @@ class _Spin:
         levels: Tensor,
         steps: Tensor,
         cheap: Tensor | None,
+        is_complete: bool,
     ) -> None:
         self._bands = ColumnGPs(features, spectra, levels if cheap is None else levels - cheap)
         guess, variance = self._bands.left_out
         guess, self.trusted = guess if cheap is None else guess + cheap, levels.shape[1]
         self._sums: ColumnGPs | None = None
-        self._centres, self._widths = _gaussians(levels, steps)
+        overlaps = levels.amax(0)[:-1] - levels.amin(0)[1:]
+        self._is_gap = pad(overlaps < RESOLUTION, (1, 1))  # below each band, and above the last
+        self._centres, self._widths = _gaussians(levels, steps, is_complete)
         if cheap is None and len(self._centres):
             self._offset, self._slope = offset_and_slope(levels, squares)
             sums = self._windows(levels).sum(2)
             self._sums = ColumnGPs(features, spectra, sums, self._free_sums(squares))
-            self.trusted = int((levels.amax(0) < self._centres.max()).sum())
-            guess, variance = self._solved(guess, variance, *self._sums.left_out)
+            if not is_complete:
+                self.trusted = int((levels.amax(0) < self._centres.max()).sum())
+            guess, variance, _ = self._solved(guess, variance, *self._sums.left_out)
         scores = (guess.sort().values - levels).abs() / variance.sqrt()
         self._least = RESOLUTION * (levels.max() - levels.min())
         self._widening = _widening(scores) * (1 + FEW / len(levels) ** 0.5)
@@ -168,13 +209,16 @@ class _Spin:
     def predict(self, features: Tensor, squares: Tensor, cheap: Tensor | None) -> Tensor:
         """The sorted energies and their deviations, `2 x m x bands`."""
         mean, variance = self._bands.mean(features), self._bands.variance(features)
+        least = self._least
         if self._sums is not None:
-            sums = self._sums.mean(features, self._free_sums(squares))
-            mean, variance = self._solved(mean, variance, sums, self._sums.variance(features))
+            sums = (
+                self._sums.mean(features, self._free_sums(squares)),
+                self._sums.variance(features),
+            )
+            mean, variance, contradiction = self._solved(mean, variance, *sums)
+            least = least.hypot(contradiction)
         mean = mean if cheap is None else mean + cheap
-        return torch.stack(
-            [mean.sort().values, (self._widening * variance.sqrt()).hypot(self._least)]
-        )
+        return torch.stack([mean.sort().values, (self._widening * variance.sqrt()).hypot(least)])
 
     def _free_sums(self, squares: Tensor) -> Tensor:
         """The sums `m x J` over the bands of free electrons, from their `|k + G|^2`."""
@@ -187,8 +231,11 @@ class _Spin:
 
     def _solved(
         self, guess: Tensor, variance: Tensor, sums: Tensor, doubt: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The levels `m x bands` that fit both sets of predictions, solved for in blocks."""
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The levels `m x bands` that fit both sets of predictions, solved for in blocks.
+
+        Their variances follow, and then the deviations by which the two contradict each other.
+        """
         levels, spread, count = guess.sort().values, variance.clone(), guess.shape[1]
         guess = levels.clone()
         for start in range(0, max(count - OVERLAP, 1), BLOCK - OVERLAP):
@@ -212,9 +259,15 @@ class _Spin:
                 doubt[:, used] + blur,
                 used,
             )
-            kept = slice(OVERLAP // 2 if start else 0, None)
-            levels[:, block][:, kept], spread[:, block][:, kept] = (part[:, kept] for part in found)
-        return levels, (spread * variance).sqrt()  # Laplace's approximation alone is overconfident
+            new = slice(OVERLAP // 2 if start else 0, None)
+            levels[:, block][:, new], spread[:, block][:, new] = (part[:, new] for part in found)
+        spread = (spread * variance).sqrt()  # Laplace's approximation alone is overconfident
+        # The sums hardly tell nearly degenerate bands apart, and would split one off into a gap.
+        splittings = pad(guess.diff(), (1, 1), value=torch.inf)
+        lowest = (guess - splittings[:, 1:]).where(self._is_gap[:-1], -torch.inf)
+        highest = (guess + splittings[:, :-1]).where(self._is_gap[1:], torch.inf)
+        kept = levels.clamp(lowest, highest)
+        return kept, spread, CONTRADICTION * (levels - kept)
 
     def _slopes(self, levels: Tensor, windows: Tensor, used: Tensor) -> Tensor:
         """The derivatives `df_j / de_n` of those `windows`, `m x J x bands`."""
@@ -255,30 +308,31 @@ class _Spin:
         return levels, torch.linalg.inv(hessian).diagonal(0, 1, 2)
 
 
-def _gaussians(levels: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
-    """The centres and widths `J` of Gaussians that cover all but the highest band."""
-    step, top = float(steps.square().mean().sqrt()), float(levels[:, -1].min())
-    found = []
-    for width in [factor * step for factor in WIDTHS if step > 0]:
-        centres = torch.arange(
-            float(levels.min()) - 2 * width, float(levels.max()) + width, SPACING * width
-        ).double()
-        is_near = (centres[:, None] - levels.flatten()).abs().amin(1) < 2.01 * width
-        centres = centres[is_near & (centres < top - CLEARANCE * width)]
-        found.append(torch.stack([centres, torch.full_like(centres, width)]))
-    centres, widths = torch.cat([levels.new_zeros(2, 0), *found], 1)
-    return centres, widths
+def _gaussians(levels: Tensor, steps: Tensor, is_complete: bool) -> tuple[Tensor, Tensor]:
+    """The centres and widths `J` of Gaussians on the bands, but for an incomplete set's highest."""
+    top = torch.inf if is_complete else float(levels[:, -1].min())
+    step = float(steps.square().mean().sqrt())
+    while step > RESOLUTION:
+        centres, widths = torch.cat([_around(levels, step * factor, top) for factor in WIDTHS], 1)
+        if len(centres) <= SUMS_PER_BAND * (levels.shape[1] + 4):
+            return centres, widths
+        step *= 2
+    return levels.new_zeros(0), levels.new_zeros(0)
+
+
+def _around(levels: Tensor, width: float, top: float) -> Tensor:
+    """The centres and the width `2 x J` of Gaussians within two widths of a level, below `top`."""
+    lowest, spacing = levels.min() - 2 * width, SPACING * width
+    nearest = ((levels - lowest) / spacing).round().unique()
+    centres = lowest + spacing * (nearest[:, None] + torch.arange(-3, 4)).unique()
+    centres = centres[(centres < top - CLEARANCE * width) & (centres < levels.max() + width)]
+    return torch.stack([centres, torch.full_like(centres, width)])
 
 
 def _widening(scores: Tensor) -> Tensor:
     """For each band, the factor that covers its own and its neighbours' `n x bands` errors."""
     nearby = [scores[:, max(band - 2, 0) : band + 3] for band in range(scores.shape[1])]
     return torch.stack([part.quantile(COVERED) for part in nearby]) / Z_95
-
-
-def _sampled_axes(X: Tensor) -> Tensor:
-    """Whether the k-points differ along each axis. Along a slab's normal they do not."""
-    return ((X - X[0] + 0.5) % 1 - 0.5).abs().amax(0) > 1e-6
 
 
 def _basis_for(group: CrystalGroup, varying: Tensor, count: int) -> FourierBasis:
@@ -304,7 +358,8 @@ def fit_bands(
         X: `n x 3` k-points, fractional in the reciprocal cell. Equivalent ones count once.
         Y: `n x bands`, or `spins x n x bands`, in any unit. They must be the lowest bands, or
             neighbouring ones.
-        group: In reciprocal space: `read_bands(...).group`, or a crystal's `reciprocal()`.
+        group: In reciprocal space: `read_bands(...).group`, or a crystal's `reciprocal()`. With
+            the second, the bands are flat along an axis on which all k-points lie in one plane.
         baseline: A cheap calculation on a denser mesh, such as PBE under HSE, with at least as many
             bands: its `Bands`, or its model. Only the difference is then interpolated.
     """
@@ -322,13 +377,50 @@ def fit_bands(
             f"Interpolating takes {FEWEST_POINTS} to {MOST_POINTS} distinct k-points; these are "
             f"{len(rows)}. Calculate a {'denser' if len(rows) < FEWEST_POINTS else 'coarser'} mesh."
         )
+    x, levels = x[rows], levels[..., rows, :]
+    _check_coverage(Coverage(x, group))
     if baseline is not None and not isinstance(baseline, BandModel):
         baseline = fit_bands(baseline.X, baseline.Y, baseline.group)
-    if baseline is not None and baseline.Y.shape[-1] < levels.shape[-1]:
+    if baseline is not None:
+        _check_baseline(baseline, x, levels, group)
+    return BandModel(x, levels, group, baseline)
+
+
+def _check_coverage(coverage: Coverage) -> None:
+    distance = f"lie {coverage.reach:.1f} times farther from the k-points than those lie apart"
+    if coverage.has_holes:
         raise ValueError(
-            f"The baseline has {baseline.Y.shape[-1]} bands, and needs {levels.shape[-1]}."
+            f"These k-points are only a path or a patch: parts of the Brillouin zone {distance}. "
+            "Give a calculation on a mesh."
         )
-    return BandModel(x[rows], levels[..., rows, :], group, baseline)
+    if coverage.is_thin:
+        warnings.warn(
+            f"Parts of the Brillouin zone {distance}, so the error bars are wide there. "
+            f"Calculate more k-points along {coverage.thinnest_axis}.",
+            stacklevel=3,
+        )
+
+
+def _check_baseline(baseline: BandModel, x: Tensor, levels: Tensor, group: CrystalGroup) -> None:
+    """Refuse one with too few bands or too many spins, or of another crystal or other axes."""
+    count = levels.shape[-1]
+    if baseline.Y.shape[-1] < count:
+        raise ValueError(f"The baseline has {baseline.Y.shape[-1]} bands, and needs {count}.")
+    if baseline.Y.shape[:-2].numel() > levels.shape[:-2].numel():
+        raise ValueError("The baseline has two spins, and these bands one. Give one that matches.")
+    metric, other = (cell @ cell.T for cell in (group.cell, baseline.group.cell))
+    lengths = metric.diagonal().sqrt()
+    if ((metric - other).abs() > SAME_CELL * lengths.outer(lengths)).any():
+        raise ValueError(
+            "The baseline has another cell, or other axes. Calculate it on the same structure."
+        )
+    lower = slice(max(1, int(CHECKED * count)))
+    missed = (levels - baseline.predict(x)[0][..., :count])[..., lower].std(-2).norm()
+    if (share := float(missed / levels[..., lower].std(-2).norm())) > LIKE_BASELINE:
+        raise ValueError(
+            f"The baseline misses {share:.0%} of the bands' dispersion, so it is of another "
+            "crystal, other axes, other bands or another unit. Calculate it on the same structure."
+        )
 
 
 def _distinct_rows(x: Tensor, levels: Tensor, group: CrystalGroup) -> Tensor:

@@ -10,6 +10,7 @@ from invariant_gp.kernels.base import Slopes
 from invariant_gp.kernels.conditioned import ConditionedKernel
 from invariant_gp.kernels.matern import Units
 from invariant_gp.models.atomic import AtomicGP
+from invariant_gp.models.bands.coverage import ZoneGroup
 from invariant_gp.models.bands.model import BandModel
 from invariant_gp.models.baseline import Baseline
 from invariant_gp.models.dense import InvariantGP
@@ -99,6 +100,8 @@ def _describe_bands(model: BandModel) -> tuple[Header, Arrays]:
     """A band model's data alone: they are small, and fitting them again involves no chance."""
     group, arrays = maps.describe_group(model.group)
     header: Header = {"model": "bands", "version": 4, "metadata": model.metadata, "group": group}
+    if isinstance(model.group, ZoneGroup):
+        header |= {"version": 5, "vacuum": model.group.vacuum, "phonons": model.group.phonons}
     data = {"X": model.X, "Y": model.Y}
     if model.baseline is not None:
         header["baseline"], cheap = _describe_bands(model.baseline)
@@ -108,6 +111,8 @@ def _describe_bands(model: BandModel) -> tuple[Header, Arrays]:
 
 def _assemble_bands(header: Header, group: Any, data: Arrays) -> BandModel:
     cheap = header.get("baseline") and assemble(header["baseline"], under("baseline", data))
+    if "vacuum" in header:
+        group = ZoneGroup(group.rotations, group.cell, header["vacuum"], header["phonons"])
     model = BandModel(data["X"], data["Y"], group, cheap)
     model.metadata = header["metadata"]
     return model
