@@ -1,7 +1,9 @@
 """Calculated bands, and the group that they have in reciprocal space."""
 
 import warnings
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import spglib
@@ -10,13 +12,16 @@ from ase import Atoms
 from torch import Tensor
 
 from invariant_gp.errors import SymmetryError, SymmetryWarning
+from invariant_gp.models.bands.coverage import Coverage, ZoneGroup
 from invariant_gp.models.bands.model import CHECKED, SAME_LEVEL
 from invariant_gp.structures.conversion import site_kinds
-from invariant_gp.symmetry.detection import call_spglib
+from invariant_gp.symmetry.detection import MIN_VACUUM, call_spglib, vacuum_widths
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.operations import symmetrize_cell
 
 SYMPREC = 1e-3  # angstrom
+ROUGH_SYMPRECS = 0.01, 0.1  # angstrom: the tolerances of tools that reduce meshes, such as pymatgen
+BETTER_COVERAGE = 1.25  # a rough symmetry must bring the farthest point so many times nearer
 SAME_MOMENT = 0.05  # Bohr magnetons
 
 
@@ -33,6 +38,10 @@ class Bands:
         electrons: How many bands are filled, summed over the spins of `Y`; or None.
         units: `eV`, `THz` for phonons, or empty for a BXSF file's own.
         code: Whose format further k-points are written in: `vasp`, `espresso` or `phonopy`.
+        moment: How many more bands of the first spin are filled than of the second, if the
+            calculation fixed that and so has two Fermi levels; or None.
+        spin_fermi_levels: Those two levels, if the file states them.
+        weights: The `n` weights that the calculation gave its k-points; or None.
     """
 
     X: Tensor
@@ -43,44 +52,96 @@ class Bands:
     electrons: float | None = None
     units: str = "eV"
     code: str = "vasp"
+    moment: float | None = None
+    spin_fermi_levels: tuple[float, ...] = ()
+    weights: Tensor | None = field(default=None, repr=False)
 
 
-def reciprocal_group(atoms: Atoms, X: Tensor, Y: Tensor) -> CrystalGroup:
-    """The group of `spins x n x bands` eigenvalues at `n x 3` k-points of a crystal.
+def with_symmetry(bands: Bands) -> Bands:
+    """Bands with their crystal's group, and with the k-points that exchanging the spins gives.
 
-    Collinear spins keep time reversal, and the operations that keep every moment. With vector
-    moments, an operation of the magnetic group that includes time reversal acts as `k -> -R k`.
-    Operations that the data contradict are dropped, with a warning.
+    K-points that cover the zone thinly may have been reduced by a symmetry that the structure
+    has only roughly. So they get that one, with a warning, if they agree with it.
     """
+    found = _at_tolerance(bands, SYMPREC)
+    coverage = Coverage(found.X, found.group)
+    for symprec in ROUGH_SYMPRECS if coverage.is_thin else ():
+        if len(_rotations(bands, symprec)[0]) <= len(found.group.rotations):
+            continue
+        rough = _at_tolerance(bands, symprec)
+        better = Coverage(rough.X, rough.group)
+        if not better.has_holes and better.reach < coverage.reach / BETTER_COVERAGE:
+            warnings.warn(
+                f"The k-points cover the zone only under {len(rough.group.rotations)} operations, "
+                f"which the structure has to within {symprec} angstrom. Using those.",
+                SymmetryWarning,
+                stacklevel=3,
+            )
+            return rough
+    return found
+
+
+def _at_tolerance(bands: Bands, symprec: float) -> Bands:
+    assert bands.atoms is not None
+    rotations, swaps = _rotations(bands, symprec)
+    cell = symmetrize_cell(bands.atoms.cell.array, np.concatenate([rotations, swaps]))[0]
+    vacuum = [bool(width > MIN_VACUUM) for width in vacuum_widths(bands.atoms)]
+    of = partial(
+        ZoneGroup,
+        cell=2 * np.pi * np.linalg.inv(cell).T,
+        vacuum=vacuum,
+        phonons=bands.units == "THz",
+    )
+    bands = replace(bands, group=_obeyed_group(rotations.mT, of, bands.X, bands.Y))
+    return _with_spins_swapped(bands, torch.tensor(swaps[0].T)) if len(swaps) else bands
+
+
+def _rotations(bands: Bands, symprec: float) -> tuple[np.ndarray, np.ndarray]:
+    """The rotations `g x 3 x 3` that keep each spin's bands, and those that exchange the spins.
+
+    Collinear spins keep time reversal. With vector moments, an operation of the magnetic group
+    that includes time reversal acts as `k -> -R k`.
+    """
+    atoms = bands.atoms
+    assert atoms is not None
     moments = atoms.get_initial_magnetic_moments()
     crystal = atoms.cell.array, atoms.get_scaled_positions(), site_kinds(atoms)
-    if moments.ndim == 2 and np.abs(moments).max() > SAME_MOMENT:
-        options = {"symprec": SYMPREC, "mag_symprec": SAME_MOMENT}
-        found = call_spglib(spglib.get_magnetic_symmetry, (*crystal, moments), **options)
-        rotations = found["rotations"] * np.where(found["time_reversals"], -1, 1)[:, None, None]
-    else:
-        signs = np.sign(moments) * (np.abs(moments) > SAME_MOMENT) if moments.ndim == 1 else 0
-        kinds = 3 * crystal[2] + np.int_(signs) + 1
-        rotations = call_spglib(spglib.get_symmetry, (*crystal[:2], kinds), SYMPREC)["rotations"]
-        rotations = np.concatenate([rotations, -rotations])
-    cell = symmetrize_cell(atoms.cell.array, rotations.astype(float))[0]
-    return obeyed_group(np.unique(rotations, axis=0).mT, 2 * np.pi * np.linalg.inv(cell).T, X, Y)
+    if np.abs(moments).max() <= SAME_MOMENT:
+        rotations = call_spglib(spglib.get_symmetry, crystal, symprec)["rotations"].astype(float)
+        return np.unique(np.concatenate([rotations, -rotations]), axis=0), rotations[:0]
+    options = {"symprec": symprec, "mag_symprec": SAME_MOMENT}
+    found = call_spglib(spglib.get_magnetic_symmetry, (*crystal, moments), **options)
+    rotations, flips = found["rotations"].astype(float), found["time_reversals"].astype(bool)
+    if moments.ndim == 2:
+        return np.unique(rotations * np.where(flips, -1, 1)[:, None, None], axis=0), rotations[:0]
+    kept = np.unique(np.concatenate([rotations[~flips], -rotations[~flips]]), axis=0)
+    return kept, rotations[flips & (len(bands.Y) == 2)]
 
 
-def obeyed_group(rotations: np.ndarray, cell: np.ndarray, X: Tensor, Y: Tensor) -> CrystalGroup:
+def _with_spins_swapped(bands: Bands, rotation: Tensor) -> Bands:
+    """Add what `E_up(R k) = E_down(k)` gives, as in an altermagnet, unless most points deny it."""
+    X, images, swapped = bands.X, bands.X @ rotation.T, bands.Y.flip(0)
+    labels, image_labels = bands.group.orbit_labels(torch.cat([X, images])).chunk(2)
+    rows = torch.full((2 * len(X),), -1).index_put((labels,), torch.arange(len(X)))[image_labels]
+    is_new = rows < 0
+    differs = _differ(bands.Y[:, rows[~is_new]], swapped[:, ~is_new], bands.Y)
+    if 2 * differs.sum() > len(differs):
+        return bands
+    weights = bands.weights
+    return replace(
+        bands,
+        X=torch.cat([X, images[is_new]]),
+        Y=torch.cat([bands.Y, swapped[:, is_new]], 1),
+        weights=None if weights is None else torch.cat([weights, 0 * weights[is_new]]),
+    )
+
+
+def _obeyed_group(
+    rotations: np.ndarray, of: Callable[[np.ndarray], ZoneGroup], X: Tensor, Y: Tensor
+) -> ZoneGroup:
     """The group of those rotations of k under which all equivalent k-points have equal levels."""
-
-    def of(kept: np.ndarray) -> CrystalGroup:
-        return CrystalGroup(kept, np.zeros((len(kept), 3)), cell)
-
-    levels = Y[..., : max(1, int(CHECKED * Y.shape[-1]))].transpose(0, 1).flatten(1)
-    rows = {key: row for row, key in enumerate(_keys(X))}
-    is_obeyed = np.ones(len(rotations), dtype=bool)
-    for index, rotation in enumerate(torch.tensor(rotations).double()):
-        images = np.array([rows.get(key, -1) for key in _keys(X @ rotation.T)])
-        misfits = (levels[images] - levels)[torch.tensor(images >= 0)].abs()
-        is_obeyed[index] = not (misfits > SAME_LEVEL * (levels.max() - levels.min())).any()
-    if is_obeyed.all():
+    is_obeyed = [agree(X, Y, X @ rotation.T, Y) for rotation in torch.tensor(rotations)]
+    if all(is_obeyed):
         return of(rotations)
     try:
         group = of(rotations[is_obeyed])
@@ -90,9 +151,23 @@ def obeyed_group(rotations: np.ndarray, cell: np.ndarray, X: Tensor, Y: Tensor) 
         f"The eigenvalues break the crystal's {of(rotations).name} in reciprocal space, as "
         f"magnetic order or an unconverged calculation does. Using {group.name}.",
         SymmetryWarning,
-        stacklevel=4,
+        stacklevel=5,
     )
     return group
+
+
+def agree(X: Tensor, Y: Tensor, other_X: Tensor, other_Y: Tensor) -> bool:
+    """Whether two sets of eigenvalues are the same at the k-points that both have."""
+    known = {key: row for row, key in enumerate(_keys(X))}
+    rows = torch.tensor([known.get(key, -1) for key in _keys(other_X)])
+    return not _differ(Y[:, rows[rows >= 0]], other_Y[:, rows >= 0], Y).any()
+
+
+def _differ(first: Tensor, second: Tensor, all_levels: Tensor) -> Tensor:
+    """Whether `spins x n x bands` levels differ at each of their `n` k-points."""
+    lower = slice(max(1, int(CHECKED * first.shape[-1])))
+    span = all_levels[..., lower].max() - all_levels[..., lower].min()
+    return ((first - second)[..., lower].abs() > SAME_LEVEL * span).any(2).any(0)
 
 
 def _keys(X: Tensor) -> list[tuple[int, ...]]:
