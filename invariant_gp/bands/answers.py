@@ -1,19 +1,27 @@
 """What interpolated bands say: the gap or the Fermi level, and where to calculate next."""
 
+import math
+import statistics
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from invariant_gp.bands.data import Bands
 from invariant_gp.models.bands.model import BandModel
-from invariant_gp.support.arrays import grid_nodes
+from invariant_gp.support.arrays import Z_95, grid_nodes
 
-NODES = 30**3  # of the dense mesh, if all three axes were sampled
+NODES = 30**3  # of the dense mesh, if all three axes disperse
 WINDOW = 2.0  # eV on either side of the Fermi level or the gap, where errors matter most
 METALLIC = 1e-3  # eV; a smaller gap is none
+SAME_K = 0.1  # of the spacing of the calculated k-points
+ZOOMS = 2  # each looks around an edge on a mesh that is three times finer
+SIGNIFICANT = 1.5  # deviations by which the model must pass a calculated point to move an edge
+CONE_DEVIATIONS = 1.5  # so that the 95% interval holds a second opinion on the gap, with a margin
+ROUNDING = 0.3  # of the height of an edge above the calculated ones: a GP rounds off a cone's tip
 
 
 class Edge(NamedTuple):
@@ -22,6 +30,29 @@ class Edge(NamedTuple):
     energy: float
     std: float
     k: list[float]
+
+
+class Gap(NamedTuple):
+    """A band gap and its deviation. Whether it `is_direct` is None unless the intervals decide."""
+
+    size: float
+    std: float
+    is_direct: bool | None
+    valence: Edge
+    conduction: Edge
+
+    @property
+    def may_be_closed(self) -> bool:
+        """Whether the 95% interval holds zero."""
+        return self.size < Z_95 * self.std + METALLIC
+
+
+class Frontier(NamedTuple):
+    """The highest filled and the lowest empty level, and their deviations, at `m` k-points."""
+
+    k: Tensor
+    mean: Tensor  # 2 x m; the empty level has its sign changed, so that both edges are maxima
+    std: Tensor
 
 
 class Zone:
@@ -45,44 +76,115 @@ class Zone:
         self.mean, self.std = model.predict(self.k)
 
     @cached_property
+    def gap(self) -> Gap | None:
+        """The gap, which may be zero; None if the bands overlap for certain or are not counted."""
+        capacity = self.mean.shape[2] * len(self.mean) / max(len(self._filled), 1)
+        is_whole = all(abs(n - round(n)) < 1e-6 and 0 <= n <= capacity for n in self._filled)
+        if not is_whole or not 0 < sum(self._filled) < capacity * len(self._filled):
+            return None
+        known = self._frontier(self.model.X, self.model.Y, 0 * self.model.Y)
+        if known.mean.amax(1).sum() > METALLIC:
+            return None
+        frontier = self._zoomed(self._frontier(self.k, self.mean, self.std))
+        valence, conduction = (_edge(known, frontier, side) for side in (0, 1))
+        size, std = conduction.energy - valence.energy, math.hypot(valence.std, conduction.std)
+        if self._is_one_place(valence, conduction):
+            std = max(std, (size - self._cone_tip(known, valence.k)) / CONE_DEVIATIONS)
+        if size + Z_95 * std < -METALLIC:
+            return None
+        gap = Gap(max(size, 0.0), std, None, valence, conduction)
+        return gap if gap.may_be_closed else gap._replace(is_direct=self._is_direct(gap, frontier))
+
+    @property
     def edges(self) -> tuple[Edge, Edge] | None:
         """The valence-band maximum and the conduction-band minimum; None for a metal."""
-        filled, count = self.bands.electrons, len(self.mean) * self.mean.shape[2]
-        if filled is None or abs(filled - round(filled)) > 1e-6 or not 0 < filled < count:
-            return None
-        k = torch.cat([self.model.X, self.k])
-        mean = torch.cat([self.model.Y, self.mean], 1)
-        std = torch.cat([0 * self.model.Y, self.std], 1)
-        mean, order = mean.transpose(0, 1).flatten(1).sort(1)
-        std, top = std.transpose(0, 1).flatten(1).gather(1, order), round(filled) - 1
-        valence = _edge(k, mean[:, top], std[:, top], sign=1)
-        conduction = _edge(k, mean[:, top + 1], std[:, top + 1], sign=-1)
-        # In a magnetic metal the two spins' levels cross the Fermi level, whatever their sum does.
-        has_gap = conduction.energy - valence.energy > METALLIC
-        is_crossed = (
-            (self.mean.amin(1) < valence.energy) & (self.mean.amax(1) > conduction.energy)
-        ).any()
-        return (valence, conduction) if has_gap and not is_crossed else None
+        return None if self.gap is None else (self.gap.valence, self.gap.conduction)
 
     @cached_property
+    def fermi_levels(self) -> list[float]:
+        """The valence-band maximum; or the level that holds the electrons, or each spin's."""
+        if self.gap is not None:
+            return [self.gap.valence.energy]
+        if not self._filled:
+            return [] if self.bands.fermi_level is None else [self.bands.fermi_level]
+        pools = self.mean.reshape(len(self._filled), -1).sort().values
+        return [
+            float(levels[min(round(filled * len(self.k)), len(levels) - 1)])
+            for levels, filled in zip(pools, self._filled, strict=True)
+        ]
+
+    @property
     def fermi_level(self) -> float | None:
-        """The valence-band maximum; or in a metal, the level that holds the electrons."""
-        if self.edges:
-            return self.edges[0].energy
-        if self.bands.electrons is None:
-            return self.bands.fermi_level
-        levels = self.mean.flatten().sort().values
-        return float(levels[min(round(self.bands.electrons * len(self.k)), len(levels) - 1)])
+        """The mean of the `fermi_levels`, if there are any."""
+        return statistics.mean(self.fermi_levels) if self.fermi_levels else None
+
+    @property
+    def _filled(self) -> list[float]:
+        """How many bands are filled: in all, or of each spin if the moment is fixed."""
+        total, moment = self.bands.electrons, self.bands.moment
+        if total is None:
+            return []
+        return [total] if moment is None else [(total + moment) / 2, (total - moment) / 2]
+
+    def _frontier(self, k: Tensor, mean: Tensor, std: Tensor) -> Frontier:
+        """From the `spins x m x bands` levels and deviations at `m x 3` k-points."""
+        if len(self._filled) == 1:  # the spins share their electrons
+            mean, std = (part.transpose(0, 1).reshape(1, len(k), -1) for part in (mean, std))
+        mean, order = mean.sort()
+        mean = pad(pad(mean, (1, 0), value=-math.inf), (0, 1), value=math.inf)
+        std = pad(std.gather(2, order), (1, 1))
+        pools, tops = torch.arange(len(mean)), torch.tensor(self._filled).round().long()
+        levels = torch.stack([mean[pools, :, tops], -mean[pools, :, tops + 1]])
+        deviations = torch.stack([std[pools, :, tops], std[pools, :, tops + 1]])
+        outermost, pool = levels.max(1, keepdim=True)
+        return Frontier(k, outermost[:, 0], deviations.gather(1, pool)[:, 0])
+
+    def _zoomed(self, frontier: Frontier) -> Frontier:
+        """With finer meshes around the highest filled and the lowest empty level."""
+        offsets = (
+            (5 * grid_nodes((5, 5, 5)) - 2) * self.model.sampled_axes / torch.tensor(self.shape)
+        )
+        for zoom in range(1, ZOOMS + 1):
+            k = (frontier.k[frontier.mean.argmax(1), None] + offsets / 3**zoom).flatten(0, 1)
+            finer = self._frontier(k, *self.model.predict(k))
+            parts = zip(frontier, finer, (0, 1, 1), strict=True)
+            frontier = Frontier(*(torch.cat([old, new], axis) for old, new, axis in parts))
+        return frontier
+
+    def _cone_tip(self, known: Frontier, k: list[float]) -> float:
+        """The vertical gap at k by a GP of its square, which is smooth even at a Dirac point."""
+        squares = known.mean.sum(0).square()
+        return float(
+            BandModel(known.k, squares[:, None], self.model.group).predict(k)[0].clamp(min=0).sqrt()
+        )
+
+    def _is_one_place(self, valence: Edge, conduction: Edge) -> bool:
+        distance = self.model.group.distance(valence.k, conduction.k)
+        return bool(distance < SAME_K * self.model.coverage.spacing)
+
+    def _is_direct(self, gap: Gap, frontier: Frontier) -> bool | None:
+        """False if every vertical gap is wider; True if no other valley could hold an edge."""
+        vertical = -frontier.mean.sum(0) - Z_95 * frontier.std.norm(dim=0)
+        if vertical.min() > gap.size + Z_95 * gap.std + METALLIC:
+            return False
+        if not self._is_one_place(gap.valence, gap.conduction):
+            return None
+        group, spacing = self.model.group, self.model.coverage.spacing
+        edges = frontier.mean.new_tensor([[gap.valence.energy], [-gap.conduction.energy]])
+        is_rival = (frontier.mean + Z_95 * frontier.std > edges + METALLIC).any(0)
+        rivals = frontier.k[is_rival] * self.model.sampled_axes
+        has_other_valley = len(rivals) and group.distance(gap.valence.k, rivals).max() > spacing
+        return None if has_other_valley else True
 
     def suggestions(self, count: int) -> Tensor:
         """The `count x 3` k-points most worth calculating: far apart, uncertain, and relevant."""
-        doubt = self.std
+        std = self.std
         if (level := self.fermi_level) is not None:
             top = self.edges[1].energy if self.edges else level
             beyond = (level - self.mean).maximum(self.mean - top).clamp(min=0)
-            doubt = doubt * torch.exp(-((beyond / WINDOW) ** 2))
+            std = std * torch.exp(-((beyond / WINDOW) ** 2))
         rows = np.unique(self.model.group.orbit_labels(self.k).numpy(), return_index=True)[1]
-        k, scores, chosen = self.k[rows], doubt.square().sum((0, 2))[rows], []
+        k, scores, chosen = self.k[rows], std.square().sum((0, 2))[rows], []
         for _ in range(min(count, len(k))):
             chosen.append(int(scores.argmax()))
             gaps = self.model.group.distance(k[chosen[-1]], k)
@@ -90,17 +192,22 @@ class Zone:
         return (k[chosen] + 0.5) % 1 - 0.5
 
 
-def kpoints_text(k: Tensor, code: str) -> str:
-    """k-points as VASP's KPOINTS, pw.x's input or phonopy's QPOINTS."""
-    heads = {
-        "vasp": f"Further k-points\n{len(k)}\nReciprocal\n",
-        "espresso": f"K_POINTS crystal\n{len(k)}\n",
-        "phonopy": f"{len(k)}\n",
-    }
-    weight = "" if code == "phonopy" else " 1"
-    return heads[code] + "".join(
-        "{:.8f} {:.8f} {:.8f}".format(*point) + weight + "\n" for point in k.tolist()
-    )
+def kpoints_text(bands: Bands, k: Tensor) -> str:
+    """A KPOINTS file, pw.x card or QPOINTS file with `m x 3` further k-points.
+
+    Electrons need the calculation's own mesh for their density, so the new points have no weight.
+    """
+    if bands.code == "phonopy":
+        return f"{len(k)}\n" + _lines(k)
+    weights = torch.ones_like(bands.X[:, 0]) if bands.weights is None else bands.weights
+    rows = torch.cat([torch.column_stack([bands.X, weights])[weights > 0], pad(k, (0, 1))])
+    if bands.code == "espresso":
+        return f"K_POINTS crystal\n{len(rows)}\n" + _lines(rows)
+    return f"The mesh, and further k-points\n{len(rows)}\nReciprocal\n" + _lines(rows)
+
+
+def _lines(rows: Tensor) -> str:
+    return "".join(" ".join(f"{number:.10f}" for number in row) + "\n" for row in rows.tolist())
 
 
 def _even_mesh(model: BandModel) -> tuple[int, ...]:
@@ -110,13 +217,20 @@ def _even_mesh(model: BandModel) -> tuple[int, ...]:
     return tuple((6 * (lengths * density / 6).round().clamp(min=1)).where(axes, 1).long().tolist())
 
 
-def _edge(k: Tensor, band: Tensor, std: Tensor, sign: int) -> Edge:
-    """The maximum of a band at `m` k-points, or for a `sign` of -1 its minimum.
+def _edge(known: Frontier, predicted: Frontier, side: int) -> Edge:
+    """The valence-band maximum, or for a `side` of 1 the conduction-band minimum.
 
-    Its deviation is how far the extreme moves if the whole band shifts outwards by its own. So an
-    edge on a calculated k-point is uncertain too, if a neighbour might pass it.
+    It is the outermost calculated level, unless the model clearly passes that. Its deviation
+    allows for any k-point that might pass it, and for a tip that is sharper than the model's.
     """
-    row = int((sign * band).argmax())
-    deviation = (sign * band + std).max() - sign * band[row]
-    centred = (k[row] + 0.5) % 1 - 0.5
-    return Edge(float(band[row]), float(deviation), centred.round(decimals=4).tolist())
+    mean, std = predicted.mean[side], predicted.std[side]
+    calculated, row = known.mean[side].max(0)
+    level, k = calculated, known.k[row]
+    if (mean - SIGNIFICANT * std).max() > calculated:
+        level, k = mean.max(), predicted.k[mean.argmax()]
+    rivalry = ((mean + std).max() - level).clamp(min=0)
+    deviation = rivalry.hypot(ROUNDING * (level - calculated))
+    centred = (k + 0.5) % 1 - 0.5
+    return Edge(
+        float(-level if side else level), float(deviation), centred.round(decimals=4).tolist()
+    )

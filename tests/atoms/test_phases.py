@@ -131,7 +131,9 @@ def test_bcc_copper_is_no_confirmed_minimum_after_a_failure(failing):
 
 
 def test_a_crystal_goes_on_downhill_although_its_model_is_certain(monkeypatch):
-    monkeypatch.setattr(Minimum, "is_met", lambda self, tolerance, pending: len(self.record.told) > 3)
+    monkeypatch.setattr(
+        Minimum, "is_met", lambda self, tolerance, pending: len(self.record.told) > 3
+    )
     space = igp.CrystalParameters.from_wyckoff("Fm-3m", {"Cu": "4a"})
     optimizer = igp.Optimizer(space, tolerance=0.01)
 

@@ -13,12 +13,13 @@ from invariant_gp.cli import options
 from invariant_gp.cli.options import Report
 
 if TYPE_CHECKING:
-    from invariant_gp.bands.answers import Zone
+    from invariant_gp.bands.answers import Gap, Zone
 
 
 def bands(
     file: Annotated[
-        Path, Argument(help="vasprun.xml, EIGENVAL, pw.x's XML or log, BXSF or phonopy.")
+        list[Path],
+        Argument(help="vasprun.xml, EIGENVAL, pw.x's XML or log, BXSF or phonopy; one or more."),
     ],
     output: Annotated[
         Path | None, Option("--output", "-o", help="A dense .bxsf, or the model as .igp.")
@@ -36,17 +37,19 @@ def bands(
     data = igp.read_bands(file, structure)
     cheap = igp.read_bands(baseline, structure) if baseline else None
     model = igp.fit_bands(data.X, data.Y, data.group, baseline=cheap)
-    zone = cli.bands.Zone(data, model, cli.arguments.grid_from(grid, 3) if grid else None)
-    facts, lines = _findings(zone)
-    if output:
-        igp.save(model, output) if output.suffix == ".igp" else cli.bands.write_zone(zone, output)
-        lines.append(f"Wrote {output}.")
+    shape = cli.arguments.grid_from(grid, 3) if grid else None
+    facts, lines = _findings(zone := cli.bands.Zone(data, model))
+    if output and output.suffix == ".igp":
+        igp.save(model, output)
+    elif output:
+        cli.bands.write_zone(zone, shape or zone.shape, output)
+    lines += [f"Wrote {output}."] if output else []
     if plot:
-        with cli.output.picture(plot, 2, file.name) as axes:
+        with cli.output.picture(plot, 2, file[0].name) as axes:
             cli.bands.draw_bands(axes, zone)
     if suggest:
         facts["suggested"] = (k := zone.suggestions(suggest)).tolist()
-        lines += ["", "Calculate next:", cli.bands.kpoints_text(k, data.code).rstrip()]
+        lines += ["", "Calculate next:", cli.bands.kpoints_text(data, k).rstrip()]
     return Report(facts | {"written": [str(path) for path in (output, plot) if path]}, lines)
 
 
@@ -64,20 +67,27 @@ def _findings(zone: Zone) -> tuple[dict[str, Any], list[str]]:
             f"Bands {model.trusted_bands + 1} to {count} come near bands that were not calculated, "
             "and cannot be trusted as far. Calculate more bands if you need them."
         )
-    if zone.edges:
-        valence, conduction = zone.edges
-        gap, std = conduction.energy - valence.energy, (valence.std**2 + conduction.std**2) ** 0.5
-        is_direct = bool(model.group.distance(valence.k, conduction.k) < 1e-3)
-        facts |= {"gap": gap, "gap_std": std, "direct": is_direct}
-        facts |= {"vbm": valence._asdict(), "cbm": conduction._asdict()}
-        lines.append(
-            f"Band gap: {gap:.3f} ± {std:.3f} {units}, {'direct' if is_direct else 'indirect'}"
-        )
-        for name, edge in (
-            ("Valence-band maximum", valence),
-            ("Conduction-band minimum", conduction),
-        ):
-            lines.append(f"{name}: {edge.energy:.3f} {units} at k = {edge.k}")
-    elif zone.fermi_level is not None:
-        lines.append(f"Fermi level: {zone.fermi_level:.3f} {units}".rstrip())
+    if zone.gap is not None:
+        gap_facts, gap_lines = _of_gap(zone.gap, units)
+        return facts | gap_facts, lines + gap_lines
+    levels = " and ".join(f"{level:.3f}" for level in zone.fermi_levels)
+    if len(zone.fermi_levels) == 2:
+        facts["fermi_levels"] = zone.fermi_levels
+        lines.append(f"Fermi levels of the two spins, whose moment is fixed: {levels} {units}")
+    elif levels:
+        lines.append(f"Fermi level: {levels} {units}".rstrip())
+    if stated := zone.bands.spin_fermi_levels:
+        facts["stated_fermi_levels"] = list(stated)
+        lines.append("On its own mesh, the file states {:.3f} and {:.3f}.".format(*stated))
     return facts, lines
+
+
+def _of_gap(gap: Gap, units: str) -> tuple[dict[str, Any], list[str]]:
+    facts = {"gap": gap.size, "gap_std": gap.std, "direct": gap.is_direct}
+    kind = {True: "direct", False: "indirect", None: "may be direct or indirect"}[gap.is_direct]
+    if gap.may_be_closed:
+        kind = "so the bands may touch or overlap"
+    edges = {"Valence-band maximum": gap.valence, "Conduction-band minimum": gap.conduction}
+    lines = [f"Band gap: {gap.size:.3f} ± {gap.std:.3f} {units}, {kind}"]
+    lines += [f"{name}: {edge.energy:.3f} {units} at k = {edge.k}" for name, edge in edges.items()]
+    return facts | {"vbm": gap.valence._asdict(), "cbm": gap.conduction._asdict()}, lines
