@@ -19,8 +19,9 @@ WINDOW = 2.0  # eV on either side of the Fermi level or the gap, where errors ma
 METALLIC = 1e-3  # eV; a smaller gap is none
 SAME_K = 0.1  # of the spacing of the calculated k-points
 ZOOMS = 2  # each looks around an edge on a mesh that is three times finer
-SIGNIFICANT = 1.5  # deviations by which the model must pass a calculated point to move an edge
+SIGNIFICANT = 2.5  # deviations by which the model must pass a calculated point to move an edge
 CONE_DEVIATIONS = 1.5  # so that the 95% interval holds a second opinion on the gap, with a margin
+UNTRUSTED_INFLATION = 1.5  # without the sums, an edge keeps more of its kink than the errors show
 ROUNDING = 0.3  # of the height of an edge above the calculated ones: a GP rounds off a cone's tip
 
 
@@ -88,8 +89,10 @@ class Zone:
         frontier = self._zoomed(self._frontier(self.k, self.mean, self.std))
         valence, conduction = (_edge(known, frontier, side) for side in (0, 1))
         size, std = conduction.energy - valence.energy, math.hypot(valence.std, conduction.std)
-        if self._is_one_place(valence, conduction):
-            std = max(std, (size - self._cone_tip(known, valence.k)) / CONE_DEVIATIONS)
+        narrowest = frontier.k[frontier.mean.sum(0).argmax()]
+        std = max(std, (size - self._cone_tip(known, narrowest)) / CONE_DEVIATIONS)
+        if sum(self._filled) / len(self.mean) >= self.model.trusted_bands:
+            std *= UNTRUSTED_INFLATION
         if size + Z_95 * std < -METALLIC:
             return None
         gap = Gap(max(size, 0.0), std, None, valence, conduction)
@@ -151,7 +154,7 @@ class Zone:
             frontier = Frontier(*(torch.cat([old, new], axis) for old, new, axis in parts))
         return frontier
 
-    def _cone_tip(self, known: Frontier, k: list[float]) -> float:
+    def _cone_tip(self, known: Frontier, k: Tensor) -> float:
         """The vertical gap at k by a GP of its square, which is smooth even at a Dirac point."""
         squares = known.mean.sum(0).square()
         return float(

@@ -70,7 +70,7 @@ def _read(path: Path, structure: object) -> Bands:
         raise FileFormatError(f"{path}: cannot read bands: {str(error).rstrip('.')}.") from None
     weights = None if found.weights is None else torch.tensor(found.weights)
     group = CrystalGroup(np.eye(3)[None], np.zeros((1, 3)), found.atoms.cell.reciprocal().array)
-    return Bands(**found._asdict() | {"X": X, "Y": Y, "weights": weights, "group": group})
+    return replace(Bands(group=group, **found._asdict()), X=X, Y=Y, weights=weights)
 
 
 def _joined(bands: Bands, more: Bands, path: Path) -> Bands:
@@ -127,6 +127,7 @@ def _read_bxsf(path: Path) -> Bands:
         fermi = re.search(rb"Fermi Energy:\s*(\S+)", stream.read(2**16), re.I)
         stream.seek(0)
         contents = bxsf.read(Lines(stream, path), 1e-3)
+    assert contents.group is not None  # a BXSF file's is always found from its values
     fields = [contents.field(name, contents.group) for name in contents.grids]
     levels = torch.stack([field.Y for field in fields])
     falls = (levels.mean(1).diff() < 0).nonzero()[:, 0].tolist()

@@ -29,9 +29,9 @@ def progress(message: str) -> None:
 def check_targets(options: dict[str, Any]) -> None:
     """Fail before the work if a result could not be written, or would replace an input."""
     plot = options.get("plot")
-    names = "file", "table", "model", "source", "group", "structure"
-    inputs = [options.get(name) for name in names]
-    inputs += inputs.pop(0) if isinstance(inputs[0], list | tuple) else []  # `bands` takes several
+    files = options.get("file")  # `bands` takes several
+    inputs = list(files) if isinstance(files, list | tuple) else [files]
+    inputs += [options.get(name) for name in ("table", "model", "source", "group", "structure")]
     for target in filter(None, [options.get("output"), plot]):
         if not target.resolve().parent.is_dir() or target.is_dir():
             raise ValueError(f"Cannot write {target}: give a file in a folder that exists.")

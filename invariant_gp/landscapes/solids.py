@@ -127,7 +127,9 @@ def _on_grid(function: Callable[[Any], Any], shape: tuple[int, ...]) -> np.ndarr
 
 def _check_size(nodes: float, triangles: float) -> None:
     if nodes > MOST_NODES or triangles > MOST_TRIANGLES:
-        raise ValueError("That mesh would be too large. Give fewer cells, or a lower resolution.")
+        raise ValueError(
+            "That mesh would be too large. Give fewer cells, or a lower resolution or --grid."
+        )
 
 
 def _level_for(values: np.ndarray, fraction: float) -> float:

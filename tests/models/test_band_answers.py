@@ -192,6 +192,16 @@ def test_a_baseline_of_another_crystal_or_on_other_axes_is_refused():
             igp.fit_bands(coarse, crossing(coarse), CUBIC, baseline=baseline)
 
 
+def test_a_baseline_that_is_no_denser_narrows_no_error_bar():
+    k, x = mesh(4, 4, 4), rand(20, 3)
+    alone = igp.fit_bands(k, crossing(k), CUBIC)
+    close(
+        igp.fit_bands(k, crossing(k), CUBIC, baseline=alone).predict(x)[1],
+        alone.predict(x)[1],
+        1e-3,
+    )
+
+
 @pytest.mark.parametrize("unit", [1.6e-19, 1e9])
 def test_any_unit_gives_the_same_bands(unit):
     k, x = mesh(6, 6, 6), rand(20, 3)

@@ -33,7 +33,7 @@ FEW = 1.0  # over the root of the count: by so much do few points flatter their 
 SUM_FLOOR = 1e-6  # the least deviation of a sum
 RESOLUTION = 1e-5  # of the bands' range: the least deviation, as the solver and rounding leave it
 COVERED = 0.95
-CONTRADICTION = 0.5  # of a shift that the sums ask for and do not get, which counts as a deviation
+CONTRADICTION = 0.3  # of a shift that the sums ask for and do not get, which counts as a deviation
 SUMS_PER_BAND = 16  # at most; a mesh of 24 a side needs 11, and flat bands would need hundreds
 BENDING = 0.25  # of an acoustic mode's frequency: how far it may stray from a cone around Gamma
 SAME_CELL = 0.05  # of a squared length: two functionals' lattices differ by less
@@ -75,7 +75,7 @@ class BandModel:
         features, spectra = self._basis(X), candidate_spectra(kernel, radius)
         self._empty_lattice = EmptyLattice(group, FREE_BANDS * Y.shape[-1])
         levels, squares = Y.reshape(-1, *Y.shape[-2:]) / self._unit, self._squares(X)
-        cheap = [None] * len(levels) if baseline is None else self._cheap(X).unbind()
+        cheap = [None] * len(levels) if baseline is None else self._cheap(X)[0].unbind()
         gaps = group.distance(X, X).fill_diagonal_(torch.inf)
         steps = (levels - levels[:, gaps.argmin(1)]).abs()
         self._slopes = (steps / gaps.amin(1)[:, None]).amax(1, keepdim=True)
@@ -83,7 +83,8 @@ class BandModel:
             _Spin(features, spectra, squares, *spin, is_complete=self._has_phonons)
             for spin in zip(levels, steps, cheap, strict=True)
         ]
-        self.trusted_bands = min(spin.trusted for spin in self._spins)
+        inherited = [] if baseline is None else [baseline.trusted_bands]
+        self.trusted_bands: int = min([spin.trusted for spin in self._spins] + inherited)
 
     @torch.no_grad()
     def predict(self, k: ArrayLike) -> tuple[Tensor, Tensor]:
@@ -129,12 +130,11 @@ class BandModel:
         return self._empty_lattice(k if self.sampled_axes.all() else torch.zeros_like(k))
 
     def _cheap(self, k: Tensor) -> Tensor:
-        """The baseline's energies `spins x m x bands`, for as many spins and bands as there are."""
+        """The baseline's energies and deviations `2 x spins x m x bands`, as many as there are."""
         assert self.baseline is not None
-        levels = self.baseline.predict(k)[0][..., : self.Y.shape[-1]] / self._unit
-        return levels.reshape(-1, *levels.shape[-2:]).expand(
-            len(self.Y) if self.Y.ndim == 3 else 1, -1, -1
-        )
+        moments = torch.stack(self.baseline.predict(k))[..., : self.Y.shape[-1]] / self._unit
+        spins = self.Y.shape[:-2].numel()
+        return moments.reshape(2, -1, *moments.shape[-2:]).expand(2, spins, -1, -1)
 
     def _with_cones(self, k: Tensor) -> Tensor:
         """As `_predict`, but acoustic modes fall linearly to Gamma from the nearest k-point."""
@@ -165,11 +165,14 @@ class BandModel:
     def _predict(self, k: Tensor) -> Tensor:
         """The energies and their deviations over `_unit` at `m x 3` k, `2 x spins x m x bands`."""
         features, squares = self._basis(k), self._squares(k)
-        cheap = [None] * len(self._spins) if self.baseline is None else self._cheap(k).unbind()
+        cheap, cheap_std = (
+            ([None] * len(self._spins), 0.0) if self.baseline is None else self._cheap(k)
+        )
         spins = zip(self._spins, cheap, strict=True)
         mean, std = torch.stack([spin.predict(features, squares, c) for spin, c in spins], 1)
         # Leaving a point out shows the errors only as far away as its neighbours are.
-        return torch.stack([mean, std.hypot(self._slopes * self.coverage.remoteness(k)[:, None])])
+        unseen = self._slopes * self.coverage.remoteness(k)[:, None]
+        return torch.stack([mean, (std**2 + cheap_std**2 + unseen**2).sqrt()])
 
 
 class _Spin:

@@ -105,10 +105,10 @@ def find_group(X: ArrayLike, Y: ArrayLike, cell: ArrayLike) -> FoundGroup:
 
 def best_group(X: ArrayLike, Y: ArrayLike, cell: ArrayLike) -> FoundGroup:
     """`find_group` without its warnings, for those who print the result."""
-    x, y = _checked(X, Y)
-    dim = x.shape[1]
+    points, values = _checked(X, Y)
+    dim = points.shape[1]
     matrix = cell_matrix(cell, dim)
-    x, y = _condensed(x, y, matrix)
+    x, y = _condensed(points, values, matrix)
     rotations = lattice_rotations(matrix)
     candidate = Candidate(np.eye(dim)[None], np.zeros((1, dim)), [])
     with quiet_numerics(small=len(x) < 300):
