@@ -9,7 +9,7 @@ import torch
 
 import invariant_gp as igp
 from benchmarks.common import FIELDS, kept, main, publish, real_data, real_field
-from invariant_gp.models.inference.search import WELL_COVERED
+from invariant_gp.models.group_finding.search import WELL_COVERED
 from invariant_gp.symmetry.lattice import cell_parameters
 from invariant_gp.symmetry.symbols import standard_group
 

@@ -14,7 +14,7 @@ from gpytorch.priors import LogNormalPrior
 from invariantkernels import InvariantKernel
 
 from invariant_gp.models.training import quiet_numerics
-from invariant_gp.search.surrogates import OutlierWarp
+from invariant_gp.optimize.goals.surrogates import OutlierWarp
 
 
 class AveragedKernel(Kernel):

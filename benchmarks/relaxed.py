@@ -18,7 +18,7 @@ from benchmarks import espresso, problems
 from benchmarks.common import chosen, gain_row, kept, main, publish
 from benchmarks.problems import chgnet, sevennet
 from benchmarks.searchers import Counted
-from invariant_gp.models.atomic.model import VARIANCES
+from invariant_gp.atomistic.potential.model import VARIANCES
 
 TOLERANCE, FMAX, BUDGET = 0.025, 0.05, 40
 SEEDS = {"EMT": 2, "CHGNet": 2, "pw.x": 1}

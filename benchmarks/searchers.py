@@ -10,8 +10,8 @@ from ase.filters import FrechetCellFilter
 from ase.optimize import BFGS, GPMin
 
 import invariant_gp as igp
-from invariant_gp.spaces.atoms.calculation import Calculation
-from invariant_gp.structures.results import results_of
+from invariant_gp.atomistic.results import results_of
+from invariant_gp.atomistic.spaces.calculation import Calculation
 
 
 class Counted(Calculator):

@@ -10,4 +10,4 @@ __version__ = "0.2.0"
 
 # The names in __init__.pyi load on first use, so that `--help` need not wait for torch.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-sys.meta_path.append(MovedModules())
+sys.meta_path.insert(0, MovedModules())  # first, or a moved file would load twice

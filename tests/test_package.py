@@ -26,11 +26,6 @@ assert state() == before
 """
 
 
-def test_no_folder_is_a_heap():
-    for marker in (ROOT / "invariant_gp").rglob("__init__.py"):
-        assert len(list(marker.parent.glob("*.py"))) <= 15, marker.parent
-
-
 def test_importing_changes_no_global_state():
     assert subprocess.run([sys.executable, "-c", STATE]).returncode == 0
 

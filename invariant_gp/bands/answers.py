@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from invariant_gp.bands.data import Bands
-from invariant_gp.models.bands.model import BandModel
+from invariant_gp.bands.model import BandModel
 from invariant_gp.support.arrays import Z_95, grid_nodes
 
 NODES = 30**3  # of the dense mesh, if all three axes disperse

@@ -8,6 +8,8 @@ from ase import Atoms
 from ase.io.espresso import label_to_symbol
 from scipy.spatial.transform import Rotation
 
+from invariant_gp.atomistic.codes.convergence import has_converged
+from invariant_gp.atomistic.codes.parsers import espresso_structure, last, numbers
 from invariant_gp.bands.eigenvalues import (
     Eigenvalues,
     child,
@@ -16,8 +18,6 @@ from invariant_gp.bands.eigenvalues import (
     vector,
     warn_of_no_convergence,
 )
-from invariant_gp.codes.convergence import has_converged
-from invariant_gp.codes.parsers import espresso_structure, last, numbers
 from invariant_gp.structures.espresso import UNITS
 
 HARTREE, BOHR = UNITS["Hartree"], UNITS["Bohr"]

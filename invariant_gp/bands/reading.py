@@ -12,13 +12,13 @@ import yaml
 from ase import Atoms
 
 from invariant_gp.bands import espresso, phonopy, vasp
+from invariant_gp.bands.coverage import Coverage
 from invariant_gp.bands.data import Bands, agree, with_symmetry
 from invariant_gp.bands.eigenvalues import Eigenvalues
 from invariant_gp.errors import FileFormatError
 from invariant_gp.io import bxsf
 from invariant_gp.io.fields import field_format
 from invariant_gp.io.source import Lines
-from invariant_gp.models.bands.coverage import Coverage
 from invariant_gp.structures.conversion import as_atoms
 from invariant_gp.support.files import PathLike, opened
 from invariant_gp.symmetry.group import CrystalGroup

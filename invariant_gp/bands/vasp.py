@@ -7,6 +7,8 @@ import numpy as np
 from ase import Atoms
 from scipy.spatial.transform import Rotation
 
+from invariant_gp.atomistic.codes.convergence import has_converged
+from invariant_gp.atomistic.codes.incar import Incar
 from invariant_gp.bands.eigenvalues import (
     Eigenvalues,
     child,
@@ -14,8 +16,6 @@ from invariant_gp.bands.eigenvalues import (
     table,
     warn_of_no_convergence,
 )
-from invariant_gp.codes.convergence import has_converged
-from invariant_gp.codes.incar import Incar
 
 CUT_SYMBOLS = {"r": "Zr", "X": "Xe"}  # as VASP writes them
 WHOLE = 1e-3  # bands; occupations and weights are printed well enough to add up to within this

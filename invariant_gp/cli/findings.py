@@ -9,13 +9,13 @@ from typing import Any, TypeAlias
 import pandas as pd
 from matplotlib.figure import Figure
 
+from invariant_gp.atomistic.folders.campaign import Campaign
 from invariant_gp.cli.options import Report
 from invariant_gp.cli.output import group_facts, group_line
 from invariant_gp.cli.status import of_folders
+from invariant_gp.optimize.result import Result
+from invariant_gp.optimize.running.stores import Entry
 from invariant_gp.plotting import plot_result
-from invariant_gp.running.campaign import Campaign
-from invariant_gp.running.stores import Entry
-from invariant_gp.search.result import Result
 from invariant_gp.structures.conversion import site_kinds
 from invariant_gp.support.files import replacing
 from invariant_gp.symmetry.freedom import free_position, lattice_freedom

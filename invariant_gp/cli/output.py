@@ -11,8 +11,8 @@ from torch import Tensor
 from invariant_gp.cli.console import progress as progress
 from invariant_gp.io.fields import write_field, written_format
 from invariant_gp.io.grid import Field
+from invariant_gp.io.solids import write_tile as write_tile
 from invariant_gp.io.tables import write_table
-from invariant_gp.landscapes.solids import write_tile as write_tile
 from invariant_gp.support.arrays import grid_nodes as grid_nodes
 from invariant_gp.support.files import replacing
 from invariant_gp.symmetry.group import CrystalGroup

@@ -7,17 +7,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from invariant_gp.atomistic.codes.inputs import own_format
+from invariant_gp.atomistic.codes.templates import needed_files
+from invariant_gp.atomistic.folders import commands, glance, settings
+from invariant_gp.atomistic.folders.campaign import Campaign as Campaign
 from invariant_gp.cli import findings, status
 from invariant_gp.cli.console import progress
 from invariant_gp.cli.options import Report
-from invariant_gp.codes.inputs import own_format
-from invariant_gp.codes.templates import needed_files
-from invariant_gp.running import commands, glance, settings
-from invariant_gp.running.campaign import Campaign as Campaign
-from invariant_gp.running.loop import Workers
-from invariant_gp.running.stores import Entry
-from invariant_gp.running.table import next_rows as next_rows
-from invariant_gp.spaces.evaluations import Evaluation
+from invariant_gp.optimize.evaluations import Evaluation
+from invariant_gp.optimize.running.loop import Workers
+from invariant_gp.optimize.running.stores import Entry
+from invariant_gp.optimize.running.table import next_rows as next_rows
 
 
 def open_campaign(

@@ -4,8 +4,8 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+from invariant_gp.atomistic.folders.glance import FAILED, Status
 from invariant_gp.cli.options import Report
-from invariant_gp.running.glance import FAILED, Status
 
 STATES = "finished", "waiting", "unfinished", "crashed", "unusable", "failed"
 TROUBLED = "unfinished", "crashed", "unusable"

@@ -9,25 +9,25 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from invariant_gp.models.atomic import AtomicGP
+from invariant_gp.atomistic.potential import AtomicGP
+from invariant_gp.atomistic.potential.training import fit_potential
+from invariant_gp.atomistic.spaces.flexible.space import FlexibleSpace
 from invariant_gp.models.data import Orbits, gradient_data, training_data
 from invariant_gp.models.dense import InvariantGP
 from invariant_gp.models.dense.defaults import crystal_of
-from invariant_gp.models.fourier import FourierGP
-from invariant_gp.models.inference.diagnostics import (
+from invariant_gp.models.diagnostics import (
     unexplained_share,
     warn_if_contradicted,
     warn_if_gradients_disagree,
 )
-from invariant_gp.models.training.atomic import fit_potential
+from invariant_gp.models.fourier import FourierGP
 from invariant_gp.models.training.choice import choose_model
 from invariant_gp.models.training.dense import best_trained, calibrate
 from invariant_gp.models.training.fourier import train_on_chunks
 from invariant_gp.models.training.subsets import TRAINING_POINTS, by_priority, fit_on_subsets
 from invariant_gp.models.training.units import warn_unless_energies
+from invariant_gp.optimize.space import Space
 from invariant_gp.representations.maps import JointEmbedding
-from invariant_gp.spaces.atoms.flexible.space import FlexibleSpace
-from invariant_gp.spaces.space import Space
 from invariant_gp.support.arrays import ArrayLike, as_tensor
 from invariant_gp.support.isolation import with_autograd
 from invariant_gp.symmetry.group import CrystalGroup

@@ -15,11 +15,11 @@ from matplotlib.patches import Circle
 from scipy import ndimage
 from torch import Tensor
 
-from invariant_gp.landscapes.grids import SiteGrid, relaxed
-from invariant_gp.landscapes.hops import IMAGES_PER_SIDE
-from invariant_gp.landscapes.landscape import Landscape
+from invariant_gp.atomistic.spaces.guests import GuestSpace
+from invariant_gp.optimize.landscapes.grids import SiteGrid, relaxed
+from invariant_gp.optimize.landscapes.hops import IMAGES_PER_SIDE
+from invariant_gp.optimize.landscapes.landscape import Landscape
 from invariant_gp.plotting.style import in_brackets, plain_text, usual_range
-from invariant_gp.spaces.atoms.guests import GuestSpace
 
 NODES, PIXELS = 1500, 240
 CELLS_SHOWN = 2.2  # of the shorter primitive vector, and at least 1.25 of the longer

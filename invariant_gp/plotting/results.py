@@ -9,15 +9,15 @@ from matplotlib.figure import Figure
 from scipy.interpolate import PchipInterpolator
 from torch import Tensor
 
-from invariant_gp.landscapes.hops import IMAGES_PER_SIDE, Hop
-from invariant_gp.landscapes.landscape import Landscape
-from invariant_gp.models.atomic import AtomicGP
+from invariant_gp.atomistic.potential import AtomicGP
+from invariant_gp.atomistic.spaces.space import AtomicSpace
+from invariant_gp.optimize.landscapes.hops import IMAGES_PER_SIDE, Hop
+from invariant_gp.optimize.landscapes.landscape import Landscape
+from invariant_gp.optimize.result import Result
 from invariant_gp.plotting.maps import Scale, draw_network, draw_surface, letter
 from invariant_gp.plotting.relaxed import draw_relaxed
 from invariant_gp.plotting.scores import plot_progress
 from invariant_gp.plotting.style import in_brackets, plain_text
-from invariant_gp.search.result import Result
-from invariant_gp.spaces.atoms.space import AtomicSpace
 
 CUT_POINTS, CUT_STRIDES = 81, 0.6
 

@@ -18,6 +18,25 @@ SAME_NAMES = {
     ("optimization.", "running."): "journal",
     ("atoms.", "spaces.atoms."): "adsorption calculation crystal guests hosts interstitial "
     "molecules sliding space stacking",
+    ("spaces.", "optimize."): "climbing evaluations parameters space",
+    ("spaces.atoms.", "atomistic.spaces."): "adsorption calculation crystal guests hosts "
+    "interstitial molecules sliding space stacking",
+    ("spaces.atoms.flexible.", "atomistic.spaces.flexible."): "cell fault guest hop limits "
+    "matching sites space trials vacancy",
+    ("search.", "optimize."): "acquisition optimizer record result",
+    ("search.", "optimize.goals."): "checks choice convergence exploration minimum proposals "
+    "surrogates",
+    ("search.flexible.", "atomistic.goals."): "barriers faults phases relaxation",
+    ("landscapes.", "optimize.landscapes."): "grids hops landscape rigid stationary",
+    ("landscapes.", "atomistic.landscapes."): "descents relaxed saddles strings",
+    ("running.", "optimize.running."): "journal loop searches stores table",
+    ("running.", "atomistic.folders."): "campaign commands glance problems settings",
+    ("codes.", "atomistic.codes."): "convergence espresso folders incar inputs outputs parsers "
+    "signs templates",
+    ("representations.", "atomistic.potential."): "environments soap strained",
+    ("models.atomic.", "atomistic.potential."): "mean model",
+    ("models.bands.", "bands."): "columns empty_lattice model",
+    ("models.inference.", "models.group_finding."): "candidates evidence search",
 }
 MOVED = {
     old + name: new + name for (old, new), names in SAME_NAMES.items() for name in names.split()
@@ -29,18 +48,35 @@ MOVED = {
     "search.flexible.result": "search.result",
     "io.outputs": "codes.folders",
     "cli.campaign": "running.campaign",
-    "models.diagnostics": "models.inference.diagnostics",
-    "models.training.diagnostics": "models.inference.diagnostics",
+    "models.inference.diagnostics": "models.diagnostics",
+    "models.training.diagnostics": "models.diagnostics",
     "models.fourier_training": "models.training.fourier",
     "models.series": "models.fourier.fantasies",
     "models.statistics": "models.fourier.statistics",
     "models.validation": "scoring",
+    "models.atomic": "atomistic.potential",
+    "models.training.atomic": "atomistic.potential.training",
+    "kernels.environment": "atomistic.potential.kernel",
+    "structures.results": "atomistic.results",
+    "landscapes.solids": "io.solids",
+    "landscapes.percolation": "symmetry.percolation",
+    "search.goals": "optimize.goals.base",
+    "search.refinement": "atomistic.goals.refinement",
+    "search.flexible.base": "atomistic.goals.flexible",
 }
 MOVED |= {
     f"cli.{name}_command": f"cli.commands.{name}"
     for name in ("fit", "info", "predict", "report", "sample", "search", "suggest")
 }
-DISSOLVED = ("optimization", "atoms")
+DISSOLVED = ["optimization", "atoms", "spaces", "spaces.atoms", "spaces.atoms.flexible", "search"]
+DISSOLVED += [
+    "search.flexible",
+    "landscapes",
+    "running",
+    "codes",
+    "models.bands",
+    "models.inference",
+]
 
 
 class MovedModules(MetaPathFinder, Loader):
@@ -48,7 +84,7 @@ class MovedModules(MetaPathFinder, Loader):
 
     def find_spec(self, name: str, *_: Any, **__: Any) -> ModuleSpec | None:
         old = name.removeprefix(ROOT)
-        if name.startswith(ROOT) and old in (*MOVED, *DISSOLVED):
+        if name.startswith(ROOT) and (old in MOVED or old in DISSOLVED):
             return ModuleSpec(name, self, is_package=old in DISSOLVED)
         return None
 

@@ -13,7 +13,7 @@ from ase.constraints import FixAtoms
 from ase.units import create_units
 from matplotlib.image import imread
 
-from invariant_gp.codes.folders import read_folder
+from invariant_gp.atomistic.codes.folders import read_folder
 from tests.helpers import close
 
 COMMAND = "search slab.vasp --adsorbate O --folder run"

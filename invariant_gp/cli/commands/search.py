@@ -11,10 +11,10 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from invariant_gp import cli
+from invariant_gp.atomistic.folders import glance
+from invariant_gp.atomistic.folders.settings import SETTINGS
 from invariant_gp.cli import status
 from invariant_gp.cli.options import Json, Report, Seed
-from invariant_gp.running import glance
-from invariant_gp.running.settings import SETTINGS
 from invariant_gp.support.files import exclusive
 
 KINDS = "adsorbate", "interstitial", "vacancy", "hop", "stacking", "crystal"

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from botorch.models.transforms import Standardize
 
+from invariant_gp.atomistic.potential import AtomicGP
+from invariant_gp.bands.model import BandModel
 from invariant_gp.errors import FileFormatError
-from invariant_gp.models.atomic import AtomicGP
-from invariant_gp.models.bands.model import BandModel
 from invariant_gp.models.dense import InvariantGP
 from invariant_gp.models.fourier import FourierGP
 from invariant_gp.models.saving.archive import pack, unpack

@@ -6,9 +6,10 @@ import torch
 from ase import Atoms
 from torch import nn
 
+from invariant_gp.atomistic.potential.environments import Environments
+from invariant_gp.atomistic.potential.strained import StrainedEnvironments
 from invariant_gp.models.saving.archive import Arrays, Header, prefixed, under
 from invariant_gp.representations.embedding import OrbifoldEmbedding
-from invariant_gp.representations.environments import Environments
 from invariant_gp.representations.fourier import FourierBasis
 from invariant_gp.representations.maps import Column, FourierMap, JointEmbedding
 from invariant_gp.representations.pairs import PairFeatures
@@ -18,7 +19,6 @@ from invariant_gp.representations.placements import (
     StrainedPlacement,
     SurfacePlacement,
 )
-from invariant_gp.representations.strained import StrainedEnvironments
 from invariant_gp.structures.conversion import site_kinds
 from invariant_gp.symmetry.group import CrystalGroup
 

@@ -6,12 +6,13 @@ from typing import Any
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import nn
 
+from invariant_gp.atomistic.potential import AtomicGP
+from invariant_gp.atomistic.potential.strained import StrainedEnvironments
+from invariant_gp.bands.coverage import ZoneGroup
+from invariant_gp.bands.model import BandModel
 from invariant_gp.kernels.base import Slopes
 from invariant_gp.kernels.conditioned import ConditionedKernel
 from invariant_gp.kernels.matern import Units
-from invariant_gp.models.atomic import AtomicGP
-from invariant_gp.models.bands.coverage import ZoneGroup
-from invariant_gp.models.bands.model import BandModel
 from invariant_gp.models.baseline import Baseline
 from invariant_gp.models.dense import InvariantGP
 from invariant_gp.models.dense.defaults import Recipe
@@ -24,7 +25,6 @@ from invariant_gp.models.transforms import fixed_standardize
 from invariant_gp.representations.fourier import FourierBasis, Tables
 from invariant_gp.representations.maps import Column, JointEmbedding
 from invariant_gp.representations.pairs import PairFeatures
-from invariant_gp.representations.strained import StrainedEnvironments
 
 
 class Mismatch(ValueError):

@@ -8,7 +8,7 @@ from torch import Tensor
 from invariant_gp.models.dense import InvariantGP
 from invariant_gp.models.training.dense import best_trained
 from invariant_gp.models.training.evidence import DECISIVE
-from invariant_gp.spaces.space import Space
+from invariant_gp.optimize.space import Space
 
 FEWEST_VALUES = 6  # that can show whether they are energies
 MOST_VALUES = 40  # that are compared, so that the check costs little beside a large fit

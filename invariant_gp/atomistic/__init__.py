@@ -1,0 +1,1 @@
+"""Searches over structures of atoms, with calculators and DFT codes."""

@@ -1,0 +1,260 @@
+"""The files that each calculation needs beside its structure: settings, potentials, a script."""
+
+import logging
+import re
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+
+from invariant_gp.atomistic.codes import kpoints
+from invariant_gp.atomistic.codes.folders import read_output
+from invariant_gp.atomistic.codes.incar import BY_SPECIES, Incar
+from invariant_gp.atomistic.codes.inputs import FILE_NAMES, Task, species_columns, species_runs
+from invariant_gp.structures.conversion import site_kinds
+
+LEFTOVERS = re.compile(
+    r"(WAVECAR|WAVEDER|CHG|CHGCAR|AECCAR\d|LOCPOT|ELFCAR|CONTCAR|XDATCAR|OSZICAR|DOSCAR|EIGENVAL"
+    r"|PROCAR|IBZKPT|PCDAT|REPORT|STOPCAR|FAILED|vaspwave\.h5|vaspout\.h5)(\.gz)?"
+    r"|slurm-.*\.out|.*\.[oe]\d+|\..*"
+)
+VASP_SYMPREC = 1e-5  # its default
+CARTESIAN = r"(.*\n){2}[ \t]*[CK]"
+
+logger = logging.getLogger("invariant_gp")
+
+
+def needed_files(folder: Path) -> list[Path]:
+    """A template's files, without a structure or anything that an earlier run left."""
+    if not folder.is_dir():
+        raise FileNotFoundError(f"There is no folder {folder} to take as the template.")
+    paths = [path for path in sorted(folder.iterdir()) if not LEFTOVERS.fullmatch(path.name)]
+    if folders := [path.name for path in paths if path.is_dir()]:
+        logger.warning("The template's folders are not copied: %s.", ", ".join(folders))
+    files = [path for path in paths if path.is_file() and path.name not in FILE_NAMES.values()]
+    return [path for path in files if read_output(path).state == "waiting"]
+
+
+class Template:
+    """A folder of files that were written for a structure.
+
+    Args:
+        folder: The files.
+        structure: The user's structure, without any guest.
+        task: What the search asks of the code.
+        by_name: Match potentials and tags to species by name, and assume none of VASP's defaults.
+            Search folders before format 3 began so, and must go on so.
+
+    Attributes:
+        host: The structure, with the moments and the distinct species that the files give it.
+    """
+
+    def __init__(self, folder: Path, structure: Atoms, task: Task, by_name: bool = False) -> None:
+        self._folder, self._task, self._by_name = folder, task, by_name
+        self.incar = Incar(self._text("INCAR"))
+        self._potentials = re.findall(r"(?s).*?End of Dataset[^\n]*\n?", self._text("POTCAR"))
+        if self._text("POTCAR") and not self._potentials:
+            raise ValueError("The template's POTCAR holds no whole potential.")
+        self._columns = [label for label, _ in species_runs(structure)]
+        self.host = structure.copy()
+        self._set_moments()
+        if not by_name:
+            self._set_species()
+
+    def objections(self) -> Iterator[str]:
+        """What the files say that the search cannot follow, each with its remedy."""
+        if re.match(r"(.*\n){2}\s*[Ll]", self._text("KPOINTS")):
+            yield "The template's KPOINTS is a path, which gives no energy. Give a mesh."
+        if self._task.varies_cell and re.match(CARTESIAN, self._text("KPOINTS"), re.I):
+            yield (
+                "The template's KPOINTS is Cartesian, so it does not follow the cell. "
+                "Give a Gamma mesh, or Reciprocal coordinates."
+            )
+        if self._text("INCAR"):
+            yield from self.incar.objections(self._task)
+
+    def fill(self, folder: Path, atoms: Atoms) -> None:
+        """Copy the files, with whatever follows the atoms made right for these."""
+        for path in self._folder.iterdir():
+            shutil.copy(path, folder)
+        for name, text in self.rewritten(atoms).items():
+            (folder / name).write_text(text)
+
+    def rewritten(self, atoms: Atoms) -> dict[str, str]:
+        """The text, by name, of each file that depends on the atoms or the cell."""
+        texts = {}
+        if self._potentials:
+            texts["POTCAR"] = "".join(self._potentials[row] for row in self._potential_rows(atoms))
+        if self._text("INCAR"):
+            tags = {tag: self._by_species(tag, atoms) for tag in BY_SPECIES if self.incar.get(tag)}
+            if self._needs_magmom(atoms):
+                tags["MAGMOM"] = [f"{moment:g}" for moment in self._moments(atoms).ravel()]
+            texts["INCAR"] = self.incar.replaced(tags | self.incar.tags_for(self._task))
+        has_sampling = self._text("INCAR") or self._text("KPOINTS")
+        if self._task.varies_cell and has_sampling and not self._by_name:
+            texts["KPOINTS"] = self._same_sampling(self._starting_mesh(), atoms)
+        return texts
+
+    def _text(self, name: str) -> str:
+        path = self._folder / name
+        return path.read_text() if path.exists() else ""
+
+    def _set_moments(self) -> None:
+        """Give the host the moments of MAGMOM, which the symmetry must respect, or the default."""
+        width, count = self.incar.moments_per_atom, len(self.host)
+        values = np.array(self.incar.get("MAGMOM"), dtype=float)
+        has_own = self.host.get_initial_magnetic_moments().any()
+        if width and not len(values) and not has_own and not self._by_name:
+            values = np.ones(count * width)
+        if len(values) not in (0, count * width):
+            raise ValueError(
+                f"The template's MAGMOM has {len(values)} numbers, and the structure has "
+                f"{count} atoms. Give it for that structure, without the guest."
+            )
+        if len(values):
+            self.host.arrays["initial_magmoms"] = values.reshape(-1, 3) if width == 3 else values
+
+    def _needs_magmom(self, atoms: Atoms) -> bool:
+        """Whether the moments are other than VASP would take without being told."""
+        moments = atoms.get_initial_magnetic_moments()
+        if self.incar.get("MAGMOM"):
+            return True
+        is_host = species_columns(atoms) > 0
+        is_default = (moments[is_host] == 1).all() and not moments[~is_host].any()
+        return bool(self.incar.moments_per_atom) and not is_default
+
+    def _moments(self, atoms: Atoms) -> np.ndarray:
+        moments = atoms.get_initial_magnetic_moments()
+        is_along_z = self.incar.moments_per_atom == 3 and moments.ndim == 1
+        return np.outer(moments, [0, 0, 1]) if is_along_z else moments
+
+    def _set_species(self) -> None:
+        """Tell the host's columns apart wherever their potentials or their tags differ."""
+        host, sizes = self.host, [len(run) for _, run in species_runs(self.host)]
+        host.arrays["species_columns"] = np.arange(1, len(sizes) + 1).repeat(sizes)
+        settings = [self._by_species(tag, host) for tag in BY_SPECIES if self.incar.get(tag)]
+        if self._potentials:
+            settings.append([self._potentials[row] for row in self._potential_rows(host)])
+        if settings:
+            kinds = np.unique(list(map(repr, zip(*settings, strict=True))), return_inverse=True)[1]
+            host.arrays["site_kinds"] = site_kinds(host) * len(sizes) + kinds.repeat(sizes)
+
+    @property
+    def _potential_names(self) -> list[str]:
+        """As in `Ti_sv`, from the first line of each."""
+        return [(text.split() + [""] * 2)[1] for text in self._potentials]
+
+    def _rows(self, names: list[str], atoms: Atoms) -> list[int | None]:
+        """For each species of these atoms, its place among entries that have these `names`.
+
+        If the entries begin with the host's elements, they go by position as in VASP, and a guest
+        takes one that follows them if there is any. Otherwise they go by name.
+        """
+        count = len(self._columns)
+        is_aligned = list(map(_element, names[:count])) == list(map(_element, self._columns))
+        rows: list[int | None] = []
+        for label, run in species_runs(atoms):
+            column = int(species_columns(atoms)[run[0]])
+            if not is_aligned or self._by_name:
+                rows.append(_choose(names, label))
+            elif column:
+                rows.append(column - 1)
+            elif _element(label) in map(_element, names[count:]):
+                row = _choose(names[count:], label)
+                rows.append(None if row is None else count + row)
+            else:
+                rows.append(self._as_in_host(names, label))
+        return rows
+
+    def _as_in_host(self, names: list[str], label: str) -> int | None:
+        """The entry of the host's own atoms of a guest's element, unless they could not serve."""
+        same_element = self.host[self.host.symbols == _element(label)]
+        row = _choose(names, label)
+        is_ambiguous = len(set(site_kinds(same_element))) > 1
+        is_fractional = row is not None and "." in names[row]  # as the passivating H.75
+        return None if is_ambiguous or is_fractional else row
+
+    def _potential_rows(self, atoms: Atoms) -> list[int]:
+        rows = self._rows(self._potential_names, atoms)
+        if None in rows:
+            lacking = species_runs(atoms)[rows.index(None)][0]
+            raise ValueError(
+                f"The template's POTCAR has {', '.join(self._potential_names)}, and not just one "
+                f"potential for {lacking}. Append that one to it."
+            )
+        return [row for row in rows if row is not None]
+
+    def _by_species(self, tag: str, atoms: Atoms) -> list[str]:
+        """A tag's values, from those for the host's species or for each of the potentials."""
+        values, labels = self.incar.get(tag), [label for label, _ in species_runs(atoms)]
+        names = self._columns if len(values) == len(self._columns) else self._potential_names
+        if len(values) != len(names):
+            raise ValueError(f"The template's {tag} does not have one value for each species.")
+        rows = self._rows(names, atoms)
+        if self._by_name and labels[: len(names)] == names:
+            rows[: len(names)] = range(len(names))
+        if None in rows and not BY_SPECIES[tag]:
+            raise ValueError(f"The template's {tag} has no value for the guest. Add one.")
+        return [BY_SPECIES[tag] if row is None else values[row] for row in rows]
+
+    def _starting_mesh(self) -> str:
+        """The host's KPOINTS, with sizes in place of a density, which would make energies jump."""
+        text = self._text("KPOINTS")
+        if length := re.match(r".*\n\s*0\b.*\n\s*[Aa].*\n\s*([\d.]+)", text):
+            sizes = (float(length[1]) * self.host.cell.reciprocal().lengths() + 0.5).astype(int)
+            return "Auto\n0\nGamma\n{} {} {}\n".format(*sizes.clip(min=1))
+        if text:
+            return text
+        lengths = 2 * np.pi * self.host.cell.reciprocal().lengths()
+        sizes = np.ceil(lengths / self.incar.number("KSPACING", 0.5)).astype(int)
+        is_centred = self.incar.is_on("KGAMMA") or not self.incar.get("KGAMMA")
+        return "KSPACING\n0\n{}\n{} {} {}\n".format("Gamma" if is_centred else "Monkhorst", *sizes)
+
+    def _same_sampling(self, text: str, atoms: Atoms) -> str:
+        """List the k-points that the host's stand for, if these atoms have less symmetry."""
+        before, after = _laue_group(self.host, kpoints.NOMINAL), _laue_group(atoms, VASP_SYMPREC)
+        if len(after) >= len(before) or self.incar.number("ISYM", 2) < 1:
+            return text
+        table, is_mesh = _read_kpoints(text)
+        if is_mesh and kpoints.is_symmetric(table, before):
+            return text
+        if self.incar.number("ISMEAR") <= -4 or self.incar.moments_per_atom == 3:
+            raise ValueError(
+                "The template's KPOINTS lacks the crystal's symmetry, and cannot be unfolded with "
+                "tetrahedra or noncollinear spins. Give a Gamma mesh with that symmetry."
+            )
+        table = kpoints.unfolded(table, before, kpoints.TIME_REVERSAL)
+        return "\n".join(["Unfolded", str(len(table)), "Reciprocal", *kpoints.rows(table), ""])
+
+
+def _laue_group(atoms: Atoms, within: float) -> np.ndarray:
+    marks = [atoms.numbers, site_kinds(atoms), atoms.get_initial_magnetic_moments().round(3)]
+    kinds = np.unique(np.column_stack(marks), axis=0, return_inverse=True)[1].ravel()
+    return kpoints.laue_group(atoms.cell.array, atoms.get_scaled_positions(), kinds, within)
+
+
+def _read_kpoints(text: str) -> tuple[np.ndarray, bool]:
+    """The table of a KPOINTS file, and whether it is a mesh."""
+    lines = [re.split("[!#]", line)[0].split() for line in text.splitlines()]
+    if (count := int(lines[1][0])) > 0:
+        return np.array([line[:4] for line in lines[3 : 3 + count]], dtype=float), False
+    style = lines[2][0][0].upper()
+    if style not in "GM":
+        raise ValueError("The template's KPOINTS gives generating vectors. Give a Gamma mesh.")
+    sizes = np.array(lines[3][:3], dtype=int)
+    shifts = np.array(lines[4][:3] if lines[4:] and lines[4] else [0] * 3, dtype=float)
+    return kpoints.mesh(sizes, shifts + (style == "M") * (sizes - 1) / 2), True
+
+
+def _choose(names: list[str], label: str) -> int | None:
+    """The first with this very label, or else of its element if all of those are the same."""
+    if label in names:
+        return names.index(label)
+    like = {name for name in names if _element(name) == _element(label)}
+    return names.index(like.pop()) if len(like) == 1 else None
+
+
+def _element(label: str) -> str:
+    return re.sub(r"[^A-Za-z].*", "", label)

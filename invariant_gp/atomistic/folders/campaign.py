@@ -1,0 +1,211 @@
+"""A search that lives in a folder: its settings, and a numbered folder for each calculation.
+
+Nothing is remembered between calls but what is on the disk, and each thing appears there in one
+step. So a call may be killed at any moment.
+"""
+
+import json
+import logging
+import shutil
+import tempfile
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import ase.io
+import numpy as np
+from ase import Atoms
+
+from invariant_gp.atomistic.codes.folders import Output, read_folder
+from invariant_gp.atomistic.folders.glance import FAILED, POINT, UNSENT, numbered_folders
+from invariant_gp.atomistic.folders.problems import Problem
+from invariant_gp.atomistic.folders.settings import INPUTS, read_settings
+from invariant_gp.atomistic.spaces.space import SAME_STRUCTURE, STRAINED, AtomicSpace
+from invariant_gp.optimize.evaluations import Evaluation
+from invariant_gp.optimize.running.loop import Loop
+from invariant_gp.optimize.running.stores import Entry, Store
+from invariant_gp.structures.constraints import HoldCentre
+from invariant_gp.support.files import replacing
+from invariant_gp.support.jobs import Outcome
+
+EARLIER = ".earlier.traj"
+
+logger = logging.getLogger("invariant_gp")
+
+
+class Campaign(Store):
+    """The search in a folder.
+
+    Attributes:
+        for_others: Whether another code calculates, so that the files must say everything.
+        submits: Whether new folders are still to be handed to a queue.
+    """
+
+    space: AtomicSpace
+    is_lasting = True
+    for_others, submits = True, False
+
+    def __init__(self, folder: Path, settings: dict[str, Any] | None = None) -> None:
+        self.folder, self.settings = folder, settings or read_settings(folder)
+        self.problem = Problem(self.settings, folder / INPUTS)
+        self.space, self.has_free_energies = self.problem.space, self.settings["version"] > 1
+
+    def loop(self, budget: float) -> Loop:
+        """The loop, with an optimiser that knows all that is here."""
+        self._optimizer = self.problem.optimizer()
+        for evaluation in self._earlier():
+            self._optimizer.record(self.comparable(evaluation))
+        return Loop(self._optimizer, self, budget)
+
+    def check_inputs(self) -> None:
+        """Refuse, or warn of, whatever would be wrong with the files of any point."""
+        self.problem.check()
+        atoms = self._to_calculate(self.space.decode(self.space.sample(1, seed=0)[0]))
+        with tempfile.TemporaryDirectory() as folder:
+            losses = self.problem.writer.losses(atoms, self._fill(Path(folder), atoms))
+        template = self.problem.template
+        if template is not None and template.incar.moments_per_atom:  # the INCAR has them
+            losses = [loss for loss in losses if loss != "magnetic moments"]
+        name = self.problem.writer.name
+        if "constraints" in losses and self.space.relax:
+            raise ValueError(
+                f"--relax needs constraints that {name} cannot hold. Choose another --format."
+            )
+        if losses:
+            logger.warning(
+                "The format %s cannot hold this structure's %s.", name, ", ".join(losses)
+            )
+
+    def add_earlier(self, path: Path) -> None:
+        """Keep the finished calculations in a trajectory or database that belong to this space."""
+        if not path.is_file():
+            raise FileNotFoundError(f"There is no file {path}.")
+        try:
+            frames = ase.io.read(path, ":", do_not_split_by_at_sign=True)
+        except Exception as error:  # ASE's readers raise whatever their parsing runs into
+            raise ValueError(f"{path}: cannot read structures ({error!r}).") from error
+        kept, refusals = self._earlier(), []
+        for atoms in frames:
+            try:
+                evaluation = self.space.evaluation(atoms, ...)
+            except ValueError as error:
+                refusals.append(str(error))
+                continue
+            if evaluation.ok and not any(
+                np.allclose(evaluation.point, e.point, atol=1e-6) for e in kept
+            ):
+                kept.append(evaluation)
+        if len(refusals) == len(frames):
+            raise ValueError(
+                f"{path} holds no calculation of this search. {' '.join(refusals[:1])}"
+            )
+        if refusals:
+            logger.warning("Leaving out %d structures of %s. %s", len(refusals), path, refusals[0])
+        with replacing(self.folder / EARLIER) as temporary:
+            ase.io.write(temporary, [self.space.structure(e) for e in kept], format="traj")
+
+    def read(self) -> list[Entry]:
+        """What each numbered folder holds now."""
+        return [self._entry(folder) for folder in numbered_folders(self.folder)]
+
+    def begin(self, point: Any) -> Entry:
+        """Write the next numbered folder."""
+        numbers = [int(path.name) for path in self.folder.iterdir() if path.name.isdecimal()]
+        target = self.folder / f"{max(numbers, default=0) + 1:03d}"
+        staging = Path(tempfile.mkdtemp(prefix=".unfinished-", dir=self.folder))
+        try:
+            self._fill(staging, self._to_calculate(point))
+            (staging / POINT).write_text(json.dumps(self.space.flatten(point).tolist()))
+            if self.submits:
+                (staging / UNSENT).touch()
+            shutil.copymode(self.folder, staging)
+            staging.rename(target)
+        finally:
+            shutil.rmtree(staging, ignore_errors=True)
+        return Entry(point, place=target)
+
+    def argument(self, entry: Entry) -> tuple[Path, Atoms]:
+        """A folder and its structure. Should this call be killed, the next takes them up."""
+        (entry.place / UNSENT).touch()
+        return entry.place, self.space.atoms(entry.point)
+
+    def finish(self, entry: Entry, outcome: Outcome) -> Evaluation:
+        """Leave a calculator's result in its folder, or read a command's; or mark a failure."""
+        folder = entry.place
+        if outcome.returned is not None:
+            evaluation = super().finish(entry, outcome)
+        elif not self.for_others:
+            evaluation = self.space.evaluation(entry.point, error=outcome.error)
+        else:
+            evaluation = self._left_by_command(entry, outcome.error)
+        if not evaluation.ok and np.isnan(self._optimizer.best_value):
+            raise RuntimeError(f"The first calculation failed, in {folder}: {evaluation.error}")
+        if not evaluation.ok:
+            with replacing(folder / FAILED) as temporary:
+                temporary.write_text(evaluation.error)
+        elif outcome.returned is not None:
+            with replacing(folder / "result.traj") as temporary:
+                ase.io.write(temporary, self.space.structure(evaluation), format="traj")
+        (folder / UNSENT).unlink()
+        return evaluation
+
+    def _left_by_command(self, entry: Entry, error: str) -> Evaluation:
+        found = self._result(entry.place, entry.point)
+        reason = "; ".join(filter(None, [found.note, error])) or "the command left no output"
+        return found.evaluation or self.space.evaluation(entry.point, error=reason)
+
+    def _to_calculate(self, point: Any) -> Atoms:
+        atoms = self.space.atoms(point)
+        if self.space.relax and self.for_others:
+            holding = self.space.holding()
+            if any(isinstance(constraint, HoldCentre) for constraint in holding):
+                raise ValueError(
+                    "With --relax, fix some of the host's atoms, or it slides the guest away."
+                )
+            atoms.constraints = [*holding, *atoms.constraints]
+        return atoms
+
+    def _fill(self, folder: Path, atoms: Atoms) -> Path:
+        writer, template = self.problem.writer, self.problem.template
+        if template is not None:
+            template.fill(folder, atoms)
+        writer.write(atoms, folder / writer.file_name)
+        return folder / writer.file_name
+
+    def _earlier(self) -> list[Evaluation]:
+        path = self.folder / EARLIER
+        return list(self.space.earlier(path)) if path.exists() else []
+
+    def _entry(self, folder: Path) -> Entry:
+        point = self.space.unflatten(np.array(json.loads((folder / POINT).read_text())))
+        if (folder / FAILED).exists():
+            failure = self.space.evaluation(point, error="marked as failed")
+            return Entry(point, "failed", failure, place=folder)
+        entry = self._result(folder, point)
+        is_ours = entry.evaluation is None and (folder / UNSENT).exists()
+        if is_ours:
+            return Entry(point, place=folder)
+        if self.space.pending_bars_basin and entry.state in ("crashed", "unusable"):
+            return entry._replace(evaluation=self.space.evaluation(point, error=entry.note))
+        return entry
+
+    def _result(self, folder: Path, point: Any) -> Entry:
+        state, note, atoms = read_folder(folder, partial(self._checked, point))
+        evaluation = None if atoms is None else self.comparable(self.space.evaluation(atoms, ...))
+        return Entry(point, state, evaluation, note, folder)
+
+    def _checked(self, point: Any, output: Output) -> Output:
+        """An output of this very point, relaxed if it should be; or why it is not."""
+        space, name = self.space, output.note
+        try:
+            evaluation = space.evaluation(output.atoms, ...)
+        except ValueError as error:
+            return Output("unusable", f"{name}: {error}".rstrip("."))
+        if not evaluation.ok or evaluation.atoms is None:
+            return Output("unusable", f"the energy in {name} is not finite")
+        if (gap := space.misplacement(point, space.unflatten(evaluation.point))) > SAME_STRUCTURE:
+            cause = "it is another folder's, or its atoms were relaxed"
+            return Output("unusable", f"{name} is {gap:.2f} angstrom from its structure: {cause}")
+        if space.relax and space.host_force(evaluation) > STRAINED:
+            return Output("unfinished", f"the atoms in {name} have not relaxed yet")
+        return output

@@ -1,0 +1,69 @@
+"""The ways to calculate a folder: a calculator, the user's command, or the user's queue.
+
+A command runs in the folder just as it was typed. Nothing is ever pasted into it.
+"""
+
+import subprocess
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from ase import Atoms
+from ase.calculators.calculator import get_calculator_class
+
+from invariant_gp.atomistic.folders.glance import UNSENT
+from invariant_gp.atomistic.spaces.calculation import parts_of
+from invariant_gp.support.jobs import Outcome
+
+LOG = "command.log"  # what a command prints
+
+
+def calculate_in(job: Callable[[Atoms], Any], calculator: Any, task: tuple[Path, Atoms]) -> Any:
+    """Run a calculator's job on a structure, with its files in that structure's folder."""
+    folder, atoms = task
+    for part in parts_of(calculator):
+        if hasattr(part, "directory"):
+            part.directory = folder
+    return job(atoms)
+
+
+def run_in(command: str, task: tuple[Path, Atoms]) -> Outcome:
+    """Run a command to its end. Its result is whatever it leaves in the folder."""
+    path = task[0] / LOG
+    with path.open("wb") as log:
+        streams: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
+        status = subprocess.run(command, shell=True, cwd=task[0], **streams).returncode
+    if not status:
+        return Outcome()
+    last_words = " ".join(path.read_text(errors="replace").split())[-200:]
+    return Outcome(error=f"the command ended with status {status}. {last_words}".strip())
+
+
+def submit(command: str, folder: Path) -> str:
+    """Hand a folder to a queue, and give what the queue said. If it refuses, it is asked again."""
+    streams: dict[str, Any] = {"stdin": subprocess.DEVNULL, "capture_output": True}
+    run = subprocess.run(command, shell=True, cwd=folder, errors="replace", **streams)
+    if run.returncode:
+        raise RuntimeError(
+            f"--submit ended with status {run.returncode} in {folder}: {run.stderr[-300:]} "
+            "Fix that and call again, which submits that folder."
+        )
+    (folder / UNSENT).unlink()
+    return " ".join(run.stdout.split())
+
+
+def calculator_from(name: str) -> Any:
+    """A calculator by ASE's name for it, as in `emt`; or from `module:name`, which makes one."""
+    module, _, attribute = name.partition(":")
+    try:
+        return (
+            getattr(import_module(module), attribute)()
+            if attribute
+            else get_calculator_class(name.lower())()
+        )
+    except Exception as error:  # whatever the user's module or ASE's configuration raises
+        raise ValueError(
+            f"Cannot make the calculator {name!r} ({error!r}). Give one of ASE's names, or "
+            "module:function for an importable function that returns one."
+        ) from error

@@ -1,0 +1,1 @@
+"""The goals of searches over atoms: crystals, sites, barriers, phases and faults."""

@@ -1,0 +1,159 @@
+"""What the goals of flexible spaces share: relax on the learned potential, and calculate there."""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from invariant_gp.atomistic.landscapes.descents import largest, shortened
+from invariant_gp.atomistic.landscapes.relaxed import RATTLE, SAME_BASIN, SAME_MINIMUM, Relaxations
+from invariant_gp.atomistic.potential import AtomicGP
+from invariant_gp.atomistic.potential.training import fit_potential
+from invariant_gp.atomistic.spaces.flexible.space import FlexibleSpace
+from invariant_gp.optimize.acquisition import log_expected_improvement
+from invariant_gp.optimize.evaluations import Evaluation
+from invariant_gp.optimize.goals.base import Goal
+from invariant_gp.optimize.landscapes.landscape import Landscape
+from invariant_gp.optimize.record import Record
+
+REPEATED = 2e-3  # angstrom; a calculation this near to an earlier one would tell nothing new
+BASELINE_CALCULATIONS = 30
+
+
+class FlexibleGoal(Goal):
+    """It lists candidates in order of urgency, and proposes the first that is new and safe."""
+
+    space: FlexibleSpace
+
+    def __init__(self, record: Record, seed: int) -> None:
+        super().__init__(record, seed)
+        has_own_acquisition = record.acquisition is not log_expected_improvement
+        if (
+            record.sign < 0
+            or record.checks_symmetry
+            or (has_own_acquisition and not record.explores)
+        ):
+            raise ValueError(
+                "A flexible search relaxes on its model, so it takes no maximize, check_symmetry "
+                "or acquisition. Leave those out."
+            )
+        if record.baseline is not None and not record.evaluations:
+            self.space.check_baseline(record.baseline)
+
+    @cached_property
+    def model(self) -> AtomicGP:
+        """The learned potential: a model of the energy over all atoms' positions."""
+        record, gradients = self.record, self.space.gradients(self.record.required_successes)
+        model = fit_potential(self.space, record.points, record.values, gradients, record.baseline)
+        return model.requires_grad_(False)
+
+    @cached_property
+    def relaxations(self) -> Any:
+        """The minima and saddles of that model."""
+        return Relaxations.of(self.model, self.space, self.seed)
+
+    @cached_property
+    def landscape(self) -> Landscape:
+        """The tables of those minima and saddles."""
+        return Landscape.of(self.model, self.relaxations)
+
+    @cached_property
+    def is_relaxed(self) -> Tensor:
+        """Whether each of the `n` successes has all forces under `fmax`."""
+        gradients = self.space.gradients(self.record.successes)
+        return self.space.largest_force(self.record.points, gradients) < self.record.fmax
+
+    @cached_property
+    def best(self) -> Evaluation:
+        """The lowest success with small forces, unless another is lower by half the tolerance."""
+        lowest = super().best
+        allowance = max(self.usual_tolerance, self.record.tolerance or 0) / 2
+        rivals = [
+            e
+            for e, is_relaxed in zip(self.record.successes, self.is_relaxed, strict=True)
+            if is_relaxed and e.value <= lowest.value + allowance and self.record.allows(e)
+        ]
+        return min(rivals, key=lambda e: e.value, default=lowest)
+
+    def propose(self, pending: Tensor, seed: int) -> Tensor:
+        """The point `3N` to calculate next, besides the `p x 3N` pending ones."""
+        candidates = self._candidates() if self.record.successes else self._first_points()
+        for x in self._away_from_failures(candidates):
+            if self._is_allowed(x, pending):
+                is_visited = (self.space.distance(x[None], self.record.told) < SAME_BASIN).any()
+                # A first visit's forces should show the directions that symmetry would hide.
+                return x if is_visited else self.space.shaken(x[None], RATTLE, seed)[0]
+        return self._farthest_start(pending, seed)
+
+    def confirming_calculations(self, points: Tensor) -> Tensor:
+        """For `m x 3N` stationary points, a success in their basin with small forces, or -1."""
+        gaps = self.space.distance(points, self.record.points)
+        misfits = (self.relaxations.energies(points)[:, None] - self.record.values).abs()
+        fits = self.is_relaxed & (gaps < SAME_BASIN) & (misfits < self.space.resolution / 2)
+        return torch.where(fits.any(1), gaps.masked_fill(~fits, torch.inf).argmin(1), -1)
+
+    def baseline_search(self) -> tuple[int, int, float | None]:
+        """The cheap search's budget, batch size and tolerance. It runs until it has converged."""
+        return BASELINE_CALCULATIONS, 1, self.space.resolution
+
+    @cached_property
+    def barriers(self) -> pd.DataFrame:  # type: ignore[override]
+        """The table of hops, and whether calculations have `confirmed` each start and saddle."""
+        table, hops = self.landscape.barriers.copy(), self.relaxations.saddles
+        is_confirmed = [
+            hops.order(row) == 1 and bool(self.confirming_calculations(points[:2]).min() >= 0)
+            for row, points in enumerate(hops.points)
+        ]
+        table.insert(table.columns.get_loc("saddle") + 1, "confirmed", is_confirmed)
+        return table
+
+    @cached_property
+    def travel(self) -> pd.DataFrame:  # type: ignore[override]
+        """The percolation barriers, and whether each one's limiting hop is `confirmed`."""
+        table, confirmed = self.landscape.travel, self.barriers["confirmed"]
+        return table.assign(confirmed=[pd.notna(hop) and confirmed[hop] for hop in table["hop"]])
+
+    @abstractmethod
+    def _candidates(self) -> Iterator[Tensor]:
+        """Points `3N` that are worth a calculation, the most urgent first."""
+
+    def _first_points(self) -> Tensor:
+        """The minima of a baseline, or else the space's starts."""
+        if self.record.baseline is None:
+            return self.space.starts
+        return Relaxations.of(self.record.baseline, self.space, self.seed).calculated_minima()
+
+    def _is_relaxed(self, calculation: Evaluation) -> bool:
+        return True
+
+    def _away_from_failures(self, candidates: Iterable[Tensor]) -> Iterator[Tensor]:
+        """Yield the candidates, but move one that has failed once back towards a calculation."""
+        known, failed = self.record.points, self.record.told[~self.record.ok]
+        for x in candidates:
+            failures = int((self.space.distance(x[None], failed) < SAME_BASIN).sum())
+            if failures == 1 and len(known):
+                back = known[largest(known - x).argmin()] - x
+                yield self.space.moved(x[None], shortened(back[None] / 2, SAME_MINIMUM))[0]
+            elif not failures:
+                yield x
+
+    def _is_allowed(self, x: Tensor, pending: Tensor) -> bool:
+        is_taken = (self.space.distance(x[None], pending) < SAME_BASIN).any()
+        is_known = len(self.record.told) and largest(self.record.told - x).min() < REPEATED
+        return not is_taken and not is_known and self._is_feasible(x)
+
+    def _is_feasible(self, x: Tensor) -> bool:
+        return self.record.feasible is None or bool(self.record.feasible(self.space.decode(x)))
+
+    def _farthest_start(self, pending: Tensor, seed: int) -> Tensor:
+        """The start that is farthest from all calculations, finished or pending."""
+        trials = self.space.sample(2 * len(self.space.starts), seed)
+        trials = trials[[self._is_feasible(x) for x in trials]]
+        if not len(trials):
+            raise RuntimeError("No start of the search is feasible. Loosen the feasibility test.")
+        gaps = self.space.distance(trials, torch.cat([self.record.told, pending]))
+        return trials[gaps.amin(1).argmax()] if gaps.numel() else trials[0]

@@ -1,0 +1,161 @@
+"""The lowest relaxed structure: relax many starts on the model, and calculate the likeliest."""
+
+from collections import Counter
+from collections.abc import Iterator
+from functools import cached_property
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from invariant_gp.atomistic.goals.flexible import FlexibleGoal
+from invariant_gp.atomistic.landscapes.relaxed import SAME_BASIN
+from invariant_gp.atomistic.spaces.flexible.trials import Trial
+from invariant_gp.optimize.goals.convergence import OPTIMISM
+
+WORTH_A_VISIT = 6  # times the space's resolution: so low a minimum is not left to the model's word
+SAME_TRIAL = 0.35  # angstrom; a calculation this near has tried the same bond
+PROBED = 0.03  # angstrom; a calculation at least this far from a minimum has tested its curvature
+SOFT_DOUBT = 3.0  # deviations; the model is overconfident along a direction that it has not seen
+
+
+class Relaxation(FlexibleGoal):
+    """It ends when the best structure is a true minimum, and no rival is likely to be lower.
+
+    Small forces do not show that: they vanish on a symmetric saddle too, and nothing points towards
+    a bond that has not formed. So it also calculates the space's `trials`, and a finite step along
+    any direction that the model cannot show to be stiff.
+    """
+
+    @property
+    def usual_tolerance(self) -> float:
+        """The difference in eV below which two of the space's structures are as good."""
+        return self.space.resolution
+
+    def is_met(self, tolerance: float, pending: Tensor) -> bool:
+        """Whether the search may stop."""
+        return bool(self.record.successes) and next(self._open_questions(tolerance), None) is None
+
+    @cached_property
+    def minima(self) -> pd.DataFrame:
+        """The landscape's minima. Small forces confirm none that the model shows to be a saddle."""
+        table = super().minima
+        for row, x in enumerate(self.landscape.minimum_points):
+            if table.at[row, "confirmed"] and self.relaxations.is_saddle(x):
+                table.at[row, "confirmed"] = False
+        return table
+
+    @property
+    def checks(self) -> list[str]:
+        """What has been tested of the best structure, and what is still open."""
+        trials, untried = (
+            Counter(t.kind for t in self.space.trials),
+            Counter(k for k, _ in self._untried),
+        )
+        said = [
+            f"{count - untried[kind]} of {count} {kind} were weighed."
+            for kind, count in trials.items()
+        ]
+        if not self._has_relaxed(self.tolerance):
+            return ["The lowest structure has forces above fmax, so it is no minimum yet.", *said]
+        if len(self._soft_steps(self.tolerance)):
+            return ["The best structure may yet have a soft mode, and so be a saddle.", *said]
+        how = "by a calculation and the model" if self._is_probed else "by the model's error bars"
+        return [f"The best structure has forces under fmax, and no soft mode {how}.", *said]
+
+    def _candidates(self) -> Iterator[Tensor]:
+        yield from self._open_questions(self.tolerance)
+        minima = self.relaxations.tethered_minima
+        yield from minima[self.confirming_calculations(minima) < 0]
+
+    def _open_questions(self, tolerance: float) -> Iterator[Tensor]:
+        """The points that must be calculated before the search may stop, the most urgent first."""
+        yield from (point for _, point in self._untried_first)
+        yield from self._open_minima(tolerance)
+        if not self._has_relaxed(tolerance):
+            yield self.relaxations.polished(self.record.fmax)
+            return
+        yield from self._likely_lower(self.relaxations.special_sites, tolerance)
+        yield from (point for _, point in self._untried)
+        yield from self._soft_steps(tolerance)
+
+    def _has_relaxed(self, tolerance: float) -> bool:
+        """Whether a calculation that is about the lowest has all forces under `fmax`."""
+        is_lowest = self.record.values <= self.record.values.min() + tolerance / 2
+        return bool((is_lowest & self.is_relaxed).any())
+
+    @cached_property
+    def _untried_first(self) -> list[tuple[str, Tensor]]:
+        """The open trials that no model may dismiss. They may change the answer, so go first."""
+        return self._open_trials([t for t in self.space.trials if t.ceiling == torch.inf])
+
+    @cached_property
+    def _untried(self) -> list[tuple[str, Tensor]]:
+        """The kind and the point `3N` of each trial that still needs its calculation."""
+        others = [t for t in self.space.trials if t.ceiling < torch.inf]
+        return self._untried_first + self._open_trials(others)
+
+    def _open_trials(self, trials: list[Trial]) -> list[tuple[str, Tensor]]:
+        told, found = self.record.told, []
+        for trial, x in zip(trials, self.relaxations.of_trials(trials), strict=True):
+            if trial.is_like is not None:
+                is_tried = trial.is_like(told).any()
+            else:
+                is_tried = self.space.distance(x[None], told).min() < SAME_TRIAL
+            if (
+                not is_tried
+                and self._is_admissible(x)
+                and self._heights_and_bounds(x[None])[1] < trial.ceiling
+            ):
+                found.append((trial.kind, x))
+        return found
+
+    def _soft_steps(self, tolerance: float) -> Tensor:
+        """Steps `n x 3N` along the softest modes that may lead down, the likeliest first.
+
+        Until one has been calculated, any doubt that a step rises is reason enough.
+        """
+        steps = self.relaxations.soft_steps
+        heights, deviations = self.model.differences(steps, self.relaxations.lowest)
+        doubt, ceiling = (OPTIMISM, -tolerance) if self._is_probed else (SOFT_DOUBT, 0.0)
+        bounds = heights - doubt * deviations
+        return self._ranked(steps, bounds, bounds < ceiling)
+
+    @cached_property
+    def _is_probed(self) -> bool:
+        """Whether a finite step from the lowest structure has been calculated since it relaxed."""
+        return self._has_probed(self.relaxations.lowest)
+
+    def _has_probed(self, x: Tensor) -> bool:
+        """Whether a finite step from a point `3N` has been calculated since its forces vanished."""
+        gaps = self.space.distance(x[None], self.record.points)[0]
+        has_relaxed = (self.is_relaxed & (gaps < SAME_BASIN)).cumsum(0) > 0
+        return bool((has_relaxed & (gaps > PROBED) & (gaps < 2 * SAME_BASIN)).any())
+
+    def _open_minima(self, tolerance: float) -> Tensor:
+        """The model's unconfirmed minima that may be lower, or are low and were never visited."""
+        minima = self.relaxations.tethered_minima
+        heights, bounds = self._heights_and_bounds(minima)
+        is_unvisited = self.space.distance(minima, self.record.points).amin(1) > SAME_BASIN
+        is_low = heights < WORTH_A_VISIT * self.space.resolution
+        is_answer = (torch.arange(len(minima)) == 0) & self.is_relaxed.any()
+        is_open = (bounds < -tolerance) | (is_unvisited & is_low) | is_answer
+        return self._ranked(minima, bounds, is_open & (self.confirming_calculations(minima) < 0))
+
+    def _likely_lower(self, points: Tensor, tolerance: float) -> Tensor:
+        """The points among `n x 3N` whose lower bound beats the best by over the tolerance."""
+        bounds = self._heights_and_bounds(points)[1]
+        return self._ranked(points, bounds, bounds < -tolerance)
+
+    def _heights_and_bounds(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean above the lowest calculation in eV, and the lower bound `mean - 2 std`."""
+        heights, deviations = self.model.differences(points, self.relaxations.lowest)
+        return heights, heights - OPTIMISM * deviations
+
+    def _ranked(self, points: Tensor, bounds: Tensor, is_wanted: Tensor) -> Tensor:
+        rows = [row for row in bounds.argsort().tolist() if is_wanted[row]]
+        return points[[row for row in rows if self._is_admissible(points[row])]]
+
+    def _is_admissible(self, x: Tensor) -> bool:
+        """Whether a point `3N` passes the user's test, and leaves a molecule whole."""
+        return self._is_feasible(x) and not self.relaxations.breaks_molecule(x[None])

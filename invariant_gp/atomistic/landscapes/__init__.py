@@ -1,0 +1,1 @@
+"""The minima and transition states of a learned potential."""

@@ -1,0 +1,230 @@
+"""The minima and the hops of a learned potential over all atoms."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from invariant_gp.atomistic.landscapes.descents import Surface, largest, shortened
+from invariant_gp.atomistic.landscapes.saddles import (
+    END_REACH,
+    Saddles,
+    SiteSaddles,
+    normal_modes,
+    path_through,
+)
+from invariant_gp.atomistic.landscapes.strings import StringSaddles
+from invariant_gp.atomistic.spaces.flexible.sites import SiteSpace
+from invariant_gp.atomistic.spaces.flexible.trials import Trial
+from invariant_gp.optimize.landscapes.hops import Finder, Hop, HopNetwork, distinct
+from invariant_gp.support.arrays import value_and_gradient
+
+# Lengths are the farthest that any atom moves, in angstroms.
+FIRST_REACH, REACH = 0.15, 0.45  # how far the host is trusted: on two calculations, and on more
+SAME_MINIMUM, SAME_BASIN = 0.25, 0.5
+RATTLE = 0.02  # breaks a start's symmetry
+OFF_BALANCE = 0.05  # a descent from a calculated saddle would stay there
+FIRST_STEPS, LATER_STEPS, FINALISTS = 14, 50, 8
+CONTINUED = 5  # so many of the lowest calculations are starts too
+SPRING = 2.0  # per angstrom, times fmax; after a move of 0.1 angstrom it leaves 0.4 fmax
+SOFT_MODES, LONGEST_SOFT_STEP = 8, 0.3
+SOFT_RISES = 2, 6  # times the space's resolution: how far a step along a harmonic mode would rise
+PATH_REACH = 0.1  # for each calculation: how far a path may leave its first interpolation
+SETTLED = 0.05  # eV/Å; a descent that ends with a larger force has found no minimum
+
+
+class Relaxations(Finder):
+    """Relaxes many starts at once on a model's mean.
+
+    Attributes:
+        surface: That mean, under the space's constraints.
+        lowest: The calculation `3N` of the lowest energy.
+        reach: How far the model is trusted to move the host's atoms in one go, in angstroms.
+    """
+
+    space: Any
+
+    def __init__(self, model: Any, space: Any, seed: int) -> None:
+        self.space, self.surface, self._seed = space, Surface(model.potential(), space), seed
+        self._calculated, self._values = model.train_inputs[0], model.train_targets
+        self._gradients = model.gradients
+        self.lowest = self._calculated[self._values.argmin()]
+        self.reach = REACH if len(self._values) > 2 or model.baseline is not None else FIRST_REACH
+
+    @staticmethod
+    def of(model: Any, space: Any, seed: int = 0) -> "Relaxations":
+        """The kind that suits a space: with a network of hops if something in it has a site."""
+        return (SiteRelaxations if isinstance(space, SiteSpace) else Relaxations)(
+            model, space, seed
+        )
+
+    @torch.no_grad()
+    def energies(self, x: Tensor) -> Tensor:
+        """The mean `n` in eV at `n x 3N` points."""
+        return self.surface.energy(x)
+
+    @cached_property
+    def tethered_minima(self) -> Tensor:
+        """Where descents from the starts and the lowest calculations end within reach, `m x 3N`."""
+        lowest = distinct(self.space, self._calculated, self._values, SAME_BASIN, CONTINUED)
+        continued = self.space.shaken(self._calculated[lowest], OFF_BALANCE / 2, self._seed)
+        starts = torch.cat([self.space.starts, *(t.point[None] for t in self.space.trials)])
+        fresh = self.space.shaken(starts, RATTLE, self._seed)
+        minima = self._minima_from(torch.cat([continued, fresh]), self.reach)
+        is_whole = ~self.breaks_molecule(minima)
+        return minima[is_whole] if is_whole.any() else minima
+
+    def breaks_molecule(self, x: Tensor) -> Tensor:
+        """Whether each of `n x 3N` points breaks a bond that is meant to hold, and so far has."""
+        may_break = self.space.changes_bonds or bool(self.space.is_broken(self.lowest[None]))
+        return self.space.is_broken(x) & (not may_break)
+
+    def calculated_minima(self) -> Tensor:
+        """The minima `m x 3N` beside the model's own calculations."""
+        return self._minima_from(self._calculated, FIRST_REACH)
+
+    @cached_property
+    def minimum_points(self) -> Tensor:
+        """The `tethered_minima` once they have had room to settle, without any that do not."""
+        x = self.space.shaken(self.tethered_minima, OFF_BALANCE, self._seed)
+        x, values = self.surface.descend(x, LATER_STEPS, REACH)
+        x = x[distinct(self.space, x, values, SAME_MINIMUM)]
+        has_settled = largest(self.surface.slopes(x)[1]) < SETTLED
+        return x[has_settled] if has_settled.any() else x[:1]
+
+    @cached_property
+    def special_sites(self) -> Tensor:
+        """The starts `n x 3N`, relaxed with their guests held on the nearest special positions.
+
+        Where the model sees a slope there may yet be a hollow, in which no descent would end.
+        """
+        if not len(held := self.space.site_axes):
+            return held
+        starts = self.space.on_special_sites(self.space.starts)
+        held = held.expand(len(starts), -1, -1)
+        return self.surface.descend(starts, 2 * FIRST_STEPS, self.reach, held=held)[0]
+
+    def of_trials(self, trials: list[Trial]) -> list[Tensor]:
+        """Each trial's structure `3N`, relaxed around its new bond if it says what to hold."""
+        return [
+            trial.point
+            if trial.held is None
+            else self.surface.descend(
+                trial.point[None], FIRST_STEPS, self.reach, held=trial.held[None]
+            )[0][0]
+            for trial in trials
+        ]
+
+    @cached_property
+    def soft_steps(self) -> Tensor:
+        """Finite steps `n x 3N` from the lowest calculation, along its softest normal modes."""
+        return self._soft_steps_from(self.lowest)
+
+    def is_saddle(self, x: Tensor) -> bool:
+        """Whether the mean curves down from a point `3N` over a finite step along a normal mode.
+
+        A descent also ends on a saddle that is flat enough, such as bcc copper on its Bain path.
+        """
+        forward, backward = self.energies(self._soft_steps_from(x)).chunk(2)
+        return bool(((forward + backward) / 2 < self.energies(x[None])).any())
+
+    def _soft_steps_from(self, x: Tensor) -> Tensor:
+        return self._steps_along(x, *normal_modes(self.surface, x, self.space.centre(x)))
+
+    def steps_across(self, row: int) -> Tensor:
+        """Finite steps `n x 3N` from a hop's saddle, along its softest modes but the hop's own."""
+        start, top, end = self.saddles.points[row]
+        mover = (end - start).view(-1, 3).norm(dim=1).argmax()
+        curvatures, modes = normal_modes(self.surface, top, mover)
+        return self._steps_along(top, curvatures[1:], modes[1:])
+
+    def _steps_along(self, x: Tensor, curvatures: Tensor, modes: Tensor) -> Tensor:
+        """Steps to both sides of a point along the first few of its `k x 3N` normal modes."""
+        modes = self.space.projected(modes)
+        rows = (modes.norm(dim=1) > 0.5).nonzero()[:SOFT_MODES, 0]  # others only break constraints
+        units = modes[rows] / curvatures[rows, None].clamp(min=1e-6).sqrt()  # each rises by 1/2 eV
+        steps = torch.cat(
+            [(2 * rise * self.space.resolution) ** 0.5 * units for rise in SOFT_RISES]
+        )
+        steps = shortened(torch.cat([steps, -steps]), LONGEST_SOFT_STEP)
+        return self.space.moved(x.expand_as(steps), steps)
+
+    def polished(self, fmax: float) -> Tensor:
+        """The lowest calculation `3N`, relaxed on a weak spring to forces well below fmax.
+
+        A long slide along a soft direction would gain nothing, and upset the stiff ones again.
+        If the model sees no force over fmax there, its misfit is what is left. It is then tilted to
+        have the calculated forces (Alexandrov et al., Struct. Optim. 15, 16 (1998)).
+        """
+        start = self.lowest[None]
+        modelled = value_and_gradient(self.surface.energy, start)[1][0]
+        has_stalled = largest(self.surface.slopes(start)[1]) < fmax
+        tilt = (self._gradients[self._values.argmin()] - modelled).nan_to_num() * has_stalled
+
+        def corrected(x: Tensor) -> Tensor:
+            moves = x - self.lowest
+            return self.surface.energy(x) + moves @ tilt + SPRING * fmax * moves.square().sum(1)
+
+        return Surface(corrected, self.space).descend(start, FIRST_STEPS, self.reach)[0][0]
+
+    @cached_property
+    def saddles(self) -> Saddles:
+        """The saddles of the space's own hops."""
+        reach = min(PATH_REACH * len(self._values), END_REACH)
+        return StringSaddles(self.surface, self.space.hops(self.space.starts), reach)
+
+    @cached_property
+    def hops(self) -> list[Hop]:
+        """Each of the `saddles` between its two ends, once its Hessian has been checked."""
+        for row in range(len(self.saddles.points)):
+            self.saddles.order(row)
+        return list(map(Hop, self.saddles.points, self.saddles.values))
+
+    def path(self, hop: Hop) -> Tensor:
+        """Nine points `9 x 3N` of the minimum-energy path, with the saddle in the middle."""
+        return path_through(self.surface, hop.path)
+
+    def limiting_hops(self, saddle_values: np.ndarray) -> list[int]:
+        """The row of the only hop, if there is one."""
+        return list(range(len(saddle_values)))
+
+    def row_of(self, x: Tensor) -> int | None:
+        """The row of `minimum_points` in whose basin a point lies, if any."""
+        gaps = self.space.distance(x[None], self.minimum_points)[0]
+        return int(gaps.argmin()) if gaps.min() < SAME_BASIN else None
+
+    def _minima_from(self, starts: Tensor, reach: float) -> Tensor:
+        """A few steps from all starts, and then to the end from the lowest that differ."""
+        x, values = self.surface.descend(starts, FIRST_STEPS, reach)
+        rows = distinct(self.space, x, values, SAME_MINIMUM, FINALISTS)
+        x, values = self.surface.descend(x[rows], LATER_STEPS, reach, anchors=starts[rows])
+        return x[distinct(self.space, x, values, SAME_MINIMUM)]
+
+
+class SiteRelaxations(Relaxations):
+    """The same for a guest or a vacancy, whose hops join neighbouring minima."""
+
+    @property
+    def sites(self) -> Any:
+        """The space of the bare site."""
+        return self.space.sites
+
+    def route(self, path: Tensor) -> Tensor:
+        """The fractional sites `n x d` along a path, not wrapped."""
+        return self.space.route(path)
+
+    @cached_property
+    def saddles(self) -> Saddles:
+        """The saddles between neighbouring minima."""
+        return SiteSaddles(self.surface, self.space.hops(self.minimum_points), self.reach)
+
+    def limiting_hops(self, saddle_values: np.ndarray) -> list[int]:
+        """The hops that limit diffusion in 1, 2, ... dimensions, were their saddles this high."""
+        return self._network.limiting_hops(saddle_values) if len(saddle_values) else []
+
+    @cached_property
+    def _network(self) -> HopNetwork:
+        routes = map(self.route, self.saddles.points)
+        return HopNetwork(self.sites, list(map(Hop, routes, self.saddles.values)))

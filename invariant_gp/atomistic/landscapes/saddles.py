@@ -1,0 +1,223 @@
+"""Transition states over all atoms: a drag between the ends finds the top, a dimer refines it."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from invariant_gp.atomistic.landscapes.descents import (
+    STATIONARY,
+    Curvature,
+    Reach,
+    Surface,
+    largest,
+    shortened,
+)
+from invariant_gp.optimize.landscapes.hops import IMAGES_PER_SIDE, distinct
+
+DRAG_SHARES = 0.2, 0.35, 0.5, 0.65, 0.8  # of the way from one end to the other
+DRAG_STEPS, DIMER_STEPS, END_STEPS = 14, 45, 50
+SOFTEST = 0.2  # eV/Å²; a flatter top is climbed as if it had this curvature
+NEGATIVE = -0.03  # eV/Å²; rounding and a molecule's free turning stay above it
+HESSIAN_ATOMS = 40  # those nearest to the move; farther ones sit in their own wells
+# Lengths are in angstroms.
+DIMER_STEP, PROBE = 0.1, 1e-3
+END_REACH, SIDE_REACH = 1.0, 3.0  # for the host: at a hop's end, and down from its top
+STRAYED = 0.6  # from the top of its drag, beyond which a saddle may join other minima
+PUSH = 0.25  # from a saddle, along a direction of negative curvature
+SAME_SADDLE = 0.25
+
+
+class Saddles(ABC):
+    """The distinct saddles between pairs of ends, lowest first.
+
+    Args:
+        surface: The model's mean.
+        ends: `h x 2 x 3N`, which need not be relaxed.
+        reach: How far the host is trusted to relax in one go, in angstroms.
+
+    Attributes:
+        points: `h x 3 x 3N`: each hop's start, saddle and end.
+        values: Their `h x 3` energies.
+    """
+
+    def __init__(self, surface: Surface, ends: Tensor, reach: float) -> None:
+        self._surface, self._reach, self._orders = surface, reach, dict[int, int]()
+        self.points, self.values = ends.new_zeros(0, 3, ends.shape[2]), ends.new_zeros(0, 3)
+        if not len(ends):
+            return
+        points, modes = self._between(self._relaxed(ends))
+        if len(points):  # on an early model, every saddle may lead back to where it started
+            values = self._energies(points)
+            rows = distinct(surface.space, points[:, 1], values[:, 1], SAME_SADDLE)
+            self.points, self.values, self._modes = points[rows], values[rows], modes[rows]
+
+    def order(self, row: int) -> int:
+        """The number of negative eigenvalues of the Hessian at a hop's saddle.
+
+        Asking moves a saddle of second order to the transition state beside it.
+        """
+        if row not in self._orders:
+            self.points[row, 1], self._modes[row], self._orders[row] = off_ridges(
+                self._surface, self.points[row, 1], self._modes[row], self._reach
+            )
+            self.values[row] = self._energies(self.points[row])
+        return self._orders[row]
+
+    def _relaxed(self, ends: Tensor) -> Tensor:
+        """Relaxed with any guest held on its site. On a flat route it would slide away."""
+        held = self._surface.space.site_axes.expand(2 * len(ends), -1, -1)
+        return self._surface.descend(ends.flatten(0, 1), END_STEPS, END_REACH, held=held)[
+            0
+        ].view_as(ends)
+
+    @abstractmethod
+    def _between(self, ends: Tensor) -> tuple[Tensor, Tensor]:
+        """The hops' `h x 3 x 3N` points, and the `h x 3N` unit directions over their saddles."""
+
+    @torch.no_grad()
+    def _energies(self, points: Tensor) -> Tensor:
+        return self._surface.energy(points.flatten(0, -2)).view(points.shape[:-1])
+
+
+class SiteSaddles(Saddles):
+    """The saddles of a network, where a hop starts at its lower end and may find other ends."""
+
+    def _between(self, ends: Tensor) -> tuple[Tensor, Tensor]:
+        tops, tangents = dragged(self._surface, ends, self._reach)
+        saddles, modes = climb(self._surface, tops, tangents, self._reach)
+        heights, higher = self._energies(ends).max(1)
+        only_rises = self._energies(tops) < heights  # then the higher end stands for the saddle
+        saddles[only_rises] = ends[torch.arange(len(ends)), higher][only_rises]
+        has_strayed = (largest(saddles - tops) > STRAYED) & ~only_rises
+        if has_strayed.any():
+            ends[has_strayed] = self._sides(saddles[has_strayed], modes[has_strayed])
+        is_reversed = self._energies(ends).diff()[:, 0] < 0
+        ends[is_reversed] = ends[is_reversed].flip(1)
+        is_hop = ~has_strayed | (largest(ends[:, 1] - ends[:, 0]) > 2 * PUSH)
+        return torch.stack([ends[:, 0], saddles, ends[:, 1]], 1)[is_hop], modes[is_hop]
+
+    def _sides(self, saddles: Tensor, modes: Tensor) -> Tensor:
+        """The minima `h x 2 x 3N` on either side of saddles."""
+        pushes, space = PUSH * modes / largest(modes)[:, None], self._surface.space
+        sides = torch.stack([space.moved(saddles, sign * pushes) for sign in (-1, 1)], 1)
+        return self._surface.descend(sides.flatten(0, 1), END_STEPS, SIDE_REACH)[0].view_as(sides)
+
+
+def dragged(surface: Surface, ends: Tensor, reach: float) -> tuple[Tensor, Tensor]:
+    """The highest images `h x 3N` between `h x 2 x 3N` ends, relaxed across the unit tangents."""
+    space, count = surface.space, len(DRAG_SHARES)
+    moves = (ends[:, 1] - ends[:, 0]).repeat_interleave(count, 0)
+    shares = ends.new_tensor(DRAG_SHARES).repeat(len(ends))[:, None]
+    images = _along(surface, ends[:, 0].repeat_interleave(count, 0), shares * moves)
+    images = space.shaken(images, 0.01, 0)  # on a mirror they would find a saddle of second order
+    tangents = normalize(space.projected(moves))
+    images, values = surface.descend(images, DRAG_STEPS, reach, held=tangents[:, None])
+    tops = count * torch.arange(len(ends)) + values.view(-1, count).argmax(1)
+    return images[tops], tangents[tops]
+
+
+def climb(surface: Surface, starts: Tensor, modes: Tensor, reach: float) -> tuple[Tensor, Tensor]:
+    """The saddles `n x 3N` and their unit modes, by the dimer method.
+
+    Each step goes up along the mode of least curvature, which is followed as it turns, and down
+    along all others by L-BFGS. See Henkelman and Jónsson, J. Chem. Phys. 111, 7010 (1999).
+    """
+    x, modes, rows = starts.clone(), modes.clone(), torch.arange(len(starts))
+    curvature, before = Curvature(x), None
+    for _ in range(DIMER_STEPS):
+        tether = surface.reach(starts[rows], reach)
+        gradients = surface.slopes(x[rows], tether)[1]
+        modes[rows], bends = _turned(surface, x[rows], gradients, modes[rows], tether)
+        if before is not None:
+            changes = (x[rows] - before[0], gradients - before[1])
+            curvature.learn(rows, *(_across(change, modes[rows]) for change in changes))
+        rises = (gradients * modes[rows]).sum(1) / (-bends).clamp(min=SOFTEST)
+        downhill = _across(curvature.steps(rows, _across(gradients, modes[rows])), modes[rows])
+        steps = shortened(downhill, DIMER_STEP) + shortened(
+            rises[:, None] * modes[rows], DIMER_STEP
+        )
+        goes_on = largest(gradients) > STATIONARY
+        if not len(rows := rows[goes_on]):
+            break
+        before = x[rows], gradients[goes_on]
+        x[rows] = surface.space.moved(x[rows], steps[goes_on])
+    return x, modes
+
+
+def downward_directions(surface: Surface, x: Tensor, mode: Tensor) -> Tensor:
+    """The Hessian's eigenvectors `k x 3N` of negative curvature at a saddle, steepest first."""
+    curvatures, vectors = normal_modes(surface, x, mode.view(-1, 3).norm(dim=1).argmax())
+    return vectors[curvatures < NEGATIVE]
+
+
+def normal_modes(surface: Surface, x: Tensor, centre: Tensor | int) -> tuple[Tensor, Tensor]:
+    """The Hessian's eigenvalues `k` in eV/Å², ascending, and its eigenvectors `k x 3N`.
+
+    It is taken by finite differences, over the free atoms that are nearest to the atom `centre`.
+    """
+    space, positions = surface.space, x.view(-1, 3)
+    gaps = space.nearest_images(positions - positions[centre]).norm(dim=1)
+    free = space.free.any(2).any(1).nonzero()[:, 0]
+    atoms = free[gaps[free].argsort()[:HESSIAN_ATOMS]]
+    axes = torch.eye(len(x)).to(x).view(-1, 3, len(x))[atoms].flatten(0, 1)
+    probes = space.moved(x.expand_as(axes), PROBE * axes)
+    gradients = surface.slopes(torch.cat([x[None], probes]))[1]
+    hessian = (gradients[1:] - gradients[0]) @ axes.T / PROBE
+    curvatures, vectors = torch.linalg.eigh((hessian + hessian.T) / 2)
+    return curvatures, vectors.T @ axes
+
+
+def off_ridges(
+    surface: Surface, x: Tensor, mode: Tensor, reach: float
+) -> tuple[Tensor, Tensor, int]:
+    """A saddle, its mode and its order. One of second order gives way to the saddle beside it."""
+    ways = downward_directions(surface, x, mode)
+    if len(ways) > 1:
+        sideways = ways[(ways @ mode).abs().argmin()][None]
+        start = surface.space.moved(x[None], PUSH * sideways / largest(sideways))
+        start, _ = surface.descend(start, DRAG_STEPS, reach, held=mode[None, None])
+        (x,), (mode,) = climb(surface, start, mode[None], reach)
+        ways = downward_directions(surface, x, mode)
+    return x, mode, len(ways)
+
+
+def path_through(surface: Surface, points: Tensor) -> Tensor:
+    """Nine points along the minimum-energy path through a start, a saddle and an end, `3 x 3N`."""
+    shares = (torch.arange(1, IMAGES_PER_SIDE) / IMAGES_PER_SIDE).repeat(2)[:, None]
+    origins, moves = (
+        p.repeat_interleave(IMAGES_PER_SIDE - 1, 0) for p in (points[:2], points.diff(dim=0))
+    )
+    images = _along(surface, origins, shares * moves)
+    images, _ = surface.descend(images, 2 * DRAG_STEPS, held=normalize(moves)[:, None])
+    first, second = images.chunk(2)
+    return torch.cat([points[:1], first, points[1:2], second, points[2:]])
+
+
+def _along(surface: Surface, origins: Tensor, moves: Tensor) -> Tensor:
+    """Straight moves, after which a rigid bond gets its length back."""
+    return surface.space.moved(origins, moves) if surface.space.has_ties else origins + moves
+
+
+def _across(vectors: Tensor, units: Tensor) -> Tensor:
+    return vectors - units * (vectors * units).sum(1, keepdim=True)
+
+
+def _turned(
+    surface: Surface, x: Tensor, gradients: Tensor, modes: Tensor, tether: Reach
+) -> tuple[Tensor, Tensor]:
+    """The softest direction in the plane of each mode and of its torque, and its curvature."""
+
+    def bent(directions: Tensor) -> Tensor:
+        return (surface.slopes(x + PROBE * directions, tether)[1] - gradients) / PROBE
+
+    first = bent(modes)
+    torques = normalize(_across(first, modes))
+    plane = torch.stack([modes, torques], 1)
+    hessians = plane @ torch.stack([first, bent(torques)], 2)
+    curvatures, mixes = torch.linalg.eigh((hessians + hessians.mT) / 2)
+    mixes = mixes[:, :, 0] * torch.where(mixes[:, :1, 0] < 0, -1, 1)
+    # Where nothing curves down yet, the softest direction is no guide to the saddle.
+    mixes[curvatures[:, 0] > 0] = mixes.new_tensor([1, 0])
+    return normalize((mixes[:, :, None] * plane).sum(1)), curvatures[:, 0]

@@ -1,0 +1,167 @@
+"""The minimum-energy path between two given ends, along which bonds may break or atoms exchange."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from invariant_gp.atomistic.landscapes.descents import Surface, largest
+from invariant_gp.atomistic.landscapes.saddles import (
+    END_STEPS,
+    PUSH,
+    STRAYED,
+    Saddles,
+    climb,
+    downward_directions,
+)
+
+IMAGES = 7  # between the ends
+ROUNDS, STEPS = 5, 6  # of relaxing across the path, after each of which the images are spread anew
+MOVER = 0.3  # angstrom; the distances between atoms that move less hardly change
+LOST = 0.3  # eV; a dimer that ends this far above or below the string's top has left the path
+LOWER = 0.02  # eV, by which a string beside a ridge must be lower to replace the one along it
+SETTLED = 0.03  # eV/Å; a top with a larger force on the model is no saddle
+IDPP_STRENGTH = 50.0  # eV Å²; it gives that potential about the stiffness of a bond
+
+
+class StringSaddles(Saddles):
+    """The saddle on a string of images, by the method of E, Ren and Vanden-Eijnden (2007).
+
+    The string starts from an interpolation that respects bond lengths, and stays within reach of
+    it, where the model has data. A dimer then climbs from its highest image.
+
+    Attributes:
+        images: The string `IMAGES x 3N`, without its ends.
+        bypass: The top `3N` of a lower string beside a saddle of higher order, if `order` has found
+            one but no transition state on it. Otherwise None.
+    """
+
+    bypass: Tensor | None = None
+
+    def order(self, row: int) -> int:
+        """The saddle's order. A ridge counts as flat unless a string beside it is lower.
+
+        Asking moves a saddle of higher order to the transition state on such a string, if any.
+        """
+        if row not in self._orders:
+            ways = downward_directions(self._surface, self.points[row, 1], self._modes[row])
+            self._orders[row] = min(len(ways), 1)
+            if len(ways) > 1:
+                other = self._top_beside(row, ways[(ways @ self._modes[row]).abs().argmin()])
+                (energy,), gradient = self._surface.slopes(other)
+                is_lower = energy < self.values[row, 1] - LOWER
+                if is_lower and largest(gradient) < SETTLED:
+                    self.points[row, 1], self.values[row, 1] = other[0], energy
+                elif is_lower:
+                    self.bypass, self._orders[row] = other[0], len(ways)
+        return self._orders[row]
+
+    def _top_beside(self, row: int, sideways: Tensor) -> Tensor:
+        """The top `1 x 3N` of the string once it is pushed off its ridge and relaxed again.
+
+        A dimer alone could slide to a saddle of some other move, such as a molecule's turning.
+        """
+        start, _, end = self.points[row]
+        pushes = 2 * PUSH * sideways / largest(sideways[None])
+        images = self._surface.space.moved(self.images, pushes.expand_as(self.images))
+        return self._over_the_top(start, self._relaxed_string(start, images, end), end)[0]
+
+    def _between(self, ends: Tensor) -> tuple[Tensor, Tensor]:
+        ((start, end),) = ends
+        self.images = self._relaxed_string(start, interpolated(self._surface, start, end), end)
+        saddle, mode = self._over_the_top(start, self.images, end)
+        return torch.stack([start, saddle[0], end])[None], mode
+
+    def _relaxed_string(self, start: Tensor, anchors: Tensor, end: Tensor) -> Tensor:
+        """Images that are relaxed across the path and spread evenly along it, near the anchors."""
+        images, space = anchors, self._surface.space
+        for _ in range(ROUNDS):
+            path = _evenly_spread(torch.cat([start[None], images, end[None]]))
+            held = normalize(space.projected(path[2:] - path[:-2]))[:, None]
+            images = space.moved(images, path[1:-1] - images)
+            images, _ = self._surface.descend(
+                images, STEPS, self._reach, anchors=anchors, held=held
+            )
+        return images
+
+    def _over_the_top(self, start: Tensor, images: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
+        """The saddle `1 x 3N` beside the highest image, and the unit direction over it.
+
+        If a dimer finds none there, the peak may lie between two other images, so they climb too.
+        Failing that, the string's own top stands for the saddle.
+        """
+        path, highest = torch.cat([start[None], images, end[None]]), self._energies(images).argmax()
+        top, tangent = self._top_between(*path[highest : highest + 3])
+        tangents = normalize(self._surface.space.projected(path[2:] - path[:-2]))
+        for starts, directions, deepest in ((top, tangent, LOST), (images, tangents, LOWER)):
+            saddles, modes = climb(self._surface, starts, directions, STRAYED)
+            energies, gradients = self._surface.slopes(saddles)
+            rises = energies - self._energies(top)
+            is_found = (rises > -deepest) & (rises < LOST) & (largest(gradients) < SETTLED)
+            is_found &= largest(saddles - starts) < STRAYED
+            if is_found.any():
+                lowest = rises.where(is_found, torch.inf).argmin()
+                return saddles[lowest][None], modes[lowest][None]
+        return top, tangent
+
+    def _relaxed(self, ends: Tensor) -> Tensor:
+        """Relaxed only within reach: on few data, a broken bond would close again."""
+        return self._surface.descend(ends[0], END_STEPS, self._reach)[0][None]
+
+    def _top_between(self, before: Tensor, top: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:
+        """The highest point `1 x 3N` of a finer string around an image, and its unit tangent."""
+        space, shares = self._surface.space, torch.tensor([[0.3], [0.6]]).to(top)
+        steps = torch.cat([shares * (before - top), 0 * top[None], shares * (after - top)])
+        tangent = normalize(space.projected((after - before)[None]))
+        images, held = (
+            space.moved(top.repeat(len(steps), 1), steps),
+            tangent.expand(len(steps), 1, -1),
+        )
+        images, values = self._surface.descend(images, 2 * STEPS, MOVER, held=held)
+        return images[values.argmax()][None], tangent
+
+
+def interpolated(surface: Surface, start: Tensor, end: Tensor) -> Tensor:
+    """Images `IMAGES x 3N` whose pair distances change about linearly from one end to the other.
+
+    Each minimises the image-dependent pair potential `sum over pairs of (d - d_wanted)^2 / d^4` of
+    Smidstrup, Pedersen, Stokbro and Jónsson, J. Chem. Phys. 140, 214106 (2014).
+    """
+    space, move = surface.space, end - start
+    movers = (move.view(-1, 3).norm(dim=1) > MOVER).nonzero()[:, 0]
+    is_pair = movers[:, None] != torch.arange(len(move) // 3)
+
+    def distances(x: Tensor) -> Tensor:
+        positions = x.view(len(x), -1, 3)
+        vectors = (positions[:, movers, None] - positions[:, None])[:, is_pair]
+        return space.nearest_images(vectors).norm(dim=2)
+
+    first, last = distances(torch.stack([start, end]))
+
+    def potential(x: Tensor) -> Tensor:
+        wanted, found = (
+            first.lerp(last, ((x - start) @ move / (move @ move))[:, None]),
+            distances(x),
+        )
+        return IDPP_STRENGTH * ((found - wanted) ** 2 / found**4).sum(1) + on_the_line(x)
+
+    def on_the_line(x: Tensor) -> Tensor:
+        """A spring of 1 eV/Å² on the atoms that do not hop, which few pairs would hold."""
+        offsets = x - start - ((x - start) @ move / (move @ move))[:, None] * move
+        return offsets.view(len(x), -1, 3).square().sum(2).index_fill(1, movers, 0).sum(1)
+
+    shares = torch.linspace(0, 1, IMAGES + 2).to(start)[1:-1, None]
+    # On a mirror plane the images would lead to a saddle of second order.
+    straight = space.shaken(space.moved(start.repeat(IMAGES, 1), shares * move), 0.01, 0)
+    held = normalize(space.projected(move[None])).expand(IMAGES, 1, -1)
+    return Surface(potential, space).descend(straight, 5 * STEPS, held=held)[0]
+
+
+def _evenly_spread(path: Tensor) -> Tensor:
+    """Move the images to equal distances along the line through them."""
+    lengths = np.append(0, path.diff(dim=0).norm(dim=1).cumsum(0).numpy())
+    places = torch.tensor(
+        np.interp(np.linspace(0, lengths[-1], len(path)), lengths, range(len(path)))
+    )
+    before = places.long().clamp(max=len(path) - 2)
+    return path[before].lerp(path[before + 1], (places - before)[:, None])

@@ -1,0 +1,105 @@
+"""Training the learned potential, on as many forces as keep its cost bounded."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from invariant_gp.atomistic.potential import AtomicGP
+from invariant_gp.kernels.base import evaluate, shift, slope_covariance
+from invariant_gp.kernels.conditioned import ConditionedKernel
+from invariant_gp.support.arrays import cholesky
+from invariant_gp.support.caches import one_pass
+
+STEPS, PRIOR_COUNT = 3, 4.0  # the prior on a variance is worth so many observations
+MOST_ATOMS, FEWEST_ATOMS = 40, 4  # of one calculation, whose forces the model gets
+ALL_ATOMS = 400  # of all calculations together; the cost is their cube
+NEWEST = 4  # so many calculations keep `MOST_ATOMS`, and so does the lowest
+
+
+def fit_potential(space: Any, X: Tensor, Y: Tensor, gradients: Tensor, baseline: Any) -> AtomicGP:
+    """A trained model of `n` energies and `n x 3N` gradients. A baseline stays if it helps."""
+    kept = _informative_gradients(space.free, Y, gradients)
+    models = (AtomicGP(X, Y, kept, space.features, b) for b in dict.fromkeys([baseline, None]))
+    model = max(models, key=train_by_mackay)
+    model.space = space
+    return model
+
+
+@torch.no_grad()
+@one_pass()
+def train_by_mackay(model: AtomicGP) -> float:
+    """Learn the variances, and give the log evidence but for a constant.
+
+    With `K = sum over t of v_t K_t` and `a = K^-1 y`, each step sets
+    `v_t <- (v_t^2 a.K_t a + c u_t) / (v_t tr(K^-1 K_t) + c)`. That is MacKay's fixed point, Neural
+    Computation 4, 415 (1992), under a prior of `c` observations of the usual variance `u_t`. A step
+    costs one factorisation, where L-BFGS would need dozens.
+    """
+    count, used = len(model.train_targets), list(range(len(model.terms))) + [-2, -1]
+    terms = [_joint_covariance(model, term.base_kernel) for term in model.terms.values()]
+    residuals, level = _residuals(model), model.prior.kernels[-1].coefficient_covariance().sum()
+    is_energy = (torch.arange(len(residuals)) >= len(residuals) - count).double()
+    noises = torch.stack([is_energy, 1 - is_energy])
+
+    def solved(variances: Tensor) -> tuple[Tensor, Tensor]:
+        covariance = torch.diag(variances[-2:] @ noises)
+        covariance[-count:, -count:] += level
+        for variance, term in zip(variances.tolist(), terms, strict=False):
+            covariance.add_(term, alpha=variance)
+        factor = cholesky(covariance)
+        return factor, torch.cholesky_solve(residuals[:, None], factor)[:, 0]
+
+    variances = usual = model.prior_variances[used]
+    for _ in range(STEPS):
+        factor, weights = solved(variances)
+        inverse = torch.cholesky_inverse(factor).mT
+        fits = torch.stack([*(term @ weights @ weights for term in terms), *noises @ weights**2])
+        traces = [term.flatten() @ inverse.flatten() for term in terms]
+        counts = variances * torch.stack([*traces, *noises @ inverse.diagonal()])
+        variances = (variances**2 * fits + PRIOR_COUNT * usual) / (counts + PRIOR_COUNT)
+        variances[:-2] = variances[:-2].minimum(model.features.largest_growth * usual[:-2])
+        variances[-2:] = variances[-2:].maximum(usual[-2:])
+
+    model.log_variances = model.log_variances.index_put((torch.tensor(used),), variances.log())
+    factor, weights = solved(variances)
+    if isinstance(model.covar_module, ConditionedKernel):
+        model.covar_module.keep_factor(factor[:-count, :-count])
+    return float(-weights @ residuals / 2 - factor.diagonal().log().sum())
+
+
+def _joint_covariance(model: AtomicGP, kernel: Any) -> Tensor:
+    """A kernel's covariance of all that was observed: the gradients, and then the energies."""
+    X = model.train_inputs[0]
+    if not isinstance(model.covar_module, ConditionedKernel):
+        return evaluate(kernel, X, X)
+    slopes = model.covar_module.slopes
+    mixed = slope_covariance(kernel, slopes, X)
+    gradients = torch.cat([slope_covariance(kernel, slopes, slopes), mixed], 1)
+    return torch.cat([gradients, torch.cat([mixed.T, evaluate(kernel, X, X)], 1)])
+
+
+def _residuals(model: AtomicGP) -> Tensor:
+    """The observed gradients and energies, less the prior mean's."""
+    energies = model.train_targets - shift(model.prior, model.train_inputs[0])
+    if not isinstance(model.covar_module, ConditionedKernel):
+        return energies
+    return torch.cat([model.covar_module.residuals(), energies])
+
+
+def _informative_gradients(free: Tensor, energies: Tensor, gradients: Tensor) -> Tensor:
+    """Keep the forces on free atoms that are largest, or unlike those of the last calculation.
+
+    Far from a defect they are small and stay as they were. Those left out become NaN.
+    """
+    forces = gradients.view(len(gradients), -1, 3)
+    sizes = torch.einsum("nij,bnj->bni", free, forces.nan_to_num()).norm(dim=2)
+    changes = (forces - forces.roll(1, 0)).nan_to_num().norm(dim=2)
+    scores = sizes + changes * torch.where(free.any(2).any(1), 0.5, 0.05)
+    ranks = scores.argsort(1, descending=True).argsort(1)
+
+    full = min(MOST_ATOMS, len(free))
+    spare = (ALL_ATOMS - (NEWEST + 1) * full) // max(len(forces) - NEWEST - 1, 1)
+    counts = torch.full((len(forces),), min(max(spare, FEWEST_ATOMS), full))
+    counts[-NEWEST:] = counts[energies.argmin()] = full
+    return forces.masked_fill((ranks >= counts[:, None])[..., None], torch.nan).flatten(1)

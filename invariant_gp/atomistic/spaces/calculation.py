@@ -1,0 +1,173 @@
+"""One structure through a calculator, on whichever worker."""
+
+import contextlib
+import os
+import uuid
+from collections.abc import Callable, Iterator
+from copy import deepcopy
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import Calculator, PropertyNotImplementedError
+from ase.calculators.mixing import Mixer
+from ase.optimize import BFGS
+from ase.stress import full_3x3_to_voigt_6_stress
+
+from invariant_gp.atomistic.results import results_of, with_results
+from invariant_gp.support.jobs import Outcome, ReturnError, describe, without_graphs
+
+RELAXED_FORCE, MAX_RELAXING_STEPS = 0.02, 200  # eV per angstrom
+ALWAYS_PERIODIC = {"Vasp", "VaspInteractive"}  # they refuse a slab that is open along c
+GETTERS: dict[str, Any] = {
+    "stress": Atoms.get_stress,
+    "forces": Atoms.get_forces,
+    "energy": Atoms.get_potential_energy,
+}
+
+
+@dataclass(frozen=True)
+class Calculation:
+    """Takes `Atoms`, and gives an `Outcome` that holds them with their results.
+
+    Attributes:
+        calculator: An ASE calculator, or a function of `Atoms`.
+        stress: Whether the stress is wanted.
+        holding: If the atoms are to relax, the constraints that then keep them at their point.
+        parallel: Whether others run meanwhile, so that it needs its own calculator and directory.
+        is_energy: Whether the value is an energy, which forces and a stress may follow.
+        absent: What the code has once failed to give. Asking again would cost a run each time.
+    """
+
+    calculator: Any
+    stress: bool
+    holding: list[Any] | None
+    parallel: bool
+    is_energy: bool = True
+    absent: set[str] = field(default_factory=set)
+
+    def __call__(self, atoms: Atoms) -> Outcome:
+        with self._own_calculator() as calculator:
+            counter = _Counted(calculator, self.stress, self.absent, self.is_energy)
+            atoms.calc = counter
+            try:
+                if self.holding is not None:
+                    _relax(atoms, self.holding)
+                atoms.get_potential_energy(apply_constraint=False)
+            except Exception as error:
+                return Outcome(error=describe(error), calls=counter.calls)
+        atoms.info["calculator_calls"] = counter.calls
+        return Outcome(with_results(atoms, counter.results), calls=counter.calls)
+
+    @contextlib.contextmanager
+    def _own_calculator(self) -> Iterator[Any]:
+        if not self.parallel or not is_calculator(self.calculator):
+            yield self.calculator
+            return
+        calculator, directories = deepcopy(self.calculator), []
+        # Random names stay distinct across hosts, and across a resumed search.
+        name = f"calculation-{uuid.uuid4().hex[:8]}"
+        for part in parts_of(calculator):
+            if (shared := getattr(part, "directory", None)) is not None:
+                directories.append(os.path.join(shared, name))
+                os.makedirs(directories[-1], exist_ok=True)
+                part.directory = type(shared)(directories[-1])
+        try:
+            yield calculator
+        finally:
+            for directory in directories:
+                with contextlib.suppress(OSError):  # it stays if the calculator wrote there
+                    os.rmdir(directory)
+
+
+def parts_of(calculator: Any) -> list[Any]:
+    """A calculator and all within it, as in `SumCalculator` or `DFTD3`."""
+    found, waiting = {}, [calculator]
+    while waiting:
+        item = waiting.pop()
+        if isinstance(item, list | tuple | dict):
+            waiting += item.values() if isinstance(item, dict) else item
+        elif (is_calculator(item) or isinstance(item, Mixer)) and id(item) not in found:
+            found[id(item)] = item
+            waiting += getattr(item, "__dict__", {}).values()
+    return list(found.values())
+
+
+def is_calculator(objective: Any) -> bool:
+    """Whether this is an ASE calculator, and not a function."""
+    return hasattr(objective, "get_potential_energy") and not isinstance(objective, type | Atoms)
+
+
+class _Counted(Calculator):
+    """Gets all that is wanted of each geometry, and counts the runs of the code."""
+
+    implemented_properties = ["energy", "forces", "stress"]
+
+    def __init__(self, source: Any, stress: bool, absent: set[str], is_energy: bool) -> None:
+        super().__init__()
+        self._is_energy = is_energy
+        self._source, self._stress, self._absent, self.calls = source, stress, absent, 0
+
+    def calculate(self, atoms: Any = None, *_: Any, **__: Any) -> None:
+        self.atoms, self.calls = atoms.copy(), self.calls + 1
+        if is_calculator(self._source):
+            self.results = self._ask(atoms.copy())
+        else:
+            self.results = _call(self._source, atoms.copy(), self._is_energy)
+
+    def _ask(self, atoms: Atoms) -> dict[str, Any]:
+        atoms.calc, results, has_run = self._source, {}, False
+        if any(type(part).__name__ in ALWAYS_PERIODIC for part in parts_of(self._source)):
+            atoms.pbc |= atoms.cell.any(1)
+        # A code that computes only what it is asked for gives the others with its dearest result.
+        wanted = ["stress"] * self._stress + ["forces", "energy"]
+        for name in [name for name in wanted if name not in self._absent]:
+            if name in getattr(self._source, "implemented_properties", []):
+                self.calls += has_run and name not in getattr(self._source, "results", [name])
+                has_run = True
+            try:
+                results[name] = np.array(GETTERS[name](atoms, apply_constraint=False), float)[()]
+            except NotImplementedError:
+                if name == "energy":
+                    raise
+                self._absent.add(name)
+        others = {
+            name: value for name, value in results_of(atoms).items() if name not in self._absent
+        }
+        return deepcopy(others) | results
+
+
+def _call(function: Callable[[Atoms], Any], atoms: Atoms, is_energy: bool) -> dict[str, Any]:
+    returned = without_graphs(function(atoms))
+    if isinstance(returned, Atoms):
+        return results_of(returned)
+    energy, *derivatives = returned if isinstance(returned, list) else [returned]
+    if not is_energy and any(part is not None for part in derivatives):
+        raise ReturnError(f"with energy=False, return one number; got {returned!r}")
+    is_number = not isinstance(energy, dict) and np.size(energy) == 1
+    if not is_number or len(derivatives) > 2:
+        raise ReturnError(
+            f"return the energy, (energy, forces) or (energy, forces, stress); got {returned!r}"
+        )
+    results: dict[str, Any] = {"energy": np.asarray(energy, dtype=float).item()}
+    for name, values in zip(("forces", "stress"), derivatives, strict=False):
+        if values is not None:
+            results[name] = np.array(values, dtype=float)
+    if np.shape(results.get("stress", 0)) == (3, 3):
+        results["stress"] = full_3x3_to_voigt_6_stress(results["stress"])
+    if "stress" in results and np.shape(results["stress"]) != (6,):
+        raise ReturnError(f"a stress is 6 numbers or 3 x 3; got {returned!r}")
+    return results
+
+
+def _relax(atoms: Atoms, holding: list[Any]) -> None:
+    own = atoms.constraints
+    atoms.constraints = [*own, *deepcopy(holding)]
+    try:
+        with BFGS(atoms, logfile=None) as optimizer:
+            atoms.info["relaxed"] = bool(optimizer.run(RELAXED_FORCE, MAX_RELAXING_STEPS))
+    except PropertyNotImplementedError:
+        raise ValueError("relax=True needs forces, and this calculator gives none") from None
+    finally:
+        atoms.constraints = own

@@ -1,0 +1,140 @@
+"""A crystal in which every atom and the cell move, so that it can lower its symmetry."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from ase import Atoms
+from ase.geometry import find_mic
+from scipy.linalg import polar
+from torch import Tensor
+
+from invariant_gp.atomistic.potential.environments import Environments
+from invariant_gp.atomistic.potential.strained import StrainedEnvironments
+from invariant_gp.atomistic.results import results_of, rotated, with_results
+from invariant_gp.atomistic.spaces.flexible.limits import check_size
+from invariant_gp.atomistic.spaces.flexible.space import FlexibleSpace
+from invariant_gp.atomistic.spaces.hosts import detect
+from invariant_gp.optimize.space import Point
+
+STRAIN_LENGTH = 1.5  # angstrom, times the root of the atoms' number: both are then as stiff
+SHORTEST_STRAIN_LENGTH = 6.0  # angstrom; or a step that suits an atom would crush a small cell
+STARTS, START_RATTLE = 12, 0.1  # angstrom
+FINENESS = 2.5  # phases differ by smaller moves than a guest's sites do, by about this factor
+PHASE_RESOLUTION = 0.002  # eV for each atom
+LARGEST_STRAIN = 0.6
+
+
+class StrainedCrystal(FlexibleSpace):
+    """A point is `(N + 3) x 3`: the positions before straining, and then the scaled strain.
+
+    With the symmetric deformation `F`, the cell is `cell @ F` and the atoms are at `positions @ F`.
+    The last three rows are `L (F - I)` in angstroms, so that `fmax` bounds the stress too.
+
+    Args:
+        parent: The crystal as given.
+        pressure: In eV/Å³.
+        symprec: How far an atom of the parent may be from its symmetric position, in angstroms.
+    """
+
+    _varies_cell, extra_rows = True, 3
+
+    def __init__(self, parent: Atoms, pressure: float, symprec: float) -> None:
+        check_size(parent)
+        found = detect(parent, symprec, relax=True)
+        self.group, self._operations = found.group(), found.where(found.fit_the_cell & found.keeps)
+        self._pressure = pressure
+        self._length = max(STRAIN_LENGTH * len(parent) ** 0.5, SHORTEST_STRAIN_LENGTH)
+        self.resolution = PHASE_RESOLUTION * len(parent)
+        super().__init__(parent, len(parent))
+        self._parent = torch.tensor(np.vstack([parent.positions, np.zeros((3, 3))]))
+        self._announce()
+
+    def __repr__(self) -> str:
+        formula = self._template.get_chemical_formula()
+        return f"CrystalParameters({formula} from {self.group.name}, flexible)"
+
+    def _environments(self, *tables: Any) -> Environments:
+        return StrainedEnvironments(*tables, strain_length=self._length, pressure=self._pressure)
+
+    @cached_property
+    def starts(self) -> Tensor:  # type: ignore[override]
+        """The parent `n x 3 (N + 3)`, rattled and strained at random."""
+        return self.shaken(self._parent.view(1, -1).repeat(STARTS, 1), START_RATTLE, seed=0)
+
+    def projected(self, vectors: Tensor) -> Tensor:
+        """The moves without what the constraints forbid, and without any rotation of the cell."""
+        moves = super().projected(vectors).view(len(vectors), -1, 3)
+        moves[:, -3:] = (moves[:, -3:] + moves[:, -3:].mT) / 2
+        return moves.flatten(1)
+
+    def distance(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """`n x m`: the largest difference of a row, between two structures' nearest domains."""
+        sources, turns = self._domains
+        first, second = (x.view(len(x), *self._parent.shape) - self._parent for x in (x1, x2))
+        gaps = x1.new_zeros(len(x1), len(x2))
+        for column, moves in enumerate(second):
+            images = torch.cat([moves[sources] @ turns, turns.mT @ moves[-3:] @ turns], 1)
+            gaps[:, column] = (first[:, None] - images).norm(dim=3).amax(2).amin(1)
+        return FINENESS * gaps
+
+    @cached_property
+    def _domains(self) -> tuple[Tensor, Tensor]:
+        """The parent's operations: the atom `g x N` that each site gets, and `g x 3 x 3`."""
+        found, parent = self._operations, self._template
+        fractions = parent.get_scaled_positions(wrap=False)
+        images = (
+            fractions @ found.rotations.transpose(0, 2, 1) + found.translations[:, None]
+        ) @ parent.cell
+        places = self._on_torus(self._parent[:-3])
+        sources = [
+            torch.cdist(places, self._on_torus(image)).argmin(1) for image in torch.tensor(images)
+        ]
+        return torch.stack(sources), torch.tensor(found.cartesian)
+
+    def host_displacement(self, x: Tensor) -> Tensor:
+        """The farthest `n` that an atom is from its place in the parent, before straining."""
+        return (x.view(len(x), -1, 3) - self._parent)[:, :-3].norm(dim=2).amax(1)
+
+    @property
+    def signature(self) -> dict[str, Any]:
+        """What a log must agree with to be resumed."""
+        return super().signature | {"the pressure": [1e3 * self._pressure]}
+
+    @property
+    def _lattice_columns(self) -> np.ndarray:
+        return np.arange(self.dim) >= self.dim - 9
+
+    def _geometry(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        rows = x.view(-1, 3)
+        deformation = torch.eye(3) + rows[-3:] / self._length
+        return rows[:-3] @ deformation, torch.tensor(self._template.cell.array) @ deformation
+
+    def _gradient(self, point: Point, forces: np.ndarray, stress: np.ndarray) -> np.ndarray:
+        """The enthalpy's gradient by the chain rule, without any drift of the forces."""
+        is_held = not self._sliding.any()
+        return self._slopes(
+            self.encode(point), forces if is_held else forces - forces.mean(0), stress
+        )
+
+    def _aligned(self, atoms: Atoms) -> Atoms:
+        """Turned so that the deformation is symmetric, however a code has turned the cell."""
+        if not np.isfinite(atoms.cell).all():
+            raise ValueError("The structure has coordinates that are not finite.")
+        turn = polar(np.linalg.solve(self._template.cell, atoms.cell), side="left")[0].T
+        aligned, results = atoms.copy(), results_of(atoms)
+        aligned.cell, aligned.positions = atoms.cell.array @ turn, atoms.positions @ turn
+        return with_results(aligned, rotated(results, turn))
+
+    def _checked_location(self, atoms: Atoms) -> Tensor:
+        parent = self._template
+        strain = np.linalg.solve(parent.cell, atoms.cell) - np.eye(3)
+        if not np.isfinite(atoms.positions).all() or np.abs(strain).max() > LARGEST_STRAIN:
+            raise ValueError(
+                "The structure is not in this space: it is no distortion of the parent."
+            )
+        unstrained = atoms.get_scaled_positions(wrap=False) @ parent.cell
+        moves = find_mic(unstrained - parent.positions, parent.cell)[0]
+        positions = parent.positions + moves - moves.mean(0) @ self._sliding
+        return torch.tensor(np.vstack([positions, self._length * strain])).flatten()

@@ -1,0 +1,357 @@
+"""What all flexible spaces share: a point is the position of every atom."""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from ase import Atoms
+from ase.geometry import find_mic, minkowski_reduce
+from torch import Tensor, nn
+
+from invariant_gp.atomistic.potential.environments import Environments
+from invariant_gp.atomistic.spaces.flexible.limits import kinds_of
+from invariant_gp.atomistic.spaces.flexible.trials import Trial
+from invariant_gp.atomistic.spaces.hosts import bond_lengths
+from invariant_gp.atomistic.spaces.space import SAME_STRUCTURE, AtomicSpace
+from invariant_gp.kernels.pair import PairKernel
+from invariant_gp.optimize.evaluations import Evaluation
+from invariant_gp.optimize.parameters import Parameter
+from invariant_gp.optimize.released import ReleasedFlexibleMembers
+from invariant_gp.optimize.space import Point, Space
+from invariant_gp.representations.pairs import PairFeatures, Span
+from invariant_gp.structures.constraints import collective, freedom, sliding
+
+NEIGHBOURHOOD = Span(5.5, 0.5)  # angstrom
+PAIR_SHAPES = 20  # of a potential's prior; the others have under a millionth of its variance
+OPEN_AXIS = 1e3  # angstrom: the length that stands for an axis which is not periodic
+LARGEST_DRIFT = 0.05  # eV/Å an atom; a larger net force is a real one, from outside
+
+
+class Positions(Parameter):
+    """The Cartesian positions `N x 3` of all atoms, in angstroms."""
+
+    def __init__(self, count: int) -> None:
+        self.shape = (count, 3)
+        self.labels = [f"_{axis}{atom}" for atom in range(count) for axis in "xyz"]
+        self.origin, self.axes = np.zeros(3 * count), np.eye(3 * count)
+
+    def encode(self, value: np.ndarray) -> np.ndarray:
+        return value
+
+    def wrap(self, x: Tensor) -> Tensor:
+        return x
+
+    @property
+    def box(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.origin, self.axes
+
+
+class FlexibleSpace(AtomicSpace, ReleasedFlexibleMembers):
+    """A point is an `N x 3` array of positions. Each evaluation is one single-point calculation.
+
+    Attributes:
+        free: The projector `N x 3 x 3` onto the moves that each atom's constraints allow.
+        has_ties: Whether any constraint joins several atoms, or adds a spring.
+        host_size: So many of the first atoms are the host's, whose centre stays where it is.
+    """
+
+    _is_bare = pending_bars_basin = True
+    energy_unit, holds_host = 1.0, False
+    resolution = 0.025  # eV, about kT at room temperature: structures closer than this are as good
+    extra_rows = 0  # of a point, after those of the atoms
+    rigid: Any
+
+    def __init__(self, template: Atoms, host_size: int) -> None:
+        self._template, self.host_size = template, host_size
+        self.free = torch.tensor(
+            np.vstack([freedom(template), np.tile(np.eye(3), (self.extra_rows, 1, 1))])
+        )
+        self._sliding = sliding(template[:host_size])
+        self._ties = collective(template)
+        self.has_ties = bool(self._ties)
+        if any(type(tie).__name__ in ("FixCom", "FixSubsetCom") for tie in self._ties):
+            self._sliding = np.zeros((3, 3))  # the user has chosen which centre stays
+        Space.__init__(self, positions=Positions(len(self.free)))
+        cell = np.where(template.pbc[:, None], template.cell, 0)
+        open_axes = OPEN_AXIS * ~template.pbc[:, None] * Atoms(cell=cell).cell.complete()
+        self.cell = torch.tensor(np.array(minkowski_reduce(cell + open_axes, template.pbc)[0]))
+
+    @cached_property
+    def kinds(self) -> np.ndarray:
+        """`N` integers that tell atoms apart by species, spin's sign, and being in a molecule."""
+        return kinds_of(self._template, self.host_size)
+
+    @cached_property
+    def features(self) -> Environments:
+        """The invariant map that the model is built on."""
+        numbers = self._template.numbers[np.unique(self.kinds, return_index=True)[1]]
+        pairs = np.column_stack(np.triu_indices(len(numbers)))
+        tables = pairs, np.arange(len(pairs)), np.zeros((1, 3))
+        bonds = bond_lengths(*numbers[pairs].T)
+        radial = PairFeatures(nn.ModuleList(), *tables, bonds=bonds, span=NEIGHBOURHOOD)
+        variances, axes = torch.linalg.eigh(PairKernel(radial).coefficient_covariance().detach())
+        roots = (axes * variances.clamp(min=0).sqrt()[:, None])[..., -PAIR_SHAPES:].contiguous()
+        return self._environments(
+            self.kinds, self.cell.numpy(), radial, roots, self.bonds, *self._site_map()
+        )
+
+    def _environments(self, *tables: Any) -> Environments:
+        return Environments(*tables)
+
+    @property
+    def embedding(self) -> Any:  # type: ignore[override]
+        """There is none: the model of all atoms is built on `features`."""
+        raise TypeError(
+            "A flexible space has no embedding or pairs of a few coordinates. For a model of it, "
+            "use `igp.fit(X, Y, space)`; `space.features` is its invariant map. For `InvariantGP` "
+            "or `PairKernel`, use the same space without flexible=True."
+        )
+
+    pairs = embedding  # type: ignore[assignment]
+
+    @property
+    def bonds(self) -> np.ndarray:
+        """`k x 3`: the two atoms and the length of each bond within a molecule."""
+        return np.zeros((0, 3))
+
+    def _site_map(self) -> tuple[Any, ...]:
+        """The last arguments of `Environments`, for the orbifold term; or none."""
+        return ()
+
+    @property
+    def starts(self) -> Tensor:
+        """The structures `n x 3N` from which relaxations on the model begin, likeliest first."""
+        raise NotImplementedError
+
+    @property
+    def trials(self) -> list[Trial]:
+        """The ways of bonding that must be weighed before a search may stop."""
+        return []
+
+    def centre(self, x: Tensor) -> int:
+        """The atom of a point `3N` around which it is likeliest to distort: by default the last."""
+        return len(self._template) - 1
+
+    def sample(self, count: int, seed: int) -> Tensor:
+        """`count x 3N` of the `starts`, each a little shaken."""
+        return self.shaken(self.starts[torch.arange(count) % len(self.starts)], 0.05, seed)
+
+    def shaken(self, x: Tensor, size: float, seed: int) -> Tensor:
+        """`n x 3N` points with each free coordinate moved at random, by about `size` angstroms."""
+        noise = torch.randn(x.shape, dtype=x.dtype, generator=torch.Generator().manual_seed(seed))
+        return self.moved(x, size * noise)
+
+    def moved(self, x: Tensor, steps: Tensor) -> Tensor:
+        """`n x 3N` points after as much of their steps as the constraints allow."""
+        ends = x + self.projected(steps)
+        for start, end in zip(x, ends, strict=True) if self._ties else ():
+            atoms, positions = self._at(start), end.view(-1, 3).numpy()
+            for tie in self._ties:
+                tie.adjust_positions(atoms, positions)
+        return ends
+
+    def constrained(self, x: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
+        """At `n x 3N` points: any springs' energy, and the gradients that an optimiser sees."""
+        springs, forces = x.new_zeros(len(x)), -gradients
+        for row, point in enumerate(x if self._ties else ()):
+            atoms = self._at(point)
+            for tie in self._ties:
+                tie.adjust_forces(atoms, forces[row].view(-1, 3).numpy())
+                if hasattr(tie, "adjust_potential_energy"):
+                    springs[row] += tie.adjust_potential_energy(atoms)
+        return springs, self.projected(-forces)
+
+    def projected(self, vectors: Tensor) -> Tensor:
+        """The parts of `n x 3N` vectors that move no held atom, nor the host's centre."""
+        moves = torch.einsum("nij,bnj->bni", self.free, vectors.view(len(vectors), -1, 3))
+        host = moves[:, : self.host_size]
+        host -= host.mean(1, keepdim=True) @ torch.tensor(self._sliding)
+        return moves.flatten(1)
+
+    def _at(self, x: Tensor) -> Atoms:
+        template = self._template
+        positions, masses = x.view(-1, 3).numpy(), template.get_masses()
+        return Atoms(
+            template.numbers, positions, masses=masses, cell=template.cell, pbc=template.pbc
+        )
+
+    def largest_force(self, x: Tensor, gradients: Tensor) -> Tensor:
+        """The largest `n` that the constraints leave on an atom, in eV/Å; NaN without forces."""
+        is_absent = gradients.isnan().all(1)
+        left = self.constrained(x, gradients.nan_to_num())[1]
+        return left.view(len(x), -1, 3).norm(dim=2).amax(1).masked_fill(is_absent, torch.nan)
+
+    def nearest_images(self, offsets: Tensor) -> Tensor:
+        """Short Cartesian offsets `... x 3`, without any whole cells."""
+        return offsets - (offsets @ self.cell.inverse()).round() @ self.cell
+
+    def distance(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """`n x m`: in angstroms, the farthest an atom is from a like one, up to symmetry."""
+        gaps = [[self._distance_between(a.view(-1, 3), b.view(-1, 3)) for b in x2] for a in x1]
+        return x1.new_tensor(gaps).view(len(x1), len(x2))
+
+    def _distance_between(self, first: Tensor, second: Tensor) -> float:
+        return self._mismatch(first, second[None])
+
+    def _mismatch(self, positions: Tensor, candidates: Tensor) -> float:
+        """The least, over `g x N x 3` candidates, of the farthest an atom is from a like one."""
+        partners = torch.cdist(self._on_torus(positions), self._on_torus(candidates)).argmin(2)
+        offsets = candidates.take_along_dim(partners[..., None], 1) - positions
+        return float(self.nearest_images(offsets).norm(dim=2).amax(1).min())
+
+    def _on_torus(self, positions: Tensor) -> Tensor:
+        """Positions `... x N x 3` on three circles, where periodic images coincide, by kind."""
+        angles = 2 * torch.pi * positions @ self.cell.inverse()
+        radii = self.cell.norm(dim=1) / (2 * torch.pi)
+        kinds = OPEN_AXIS * torch.tensor(self.kinds)[:, None].expand_as(angles[..., :1])
+        return torch.cat([radii * angles.cos(), radii * angles.sin(), kinds], -1)
+
+    def equivalents(self, x: Tensor) -> list[Point]:
+        """A list of the point alone, since an image would number the atoms differently."""
+        return [self.decode(x)]
+
+    def clearance(self, x: Tensor, margin: bool = False) -> Tensor:
+        """A clearance that is always positive, since the model's own wall keeps atoms apart."""
+        return x.new_ones(len(x))
+
+    def host_displacement(self, x: Tensor) -> Tensor:
+        """The farthest `n` that one of the host's atoms is from a place of the host as given."""
+        places = torch.tensor(self._host_places())
+        offsets = x.view(len(x), -1, 1, 3)[:, : self.host_size] - places
+        return self.nearest_images(offsets).norm(dim=-1).amin(2).amax(1)
+
+    def _host_places(self) -> np.ndarray:
+        return self._template.positions[: self.host_size]
+
+    def site_of(self, x: Tensor) -> Tensor:
+        """The fractional sites `n x d` of whatever has one at `n x 3N` points."""
+        return x[:, :0]
+
+    @property
+    def site_axes(self) -> Tensor:
+        """The `d x 3N` perpendicular unit moves that change a guest's site; none without one."""
+        return self.starts[:0]
+
+    def table(self, x: Tensor) -> pd.DataFrame:
+        """The sites at `n x 3N` points, within the cell, in place of all positions."""
+        sites = self.site_of(x).numpy().round(6) % 1
+        return pd.DataFrame(sites, columns=[f"site_{axis}" for axis in "uvw"[: sites.shape[1]]])
+
+    def _describe(self, x: Tensor) -> pd.DataFrame:
+        return pd.DataFrame({"host_displacement": self.host_displacement(x).numpy()})
+
+    def history(self, evaluations: Sequence[Evaluation], outcomes: pd.DataFrame) -> pd.DataFrame:
+        """The table of calculations, with their sites and the largest `force` in eV/Å."""
+        x = self.encoded(evaluations)
+        table = self.table(x).assign(
+            force=self.largest_force(x, self.gradients(evaluations)).numpy()
+        )
+        return pd.concat([table, outcomes], axis=1).assign(calls=[e.calls for e in evaluations])
+
+    def gradients(self, evaluations: Sequence[Evaluation]) -> Tensor:
+        """The gradients `n x 3N` in eV/Å, with NaN where they are unknown."""
+        unknown = np.full(self.dim, np.nan)
+        return torch.tensor(
+            np.array([unknown if e.gradient is None else e.gradient for e in evaluations])
+        )
+
+    def warn_about(self, best: Evaluation) -> None:
+        """Say so if a molecule has come apart."""
+        self._warn_if_broken(self.encoded([best])[0])
+
+    def _warn_if_broken(self, x: Tensor) -> None:
+        if self.is_broken(x[None]):
+            warnings.warn("The molecule has broken apart in the best structure.", stacklevel=7)
+
+    def of_property(self) -> Any:
+        """There is none: atoms relax on an energy."""
+        raise ValueError("energy=False needs a rigid space. Leave out flexible=True.")
+
+    @property
+    def untested(self) -> list[str]:
+        """What this space cannot test. That is nothing here, since the goal reports its checks."""
+        return []
+
+    def check_baseline(self, model: Any) -> None:
+        """Refuse a fitted baseline that is not a learned potential of the same atoms and cell."""
+        if not hasattr(model, "is_on") or not model.is_on(self.features):
+            raise ValueError(
+                "The baseline of a flexible search is a calculator, or the model of a flexible "
+                "search of the same atoms and cell."
+            )
+
+    def earlier_forms(self) -> Iterator[Space]:
+        """Yield no earlier form, since a log of all positions does not depend on the symmetry."""
+        return iter(())
+
+    def is_broken(self, x: Tensor) -> Tensor:
+        """Whether a bond of the molecule is over half as long again at each of `n x 3N` points."""
+        bonds, positions = torch.tensor(self.bonds), x.view(len(x), -1, 3)
+        first, second = bonds[:, :2].long().T
+        lengths = self.nearest_images(positions[:, first] - positions[:, second]).norm(dim=2)
+        return (lengths > 1.5 * bonds[:, 2]).any(1)
+
+    @property
+    def changes_bonds(self) -> bool:
+        """Whether a molecule's bond is meant to break or form, as between a reaction's two ends."""
+        return bool(self.is_broken(self.starts).any())
+
+    @property
+    def signature(self) -> dict[str, Any]:
+        """What a log must agree with to be resumed."""
+        template = self._template
+        return {
+            "the species": template.get_chemical_formula("all"),
+            "the magnetic moments": template.get_initial_magnetic_moments().tolist(),
+            "the structure": [
+                *template.positions[: self.host_size].tolist(),
+                *template.cell.tolist(),
+            ],
+            "the constraints": self._constraint_signature(),
+        }
+
+    def _geometry(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return x.view(-1, 3), torch.tensor(self._template.cell.array)
+
+    def _gradient(self, point: Point, forces: np.ndarray, stress: np.ndarray) -> np.ndarray:
+        """The gradient without any drift, and without what a code has zeroed on fixed atoms."""
+        is_held = self.free.diagonal(0, 1, 2).numpy() < 0.5
+        is_blanked = is_held.any() and not forces[is_held].any()
+        if is_blanked:
+            return -np.where(is_held, np.nan, forces).ravel()
+        drift = forces.mean(0)
+        return -(forces - drift * (np.linalg.norm(drift) < LARGEST_DRIFT)).ravel()
+
+    def _locate(self, atoms: Atoms) -> Tensor:
+        """The point of some atoms, once a code's wrapping and a free host's drift are undone."""
+        template = self._template
+        offsets = atoms.positions - template.positions
+        moves, _ = find_mic(offsets, template.cell, template.cell.any(1))
+        if self.host_size < len(template):  # a guest's site is measured from the host
+            moves -= moves[: self.host_size].mean(0) @ self._sliding
+        return torch.tensor(template.positions + moves).flatten()
+
+    def _checked_location(self, atoms: Atoms) -> Tensor:
+        template, periodic = self._template, self._template.pbc
+        if not np.isfinite(np.append(atoms.positions, atoms.cell)).all():
+            raise ValueError("The structure has coordinates that are not finite.")
+        if np.abs(template.cell[periodic] - atoms.cell[periodic]).max(initial=0) > SAME_STRUCTURE:
+            raise ValueError("The structure is not in this space: its cell differs.")
+        return self._locate(atoms)
+
+    def rigid_point(self, point: Any) -> Any:
+        """A point as it is if it is one of the rigid space that this grew from, and else None."""
+        return None
+
+    def _flat_values(self, point: Point, kind: str) -> dict[str, np.ndarray]:
+        if not isinstance(point, Atoms) and self.rigid_point(point) is not None:
+            point = self.rigid.atoms(point).positions
+        return super()._flat_values(point, kind)
+
+    def _is_point(self, X: Any) -> bool:
+        is_array = isinstance(X, np.ndarray) and X.shape == (len(self.free), 3)
+        return is_array or isinstance(X, Mapping | Atoms)

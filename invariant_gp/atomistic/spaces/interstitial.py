@@ -1,0 +1,117 @@
+"""An atom anywhere in a crystal."""
+
+from functools import cached_property
+from typing import Any
+
+import torch
+from ase import Atoms
+from torch import Tensor
+
+from invariant_gp.atomistic.spaces.flexible.guest import FlexibleGuest
+from invariant_gp.atomistic.spaces.guests import (
+    DISTANCE_UNIT,
+    GuestSpace,
+    for_magnetic_guests,
+    for_periodic_guests,
+    guest_atoms,
+)
+from invariant_gp.atomistic.spaces.hosts import (
+    NOBLE_GASES,
+    SYMPREC,
+    contact_lengths,
+    detect,
+    host_atoms,
+)
+from invariant_gp.atomistic.spaces.space import CLOSEST
+from invariant_gp.representations.pairs import probe_placement
+from invariant_gp.structures.conversion import site_kinds
+from invariant_gp.symmetry.orbits import primitive_orbits
+
+TIGHTEST_PASS = 0.72  # of the largest void; the passes between a close packing's voids have 0.82
+PORE = 1.6  # bond lengths from every atom: farther than any bond reaches
+
+
+class Interstitial(GuestSpace):
+    """One more atom in a host crystal. A point is its fractional position in the host's cell.
+
+    Args:
+        host: The cell to calculate in, usually a supercell: a path, `Atoms` or a `Structure`.
+        guest: An element's symbol, or `Atoms` of one atom.
+        flexible: Every atom moves that the constraints leave free, and a point is the `N x 3`
+            positions of all. Each evaluation is one single-point calculation.
+        relax: Relax the host's free atoms at each point, with the guest held. Without constraints
+            the host's centre of mass is held too.
+        symprec: How far an atom may be from its symmetric position, in angstroms.
+    """
+
+    _is_bare = True
+
+    def __init__(
+        self,
+        host: Any,
+        guest: Any,
+        *,
+        flexible: bool = False,
+        relax: bool = False,
+        symprec: float = SYMPREC,
+    ) -> None:
+        self._settle(host_atoms(host, 3), guest_atoms(guest), relax)
+        if len(self.guest) != 1:
+            raise ValueError(
+                f"An interstitial is one atom; got {self.guest.get_chemical_formula()}."
+            )
+        found = for_magnetic_guests(detect(self.host, symprec, relax), self.guest)
+        self.group = for_periodic_guests(found, 3, 0.0).group()
+        super().__init__(site=self.group)
+        sites = primitive_orbits(
+            self.group, self.host.get_scaled_positions(), site_kinds(self.host)
+        )
+        placement = probe_placement(self.group, sites.positions)
+        pairing = placement, self.group.lattice.cell, self.host.numbers[sites.sources]
+        self._pair_up(*pairing)
+        trials = self.sample(1024, seed=0)
+        room = self.pairs.clearance(trials)
+        self._pore = trials[room.argmax()][None] if room.max() > PORE else trials[:0]
+        if len(self._pore) and self.guest.numbers[0] in NOBLE_GASES:
+            self._pair_up(*pairing, contact_lengths)
+        self._closest = min(CLOSEST, TIGHTEST_PASS * float(self.pairs.clearance(trials).max()))
+        self._announce()
+
+    @classmethod
+    def _flexible_form(cls) -> Any:
+        return FlexibleInterstitial
+
+    @property
+    def starts(self) -> Tensor:
+        """The middle of any pore. A guest there may bond to nothing, which no wall would tell."""
+        return self._pore
+
+    def _summary(self) -> str:
+        return f"{self.guest.symbols} in {self.host.get_chemical_formula()}, {self.group.name}"
+
+    def _geometry(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        cell = torch.tensor(self.host.cell.array)
+        return torch.cat([torch.tensor(self.host.positions), x[None] @ cell]), cell
+
+    def _locate(self, atoms: Atoms) -> Tensor:
+        return torch.tensor(self.host.cell.scaled_positions(atoms.positions[-1:])[0])
+
+    @cached_property
+    def strides(self) -> Tensor:
+        """The changes of the inputs that move the atom by one angstrom along each axis."""
+        return self.group.cell.inverse()
+
+    def distance(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """`n x m` distances between orbits, in units of 2 angstroms."""
+        return super().distance(x1, x2) * self.group.domain.size / DISTANCE_UNIT
+
+    def separation(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """The distances `n x m` between points, if the group had its translations only."""
+        return super().separation(x1, x2) * self.group.domain.size / DISTANCE_UNIT
+
+
+class FlexibleInterstitial(FlexibleGuest, Interstitial):
+    """What `Interstitial` gives with `flexible=True`."""
+
+    def __init__(self, host: Any, guest: Any, **options: Any) -> None:
+        super().__init__(Interstitial, host_atoms(host, 3), guest_atoms(guest), options)

@@ -1,0 +1,172 @@
+"""The group that acts on the shift between two halves of a slab. It is not the slab's own.
+
+If the lower half has `(R, t1)` and the upper `(R, t2)`, the energy is invariant under
+`s -> R s + t1 - t2`. If `(R, t1)` turns the lower half over into the upper, and `(R, t2)` the upper
+into the lower, it is under `s -> -R s + t2 - t1`. Either way the slab's origin drops out.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from ase import Atoms
+
+from invariant_gp.atomistic.spaces.hosts import SAME_MOMENT, Operations, detect
+from invariant_gp.structures.conversion import site_kinds
+from invariant_gp.symmetry.detection import crystal_operations, plane_cell
+from invariant_gp.symmetry.group import CrystalGroup
+from invariant_gp.symmetry.operations import symmetrize_cell
+from invariant_gp.symmetry.orbits import exact_positions
+
+
+class Half(NamedTuple):
+    """One half in the upright cell: its operations, and atoms that obey them exactly."""
+
+    operations: Operations
+    positions: np.ndarray  # fractional
+    atoms: Atoms
+
+    @classmethod
+    def of(cls, atoms: Atoms, symprec: float, relax: bool) -> "Half":
+        """Detect a half's symmetry."""
+        found = detect(atoms, symprec, relax, upward=True)
+        given = atoms.cell.scaled_positions(atoms.positions)
+        return cls(found, exact_positions(found.group(), given, site_kinds(atoms)), atoms)
+
+    def moved(self, rotation: np.ndarray, translation: np.ndarray) -> "Half":
+        """The half's image under an operation."""
+        own = self.operations
+        rotations = rotation @ own.rotations @ np.linalg.inv(rotation)
+        translations = own.translations @ rotation.T + translation - rotations @ translation
+        operations = own._replace(rotations=rotations, translations=translations)
+        return Half(operations, self.positions @ rotation.T + translation, self.atoms)
+
+
+def sliding_group(
+    lower: Half, upper: Half, symprec: float, may_turn: bool
+) -> tuple[CrystalGroup, Half]:
+    """The plane group of the shifts, and the upper half as exactly as that group needs it."""
+    turning = _turning_over(lower, upper, symprec) if may_turn else None
+    if turning is not None and _exchanging(lower.operations, *turning) is not None:
+        upper = lower.moved(*turning)
+    operations = [
+        (rotation, first - second)
+        for kind in ("keeps", "flips")  # moments must flip in both halves or in neither
+        for rotation, first, second in _common(lower.operations, upper.operations, kind)
+    ]
+    shifts = _translations(lower.operations, upper.operations)
+    if turning is not None and (exchange := _exchanging(lower.operations, *turning)) is not None:
+        R, t = exchange
+        operations += [(R @ rotation, R @ translation + t) for rotation, translation in operations]
+    distinct = {_key(rotation): (rotation, translation) for rotation, translation in operations}
+    rotations = np.array([rotation[:2, :2] for rotation, _ in distinct.values() for _ in shifts])
+    translations = np.vstack(
+        [translation[:2] + shifts[:, :2] for _, translation in distinct.values()]
+    )
+    cell = plane_cell(lower.atoms.cell.array)
+    return CrystalGroup(rotations, translations, symmetrize_cell(cell, rotations)[0]), upper
+
+
+def common_translations(lower: Operations, upper: Operations) -> np.ndarray:
+    """The pure translations `k x 3` that both halves have."""
+    first, second = (_pure(half, half.keeps | half.flips) for half in (lower, upper))
+    offsets = first[:, None] - second
+    return first[(np.abs(offsets - offsets.round()).max(2) < 1e-6).any(1)]
+
+
+def _key(rotation: np.ndarray) -> bytes:
+    return (rotation[:2, :2].round(5) + 0.0).tobytes()
+
+
+def _common(lower: Operations, upper: Operations, kind: str) -> list[tuple[np.ndarray, ...]]:
+    """Each rotation that both halves have, with one of its translations in each."""
+    first, second = (
+        {
+            _key(R): (R, t)
+            for R, t, ok in zip(h.rotations, h.translations, getattr(h, kind), strict=True)
+            if ok
+        }
+        for h in (lower, upper)
+    )
+    return [(*first[key], second[key][1]) for key in first if key in second]
+
+
+def _pure(half: Operations, mask: np.ndarray) -> np.ndarray:
+    return half.translations[mask & (np.abs(half.rotations - np.eye(3)).max((1, 2)) < 1e-6)]
+
+
+def _translations(lower: Operations, upper: Operations) -> np.ndarray:
+    """Either half's lattice translations leave the energy alone, and so do their sums."""
+    sums = np.vstack(
+        [
+            (
+                _pure(lower, getattr(lower, kind))[:, None] - _pure(upper, getattr(upper, kind))
+            ).reshape(-1, 3)
+            for kind in ("keeps", "flips")
+        ]
+    )
+    return sums[np.unique((sums % 1).round(6) % 1, axis=0, return_index=True)[1]]
+
+
+def _turning_over(lower: Half, upper: Half, symprec: float) -> tuple[np.ndarray, np.ndarray] | None:
+    """An operation that turns the lower half over into the upper, if there is one."""
+    if sorted(lower.atoms.numbers) != sorted(upper.atoms.numbers):
+        return None
+    own, target = lower.operations.where(lower.operations.keeps).group(), upper.operations
+    target_group = target.where(target.keeps).group()
+    if len(own.rotations) != len(target_group.rotations):
+        return None
+    basis, heights = target_group.primitive.basis, lower.positions[:, 2]
+    level = heights.mean() + upper.positions[:, 2].mean()
+    alike = _alike(lower.atoms, upper.atoms)
+    top = int(heights.argmax())
+    partners = alike[top] & (
+        np.abs(upper.positions[:, 2] + heights[top] - level) * own.cell[2, :].norm().item()
+        < 2 * symprec
+    )
+    for rotation in _flips_of_lattices(own, symprec):
+        mapped = own.primitive.basis @ rotation.T @ np.linalg.inv(basis)
+        if np.abs(mapped - mapped.round()).max() > 1e-6:
+            continue
+        turned = lower.positions @ rotation.T
+        for partner in upper.positions[partners]:
+            offsets = (upper.positions - (turned + partner - turned[top])[:, None]) @ np.linalg.inv(
+                basis
+            )
+            gaps = np.linalg.norm((offsets - offsets.round()) @ target_group.lattice.cell, axis=-1)
+            if ((gaps < 2 * symprec) & alike).any(1).all():
+                return rotation, partner - turned[top]
+    return None
+
+
+def _alike(first: Atoms, second: Atoms) -> np.ndarray:
+    """Whether each atom has another's element and moment. A vector moment might have to turn."""
+    moments = [atoms.get_initial_magnetic_moments() for atoms in (first, second)]
+    if max(part.ndim for part in moments) > 1:
+        return np.zeros((len(first), len(second)), dtype=bool)
+    same_moment = np.abs(moments[0][:, None] - moments[1]) < SAME_MOMENT
+    return (first.numbers[:, None] == second.numbers) & same_moment
+
+
+def _flips_of_lattices(group: CrystalGroup, symprec: float) -> list[np.ndarray]:
+    """The overturning rotations of a half's own lattice, and of the cell, as a twist has them."""
+    flips = []
+    for basis in (group.primitive.basis, np.eye(3)):
+        lattice = Atoms("X", cell=basis @ group.cell.numpy(), pbc=True)
+        rotations = basis.T @ crystal_operations(lattice, symprec)[0] @ np.linalg.inv(basis).T
+        flips += [rotation for rotation in rotations if rotation[2, 2] < 0]
+    return flips
+
+
+def _exchanging(
+    lower: Operations, rotation: np.ndarray, translation: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The action on shifts of one operation that exchanges the halves, if any does."""
+    own = lower.where(lower.keeps)
+    upwards = {
+        _key(rotation @ R): (rotation @ R, rotation @ t + translation)
+        for R, t in zip(own.rotations, own.translations, strict=True)
+    }
+    for R, t in upwards.values():
+        if _key(inverse := np.linalg.inv(R)) in upwards:
+            return -inverse, -inverse @ t - upwards[_key(inverse)][1]
+    return None

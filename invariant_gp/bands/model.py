@@ -1,0 +1,442 @@
+"""All bands at once, through sums over bands that stay smooth where bands cross."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from invariant_gp.bands.columns import ColumnGPs, candidate_spectra
+from invariant_gp.bands.coverage import Coverage, ZoneGroup
+from invariant_gp.bands.empty_lattice import EmptyLattice, offset_and_slope
+from invariant_gp.errors import SymmetryWarning
+from invariant_gp.kernels.spectral import SpectralKernel
+from invariant_gp.models.data import equivalence_labels
+from invariant_gp.representations.fourier import FourierBasis
+from invariant_gp.support.arrays import Z_95, ArrayLike, as_points, as_tensor, sobol
+from invariant_gp.support.progress import with_progress
+from invariant_gp.symmetry.group import CrystalGroup
+
+FEWEST_POINTS, MOST_POINTS = 6, 1500  # distinct k-points
+FUNCTIONS_PER_POINT, MOST_FUNCTIONS = 12, 4096
+WIDTHS = 1.5, 3.0, 6.0, 12.0  # of the Gaussians, in steps of a band between neighbouring k-points
+SPACING, CLEARANCE = 0.6, 1.5  # widths: between the Gaussians, and from the highest band
+FREE_BANDS = 2  # for each calculated one, so that the Gaussians die out among them
+STEPS, SETTLED = 40, 1e-2  # of Levenberg and Marquardt's method; and its last gain in chi-squared
+BLOCK, OVERLAP = 24, 8  # bands that are solved for together, and those shared with each neighbour
+CHUNK = 256  # k-points at a time, so that the large arrays stay in the processor's cache
+# Neighbouring sums err alike, so each counts as if its variance were so much larger.
+DISCOUNT = 2.5
+FEW = 1.0  # over the root of the count: by so much do few points flatter their own errors
+SUM_FLOOR = 1e-6  # the least deviation of a sum
+RESOLUTION = 1e-5  # of the bands' range: the least deviation, as the solver and rounding leave it
+COVERED = 0.95
+CONTRADICTION = 0.3  # of a shift that the sums ask for and do not get, which counts as a deviation
+SUMS_PER_BAND = 16  # at most; a mesh of 24 a side needs 11, and flat bands would need hundreds
+BENDING = 0.25  # of an acoustic mode's frequency: how far it may stray from a cone around Gamma
+SAME_CELL = 0.05  # of a squared length: two functionals' lattices differ by less
+LIKE_BASELINE = 0.5  # of the bands' dispersion: a baseline that misses more is of something else
+SAME_LEVEL = 2e-3  # of the bands' range: equivalent k-points that differ by more break the group
+CHECKED = 0.75  # the lowest share of the bands; codes converge the highest ones poorly
+
+
+class BandModel:
+    """Interpolates sorted bands over the Brillouin zone. `fit_bands` makes one.
+
+    Sorted bands `e_n(k)` have kinks where they cross, but `s_j(k) = sum over n of f_j(e_n(k))` has
+    none, for Gaussians `f_j` that die out below the highest band. So there is a GP for each `e_n`
+    and for each `s_j`, whose trend is the same sum for free electrons. At a new k the energies
+    minimise the sum of both sets' squared misfits, each over its variance. The deviations are
+    scaled to cover the leave-one-out errors.
+
+    Attributes:
+        group: The group in reciprocal space.
+        X: The distinct k-points `n x 3` that it was fitted to.
+        Y: Their eigenvalues, shaped as they were given.
+        trusted_bands: So many of the lowest bands have the help of the sums. Higher ones come near
+            bands that were not calculated, keep their kinks, and are less accurate.
+        metadata: Anything that JSON can hold. It is saved with the model.
+    """
+
+    def __init__(
+        self, X: Tensor, Y: Tensor, group: CrystalGroup, baseline: "BandModel | None" = None
+    ) -> None:
+        self.X, self.Y, self.group, self.baseline = X, Y, group, baseline
+        self.metadata: dict[str, Any] = {}
+        self.coverage = Coverage(X, group)
+        self.sampled_axes = self.coverage.axes
+        self._has_phonons = isinstance(group, ZoneGroup) and group.phonons
+        self._unit = float(Y.max() - Y.min()) or 1.0  # the floors below are shares of it
+        kernel = SpectralKernel(group, num_functions=1)
+        kernel.basis = self._basis = _basis_for(group, self.sampled_axes, len(X))
+        radius = float(np.pi / self._basis.eigenvalues[1].sqrt())
+        features, spectra = self._basis(X), candidate_spectra(kernel, radius)
+        self._empty_lattice = EmptyLattice(group, FREE_BANDS * Y.shape[-1])
+        levels, squares = Y.reshape(-1, *Y.shape[-2:]) / self._unit, self._squares(X)
+        cheap = [None] * len(levels) if baseline is None else self._cheap(X)[0].unbind()
+        gaps = group.distance(X, X).fill_diagonal_(torch.inf)
+        steps = (levels - levels[:, gaps.argmin(1)]).abs()
+        self._slopes = (steps / gaps.amin(1)[:, None]).amax(1, keepdim=True)
+        self._spins = [
+            _Spin(features, spectra, squares, *spin, is_complete=self._has_phonons)
+            for spin in zip(levels, steps, cheap, strict=True)
+        ]
+        inherited = [] if baseline is None else [baseline.trusted_bands]
+        self.trusted_bands: int = min([spin.trusted for spin in self._spins] + inherited)
+
+    @torch.no_grad()
+    def predict(self, k: ArrayLike) -> tuple[Tensor, Tensor]:
+        """The sorted energies and their deviations at `m x 3` fractional k, shaped as `Y`."""
+        points = as_points(k, 3, "k").reshape(-1, 3)
+        labels = self.group.orbit_labels(points)
+        chunks = points[np.unique(labels.numpy(), return_index=True)[1]].split(CHUNK)
+        parts = [
+            self._with_cones(x) for x in with_progress(chunks, [1] * len(chunks), "Interpolating")
+        ]
+        mean, std = self._unit * torch.cat(parts, -2)[..., labels, :]
+        return (mean, std) if self.Y.ndim == 3 else (mean[0], std[0])
+
+    def predict_gradient(self, k: ArrayLike) -> tuple[Tensor, Tensor]:
+        """The Cartesian gradients `dE/dk` and their deviations: shaped as `Y`, with a last axis 3.
+
+        They are the group velocities times hbar, in eV Å for eigenvalues in eV. Where bands touch,
+        they are the mean of the slopes on both sides.
+        """
+        points = as_points(k, 3, "k").reshape(-1, 3)
+        step = 1e-4 * self.group.lattice.shortest
+        offsets = step * self.group.cell.inverse()
+        probes = torch.stack([points[:, None] + offsets, points[:, None] - offsets])
+        mean, std = (
+            part.unflatten(-2, probes.shape[:3]).movedim(-2, -1) for part in self.predict(probes)
+        )
+        slopes = -mean.diff(dim=-4).squeeze(-4) / (2 * step)
+        # An error vanishes at the calculated k-points, and so changes within half their spacing.
+        largest = self.predict(self._between_points())[1]
+        doubt = largest.square().mean(-2, keepdim=True).sqrt().maximum(std.mean((-4, -1)))
+        return slopes, (np.pi * doubt / self.spacing)[..., None].expand_as(slopes)
+
+    @property
+    def spacing(self) -> float:
+        """The usual distance between neighbouring k-points."""
+        return float(self.group.distance(self.X, self.X).fill_diagonal_(torch.inf).amin(1).median())
+
+    def _between_points(self) -> Tensor:
+        return sobol(64, 3) * self.sampled_axes
+
+    def _squares(self, k: Tensor) -> Tensor:
+        """The empty lattice's `|k + G|^2`. A slab's electrons are not free, and get a constant."""
+        return self._empty_lattice(k if self.sampled_axes.all() else torch.zeros_like(k))
+
+    def _cheap(self, k: Tensor) -> Tensor:
+        """The baseline's energies and deviations `2 x spins x m x bands`, as many as there are."""
+        assert self.baseline is not None
+        moments = torch.stack(self.baseline.predict(k))[..., : self.Y.shape[-1]] / self._unit
+        spins = self.Y.shape[:-2].numel()
+        return moments.reshape(2, -1, *moments.shape[-2:]).expand(2, spins, -1, -1)
+
+    def _with_cones(self, k: Tensor) -> Tensor:
+        """As `_predict`, but acoustic modes fall linearly to Gamma from the nearest k-point."""
+        if not self._has_phonons:
+            return self._predict(k)
+        offsets, known = self._from_gamma(k), self._from_gamma(self.X).norm(dim=1)
+        radius = known[known > 1e-6 * known.max()].min()
+        shares = offsets.norm(dim=1, keepdim=True) / radius
+        is_near, moments = shares[:, 0] < 1, self._predict(k)
+        if not is_near.any():
+            return moments
+        shares = shares[is_near]
+        rim, rim_std = self._predict(self.group.to_fractional(offsets[is_near] / (shares + 1e-12)))
+        mean, std = moments[:, :, is_near]
+        on_rim, here = (part.abs().argsort()[..., :3].sort().values for part in (rim, mean))
+        cones = shares * rim.gather(2, on_rim)
+        cone_std = (shares * rim_std.gather(2, on_rim)).hypot(BENDING * (1 - shares) * cones)
+        mean, order = mean.scatter(2, here, cones).sort()
+        moments[:, :, is_near] = torch.stack(
+            [mean, std.scatter(2, here, cone_std).gather(2, order)]
+        )
+        return moments
+
+    def _from_gamma(self, k: Tensor) -> Tensor:
+        """The shortest Cartesian vectors `m x 3` that are equivalent to fractional k-points."""
+        return self.group.lattice.minimum_image(self.group.to_cartesian(k * self.sampled_axes))
+
+    def _predict(self, k: Tensor) -> Tensor:
+        """The energies and their deviations over `_unit` at `m x 3` k, `2 x spins x m x bands`."""
+        features, squares = self._basis(k), self._squares(k)
+        cheap, cheap_std = (
+            ([None] * len(self._spins), 0.0) if self.baseline is None else self._cheap(k)
+        )
+        spins = zip(self._spins, cheap, strict=True)
+        mean, std = torch.stack([spin.predict(features, squares, c) for spin, c in spins], 1)
+        # Leaving a point out shows the errors only as far away as its neighbours are.
+        unseen = self._slopes * self.coverage.remoteness(k)[:, None]
+        return torch.stack([mean, (std**2 + cheap_std**2 + unseen**2).sqrt()])
+
+
+class _Spin:
+    """The GPs of one spin's `n x bands` levels. With `cheap` levels, they fit the difference.
+
+    If the levels are complete, as phonons are, none comes near a band that was not calculated.
+    """
+
+    def __init__(
+        self,
+        features: Tensor,
+        spectra: Tensor,
+        squares: Tensor,
+        levels: Tensor,
+        steps: Tensor,
+        cheap: Tensor | None,
+        is_complete: bool,
+    ) -> None:
+        self._bands = ColumnGPs(features, spectra, levels if cheap is None else levels - cheap)
+        guess, variance = self._bands.left_out
+        guess, self.trusted = guess if cheap is None else guess + cheap, levels.shape[1]
+        self._sums: ColumnGPs | None = None
+        overlaps = levels.amax(0)[:-1] - levels.amin(0)[1:]
+        self._is_gap = pad(overlaps < RESOLUTION, (1, 1))  # below each band, and above the last
+        self._centres, self._widths = _gaussians(levels, steps, is_complete)
+        if cheap is None and len(self._centres):
+            self._offset, self._slope = offset_and_slope(levels, squares)
+            sums = self._windows(levels).sum(2)
+            self._sums = ColumnGPs(features, spectra, sums, self._free_sums(squares))
+            if not is_complete:
+                self.trusted = int((levels.amax(0) < self._centres.max()).sum())
+            guess, variance, _ = self._solved(guess, variance, *self._sums.left_out)
+        scores = (guess.sort().values - levels).abs() / variance.sqrt()
+        self._least = RESOLUTION * (levels.max() - levels.min())
+        self._widening = _widening(scores) * (1 + FEW / len(levels) ** 0.5)
+
+    def predict(self, features: Tensor, squares: Tensor, cheap: Tensor | None) -> Tensor:
+        """The sorted energies and their deviations, `2 x m x bands`."""
+        mean, variance = self._bands.mean(features), self._bands.variance(features)
+        least = self._least
+        if self._sums is not None:
+            sums = (
+                self._sums.mean(features, self._free_sums(squares)),
+                self._sums.variance(features),
+            )
+            mean, variance, contradiction = self._solved(mean, variance, *sums)
+            least = least.hypot(contradiction)
+        mean = mean if cheap is None else mean + cheap
+        return torch.stack([mean.sort().values, (self._widening * variance.sqrt()).hypot(least)])
+
+    def _free_sums(self, squares: Tensor) -> Tensor:
+        """The sums `m x J` over the bands of free electrons, from their `|k + G|^2`."""
+        return self._windows(self._offset + self._slope * squares).sum(2)
+
+    def _windows(self, levels: Tensor, used: Tensor | slice = slice(None)) -> Tensor:
+        """Each Gaussian at each level, `f_j(e_n)`, shaped `m x J x bands`."""
+        offsets = levels[:, None] - self._centres[used, None]
+        return offsets.square_().div_(-2 * self._widths[used, None] ** 2).exp_()
+
+    def _solved(
+        self, guess: Tensor, variance: Tensor, sums: Tensor, doubt: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The levels `m x bands` that fit both sets of predictions, solved for in blocks.
+
+        Their variances follow, and then the deviations by which the two contradict each other.
+        """
+        levels, spread, count = guess.sort().values, variance.clone(), guess.shape[1]
+        guess = levels.clone()
+        for start in range(0, max(count - OVERLAP, 1), BLOCK - OVERLAP):
+            block = slice(start, start + BLOCK)
+            reach = (CLEARANCE + 1) * self._widths
+            used = (self._centres + reach > guess[:, block].min()) & (
+                self._centres - reach < guess[:, block].max()
+            )
+            if not used.any():
+                continue
+            # The other bands count as known, and their uncertainty blurs the sums.
+            is_other = torch.ones(count, dtype=torch.bool)
+            is_other[block] = False
+            others = self._windows(levels[:, is_other], used)
+            slopes = self._slopes(levels[:, is_other], others, used)
+            blur = (slopes**2 * spread[:, None, is_other]).sum(2)
+            found = self._descended(
+                guess[:, block],
+                variance[:, block],
+                sums[:, used] - others.sum(2),
+                doubt[:, used] + blur,
+                used,
+            )
+            new = slice(OVERLAP // 2 if start else 0, None)
+            levels[:, block][:, new], spread[:, block][:, new] = (part[:, new] for part in found)
+        spread = (spread * variance).sqrt()  # Laplace's approximation alone is overconfident
+        # The sums hardly tell nearly degenerate bands apart, and would split one off into a gap.
+        splittings = pad(guess.diff(), (1, 1), value=torch.inf)
+        lowest = (guess - splittings[:, 1:]).where(self._is_gap[:-1], -torch.inf)
+        highest = (guess + splittings[:, :-1]).where(self._is_gap[1:], torch.inf)
+        kept = levels.clamp(lowest, highest)
+        return kept, spread, CONTRADICTION * (levels - kept)
+
+    def _slopes(self, levels: Tensor, windows: Tensor, used: Tensor) -> Tensor:
+        """The derivatives `df_j / de_n` of those `windows`, `m x J x bands`."""
+        offsets = self._centres[used, None] - levels[:, None]
+        return offsets.mul_(windows).div_(self._widths[used, None] ** 2)
+
+    def _descended(
+        self, guess: Tensor, variance: Tensor, sums: Tensor, doubt: Tensor, used: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Levenberg and Marquardt's least squares, and the variances by Laplace's approximation."""
+        deviations = (DISCOUNT * doubt + SUM_FLOOR**2).sqrt()
+
+        def misfit(levels: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            """Chi-squared, and half its gradient and its Gauss-Newton Hessian."""
+            windows, pull = self._windows(levels, used), (levels - guess[rows]) / variance[rows]
+            residuals = (windows.sum(2) - sums[rows]) / deviations[rows]
+            jacobian = self._slopes(levels, windows, used) / deviations[rows, :, None]
+            cost = residuals.square().sum(1) + (pull * (levels - guess[rows])).sum(1)
+            hessian = jacobian.mT @ jacobian + (1 / variance[rows]).diag_embed()
+            return cost, (residuals[:, None] @ jacobian)[:, 0] + pull, hessian
+
+        # Levels that start equal would stay equal.
+        levels = guess + 0.01 * variance.sqrt() * torch.linspace(-1, 1, guess.shape[1])
+        rows, damping = torch.arange(len(guess)), torch.ones_like(guess[:, :1])
+        cost, gradient, hessian = misfit(levels, rows)
+        for _ in range(STEPS):
+            damped = hessian[rows] + (damping[rows] / variance[rows]).diag_embed()
+            trial = (levels[rows] - torch.linalg.solve(damped, gradient[rows])).sort().values
+            new = misfit(trial, rows)
+            gains = cost[rows] - new[0]
+            for known, value in zip((levels, cost, gradient, hessian), (trial, *new), strict=True):
+                known[rows[gains > 0]] = value[gains > 0]
+            damping[rows] = torch.where(
+                gains[:, None] > 0, damping[rows] / 3, 8 * damping[rows] + 1
+            )
+            if not len(rows := rows[gains.abs() > SETTLED]):
+                break
+        return levels, torch.linalg.inv(hessian).diagonal(0, 1, 2)
+
+
+def _gaussians(levels: Tensor, steps: Tensor, is_complete: bool) -> tuple[Tensor, Tensor]:
+    """The centres and widths `J` of Gaussians on the bands, but for an incomplete set's highest."""
+    top = torch.inf if is_complete else float(levels[:, -1].min())
+    step = float(steps.square().mean().sqrt())
+    while step > RESOLUTION:
+        centres, widths = torch.cat([_around(levels, step * factor, top) for factor in WIDTHS], 1)
+        if len(centres) <= SUMS_PER_BAND * (levels.shape[1] + 4):
+            return centres, widths
+        step *= 2
+    return levels.new_zeros(0), levels.new_zeros(0)
+
+
+def _around(levels: Tensor, width: float, top: float) -> Tensor:
+    """The centres and the width `2 x J` of Gaussians within two widths of a level, below `top`."""
+    lowest, spacing = levels.min() - 2 * width, SPACING * width
+    nearest = ((levels - lowest) / spacing).round().unique()
+    centres = lowest + spacing * (nearest[:, None] + torch.arange(-3, 4)).unique()
+    centres = centres[(centres < top - CLEARANCE * width) & (centres < levels.max() + width)]
+    return torch.stack([centres, torch.full_like(centres, width)])
+
+
+def _widening(scores: Tensor) -> Tensor:
+    """For each band, the factor that covers its own and its neighbours' `n x bands` errors."""
+    nearby = [scores[:, max(band - 2, 0) : band + 3] for band in range(scores.shape[1])]
+    return torch.stack([part.quantile(COVERED) for part in nearby]) / Z_95
+
+
+def _basis_for(group: CrystalGroup, varying: Tensor, count: int) -> FourierBasis:
+    """Star functions for so many k-points, constant along any axis that was not sampled."""
+    size = min(max(FUNCTIONS_PER_POINT * count, 256), MOST_FUNCTIONS)
+    is_kept_apart = not group.rotations[:, varying][:, :, ~varying].any()
+    if varying.all() or not is_kept_apart:
+        return FourierBasis.whole_shells(group, size)
+    rotations = group.rotations[:, varying][:, :, varying]
+    axes = torch.linalg.inv(group.cell @ group.cell.T)[varying][:, varying].inverse()
+    flat = CrystalGroup(rotations, 0 * rotations[:, 0], torch.linalg.cholesky(axes))
+    basis = FourierBasis.whole_shells(flat, size)
+    basis.waves = basis.waves @ torch.eye(3).double()[varying]
+    return basis
+
+
+def fit_bands(
+    X: ArrayLike, Y: ArrayLike, group: CrystalGroup, *, baseline: Any = None
+) -> BandModel:
+    """Interpolate bands, or a phonon dispersion, from a coarse k-mesh.
+
+    Args:
+        X: `n x 3` k-points, fractional in the reciprocal cell. Equivalent ones count once.
+        Y: `n x bands`, or `spins x n x bands`, in any unit. They must be the lowest bands, or
+            neighbouring ones.
+        group: In reciprocal space: `read_bands(...).group`, or a crystal's `reciprocal()`. With
+            the second, the bands are flat along an axis on which all k-points lie in one plane.
+        baseline: A cheap calculation on a denser mesh, such as PBE under HSE, with at least as many
+            bands: its `Bands`, or its model. Only the difference is then interpolated.
+    """
+    x, levels = as_points(X, 3, "X"), as_tensor(Y, "Y").sort(-1).values
+    if x.ndim != 2 or levels.ndim not in (2, 3) or levels.shape[-2] != len(x):
+        raise ValueError(
+            f"X must be `n x 3`, and Y `n x bands` or `spins x n x bands`; got {tuple(x.shape)} "
+            f"and {tuple(levels.shape)}."
+        )
+    if group.dim != 3 or group.translations.any():
+        raise ValueError("Bands need the group in reciprocal space. Give `group.reciprocal()`.")
+    rows = _distinct_rows(x, levels, group)
+    if not FEWEST_POINTS <= len(rows) <= MOST_POINTS:
+        raise ValueError(
+            f"Interpolating takes {FEWEST_POINTS} to {MOST_POINTS} distinct k-points; these are "
+            f"{len(rows)}. Calculate a {'denser' if len(rows) < FEWEST_POINTS else 'coarser'} mesh."
+        )
+    x, levels = x[rows], levels[..., rows, :]
+    _check_coverage(Coverage(x, group))
+    if baseline is not None and not isinstance(baseline, BandModel):
+        baseline = fit_bands(baseline.X, baseline.Y, baseline.group)
+    if baseline is not None:
+        _check_baseline(baseline, x, levels, group)
+    return BandModel(x, levels, group, baseline)
+
+
+def _check_coverage(coverage: Coverage) -> None:
+    distance = f"lie {coverage.reach:.1f} times farther from the k-points than those lie apart"
+    if coverage.has_holes:
+        raise ValueError(
+            f"These k-points are only a path or a patch: parts of the Brillouin zone {distance}. "
+            "Give a calculation on a mesh."
+        )
+    if coverage.is_thin:
+        warnings.warn(
+            f"Parts of the Brillouin zone {distance}, so the error bars are wide there. "
+            f"Calculate more k-points along {coverage.thinnest_axis}.",
+            stacklevel=3,
+        )
+
+
+def _check_baseline(baseline: BandModel, x: Tensor, levels: Tensor, group: CrystalGroup) -> None:
+    """Refuse one with too few bands or too many spins, or of another crystal or other axes."""
+    count = levels.shape[-1]
+    if baseline.Y.shape[-1] < count:
+        raise ValueError(f"The baseline has {baseline.Y.shape[-1]} bands, and needs {count}.")
+    if baseline.Y.shape[:-2].numel() > levels.shape[:-2].numel():
+        raise ValueError("The baseline has two spins, and these bands one. Give one that matches.")
+    metric, other = (cell @ cell.T for cell in (group.cell, baseline.group.cell))
+    lengths = metric.diagonal().sqrt()
+    if ((metric - other).abs() > SAME_CELL * lengths.outer(lengths)).any():
+        raise ValueError(
+            "The baseline has another cell, or other axes. Calculate it on the same structure."
+        )
+    lower = slice(max(1, int(CHECKED * count)))
+    missed = (levels - baseline.predict(x)[0][..., :count])[..., lower].std(-2).norm()
+    if (share := float(missed / levels[..., lower].std(-2).norm())) > LIKE_BASELINE:
+        raise ValueError(
+            f"The baseline misses {share:.0%} of the bands' dispersion, so it is of another "
+            "crystal, other axes, other bands or another unit. Calculate it on the same structure."
+        )
+
+
+def _distinct_rows(x: Tensor, levels: Tensor, group: CrystalGroup) -> Tensor:
+    """One row of each orbit, with a warning if the others disagree with it."""
+    labels = equivalence_labels(x, group)
+    rows = torch.tensor(np.unique(labels.numpy(), return_index=True)[1])
+    lower = levels[..., : max(1, int(CHECKED * levels.shape[-1]))]
+    misfit = (lower[..., rows[labels], :] - lower).abs().max()
+    if misfit > 5 * SAME_LEVEL * (lower.max() - lower.min()):
+        warnings.warn(
+            f"Equivalent k-points differ by up to {misfit:.3g}, so the bands do not have the group "
+            f"{group.name}. Give a lower one.",
+            SymmetryWarning,
+            stacklevel=3,
+        )
+    return rows

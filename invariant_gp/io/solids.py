@@ -1,0 +1,200 @@
+"""Level sets of periodic functions as closed triangle meshes, and plane functions as tiles."""
+
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy import ndimage
+from scipy.optimize import brentq
+
+from invariant_gp.support.arrays import grid_nodes
+from invariant_gp.support.files import PathLike, replacing
+from invariant_gp.symmetry.group import CrystalGroup
+from invariant_gp.symmetry.percolation import Network
+
+MOST_NODES, MOST_TRIANGLES = 320**3, 8_000_000  # together about 3 GiB
+# Heights are in units of the function's usual step between two nodes that the surface parts.
+OFF_LEVEL = 1e-2  # nearer to the level, a node would give triangles without area
+HIGHEST = 1e2  # farther from it, a node would leave its neighbour such triangles
+OUTSIDE = 1e9  # below the level, so that the caps lie on the cell's faces
+FRACTION_TOLERANCE = 0.01  # of the fraction that was asked for
+
+logger = logging.getLogger("invariant_gp")
+
+
+class Solid(NamedTuple):
+    """What `write_solid` wrote.
+
+    Attributes:
+        fraction: The share of the volume that the mesh encloses.
+        level: The value of the function on its surface.
+        dimensions: In how many directions it is connected across cells, from 0 to 3.
+        pieces: How many separate pieces a cell holds, with its periodic faces joined.
+    """
+
+    fraction: float
+    level: float
+    dimensions: int
+    pieces: int
+
+    def __str__(self) -> str:
+        reach = f"connected across cells in {self.dimensions} of 3 directions"
+        loose = f", in {self.pieces} separate pieces" if self.pieces > 1 else ""
+        return f"The solid fills {self.fraction:.1%} of the volume, and is {reach}{loose}."
+
+
+def write_solid(
+    path: PathLike,
+    function: Callable[[Any], Any],
+    fraction: float = 0.3,
+    cells: int | tuple[int, int, int] = 1,
+    *,
+    group: CrystalGroup | None = None,
+    resolution: int = 48,
+) -> Solid:
+    """Write where a periodic function is highest, as a watertight STL whose opposite faces match.
+
+    It needs the extra `solids`, for scikit-image's marching cubes and trimesh.
+
+    Args:
+        path: An `.stl` file. Its lengths are in the cell's units.
+        function: From fractional points `n x 3` to `n` values, such as `sample_prior(group)[0]`.
+        fraction: The share of the volume that is solid. It is met to 1% of itself, or refused.
+        cells: How many cells, along all axes or along each.
+        group: Gives the cell. A sample knows its own.
+        resolution: Grid steps along the cell's longest edge.
+    """
+    group, repeats = group or getattr(function, "group", None), np.broadcast_to(cells, 3)
+    if group is None or group.dim != 3:
+        raise ValueError("A solid needs a function in space, and the `group` that gives its cell.")
+    if not 0 < fraction < 1 or repeats.min() < 1 or resolution < 4:
+        raise ValueError(
+            "Give a fraction between 0 and 1, a cell or more, and a resolution from 4."
+        )
+    if Path(path).suffix.lower() != ".stl":
+        raise ValueError(f"A solid is written as .stl; got {path}.")
+    lengths = group.cell.norm(dim=1)
+    shape = tuple((resolution * lengths / lengths.max()).round().clamp(min=4).long().tolist())
+    _check_size(np.prod(shape * repeats.astype(float)), 0)
+    values = _on_grid(function, shape)
+    triangles = 2 * len(_steps_across(values, np.quantile(values, 1 - fraction)))
+    _check_size(0, triangles * repeats.prod())
+    level = _level_for(values, fraction)
+    mesh = _mesh(values, level, repeats)
+    solid = Solid(float(mesh.volume / repeats.prod()), level, *_connectivity(values > level))
+    mesh.apply_transform(torch.block_diag(group.cell.T, torch.ones(1, 1)).numpy())
+    with replacing(path) as temporary:
+        mesh.export(temporary, file_type="stl")
+    logger.warning("%s", solid)
+    return solid
+
+
+def write_tile(
+    path: PathLike, function: Callable[[Any], Any], group: CrystalGroup, pixels: int = 512
+) -> None:
+    """Write a plane function as a PNG that repeats without a seam.
+
+    The tile is the smallest rectangle of the lattice that is about at hand. An oblique lattice
+    has none, and is then sheared slightly.
+    """
+    from matplotlib.image import imsave
+
+    first, second = torch.tensor(group.lattice.cell)
+    rows = torch.arange(1, 9.0).double()
+    overhangs = rows * (first @ second) / (first @ first)
+    count = rows[((overhangs - overhangs.round()).abs() / rows + 1e-6 * rows).argmin()]
+    edges = torch.stack([count * second - overhangs[int(count) - 1].round() * first, first])
+    shape = tuple((pixels * edges.norm(dim=1) / first.norm()).round().long().tolist())
+    points = grid_nodes(shape) @ group.to_fractional(edges)
+    with torch.no_grad():
+        values = np.asarray(function(points)).reshape(shape)
+    with replacing(path) as temporary:
+        imsave(temporary, values, cmap="magma", origin="lower", format="png")
+
+
+@torch.no_grad()
+def _on_grid(function: Callable[[Any], Any], shape: tuple[int, ...]) -> np.ndarray:
+    values = np.asarray(function(grid_nodes(shape)), dtype=float)
+    if values.size != np.prod(shape) or not np.isfinite(values).all() or not np.ptp(values):
+        raise ValueError(
+            "The function must give one finite value for each point, and not be constant."
+        )
+    return values.reshape(shape)
+
+
+def _check_size(nodes: float, triangles: float) -> None:
+    if nodes > MOST_NODES or triangles > MOST_TRIANGLES:
+        raise ValueError(
+            "That mesh would be too large. Give fewer cells, or a lower resolution or --grid."
+        )
+
+
+def _level_for(values: np.ndarray, fraction: float) -> float:
+    """The level whose mesh encloses the fraction. The values' own quantile can be 20% off."""
+    distinct = np.unique(values)
+
+    def level_at(rank: float) -> float:
+        """Ranks serve for a function of any range, such as an exponential."""
+        return float(np.interp(rank, np.linspace(0, 1, len(distinct)), distinct))
+
+    def excess(rank: float) -> float:
+        if rank in (0, 1):
+            return 1 - rank - fraction
+        return _mesh(values, level_at(rank), np.ones(3, dtype=int)).volume - fraction
+
+    rank = float(
+        np.clip(brentq(excess, 0, 1, xtol=1e-4 * min(fraction, 1 - fraction)), 1e-9, 1 - 1e-9)
+    )
+    if abs(missed := excess(rank)) > FRACTION_TOLERANCE * fraction:
+        raise ValueError(
+            f"No level of this function encloses {fraction:.1%}; the nearest gives "
+            f"{fraction + missed:.1%}. It has plateaus, as a mask does, or features finer than the "
+            "grid. Give a smooth function, another fraction, or a higher resolution."
+        )
+    return level_at(rank)
+
+
+def _steps_across(values: np.ndarray, level: float) -> np.ndarray:
+    """The changes of the values along those edges of the grid that the surface crosses."""
+    neighbours = np.stack([np.roll(values, 1, axis) for axis in range(3)])
+    return np.abs(neighbours - values)[(neighbours > level) != (values > level)]
+
+
+def _mesh(values: np.ndarray, level: float, repeats: np.ndarray) -> Any:
+    """The surface of `values > level` in fractional coordinates, closed on the block's faces."""
+    try:
+        from skimage.measure import marching_cubes
+        from trimesh import Trimesh
+    except ImportError:
+        raise RuntimeError("Solids need the extra: pip install 'invariant-gp[solids]'.") from None
+    heights = (values - level) / np.median(_steps_across(values, level))
+    heights = np.where(heights > 0, 1, -1) * np.abs(heights).clip(OFF_LEVEL, HIGHEST)
+    block = np.pad(np.tile(heights, repeats), (0, 1), mode="wrap")
+    vertices, faces, *_ = marching_cubes(
+        np.pad(block, 1, constant_values=-OUTSIDE), 0, method="lorensen"
+    )
+    vertices = (vertices.astype(float) - 1).clip(0, np.array(block.shape) - 1) / values.shape
+    mesh = Trimesh(vertices, faces)  # this merges the vertices that coincide on the block's edges
+    mesh.update_faces((np.diff(np.sort(mesh.faces), axis=1) > 0).all(1))
+    if mesh.volume < 0:
+        mesh.invert()
+    return mesh
+
+
+def _connectivity(is_solid: np.ndarray) -> tuple[int, int]:
+    """The most directions in which any piece joins its own images, and the number of pieces."""
+    labels, count = ndimage.label(is_solid)
+    edges = [
+        (*pair, *np.eye(3, dtype=int)[axis])
+        for axis in range(3)
+        for pair in np.unique(
+            np.stack([labels.take(end, axis).ravel() for end in (-1, 0)], 1), axis=0
+        )
+        if pair.all()
+    ]
+    table = np.array(edges, dtype=int).reshape(-1, 5)
+    spans = Network(table[:, :2], table[:, 2:]).dimensions(range(1, count + 1))
+    return max(spans), len(spans)

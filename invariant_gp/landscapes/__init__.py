@@ -1,1 +1,0 @@
-"""What a fitted model says of minima, saddles and travel."""

@@ -1,1 +1,0 @@
-"""Interpolating all the bands of a crystal at once."""

@@ -1,0 +1,81 @@
+"""Noticing when the data contradict the group, or each other."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from invariant_gp.errors import SymmetryWarning
+from invariant_gp.kernels.lattice import translation_group
+from invariant_gp.models.dense import InvariantGP
+from invariant_gp.models.group_finding.search import best_group
+from invariant_gp.models.training.dense import leave_one_out, train
+from invariant_gp.models.training.evidence import DECISIVE
+from invariant_gp.symmetry.group import CrystalGroup
+
+MAX_POINTS = 300
+NEGLIGIBLE = 1e-3  # an unexplained share of the variance that needs no explanation
+
+
+def warn_if_contradicted(X: Tensor, Y: Tensor, group: CrystalGroup, unexplained: float) -> None:
+    """If the fit left variance unexplained, see whether a usual mistake explains it better."""
+    if unexplained < NEGLIGIBLE or len(X) < 12:
+        return
+    rows = torch.randperm(len(X), generator=torch.Generator().manual_seed(0))[:MAX_POINTS]
+    X, Y = X[rows].detach(), Y[rows].detach()
+    points, further = X[:, : group.dim], X[:, group.dim :]
+
+    def evidence(x: Tensor, hypothesis: CrystalGroup) -> float:
+        return train(InvariantGP(torch.cat([x, further], 1), Y, hypothesis, kernel="spectral"))
+
+    stated = evidence(points, group)
+    cartesian = evidence(group.to_fractional(points), group)
+    periodic = evidence(points, translation_group(group)) if len(group.rotations) > 1 else stated
+    if cartesian > max(stated, periodic) + DECISIVE:
+        message = (
+            f"The data fit {group.name} far better if X is Cartesian, but X must be fractional. "
+            "Convert it with `group.to_fractional`."
+        )
+    elif periodic > stated + DECISIVE:
+        message = (
+            f"The data contradict the symmetry of {group.name}: a merely periodic model explains "
+            "them far better. The wrong origin is the usual cause, then the wrong setting or "
+            "cell, such as 120 degrees for 60. If X is a position, detect the group from the "
+            "structure. If it is a shift between two halves, the slab's own group is not the right "
+            "one: use `Stacking(slab).group`. Or fit with symmetry_breaking=True."
+        )
+        if group.dim > 1 and not further.numel():
+            found = best_group(points, Y.reshape(len(Y), -1)[:, 0], group.cell)
+            message += f" {found} `find_group` gives that group, with its origin."
+    elif unexplained > 0.8 and len(X) >= 40:
+        message = (
+            f"Under the symmetry of {group.name} the data look like noise. Check the origin, the "
+            "setting and that X is fractional. If they are right, the field needs more points."
+        )
+    else:
+        return
+    warnings.warn(message, SymmetryWarning, stacklevel=4)
+
+
+def warn_if_gradients_disagree(
+    X: Tensor, Y: Tensor, gradients: Tensor, group: CrystalGroup
+) -> None:
+    """Compare gradients with what the values alone imply. A joint fit would call either noise."""
+    X, Y, given = X[:MAX_POINTS], Y[:MAX_POINTS], gradients[:MAX_POINTS]
+    known = ~given.isnan()
+    if len(X) < 8 or not known.any():
+        return
+    model = InvariantGP(X, Y, group)
+    train(model)
+    mean, std = model.predict_gradient(X)
+    if (given - mean)[known].norm() > max(0.3 * given[known].norm(), 3 * std[known].norm()):
+        warnings.warn(
+            "The gradients disagree with the values. They must be Cartesian, in units of y per "
+            "cell unit, and a force is minus the gradient.",
+            stacklevel=3,
+        )
+
+
+def unexplained_share(model: InvariantGP) -> float:
+    """The worst output's leave-one-out error, as a share of its variance."""
+    return float(leave_one_out(model)[0].square().mean(-1).max())

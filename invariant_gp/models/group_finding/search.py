@@ -1,0 +1,198 @@
+"""`find_group`: climb from the periodic group to ever higher ones, while the evidence grows."""
+
+import warnings
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from invariant_gp.errors import SymmetryError, SymmetryWarning
+from invariant_gp.models.group_finding.averages import covered_share, local_averages, noise_share
+from invariant_gp.models.group_finding.candidates import (
+    Candidate,
+    Operation,
+    lattice_rotations,
+    scored_operations,
+    supergroups,
+)
+from invariant_gp.models.group_finding.evidence import DECIDED, FORGIVEN, SpectralFit
+from invariant_gp.support.arrays import ArrayLike, as_tensor
+from invariant_gp.support.isolation import quiet_numerics
+from invariant_gp.symmetry.group import CrystalGroup
+from invariant_gp.symmetry.lattice import cell_matrix
+from invariant_gp.symmetry.operations import symmetrize_cell
+
+MOST_POINTS, FEWEST_POINTS = 600, 12  # the cost is their cube
+LOUD = 0.1  # of the variance; with more noise, a sample is too little and all points are averaged
+WELL_COVERED = 0.75  # of the cell
+SMALL_STRAIN = 1e-3  # a cell that was changed by less is not worth a word
+RIVALS = 3  # supergroups that are tried at each step
+WARM_STEPS = 8  # of training a supergroup, which starts from the last fit
+ORIGIN_GAIN = 0.1  # of log evidence for each point: about the most that a better origin wins back
+UNDECIDED = -3.0  # a higher group that loses by less is not ruled out
+
+
+class _Found(NamedTuple):
+    group: CrystalGroup
+    rivals: pd.DataFrame
+    undecided: list[str]
+
+
+class FoundGroup(_Found):
+    """What `find_group` gives. It unpacks as `group, rivals, undecided`.
+
+    Attributes:
+        group: The group, on the axes and the origin of the points, with the idealised cell.
+        rivals: A row for each group that was tried, the most evidence first: its `group` symbol,
+            its `operations` in the cell, and its `log_evidence` above the group that was chosen.
+        undecided: The symbols of higher groups that the data neither show nor rule out.
+        broken: The share of the signal's spread that is seen to break the group; or 0.
+        broken_at_most: The largest such share that the data allow, with 95% confidence.
+        coverage: The share of the cell that lies near the points.
+    """
+
+    broken, broken_at_most, coverage, _strain = 0.0, 0.0, 1.0, 0.0
+
+    def __str__(self) -> str:
+        count = len(self.group.rotations)
+        sentences = [f"The data have {self.group.name}, with {count} operations in the cell."]
+        if self.undecided:
+            names = " or ".join(self.undecided)
+            sentences.append(f"They cannot decide on {names}, so the lower is given.")
+        if not self.broken and count > 1:
+            sentences.append(f"Up to {self.broken_at_most:.1%} of the signal may break it.")
+        if self._strain > SMALL_STRAIN:
+            sentences.append(f"The cell was strained by {self._strain:.1%} to fit it.")
+        return " ".join(sentences + self._reservations())
+
+    def _reservations(self) -> list[str]:
+        found = []
+        if self.broken:
+            found.append(
+                f"About {self.broken:.0%} of the signal breaks {self.group.name}, and at most "
+                f"{self.broken_at_most:.0%}. To keep that part, fit with symmetry_breaking=True."
+            )
+        if self.coverage < WELL_COVERED:
+            found.append(
+                f"The points cover only {self.coverage:.0%} of the cell, so the group may be too "
+                "high or too low. Spread them over all of it."
+            )
+        return found
+
+
+def find_group(X: ArrayLike, Y: ArrayLike, cell: ArrayLike) -> FoundGroup:
+    """Find the wallpaper or space group of periodic data, with its origin, by their evidence.
+
+    It finds rotations, mirrors, glides, screws and translations shorter than the cell, as long as
+    they map the given cell's lattice onto itself. Where the data cannot decide, it gives the lower
+    group and says so. About 150 points suffice in the plane, and 600 in space. A `SymmetryWarning`
+    says if they have the group only roughly, or cover too little of the cell.
+
+    Args:
+        X: Fractional points `n x d` for `d` of 2 or 3, scattered or on a grid.
+        Y: Their `n` values, which may be noisy.
+        cell: A `d x d` matrix whose rows are lattice vectors, or lengths followed by angles.
+            It may be a measured one, right to 1% and a degree.
+    """
+    found = best_group(X, Y, cell)
+    if reservations := found._reservations():
+        warnings.warn(" ".join(reservations), SymmetryWarning, stacklevel=2)
+    return found
+
+
+def best_group(X: ArrayLike, Y: ArrayLike, cell: ArrayLike) -> FoundGroup:
+    """`find_group` without its warnings, for those who print the result."""
+    points, values = _checked(X, Y)
+    dim = points.shape[1]
+    matrix = cell_matrix(cell, dim)
+    x, y = _condensed(points, values, matrix)
+    rotations = lattice_rotations(matrix)
+    candidate = Candidate(np.eye(dim)[None], np.zeros((1, dim)), [])
+    with quiet_numerics(small=len(x) < 300):
+        fits = [best := SpectralFit(candidate.exact(matrix), x, y)]
+        while step := _step_up(candidate, best, rotations, x, y, fits):
+            candidate, best = step
+        found = _found(best, fits, matrix)
+        if best is not fits[0]:
+            least, likeliest, found.broken_at_most = best.broken_shares(fits[0].basis)
+            found.broken = likeliest if least > FORGIVEN else 0.0
+    found.coverage = covered_share(x.numpy(), matrix)
+    return found
+
+
+def _checked(X: ArrayLike, Y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    x, y = as_tensor(X, "X").numpy(force=True), as_tensor(Y, "Y").numpy(force=True).ravel()
+    if x.ndim != 2 or x.shape[1] not in (2, 3) or len(x) != len(y):
+        raise ValueError(
+            f"X must be `n x 2` or `n x 3`, with `n` values; got {tuple(x.shape)} and {len(y)}."
+        )
+    if len(y) and np.ptp(y) <= 1e-14 * np.abs(y).max():
+        raise ValueError("The values are constant, and so have every group. Give some that differ.")
+    return x, y
+
+
+def _condensed(x: np.ndarray, y: np.ndarray, cell: np.ndarray) -> tuple[Tensor, Tensor]:
+    """At most `MOST_POINTS` distinct points in the cell, and their standardised values."""
+    if len(x) > 2 * MOST_POINTS and noise_share(x, y) > LOUD:
+        x, y = local_averages(x, y, cell, MOST_POINTS)
+    order = torch.randperm(len(x), generator=torch.Generator().manual_seed(0)).numpy()
+    firsts = np.unique((x[order] % 1).round(6) % 1, axis=0, return_index=True)[1]
+    rows = order[np.sort(firsts)[:MOST_POINTS]]
+    if len(rows) < FEWEST_POINTS or not np.ptp(y[rows]):
+        raise ValueError(
+            f"Finding a group needs {FEWEST_POINTS} distinct points, whose values differ."
+        )
+    # Any function of the values has their symmetry, and this one keeps a few cusps from deciding.
+    centred = torch.tensor(y[rows]) - torch.tensor(y[rows]).median()
+    warped = (centred / (2 * centred.abs().quantile(0.75)).clamp(min=1e-6 * centred.std())).asinh()
+    return torch.tensor(x[rows]), (warped - warped.mean()) / warped.std()
+
+
+def _step_up(
+    candidate: Candidate,
+    best: SpectralFit,
+    rotations: np.ndarray,
+    x: Tensor,
+    y: Tensor,
+    fits: list[SpectralFit],
+) -> tuple[Candidate, SpectralFit] | None:
+    """The first supergroup that decisively beats a fit, if any. All that are tried join `fits`."""
+    operations = scored_operations(*best.series(), rotations)
+    for larger in supergroups(candidate, operations, RIVALS):
+        with suppress(SymmetryError):  # noisy operations that close into no group
+            group = larger.exact(best.group.cell.numpy())
+            fit = SpectralFit(group, x, y, best.parameters, WARM_STEPS)
+            fits.append(fit)
+            if fit.log_evidence > best.log_evidence - ORIGIN_GAIN * len(x):
+                fit.with_best_origin()
+            if fit.log_evidence > best.log_evidence + DECIDED:
+                return _on_fitted_origin(larger, fit), fit
+    return None
+
+
+def _on_fitted_origin(candidate: Candidate, fit: SpectralFit) -> Candidate:
+    moved = fit.moved_group()
+    generators = [
+        Operation(R, t + fit.shift - R @ fit.shift, s) for R, t, s in candidate.generators
+    ]
+    return Candidate(moved.rotations.numpy(), moved.translations.numpy(), generators)
+
+
+def _found(best: SpectralFit, fits: list[SpectralFit], cell: np.ndarray) -> FoundGroup:
+    rows = [
+        (f.group.name, len(f.group.rotations), f.log_evidence - best.log_evidence) for f in fits
+    ]
+    table = pd.DataFrame(rows, columns=["group", "operations", "log_evidence"])
+    table = table.sort_values("log_evidence", ascending=False, ignore_index=True)
+    is_open = (table["operations"] > len(best.group.rotations)) & (
+        table["log_evidence"] > UNDECIDED
+    )
+    moved = best.moved_group()
+    ideal, strain = symmetrize_cell(cell, moved.rotations.numpy())
+    group = CrystalGroup(moved.rotations, moved.translations, ideal)
+    found = FoundGroup(group, table, table["group"][is_open].unique().tolist())
+    found._strain = strain
+    return found

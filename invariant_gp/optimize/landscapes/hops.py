@@ -1,0 +1,98 @@
+"""The hops between a landscape's minima, and the network that they form through the crystal."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from invariant_gp.optimize.space import SAME_POINT, Space
+from invariant_gp.symmetry.percolation import Network
+
+IMAGES_PER_SIDE = 4
+
+
+class Hop(NamedTuple):
+    """Points `k x D` from one minimum to another, not wrapped, with the saddle in the middle."""
+
+    path: Tensor
+    values: Tensor
+
+    @property
+    def saddle(self) -> Tensor:
+        """The transition state, `D`."""
+        return self.path[len(self.path) // 2]
+
+
+class Finder(ABC):
+    """What a `Landscape` makes its tables from: a way to find a model's minima and hops."""
+
+    space: Space
+
+    @property
+    @abstractmethod
+    def minimum_points(self) -> Tensor:
+        """The distinct minima `m x D`, lowest first."""
+
+    @property
+    @abstractmethod
+    def hops(self) -> list[Hop]:
+        """The distinct hops, lowest saddle first."""
+
+    @abstractmethod
+    def limiting_hops(self, saddle_values: np.ndarray) -> list[int]:
+        """The hops that limit diffusion in 1, 2, ... dimensions, were their saddles this high."""
+
+    @abstractmethod
+    def row_of(self, x: Tensor) -> int | None:
+        """The row of `minimum_points` that an encoded point belongs to, if any."""
+
+    @property
+    def sites(self) -> Any:
+        """The space of the site that diffuses, or None."""
+        return None
+
+    def route(self, path: Tensor) -> Tensor:
+        """The fractional sites `n x d` along a path, not wrapped."""
+        return path[:, :0]
+
+    def path(self, hop: Hop) -> Tensor:
+        """Nine points `9 x D` of a hop's minimum-energy path, with the saddle in the middle."""
+        return hop.path
+
+
+def distinct(
+    space: Space, x: Tensor, values: Tensor, gap: float, most: int | None = None
+) -> list[int]:
+    """The rows of the lowest of `n x D` points, without any that is within `gap` of a lower one."""
+    kept: list[int] = []
+    for row in values.argsort().tolist():
+        if len(kept) != most and not (space.distance(x[row][None], x[kept]) < gap).any():
+            kept.append(row)
+    return kept
+
+
+class HopNetwork:
+    """All symmetry images of some hops, in the primitive cell.
+
+    Attributes:
+        hop_of_edge: The index of each edge's hop.
+    """
+
+    def __init__(self, space: Space, hops: list[Hop]) -> None:
+        group = space.site_group
+        ends = torch.stack([space.images(hop.path[[0, -1]]) for hop in hops]).transpose(1, 2)
+        points = ends.flatten(0, 2)  # hop, operation, side
+        nodes = (space.separation(points, points) < SAME_POINT).byte().argmax(1)
+        sites = points[:, : group.dim] @ torch.tensor(group.primitive.basis).inverse()
+        cells = (sites - sites[nodes]).round().long().view(-1, 2, group.dim)
+        self._network = Network(nodes.view(-1, 2).numpy(), (cells[:, 1] - cells[:, 0]).numpy())
+        self.hop_of_edge = np.arange(len(hops)).repeat(ends.shape[1])
+        lowest = min(range(len(hops)), key=lambda i: hops[i].values[0])
+        self._source = int(nodes.view(len(hops), -1)[lowest, 0])
+
+    def limiting_hops(self, saddle_values: np.ndarray) -> list[int]:
+        """The hops that limit travel from the lowest minimum in 1, 2, ... dimensions."""
+        edges = self._network.bottlenecks(saddle_values[self.hop_of_edge], self._source)
+        return self.hop_of_edge[edges].tolist()

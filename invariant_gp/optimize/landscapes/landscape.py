@@ -1,0 +1,191 @@
+"""What a model says of its minima, and of the barriers between them."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from invariant_gp.atomistic.landscapes.relaxed import Relaxations
+from invariant_gp.atomistic.potential import AtomicGP
+from invariant_gp.models.dense.defaults import column_widths
+from invariant_gp.models.sampling import joint_samples
+from invariant_gp.optimize.landscapes.grids import relaxed
+from invariant_gp.optimize.landscapes.hops import Finder, Hop
+from invariant_gp.optimize.landscapes.rigid import RigidFinder
+from invariant_gp.optimize.parameters import Real
+from invariant_gp.optimize.space import Point, Space, as_space
+from invariant_gp.support.arrays import Z_95
+from invariant_gp.support.isolation import quiet_numerics
+
+DRAWS = 400
+NETWORK_DRAWS = 100  # each floods the network anew
+
+
+class Landscape:
+    """The minima of any fitted model of one output, the hops between them, and their barriers.
+
+    Args:
+        model: From `fit`, `load`, or a search.
+        space: The space whose encoded points the model takes. By default the model's own; or its
+            group, with further columns between the least and most that it was trained on.
+        maximize: List maxima, and barriers down from them.
+        feasible: Says whether a point counts.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        space: Any = None,
+        *,
+        maximize: bool = False,
+        feasible: Callable[[Point], bool] | None = None,
+    ) -> None:
+        self.model, self.space = model, as_space(space or model.space or _space_of(model))
+        if model.num_outputs != 1 or model.input_dim != self.space.dim:
+            raise ValueError(f"This needs a model of one output and {self.space.dim} columns.")
+        self._sign = -1 if maximize else 1
+        self._finder: Finder
+        if isinstance(model, AtomicGP):
+            if maximize or feasible:
+                raise ValueError("A landscape of all atoms takes no maximize or feasible.")
+            self._finder = Relaxations.of(model, self.space)
+        else:
+            known = getattr(model, "train_inputs", [self.space.encoded([])])[0]
+            self._finder = RigidFinder(self.energy, self.space, known, feasible)
+
+    @classmethod
+    def of(cls, model: Any, finder: Finder) -> Self:
+        """The tables of what a search has found on its model already."""
+        landscape = cls(model, finder.space)
+        landscape._finder = finder
+        return landscape
+
+    def energy(self, x: Tensor) -> Tensor:
+        """The model's mean at encoded points `n x D`, negated if maxima are sought."""
+        return self._sign * self.model.mean_at(x)[:, 0]
+
+    def lowest_at(self, sites: Tensor) -> Tensor:
+        """Sites `n x d`, completed to the points `n x D` of the best height and orientation."""
+        return relaxed(self.energy, self.space, sites)
+
+    @cached_property
+    def minimum_points(self) -> Tensor:
+        """The encoded points `n x D` of `minima`."""
+        with quiet_numerics(small=True):
+            return self._finder.minimum_points
+
+    @cached_property
+    def minima(self) -> pd.DataFrame:
+        """The distinct local minima, lowest first: the point, `mean`, `std` and `multiplicity`.
+
+        With a site also its `symmetry`. With atoms also the `atoms`, and a guest's `neighbours`.
+        """
+        x = self.minimum_points
+        mean, std = self.model.predict(x) if len(x) else (x[:, 0], x[:, 0])
+        table = self.space.table(x).assign(mean=mean.numpy(), std=std.numpy())
+        return pd.concat([table, self.space.describe(x)], axis=1)
+
+    @cached_property
+    def hops(self) -> list[Hop]:
+        """The encoded paths of `barriers`."""
+        with quiet_numerics(small=True):
+            return self._finder.hops
+
+    @cached_property
+    def barriers(self) -> pd.DataFrame:
+        """A row for each symmetry-distinct hop, lowest saddle first.
+
+        It leads from the row `start` of `minima` up by `barrier`, to the saddle whose coordinates
+        and value `saddle` follow, and down by `reverse` to an image of the row `end`. That lies
+        `displacement` away, and `translation` primitive cells on, both in the site's fractional
+        coordinates. The barrier's `std` and 95% interval, `low` to `high`, are from samples.
+        """
+        names = ["start", "end", "barrier", "std", "low", "high", "reverse", "saddle"]
+        rows = [self._describe(i, hop) for i, hop in enumerate(self.hops)]
+        table = pd.DataFrame(rows, columns=[*names, "displacement", "translation"])
+        saddles = [self.space.wrap(hop.saddle)[None] for hop in self.hops]
+        points = torch.cat([self.space.encoded([]), *saddles])
+        return pd.concat([table, self.space.table(points)], axis=1)
+
+    @cached_property
+    def travel(self) -> pd.DataFrame:
+        """The percolation `barrier`: the least that allows diffusion in so many `dimensions`.
+
+        It counts from the lowest minimum. `hop` is the row of `barriers` that sets it, and NaN
+        means that no such route was found.
+        """
+        sites = self._finder.sites
+        index = pd.RangeIndex(
+            1, 2 if sites is None else sites.site_group.dim + 1, name="dimensions"
+        )
+        table = pd.DataFrame(np.nan, index, ["barrier", "std", "low", "high", "hop"])
+        if self.hops:
+            values, limiting = self._values, self._finder.limiting_hops
+            saddles, draws = values[:, values.shape[1] // 2], self._draws[:NETWORK_DRAWS].numpy()
+            drawn = np.array([tops[limiting(tops)] for tops in draws.max(2)])
+            drawn -= draws[:, :, 0].min(1, keepdims=True)
+            for i, hop in enumerate(limiting(saddles)):
+                barrier = saddles[hop] - values[:, 0].min()
+                table.iloc[i] = [barrier, *_spread(drawn[:, i], barrier), hop]
+        return table.astype({"hop": "Int64"})
+
+    @cached_property
+    def paths(self) -> list[list[Any]]:
+        """Each hop's minimum-energy path: nine `Atoms` or points, with the saddle in the middle."""
+        build = getattr(self.space, "atoms", lambda point: point)
+        with quiet_numerics(small=True):
+            paths = list(map(self._finder.path, self.hops))
+        return [[build(self.space.decode(x)) for x in path] for path in paths]
+
+    @property
+    def _values(self) -> np.ndarray:
+        return torch.stack([hop.values for hop in self.hops]).numpy()
+
+    @cached_property
+    def _draws(self) -> Tensor:
+        """Joint samples `DRAWS x hops x k` of the values along all paths."""
+        points = torch.cat([hop.path for hop in self.hops])
+        return self._sign * joint_samples(self.model, points, DRAWS).view(DRAWS, len(self.hops), -1)
+
+    def _describe(self, index: int, hop: Hop) -> list[Any]:
+        first, top, last = hop.values[[0, len(hop.values) // 2, -1]].tolist()
+        draws = self._draws[:, index]
+        spread = _spread((draws.amax(1) - draws[:, 0]).numpy(), top - first)
+        ends = [self.row_of(x) for x in hop.path[[0, -1]]]
+        return [*ends, top - first, *spread, top - last, self._sign * top, *self._movement(hop)]
+
+    def _movement(self, hop: Hop) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        """A hop's displacement, and the lattice translation that it crosses, both fractional."""
+        if self._finder.sites is None:
+            return (), ()
+        sites = self._finder.route(hop.path)[[0, -1]].numpy()
+        basis = self._finder.sites.site_group.primitive.basis
+        cells = np.floor(sites @ np.linalg.inv(basis) + 1e-3)  # a site on a face is in the next
+        moves = sites[1] - sites[0], (cells[1] - cells[0]) @ basis
+        displacement, translation = (tuple((move.round(4) + 0.0).tolist()) for move in moves)
+        return displacement, translation
+
+    def row_of(self, x: Tensor) -> int | None:
+        """The row of `minima` that an encoded point is an image of, if any."""
+        return self._finder.row_of(x)
+
+
+def _spread(draws: np.ndarray, estimate: float) -> tuple[float, float, float]:
+    """The deviation and 95% interval. A draw's highest point is biased up, so it is widened."""
+    low, high = np.quantile(draws, [0.025, 0.975])
+    return draws.std(), max(min(low, estimate - Z_95 * draws.std()), 0), max(high, estimate)
+
+
+def _space_of(model: Any) -> Any:
+    if model.group is None:
+        raise ValueError("This model has no single group. Give the space that it was fitted on.")
+    if model.input_dim == model.group.dim:
+        return model.group
+    further = model.train_inputs[0][:, model.group.dim :]
+    ranges = zip(further.amin(0).tolist(), column_widths(further), strict=True)
+    columns = {f"column{i}": Real(low, low + width) for i, (low, width) in enumerate(ranges, 1)}
+    return Space(site=model.group, **columns)

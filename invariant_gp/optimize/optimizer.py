@@ -1,0 +1,215 @@
+"""The ask/tell optimiser."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from invariant_gp.models.base import Predictor
+from invariant_gp.models.training.evidence import SMALL
+from invariant_gp.optimize.acquisition import ACQUISITIONS, Acquisition
+from invariant_gp.optimize.evaluations import Evaluation
+from invariant_gp.optimize.goals import checks
+from invariant_gp.optimize.goals.choice import goal_for
+from invariant_gp.optimize.goals.proposals import PENDING_GAP
+from invariant_gp.optimize.parameters import Parameter
+from invariant_gp.optimize.record import FMAX, Record
+from invariant_gp.optimize.result import Result
+from invariant_gp.optimize.space import Point, Space, as_space
+from invariant_gp.support.isolation import quiet_numerics, with_autograd
+from invariant_gp.support.jobs import attempt
+from invariant_gp.symmetry.group import CrystalGroup
+
+
+class Optimizer:
+    """Bayesian optimisation that never proposes two equivalent points.
+
+    Each suggestion depends only on the seed and on the evaluated and pending points.
+
+    Args:
+        space: A space that builds atoms, rigid or flexible; a group, whose points are fractional
+            1-d arrays; or a `Space` of dicts.
+        seed: Reproduces a run. Global random state is left alone.
+        maximize: Search for the largest value.
+        num_initial: How many points fill the space before the model takes over. By default two
+            more than there are free coordinates; with atoms or a baseline, one.
+        acquisition: `"logei"`, `"thompson"`, `"explore"`, or a function `(model, best_f)` that
+            returns a BoTorch acquisition function. That model is of a score to be *maximised*.
+        feasible: Says whether a point may be evaluated. It should be cheap, and invariant.
+        tolerance: In the objective's units. The search has `converged` once no point is likely to
+            be better by more; when exploring, once the 95% intervals that matter are this narrow.
+        baseline: A fitted model of a cheap approximation, or a calculator or function to learn
+            one from. The search starts at its optimum, learns its weight, and drops a useless one.
+        check_symmetry: After the first points, propose two symmetry images of one of them, and
+            warn if their values contradict the group.
+        fmax: In a flexible space, the largest force on a structure that counts as relaxed, in eV/Å.
+        energy: False if the values of a rigid space of atoms are no energies, but any property in
+            any unit. The search then keeps only the symmetry and the test for collisions.
+        reference: The energy of the clean host plus the guest's chemical potential, in eV. The
+            result then also gives adsorption or formation energies.
+    """
+
+    _converged: bool | None  # None until it is asked for
+
+    def __init__(
+        self,
+        space: Space | Parameter | CrystalGroup,
+        *,
+        seed: int = 0,
+        maximize: bool = False,
+        num_initial: int | None = None,
+        acquisition: str | Acquisition = "logei",
+        feasible: Callable[[Point], bool] | None = None,
+        tolerance: float | None = None,
+        baseline: Any = None,
+        check_symmetry: bool = False,
+        fmax: float = FMAX,
+        energy: bool = True,
+        reference: float | None = None,
+    ) -> None:
+        if not callable(acquisition) and acquisition not in ACQUISITIONS:
+            raise ValueError(
+                "acquisition must be 'logei', 'thompson', 'explore' or a function; "
+                f"got {acquisition!r}."
+            )
+        if tolerance is not None and not tolerance > 0:
+            raise ValueError(
+                f"tolerance must be positive, in the objective's units; got {tolerance}."
+            )
+        if reference is not None and not math.isfinite(reference):
+            raise ValueError(f"reference must be a finite energy, in eV; got {reference}.")
+        if not fmax > 0:
+            raise ValueError(f"fmax must be a positive force, in eV/Å; got {fmax}.")
+        self.space, self._seed, self._skipped = as_space(space), seed, 0
+        if not energy:
+            self.space = self.space.of_property()
+        self._pending = self.space.encoded([])
+        record = Record(
+            self.space,
+            told=self.space.encoded([]),
+            sign=-1 if maximize else 1,
+            feasible=feasible,
+            acquisition=acquisition if callable(acquisition) else ACQUISITIONS[acquisition],
+            explores=acquisition == "explore",
+            num_initial=None if num_initial is None else max(num_initial, 1),
+            checks_symmetry=check_symmetry,
+            tolerance=tolerance,
+            fmax=fmax,
+            reference=reference,
+        )
+        self._take_up(record)  # wrong options are refused before a baseline is learned
+        if baseline is not None and not isinstance(baseline, Predictor):
+            options = {"seed": seed, "maximize": maximize, "feasible": feasible}
+            aim = "explore" if record.explores else "logei"
+            baseline = learn_baseline(baseline, self.space, acquisition=aim, **options)
+        self.baseline = baseline
+        self._take_up(replace(record, baseline=baseline))
+
+    @property
+    def pending(self) -> list[Point]:
+        """The points that were asked for and not yet told."""
+        return [self.space.decode(x) for x in self._pending]
+
+    @property
+    def best_value(self) -> float:
+        """The best value of a feasible point so far; NaN if there is none."""
+        record = self._record
+        return record.evaluations[record.best].value if record.has_answer else math.nan
+
+    @property
+    def model(self) -> Any:
+        """A model of the values so far, in the objective's units and with its sign."""
+        return self._goal.model
+
+    @property
+    def usual_tolerance(self) -> float:
+        """The tolerance in eV that the command line takes for such a search by default."""
+        return self._goal.usual_tolerance
+
+    @property
+    def converged(self) -> bool:
+        """Whether the `tolerance` is met. Without one, False."""
+        if self._record.tolerance is None or not self._record.has_answer:
+            return False
+        if self._converged is None:
+            with with_autograd(), quiet_numerics(small=len(self._record.told) <= SMALL):
+                self._converged = self._goal.is_met(self._record.tolerance, self._pending)
+        return self._converged
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether it has converged, or has found that it never will."""
+        with with_autograd():
+            return self.converged or self._goal.is_hopeless
+
+    def ask(self, count: int | None = None) -> Any:
+        """The next point, or a list of `count` points. They are pending until they are told."""
+        if count is not None:
+            if count < 1:
+                raise ValueError(f"count must be positive; got {count}.")
+            return [self.ask() for _ in range(count)]
+        step = len(self._record.told) + len(self._pending)
+        with with_autograd(), quiet_numerics(small=step <= SMALL):
+            x = self._goal.propose(self._pending, self._seed_for(step))
+        self._pending = torch.cat([self._pending, x[None]])
+        return self.space.decode(x)
+
+    def add_pending(self, point: Point) -> None:
+        """Declare a point whose evaluation has begun elsewhere."""
+        self._pending = torch.cat([self._pending, self.space.encode(point)[None]])
+
+    def tell(self, point: Point, value: Any = ..., gradient: Any = None, error: str = "") -> None:
+        """Record a result, for any point, asked for or not.
+
+        Args:
+            point: The point. For a space that builds atoms also `Atoms`; if they carry a
+                calculator's results, those give the value and the gradient.
+            value: Its value. None, NaN or an infinity is a failure, whose surroundings are avoided.
+            gradient: Shaped like the point: the *Cartesian gradient* (minus the force) for sites,
+                and the plain derivative for numbers and angles. Unknown parts are NaN or left out.
+            error: Why it failed, for the history.
+        """
+        self.record(self.space.evaluation(point, value, gradient, error))
+
+    def record(self, evaluation: Evaluation) -> None:
+        """Take in an evaluation that has been checked already, as `tell` does after checking."""
+        self._take_up(record := self._record.extended(evaluation))
+        if len(self._pending):
+            gap, nearest = self.space.distance(record.told[-1:], self._pending)[0].min(0)
+            if gap < PENDING_GAP / 2:  # allows for coordinates that were rounded on the way
+                self._pending = self._pending[torch.arange(len(self._pending)) != nearest]
+        if record.checks_symmetry and evaluation.ok:
+            checks.warn_of_contradiction(self.space, record.points, record.values)
+
+    def skip(self, count: int) -> None:
+        """Pass over so many steps of the random sequence, so as not to repeat a false start."""
+        self._skipped += count
+        self._take_up(self._record)
+
+    def result(self) -> Result:
+        """The best point so far, with the history and the model."""
+        return Result.of(self._goal, self.converged)
+
+    def _take_up(self, record: Record) -> None:
+        self._record, self._goal = record, goal_for(record, self._seed_for(len(record.told)))
+        self._converged = None
+
+    def _seed_for(self, step: int) -> int:
+        return int(np.random.default_rng([self._seed, step + self._skipped]).integers(2**31))
+
+
+def learn_baseline(cheap: Any, space: Space, **options: Any) -> Any:
+    """Search a cheap objective as the expensive one will be, and give the model of it."""
+    rounds, batch, tolerance = Optimizer(space, **options)._goal.baseline_search()
+    job = space.job(cheap, parallel=False)
+    options["tolerance"] = tolerance
+    optimizer = Optimizer(space, **options)
+    for _ in range(rounds):
+        for point in optimizer.ask(batch):
+            optimizer.record(space.interpret(point, attempt(job, space.argument(point))))
+        if math.isnan(optimizer.best_value) or optimizer.converged:
+            break
+    return optimizer.model

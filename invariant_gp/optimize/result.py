@@ -1,0 +1,214 @@
+"""What a search has found."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from ase import Atoms
+
+from invariant_gp.atomistic.codes.inputs import write_band
+from invariant_gp.atomistic.goals.flexible import FlexibleGoal
+from invariant_gp.optimize.evaluations import Evaluation, require_a_value
+from invariant_gp.optimize.goals.base import Goal
+from invariant_gp.optimize.goals.choice import goal_for
+from invariant_gp.optimize.landscapes.landscape import Landscape
+from invariant_gp.optimize.record import Record
+from invariant_gp.optimize.space import Point, Space
+from invariant_gp.support.files import PathLike
+
+
+class Result:
+    """The outcome of `minimize`, `explore` or `Optimizer.result`.
+
+    Attributes:
+        x: The best point that was evaluated, in the form that the objective takes. In a flexible
+            space it has all forces under `fmax`, unless a clearly lower calculation has not.
+        fun: Its value.
+        reference: The energy in eV that adsorption or formation energies count from, or None.
+        converged: Whether the `tolerance` was met. Without one, False.
+        calls: How often the objective or calculator was called, relaxations included.
+        space: The search space. `space.encode(point)` gives the model's inputs.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        evaluations: Sequence[Evaluation],
+        maximize: bool,
+        feasible: Callable[[Point], bool] | None,
+        *,
+        converged: bool = False,
+        baseline: Any = None,
+        warns: bool = True,
+    ) -> None:
+        told, sign = space.encoded(evaluations), -1 if maximize else 1
+        record = Record(space, told, tuple(evaluations), sign, feasible, baseline=baseline)
+        self._take_up(goal_for(record, seed=0), converged)
+        if warns:
+            self.goal.warn()
+
+    @classmethod
+    def of(cls, goal: Goal, converged: bool) -> "Result":
+        """The result of a search's last goal."""
+        if isinstance(goal, FlexibleGoal):
+            return RelaxedResult(goal, converged)
+        result = cls.__new__(cls)
+        result._take_up(goal, converged)
+        goal.warn()
+        return result
+
+    def _take_up(self, goal: Goal, converged: bool) -> None:
+        record = goal.record
+        require_a_value(record.evaluations)
+        if not record.has_answer:
+            raise RuntimeError(
+                f"None of the {len(record.successes)} points with a value is feasible, so there "
+                "is no best one. Evaluate a feasible point, or loosen `feasible`."
+            )
+        self.calls = sum(e.calls for e in record.evaluations)
+        self.goal, self.space, self.converged = goal, goal.space, converged
+        self.x: Point = self.space.unflatten(goal.best.point.copy())
+        self.fun, self.is_explored = goal.best.value, record.explores
+        self.reference = record.reference
+
+    def __repr__(self) -> str:
+        count = len(self.goal.record.evaluations)
+        rigid = ", rigid host" if self.is_rigid else ""
+        place = f"x={self.x!r}" if self.space.dim <= 12 else repr(self.space)
+        limit = ", lower symmetry not tried" if self.space.untested else ""
+        return f"Result({place}, fun={self.fun:.6g}, evaluations={count}{rigid}{limit})"
+
+    @property
+    def is_rigid(self) -> bool:
+        """Whether a host was held as it was given, which a published structure's is not."""
+        return self.space.holds_host
+
+    @property
+    def relative_energy(self) -> float:
+        """The adsorption or formation energy `fun - reference`, in eV."""
+        if self.reference is None:
+            raise AttributeError(
+                "Give the search a `reference=`: the host's energy plus the guest's."
+            )
+        return self.fun - self.reference
+
+    @property
+    def checks(self) -> list[str]:
+        """What the search has tested of its answer, and what it has not, in sentences."""
+        return self.goal.checks
+
+    @cached_property
+    def atoms(self) -> Atoms:
+        """The structure at `x`, as it was calculated and with its results."""
+        self._needing(self.space, "structure", "a space that builds atoms")
+        return self.goal.atoms
+
+    @property
+    def equivalents(self) -> list[Point]:
+        """`x` and its symmetry images in the cell."""
+        return self.space.equivalents(self.space.encode(self.x))
+
+    @cached_property
+    def history(self) -> pd.DataFrame:
+        """A row for each evaluation: the point, `value`, `best` so far, `status` and `error`.
+
+        With atoms also the calculator's `calls`. A flexible space has any site and the largest
+        `force` in place of the point.
+        """
+        record = self.goal.record
+        sign, evaluations = record.sign, record.evaluations
+        outcomes = pd.DataFrame({"value": [e.value for e in evaluations]})
+        counts = record.allows if record.allows(self.goal.best) else record.is_feasible
+        contenders = outcomes["value"].where([counts(e) for e in evaluations])
+        outcomes["best"] = sign * (sign * contenders).cummin().ffill()
+        outcomes["status"] = ["ok" if e.ok else "failed" for e in evaluations]
+        outcomes["error"] = [e.error for e in evaluations]
+        return self._with_relative(self.space.history(evaluations, outcomes), "value")
+
+    @cached_property
+    def model(self) -> Any:
+        """A model of all values, in the objective's units and with its sign.
+
+        In a flexible space it takes all positions, or `Atoms`; in a flexible stacking, the shift.
+        """
+        model = self.landscape.model
+        if self.space.energy_unit:
+            model.metadata = {"name": "energy", "units": "eV"}
+        return model
+
+    @property
+    def landscape(self) -> Landscape:
+        """The analysis of `model`, which the tables below come from."""
+        return self.goal.landscape
+
+    @property
+    def minima(self) -> pd.DataFrame:
+        """`Landscape.minima`, and whether a calculation has `confirmed` each.
+
+        In a flexible space that calculation has all forces under `fmax`, and is the row's `atoms`.
+        A point that only a bound holds is no minimum, and is not listed.
+        """
+        return self._with_relative(self.goal.minima, "mean")
+
+    @property
+    def barriers(self) -> pd.DataFrame:
+        """`Landscape.barriers`: the migration barrier of each distinct hop.
+
+        In a flexible space a hop is `confirmed` if its start and its transition state were
+        calculated with all forces under `fmax`, and the model's Hessian there has one negative
+        eigenvalue. Others are predictions.
+        """
+        return self.goal.barriers
+
+    @property
+    def travel(self) -> pd.DataFrame:
+        """`Landscape.travel`: the percolation barrier in one, two and three dimensions."""
+        return self.goal.travel
+
+    @property
+    def paths(self) -> list[list[Any]]:
+        """`Landscape.paths`: each hop's minimum-energy path, as a list of `Atoms`."""
+        return self.goal.paths
+
+    @cached_property
+    def faults(self) -> pd.DataFrame:
+        """For a `Stacking`: the `stable` and `unstable` faults, by `kind`, lowest first.
+
+        `energy` and `std` are in mJ/m², above the slab without a shift.
+        """
+        return self._needing(self.landscape.space, "faults", "a Stacking")(self.landscape)
+
+    def write_paths(self, folder: PathLike) -> list[Path]:
+        """Write each of the `paths` as `hop-0.extxyz`, and as VASP's `hop-0/00/POSCAR` and so on.
+
+        Files that are there already stay as they are.
+        """
+        return [
+            written
+            for row, path in enumerate(self.paths)
+            for written in write_band(path, Path(folder) / f"hop-{row}")
+        ]
+
+    def _with_relative(self, table: pd.DataFrame, total: str) -> pd.DataFrame:
+        """Beside a column of total energies, the `adsorption_energy` or `formation_energy`."""
+        if self.reference is not None:
+            table = table.copy()
+            place = table.columns.tolist().index(total) + 1
+            table.insert(place, self.space.relative_name, table[total] - self.reference)
+        return table
+
+    @staticmethod
+    def _needing(space: Space, method: str, needed: str) -> Any:
+        if not hasattr(space, method):
+            raise AttributeError(f"This needs {needed}; the space is a {type(space).__name__}.")
+        return getattr(space, method)
+
+
+class RelaxedResult(Result):
+    """The `Result` of a flexible search, under the name that it was released with."""
+
+    def __init__(self, goal: Goal, converged: bool) -> None:
+        self._take_up(goal, converged)
+        goal.warn()

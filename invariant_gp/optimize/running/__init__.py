@@ -1,0 +1,1 @@
+"""The one loop, and the stores in which it keeps results."""

@@ -1,0 +1,198 @@
+"""The CSV log of a search, from which it resumes, and the files beside it."""
+
+import csv
+import hashlib
+import io
+import json
+import logging
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import ase.io
+import numpy as np
+from ase.geometry import find_mic
+
+from invariant_gp.errors import FileFormatError
+from invariant_gp.optimize.evaluations import Evaluation
+from invariant_gp.optimize.running.loop import HOPELESS
+from invariant_gp.optimize.running.stores import Entry, Store
+from invariant_gp.optimize.space import Space
+from invariant_gp.support.files import PathLike, as_cell_text, exclusive, replacing
+from invariant_gp.support.jobs import Outcome
+
+MAX_ERROR_LENGTH = 500
+VERSION = 3
+# Those logs do not have the first. The second may have been too high, but their values hold.
+UNRELIABLE_BEFORE_3 = "the constraints", "the group"
+
+logger = logging.getLogger("invariant_gp")
+
+
+@contextmanager
+def open_journal(path: PathLike | None, space: Space) -> Iterator[Store]:
+    """The log at a path, which no other search can use meanwhile; without a path, no log."""
+    if path is None:
+        yield Store(space)
+        return
+    with exclusive(path):
+        yield _journal_of_any_release(path, space)
+
+
+def _journal_of_any_release(path: PathLike, space: Space) -> "Journal":
+    """A log goes on in the space that it began in, even if the same arguments now give another."""
+    try:
+        return Journal(path, space)
+    except FileFormatError:
+        for earlier in space.earlier_forms():
+            with suppress(FileFormatError):
+                journal = Journal(path, earlier)
+                logger.warning("%s goes on in the space that it began in: %r", path, earlier)
+                return journal
+        raise
+
+
+class Journal(Store):
+    """Appends one line for each evaluation. `status` comes last, and so proves a line whole."""
+
+    is_lasting = True
+
+    def __init__(self, path: PathLike, space: Space) -> None:
+        self.path, self.space = Path(path), space
+        self.header = [*space.columns, "value", "gradient", "error", "status"]
+        self.signature_path = Path(f"{path}.space.json")
+        self.structures = Path(f"{path}.structures")
+        self._logged = self.resume()  # a wrong log is refused before a baseline is learned
+
+    def read(self) -> list[Entry]:
+        """The log's lines. Failures before any success were the set-up's, and are void."""
+        logged = self._logged
+        false_start = next((i for i, e in enumerate(logged) if e.ok), len(logged))
+        if false_start < min(HOPELESS, len(logged)):
+            false_start = 0
+        if false_start:
+            logger.warning(
+                "The log's first %d evaluations all failed, and do not count.", false_start
+            )
+        void = [Entry(None, "void")] * false_start
+        return void + [Entry.of(self.space, e) for e in logged[false_start:]]
+
+    def finish(self, entry: Entry, outcome: Outcome) -> Evaluation:
+        """Log what came of a job."""
+        self.append(evaluation := super().finish(entry, outcome))
+        return evaluation
+
+    def resume(self) -> list[Evaluation]:
+        """Read what is there, and leave the file ready for appending."""
+        content = self.path.read_bytes() if self.path.exists() else b""
+        if f"{','.join(self.header)}\n".encode().startswith(content):
+            self._sign()
+            self.path.write_bytes(b"")
+            self._write(self.header)
+            return []
+        lines = content.splitlines(keepends=True)
+        header, *rows = (next(csv.reader([line.decode("utf-8-sig", "replace")])) for line in lines)
+        if header != self.header:
+            raise FileFormatError(
+                f"{self.path} is not a log of this search, whose columns are "
+                f"{', '.join(self.header)}. Give another path."
+            )
+        unfinished = not content.endswith((b"\n", b"\r"))
+        torn = unfinished and bool(rows) and not self._is_whole(rows[-1])
+        numbered = enumerate(rows[:-1] if torn else rows, 2)
+        evaluations = [self._parse(row, line) for line, row in numbered if any(row)]
+        self._check_signature()
+        if torn:
+            logger.warning("%s: removing the half-written last line %r.", self.path, lines[-1])
+            os.truncate(self.path, len(content) - len(lines[-1]))
+        elif unfinished:
+            self._write([])
+        return [self._with_structure(evaluation) for evaluation in evaluations]
+
+    def append(self, evaluation: Evaluation) -> None:
+        """Put one evaluation on the disk: its line, and then any structure."""
+        gradient, error = evaluation.gradient, " ".join(evaluation.error.split())
+        slopes = "" if gradient is None else f"[{' '.join(map(repr, gradient.tolist()))}]"
+        status = "ok" if evaluation.ok else "failed"
+        text = as_cell_text(error[:MAX_ERROR_LENGTH])
+        self._write([*evaluation.point.tolist(), evaluation.value, slopes, text, status])
+        if evaluation.atoms is not None:
+            self.structures.mkdir(exist_ok=True)
+            number = len(list(self.structures.glob("[0-9]*.traj"))) + 1
+            with replacing(self.structures / f"{number:04d}-{_key(evaluation)}.traj") as temporary:
+                ase.io.write(temporary, evaluation.atoms, format="traj")
+
+    def _sign(self, version: int = VERSION) -> None:
+        self.has_free_energies = version >= 3
+        with replacing(self.signature_path) as temporary:
+            temporary.write_text(json.dumps(self.space.signature | {"format": version}))
+
+    def _check_signature(self) -> None:
+        """Logs of format 1 have no signature, and are trusted once."""
+        if not self.signature_path.exists():
+            return self._sign(version=2)
+        try:
+            written = dict(json.loads(self.signature_path.read_text()))
+        except (ValueError, TypeError):
+            raise FileFormatError(f"{self.signature_path} is damaged. Delete it.") from None
+        own, version = self.space.signature, written.pop("format", 2)
+        self.has_free_energies, names = version >= 3, sorted(own.keys() | written.keys())
+        if version < 3 and not self.space.is_group_supplied:
+            names = [name for name in names if not name.startswith(UNRELIABLE_BEFORE_3)]
+        if differing := [name for name in names if not _same(name, own, written)]:
+            raise FileFormatError(
+                f"{self.path} is the log of another search, which differs in: "
+                f"{', '.join(differing)}. Give another path. If its values do hold for this "
+                f"search, delete {self.signature_path}."
+            )
+
+    def _with_structure(self, evaluation: Evaluation) -> Evaluation:
+        for path in self.structures.glob(f"[0-9]*-{_key(evaluation)}.traj"):
+            atoms: Any = ase.io.read(path, format="traj", do_not_split_by_at_sign=True)
+            return evaluation._replace(atoms=atoms, calls=atoms.info.get("calculator_calls", 1))
+        return evaluation
+
+    def _is_whole(self, row: list[str]) -> bool:
+        return len(row) == len(self.header) and row[-1] in ("ok", "failed")
+
+    def _parse(self, row: list[str], line: int) -> Evaluation:
+        try:
+            if not self._is_whole(row):
+                raise ValueError(f"expected {len(self.header)} fields that end in ok or failed")
+            *point, value, slopes, error, status = row
+            gradient = np.array(slopes.strip("[]").split(), dtype=float) if slopes else None
+            number = float(value) if status == "ok" else np.nan
+            error = re.sub(r"^'(?=[=+@-])", "", error)
+            return Evaluation(np.array(point, dtype=float), number, gradient, error)
+        except ValueError as cause:
+            raise FileFormatError(f"{self.path}, line {line}: {cause}. Fix or delete it.") from None
+
+    def _write(self, row: list) -> None:
+        line = io.StringIO()
+        csv.writer(line, lineterminator="\n").writerow(row)
+        with self.path.open("ab") as file:
+            file.write(line.getvalue().encode(errors="replace"))
+            file.flush()
+            os.fsync(file.fileno())
+
+
+def _key(evaluation: Evaluation) -> str:
+    """Names a structure by its line's numbers, so that users may delete or reorder lines."""
+    numbers = np.append(evaluation.point, evaluation.value).astype(np.float32)
+    return hashlib.sha256(numbers.tobytes()).hexdigest()[:8]
+
+
+def _same(name: str, *signatures: dict[str, Any]) -> bool:
+    """Equality of an entry of two signatures, up to the rounding in structure files."""
+    a, b = (signature.get(name) for signature in signatures)
+    if not isinstance(a, list) or not isinstance(b, list):
+        return bool(a == b)
+    if np.shape(a) != np.shape(b):
+        return False
+    offsets = np.subtract(a, b)
+    if name == "the structure":  # positions, which may be other images; and then the cell
+        offsets[:-3] = find_mic(offsets[:-3], a[-3:], np.any(a[-3:], 1))[0]
+    return np.allclose(offsets, 0, atol=1e-3)

@@ -1,0 +1,120 @@
+"""`minimize` and `explore`: an optimiser, an executor and a log."""
+
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
+from typing import Any
+
+from invariant_gp.optimize.evaluations import Evaluation
+from invariant_gp.optimize.optimizer import Optimizer
+from invariant_gp.optimize.parameters import Parameter
+from invariant_gp.optimize.result import Result
+from invariant_gp.optimize.running.journal import open_journal
+from invariant_gp.optimize.running.loop import Loop, Workers
+from invariant_gp.optimize.running.stores import Entry
+from invariant_gp.optimize.space import Space, as_space
+from invariant_gp.support.files import PathLike
+from invariant_gp.symmetry.group import CrystalGroup
+
+LONG_RUN = 10.0  # seconds, after which progress is shown
+
+logger = logging.getLogger("invariant_gp")
+
+
+def minimize(
+    objective: Any,
+    space: Space | Parameter | CrystalGroup,
+    budget: int = 40,
+    seed: int = 0,
+    *,
+    observations: Iterable[Any] | PathLike = (),
+    log: PathLike | None = None,
+    executor: Executor | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Result:
+    """Find the minimum of an expensive function, never evaluating two equivalent points.
+
+    An evaluation that raises or returns NaN is recorded and avoided. If the first five all do,
+    this raises `RuntimeError`. After Ctrl-C or an error, running evaluations are still logged.
+
+    Args:
+        objective: For a space that builds atoms, an ASE calculator, or a function of `Atoms` that
+            returns the energy in eV, `(energy, forces)` or `(energy, forces, stress)`. Otherwise a
+            function of a point, which is a fractional 1-d array for a group and a dict for a
+            `Space`. It returns a float, or `(value, gradient)` as in `Optimizer.tell`.
+        space: Any space that builds atoms, such as an `Adsorption`; a group; or a `Space`.
+        budget: The most evaluations, counting failures and those already in `log`.
+        seed: Reproduces a run without an executor. Global random state is left alone.
+        observations: Earlier results, outside the budget: `(point, value)` or
+            `(point, value, gradient)`; or calculated `Atoms`, or the path of a file of them.
+        log: A CSV file that gets each result before the next step. Calling again resumes from it.
+        executor: Any `concurrent.futures` executor, such as dask's `client.get_executor()`.
+        workers: How many evaluations to keep running. By default the executor's size.
+        progress: Print a line for each evaluation to stderr. By default, after ten seconds.
+        **options: `tolerance`, `baseline`, `check_symmetry`, `maximize`, `num_initial`,
+            `acquisition`, `feasible`, `fmax`, `energy` and `reference`, as for `Optimizer`.
+    """
+    if budget < 1:
+        raise ValueError(f"Give a function and a positive budget; got {objective!r} and {budget}.")
+    space = as_space(space) if options.get("energy", True) else as_space(space).of_property()
+    pool = Workers(space.job(objective, parallel=executor is not None), executor, workers)
+    with open_journal(log, space) as store:
+        optimizer = Optimizer(store.space, seed=seed, **options)
+        for evaluation in store.space.earlier(observations):
+            optimizer.record(store.comparable(evaluation))
+        loop = Loop(optimizer, store, budget)
+        loop.run(pool, _reporter(loop, budget, progress))
+    return optimizer.result()
+
+
+def explore(
+    objective: Any,
+    space: Space | Parameter | CrystalGroup,
+    budget: int = 40,
+    seed: int = 0,
+    *,
+    tolerance: float | None = None,
+    check_symmetry: bool | None = None,
+    **options: Any,
+) -> Result:
+    """Learn a landscape, by calculating where it matters and is least certain.
+
+    For `Adsorption` and `Interstitial` that is at the lowest site and at the passes that limit
+    diffusion; see `Result.barriers`. For a `Stacking`, a group or a `Space` it is everywhere.
+
+    Args:
+        objective: As for `minimize`.
+        space: As for `minimize`.
+        budget: The most evaluations.
+        seed: Reproduces a run without an executor.
+        tolerance: Stop once the 95% intervals there reach no farther than this from the mean,
+            in the objective's units.
+        check_symmetry: Spend two evaluations on symmetry images, and warn if they contradict the
+            group. By default only if you supplied the group.
+        **options: `baseline`, `observations`, `log`, `executor` and all others of `minimize`.
+    """
+    space = as_space(space)
+    check = space.is_group_supplied if check_symmetry is None else check_symmetry
+    options = {"acquisition": "explore", "tolerance": tolerance, "check_symmetry": check} | options
+    return minimize(objective, space, budget, seed, **options)
+
+
+def _reporter(
+    loop: Loop, budget: int, progress: bool | None
+) -> Callable[[Entry, Evaluation], None]:
+    started = time.monotonic()
+
+    def report(_: Entry, evaluation: Evaluation) -> None:
+        shown = time.monotonic() - started > LONG_RUN if progress is None else progress
+        if not evaluation.ok:
+            logger.warning("Evaluation %d failed: %s", loop.done, evaluation.error)
+        elif shown:
+            status = f"value {evaluation.value:.6g}, best {loop.optimizer.best_value:.6g}"
+            calls = f", {evaluation.calls} calculator calls" if evaluation.calls > 1 else ""
+            print(f"Evaluation {loop.done} of {budget}: {status}{calls}", file=sys.stderr)
+
+    return report

@@ -1,0 +1,414 @@
+"""Search spaces: named parameters side by side."""
+
+import itertools
+import logging
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.linalg import block_diag
+from torch import Tensor
+
+from invariant_gp.optimize import climbing
+from invariant_gp.optimize.evaluations import Evaluation
+from invariant_gp.optimize.parameters import Parameter, Real, Site
+from invariant_gp.optimize.released import ReleasedMembers
+from invariant_gp.representations.maps import JointEmbedding
+from invariant_gp.representations.pairs import PairFeatures, nuclear_features
+from invariant_gp.support.arrays import as_tensor, sobol
+from invariant_gp.support.jobs import Outcome, ReturnError, describe, without_graphs
+from invariant_gp.symmetry.detection import point_group
+from invariant_gp.symmetry.group import CrystalGroup
+
+Point: TypeAlias = Any  # a dict of values by name; in a space that is just a group, a 1-d array
+
+RESERVED = {"value", "best", "gradient", "error", "status", "mean", "std"}  # columns of results
+SAME_POINT = 0.05  # in the units of `distance`: how well a model places a stationary point
+ON_BOUND = 1e-3  # of a range
+
+logger = logging.getLogger("invariant_gp")
+
+
+class Space(ReleasedMembers):
+    """Named parameters, as in `Space(site=Site(group), height=Real(1, 3))`.
+
+    A point is a dict with a float or a NumPy array for each name. A bare group stands for its
+    `Site`. Models take the `D` columns that `encode` gives.
+
+    Attributes:
+        parameters: The parameters by name.
+        columns: The names of a flattened point's entries in tables.
+        dim: The number `D` of free coordinates.
+        energy_unit: If the values are energies, the eV that the model takes as its unit; else None.
+        length_unit: That of Cartesian lengths, if it is known.
+        holds_host: Whether there are atoms that stay as they were given, although they would relax.
+        is_group_supplied: Whether the symmetry is the user's word, and was not detected.
+    """
+
+    energy_unit: float | None = None
+    length_unit = ""
+    relative_name = "formation_energy"  # of the column of values above a reference
+    holds_host = False
+    is_group_supplied = True
+
+    def __init__(self, **parameters: Parameter | CrystalGroup) -> None:
+        self.parameters = {
+            name: Site(p) if isinstance(p, CrystalGroup) else p for name, p in parameters.items()
+        }
+        if not parameters or not all(isinstance(p, Parameter) for p in self.parameters.values()):
+            raise TypeError(
+                "A Space takes named groups, Site, HostSites, Molecule, Real or Angle, "
+                f"as in Space(site=group, height=Real(1, 3)); got {parameters}."
+            )
+        self.columns = [name + label for name, p in self.parameters.items() for label in p.labels]
+        if len({*self.columns} - RESERVED) < len(self.columns) or not all(
+            name.isidentifier() for name in parameters
+        ):
+            raise ValueError(
+                f"Names must be identifiers that give distinct columns other than "
+                f"{sorted(RESERVED)}; got {self.columns}."
+            )
+        ends = np.cumsum([0, *(len(p.axes) for p in self.parameters.values())]).tolist()
+        self._slices = [slice(*pair) for pair in itertools.pairwise(ends)]
+        self.dim: int = ends[-1]
+        # The unit cube, times `_spans` plus `_corner`, covers the bounds and the primitive cells.
+        corners, spans = zip(*(p.box for p in self.parameters.values()), strict=True)
+        self._corner = torch.tensor(np.concatenate(corners))
+        self._spans = torch.tensor(block_diag(*spans))
+        self.bounded = torch.tensor(
+            [isinstance(p, Real) for p in self.parameters.values() for _ in p.axes]
+        )
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Space":
+        return self  # a space never changes, and models that know theirs are copied often
+
+    def parts(self) -> Iterator[tuple[str, Parameter, slice]]:
+        """Each parameter's name, itself, and its input columns."""
+        return zip(self.parameters, self.parameters.values(), self._slices, strict=True)
+
+    @cached_property
+    def embedding(self) -> JointEmbedding:
+        """The invariant features. Pass them to `InvariantGP` in place of a group."""
+        plain = self.has_site and bool(self.bounded[self.site_group.dim :].all())
+        parts = [(at.start + i, part) for _, p, at in self.parts() for i, part in p.maps()]
+        return JointEmbedding(parts, self.site_group if plain else None)
+
+    @cached_property
+    def pairs(self) -> PairFeatures | None:
+        """The distances between atoms that the model sees as well, if there are any."""
+        return None if self.embedding.group is None else nuclear_features(self.site_group, self.dim)
+
+    @property
+    def has_site(self) -> bool:
+        """Whether the first parameter is one free position."""
+        first = next(iter(self.parameters.values()))
+        return isinstance(first, Site) and first.wyckoff is None and first.copies == 1
+
+    @property
+    def site_group(self) -> CrystalGroup:
+        """The group that acts on the space's site."""
+        if not self.has_site:
+            raise ValueError("This needs a space whose first parameter is one free site.")
+        return next(iter(self.parameters.values())).group  # type: ignore[attr-defined]
+
+    @cached_property
+    def strides(self) -> Tensor:
+        """`D x D` perpendicular steps of the input columns, of comparable effect."""
+        return torch.tensor(block_diag(*(p.strides for p in self.parameters.values())))
+
+    @property
+    def starts(self) -> Tensor:
+        """The encoded points `n x D` that a search begins with, if any is better than another."""
+        return self.encoded([])
+
+    def as_inputs(self, X: Any) -> Any:
+        """Encode a point or a list of points. Anything else is taken to be encoded already."""
+        if isinstance(X, list | tuple) and len(X) and all(map(self._is_point, X)):
+            return torch.stack([self.encode(point) for point in X])
+        return self.encode(X) if self._is_point(X) else X
+
+    def _is_point(self, X: Any) -> bool:
+        return isinstance(X, Mapping)
+
+    def of_property(self) -> "Space":
+        """The same space, for values that are no energies. This one assumes none."""
+        return self
+
+    def cheap_model(self, baseline: Any, **options: Any) -> Any:
+        """A baseline that is a model as it is; a calculator or function, learned."""
+        # This released method is the one place where a space needs the search above it.
+        from invariant_gp.optimize.optimizer import Optimizer
+
+        return Optimizer(self, baseline=baseline, **options).baseline
+
+    def encode(self, point: Point) -> Tensor:
+        """A point to the model's `D` input columns."""
+        values = self._flat_values(point, "point")
+        parts = [p.encode(values[name]) for name, p in self.parameters.items()]
+        return torch.tensor(np.concatenate(parts))
+
+    def decode(self, x: Tensor) -> Point:
+        """The model's `D` input columns to a point."""
+        return self._point({name: p.decode(x[at].numpy().copy()) for name, p, at in self.parts()})
+
+    def flatten(self, point: Point, kind: str = "point") -> np.ndarray:
+        """A point's or a gradient's entries, in the order of `columns`."""
+        return np.concatenate(list(self._flat_values(point, kind).values()))
+
+    def unflatten(self, entries: np.ndarray) -> Point:
+        """The inverse of `flatten`."""
+        ends = np.cumsum([len(p.labels) for p in self.parameters.values()])
+        parts = zip(self.parameters.items(), np.split(entries, ends[:-1]), strict=True)
+        return self._point({name: p.shaped(part) for (name, p), part in parts})
+
+    def encoded(self, evaluations: Sequence[Evaluation]) -> Tensor:
+        """The model's inputs `n x D`."""
+        rows = [self.encode(self.unflatten(e.point)) for e in evaluations]
+        return torch.stack(rows) if rows else torch.zeros(0, self.dim, dtype=torch.float64)
+
+    def encode_gradient(self, entries: np.ndarray, point: Point = None) -> Tensor:
+        """A flattened gradient at a point to the `D` components that `InvariantGP` takes."""
+        if self.embedding.group is not None:
+            return torch.tensor(entries)
+        chain = self._chain(point)
+        return torch.tensor(np.where(np.abs(chain) > 1e-14, chain * entries, 0).sum(1))
+
+    def _chain(self, point: Point) -> np.ndarray:
+        """The matrix from a flattened gradient to the derivatives along the input columns."""
+        values = {} if point is None else self._flat_values(point, "point")
+        return block_diag(
+            *(
+                (p.tangents(values[name]) if values else p.axes) @ np.linalg.inv(p.steps)
+                for name, p in self.parameters.items()
+            )
+        )
+
+    @property
+    def signature(self) -> dict[str, Any]:
+        """What a log must agree with to be resumed."""
+        return {
+            f"the {aspect} of {name}": value
+            for name, parameter in self.parameters.items()
+            for aspect, value in parameter.signature.items()
+        }
+
+    def earlier_forms(self) -> Iterator["Space"]:
+        """The other spaces that earlier releases built from these arguments, whose logs resume."""
+        return iter(())
+
+    def job(self, objective: Any, parallel: bool) -> Callable[[Any], Any]:
+        """The function that a worker calls on a point's `argument`."""
+        if hasattr(objective, "get_potential_energy") or not callable(objective):
+            raise ValueError(
+                f"Give a function of a point; got {objective!r}. A calculator needs a space that "
+                "builds atoms: Adsorption, Interstitial, CrystalParameters or Stacking."
+            )
+        return objective
+
+    def argument(self, point: Point) -> Any:
+        """What the job is called on: a copy, which it may change."""
+        return self.unflatten(self.flatten(point))
+
+    def evaluation(
+        self, point: Point, value: Any = None, gradient: Any = None, error: str = ""
+    ) -> Evaluation:
+        """Check and flatten the arguments of `Optimizer.tell`."""
+        if value is ...:
+            raise TypeError("Give the point's value, or None if its evaluation failed.")
+        number = math.nan if value is None else np.asarray(without_graphs(value), float).item()
+        if not math.isfinite(number):
+            return Evaluation(self.flatten(point), math.nan, None, error or f"returned {value}")
+        slopes = None if gradient is None else self.flatten(without_graphs(gradient), "gradient")
+        return Evaluation(self.flatten(point), number, slopes)
+
+    def interpret(self, point: Point, outcome: Outcome) -> Evaluation:
+        """Keep all that can be kept of a job's outcome. This never raises."""
+        returned = outcome.returned
+        is_pair = isinstance(returned, list) and len(returned) == 2
+        value, gradient = returned if is_pair else (returned, None)
+        try:
+            evaluation = self.evaluation(point, value, error=outcome.error)
+        except (TypeError, ValueError):
+            misuse = ReturnError(f"return a number or (value, gradient); it returned {returned!r}")
+            return self.evaluation(point, error=describe(misuse))
+        try:
+            return self.evaluation(point, value, gradient, outcome.error)
+        except ValueError as error:
+            logger.warning("Keeping the value without its gradient. %s", error)
+            return evaluation
+
+    def earlier(self, observations: Any) -> Iterable[Evaluation]:
+        """The `observations` of `minimize`, checked."""
+        return [self.evaluation(*observation) for observation in observations]
+
+    def _point(self, values: dict[str, Any]) -> Point:
+        return values
+
+    def _flat_values(self, point: Point, kind: str) -> dict[str, np.ndarray]:
+        partial = kind == "gradient"
+        names = self.parameters.keys()
+        if not isinstance(point, Mapping) or not (
+            point.keys() <= names if partial else point.keys() == names
+        ):
+            raise ValueError(f"A {kind} must be a dict with keys {list(names)}; got {point!r}.")
+        values = {}
+        for name, parameter in self.parameters.items():
+            given = point.get(name, np.full(parameter.shape, np.nan))
+            values[name] = as_tensor(given, name, allow_nan=partial).numpy(force=True).flatten()
+            if len(values[name]) != len(parameter.labels):
+                raise ValueError(f"The {kind} {name!r} needs shape {parameter.shape}: {given!r}.")
+        return values
+
+    def distance(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """`n x m` distances between encoded points: 0 if equivalent, about 1 across the space."""
+        parts = [p.distance(x1[:, at], x2[:, at]) for _, p, at in self.parts()]
+        return torch.stack(parts).norm(dim=0)
+
+    def equivalents(self, x: Tensor) -> list[Point]:
+        """The points, within the cells, that are equivalent to an encoded one."""
+        images = itertools.product(*(p.equivalents(x[at]) for _, p, at in self.parts()))
+        return [self.decode(torch.cat(image)) for image in images]
+
+    def images(self, x: Tensor) -> Tensor:
+        """`n x P x D`: encoded points under each rotation of the site's group, not wrapped."""
+        group = self.site_group
+        basis, rotations, translations = (torch.tensor(table).double() for table in group.primitive)
+        sites = x[:, : group.dim] @ basis.inverse()
+        moved = (torch.einsum("gij,nj->ngi", rotations, sites) + translations) @ basis
+        return torch.cat([moved, x[:, None, group.dim :].expand(-1, len(rotations), -1)], 2)
+
+    def separation(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """The distances `n x m` between points, if the site's group had its translations only."""
+        group, (_, *others) = self.site_group, self.parts()
+        offsets = (x1[:, None, : group.dim] - x2[:, : group.dim]) @ group.cell
+        gaps = group.lattice.minimum_image(offsets).norm(dim=-1) / group.domain.size
+        return torch.stack([gaps, *(p.distance(x1[:, at], x2[:, at]) for _, p, at in others)]).norm(
+            dim=0
+        )
+
+    def table(self, x: Tensor) -> pd.DataFrame:
+        """The coordinates of `n x D` encoded points, as the tables of a result show them."""
+        rows = [self.flatten(self.decode(point)) for point in x]
+        return pd.DataFrame(rows, columns=self.columns, dtype=float)
+
+    def history(self, evaluations: Sequence[Evaluation], outcomes: pd.DataFrame) -> pd.DataFrame:
+        """The table of evaluations, around the columns that say how each came out."""
+        points = pd.DataFrame([e.point for e in evaluations], columns=self.columns)
+        return pd.concat([points, outcomes], axis=1)
+
+    @property
+    def untested(self) -> list[str]:
+        """What a search of this space cannot find, in sentences."""
+        return []
+
+    def warn_about(self, best: Evaluation) -> None:
+        """Say whatever makes an evaluation doubtful as the answer of a search."""
+
+    def describe(self, x: Tensor) -> pd.DataFrame:
+        """The `multiplicity` in the cell of each of `n x D` minima, and a site's `symmetry`."""
+        if not self.has_site:
+            return pd.DataFrame({"multiplicity": [len(self.equivalents(point)) for point in x]})
+        group, rows = self.site_group, []
+        for point in x:
+            kept = self.separation(point[None], self.images(point[None])[0])[0] < SAME_POINT
+            rotations = group.primitive.rotations[kept.numpy()]
+            rows.append([len(group.rotations) // len(rotations), point_group(rotations)])
+        return pd.DataFrame(rows, columns=["multiplicity", "symmetry"])
+
+    def clearance(self, x: Tensor, margin: bool = False) -> Tensor:
+        """For `n x D` points: negative where atoms collide; with a `margin`, a little sooner."""
+        return x.new_ones(len(x))
+
+    def unless_colliding(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        """A function's values at `n x D` points, and infinity where atoms collide."""
+        values, clear = x.new_full((len(x),), torch.inf), self.clearance(x) >= 0
+        if clear.any():
+            values[clear] = function(x[clear])
+        return values
+
+    def slack(self, x: Tensor) -> Tensor | float:
+        """A penalty on `n x D` points that fixes any column which has no effect."""
+        return 0.0
+
+    def clear_sample(self, count: int, seed: int) -> Tensor:
+        """Up to `count` quasi-random encoded points at which no atoms collide."""
+        return self.sample(count, seed)
+
+    def likely(self, count: int, seed: int) -> Tensor:
+        """Up to `count` points that are worth evaluating before there is a model."""
+        return self.sample(count, seed)
+
+    def clamp(self, x: Tensor) -> Tensor:
+        """Bring encoded points within the bounds, but not into the cells."""
+        return torch.where(self.bounded, self.wrap(x), x)
+
+    def sample(self, count: int, seed: int) -> Tensor:
+        """Quasi-random encoded points `count x D`."""
+        return self._from_cube(sobol(count, self.dim, seed))
+
+    def margin(self, x: Tensor) -> Tensor:
+        """The distance `n` of encoded points from the nearest bound; infinite without bounds."""
+        cube = self._to_cube(x)
+        return torch.where(self.bounded, cube.minimum(1 - cube), torch.inf).amin(-1)
+
+    def contains(self, x: Tensor) -> Tensor:
+        """Whether each of `n` encoded points lies within the bounds."""
+        return self.margin(x) > -1e-9
+
+    def bounds_touched(self, x: Tensor) -> list[str]:
+        """Names each bound that one encoded point lies on or beyond."""
+        cube, touched = self._to_cube(x), []
+        for name, p, at in self.parts():
+            if isinstance(p, Real) and not ON_BOUND < cube[at] < 1 - ON_BOUND:
+                side, bound = ("lower", p.low) if cube[at] < 0.5 else ("upper", p.high)
+                touched.append(f"the {side} bound of {name}, {bound:.6g}")
+        return touched
+
+    def ascend(self, score: Callable[[Tensor], Tensor], starts: Tensor, steps: int) -> Tensor:
+        """Climb a function of `b x 1 x D` from `b x D` starts, through the cells' faces."""
+
+        def in_cube(cube: Tensor) -> Tensor:
+            return score(self._from_cube(cube)[:, None])
+
+        return self._from_cube(climbing.ascend(in_cube, self._to_cube(starts), self.bounded, steps))
+
+    def wrap(self, x: Tensor) -> Tensor:
+        """Bring encoded points into the cells, and within the bounds despite rounding."""
+        return torch.cat([p.wrap(x[..., at]) for _, p, at in self.parts()], -1)
+
+    def _from_cube(self, cube: Tensor) -> Tensor:
+        return self._corner + cube @ self._spans
+
+    def _to_cube(self, x: Tensor) -> Tensor:
+        return (x - self._corner) @ self._spans.inverse()
+
+
+class _BareSpace(Space):
+    """One parameter, whose points are its values instead of dicts."""
+
+    def __init__(self, parameter: Parameter | CrystalGroup) -> None:
+        super().__init__(x=parameter)
+        self.columns = [column.removeprefix("x_") for column in self.columns]
+
+    def _point(self, values: dict[str, Any]) -> Point:
+        return values["x"]
+
+    def _is_point(self, X: Any) -> bool:
+        """Points are NumPy arrays or floats, and encoded ones are tensors."""
+        parameter = self.parameters["x"]
+        recoded = not np.array_equal(parameter.axes, np.eye(len(parameter.labels)))
+        reshaped = len(parameter.shape) > 1
+        is_value = isinstance(X, np.ndarray | float) and np.shape(X) == parameter.shape
+        return is_value and (recoded or reshaped)
+
+    def _flat_values(self, point: Point, kind: str) -> dict[str, np.ndarray]:
+        return super()._flat_values({"x": point}, kind)
+
+
+def as_space(space: Space | Parameter | CrystalGroup) -> Space:
+    """Let a group or a single parameter stand for a space."""
+    return space if isinstance(space, Space) else _BareSpace(space)

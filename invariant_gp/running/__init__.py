@@ -1,1 +1,0 @@
-"""The one loop, and the places where it keeps results."""

@@ -1,1 +1,0 @@
-"""Ask and tell: where to look next, when to stop, and what was found."""

@@ -1,1 +1,0 @@
-"""The goals of flexible spaces, and what they find."""

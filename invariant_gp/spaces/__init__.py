@@ -1,1 +1,0 @@
-"""What is searched: parameters, spaces, and the record of an evaluation."""
