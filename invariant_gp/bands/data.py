@@ -14,7 +14,7 @@ from torch import Tensor
 from invariant_gp.bands.coverage import Coverage, ZoneGroup
 from invariant_gp.bands.model import CHECKED, SAME_LEVEL
 from invariant_gp.errors import SymmetryError, SymmetryWarning
-from invariant_gp.structures.conversion import site_kinds
+from invariant_gp.structures.sites import site_kinds
 from invariant_gp.symmetry.detection import MIN_VACUUM, call_spglib, vacuum_widths
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.operations import symmetrize_cell

@@ -16,7 +16,7 @@ from invariant_gp.cli.status import of_folders
 from invariant_gp.optimize.result import Result
 from invariant_gp.optimize.running.stores import Entry
 from invariant_gp.plotting import plot_result
-from invariant_gp.structures.conversion import site_kinds
+from invariant_gp.structures.sites import site_kinds
 from invariant_gp.support.files import replacing
 from invariant_gp.symmetry.freedom import free_position, lattice_freedom
 from invariant_gp.symmetry.group import CrystalGroup

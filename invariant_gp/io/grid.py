@@ -11,7 +11,7 @@ from ase import Atoms
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from invariant_gp.structures.conversion import check_finite
+from invariant_gp.structures.sites import check_finite
 from invariant_gp.support.arrays import grid_nodes
 from invariant_gp.support.files import PathLike
 from invariant_gp.support.numbers import printed_step

@@ -13,7 +13,7 @@ from ase.io.xsf import write_xsf
 
 from invariant_gp.io.grid import Contents, Field, atoms_of, general_grid, noted_units, units_note
 from invariant_gp.io.source import Lines, check_cell, check_grid
-from invariant_gp.structures.conversion import check_finite
+from invariant_gp.structures.sites import check_finite
 from invariant_gp.support.numbers import floats
 
 MAX_CELLS = 1000

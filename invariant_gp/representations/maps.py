@@ -9,7 +9,7 @@ from ase.neighborlist import neighbor_list
 from torch import Tensor, nn
 
 from invariant_gp.representations.fourier import FourierBasis, Tables
-from invariant_gp.structures.conversion import site_kinds
+from invariant_gp.structures.sites import site_kinds
 from invariant_gp.support.arrays import ArrayLike, as_points
 from invariant_gp.symmetry.group import CrystalGroup
 

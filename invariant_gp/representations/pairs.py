@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from invariant_gp.representations.fourier import Tables
 from invariant_gp.representations.placements import Placement, image_squares
-from invariant_gp.structures.conversion import site_kinds
+from invariant_gp.structures.sites import site_kinds
 from invariant_gp.support.arrays import in_chunks
 from invariant_gp.support.caches import once
 from invariant_gp.symmetry.group import CrystalGroup

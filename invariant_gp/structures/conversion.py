@@ -11,15 +11,16 @@ from ase import Atoms
 from ase.constraints import FixScaled
 from ase.data import chemical_symbols
 
-from invariant_gp.errors import FileFormatError, SymmetryError
+from invariant_gp.errors import FileFormatError
 from invariant_gp.structures.cif import read_cif
 from invariant_gp.structures.constraints import from_flags
 from invariant_gp.structures.espresso import PwInput, is_pw_input
 from invariant_gp.structures.poscar import is_poscar, parse_poscar
+from invariant_gp.structures.sites import Declared, check_finite
+from invariant_gp.structures.sites import site_kinds as site_kinds
 from invariant_gp.support.files import opened
 
 MAX_STRUCTURE_BYTES = 2**28
-MAX_LENGTH = 1e6  # angstrom; spglib does not survive what is absurdly far away
 FULL_OCCUPANCY = 0.99
 
 
@@ -27,13 +28,7 @@ class Structure(NamedTuple):
     """Atoms, and the rotations and translations that their file declares, unless that is P1."""
 
     atoms: Atoms
-    declared: tuple[np.ndarray, np.ndarray] | None = None
-
-
-def site_kinds(atoms: Atoms) -> np.ndarray:
-    """Integers that tell sites apart, even where elements are mixed or unknown."""
-    kinds = atoms.arrays.get("site_kinds", np.zeros(len(atoms), dtype=int))
-    return np.unique(kinds * len(chemical_symbols) + atoms.numbers, return_inverse=True)[1]
+    declared: Declared | None = None
 
 
 def as_atoms(structure: Any) -> Atoms:
@@ -61,17 +56,6 @@ def as_structure(structure: Any, block: str | int | None = None) -> Structure:
         )
     check_finite(atoms)
     return Structure(atoms)
-
-
-def check_finite(atoms: Atoms) -> None:
-    """Refuse coordinates that would crash spglib, and with it the interpreter."""
-    if not (np.abs(atoms.cell.array) < MAX_LENGTH).all():
-        raise SymmetryError(f"The cell is not finite: {atoms.cell.array.tolist()}.")
-    for index in np.flatnonzero(~(np.abs(atoms.positions) < MAX_LENGTH).all(1))[:1]:
-        raise SymmetryError(
-            f"The position of atom {index + 1} ({atoms.symbols[index]}) is not finite: "
-            f"{atoms.positions[index].tolist()}. Fix or remove it."
-        )
 
 
 def _from_pymatgen(structure: Any) -> Atoms:

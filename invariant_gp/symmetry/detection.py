@@ -11,7 +11,7 @@ import spglib
 from ase import Atoms
 
 from invariant_gp.errors import SymmetryError, SymmetryWarning
-from invariant_gp.structures.conversion import check_finite, site_kinds
+from invariant_gp.structures.sites import check_finite, site_kinds
 from invariant_gp.support.isolation import process_settings
 from invariant_gp.symmetry.lattice import cell_matrix, integer_basis
 from invariant_gp.symmetry.operations import Primitive, change_basis, symmetrize_cell, wrap

@@ -13,8 +13,7 @@ from ase import Atoms
 from torch import Tensor
 
 from invariant_gp.errors import SymmetryError, SymmetryWarning
-from invariant_gp.structures.conversion import as_atoms, as_structure
-from invariant_gp.structures.poscar import with_columns_merged
+from invariant_gp.structures.sites import Declared
 from invariant_gp.support.arrays import ArrayLike, as_points, as_tensor, grid_nodes, in_chunks
 from invariant_gp.support.files import blaming
 from invariant_gp.support.isolation import with_autograd
@@ -91,8 +90,7 @@ class CrystalGroup:
             symprec: How far an atom may be from its symmetric position, in angstroms.
             block: Which block of a CIF, or frame of another file: by name, or position from 0.
         """
-        atoms, declared = as_structure(structure, block)
-        atoms = with_columns_merged(atoms)
+        atoms, declared = _read(structure, block)
         with blaming(structure):
             if declared is not None:
                 group = cls(*declared, atoms.cell.array)
@@ -111,7 +109,7 @@ class CrystalGroup:
         Every layer counts, so fcc(111) is p3m1 and tells fcc from hcp hollows. The arguments
         are those of `from_structure`.
         """
-        detect = partial(detection.surface_operations, with_columns_merged(as_atoms(slab)))
+        detect = partial(detection.surface_operations, _read(slab)[0])
         return cls(*detection.with_hint_of_more(detect, symprec, lambda found: cls(*found).name))
 
     def reciprocal(self, time_reversal: bool = True) -> CrystalGroup:
@@ -250,3 +248,11 @@ class CrystalGroup:
         nodes = grid_nodes(shape)
         labels = self.orbit_labels(nodes)
         return nodes[np.unique(labels.numpy(), return_index=True)[1]], labels
+
+
+def _read(structure: object, block: str | int | None = None) -> tuple[Atoms, Declared | None]:
+    """The readers of files load only here, since a group from a symbol needs none of them."""
+    from invariant_gp.structures import conversion, poscar
+
+    atoms, declared = conversion.as_structure(structure, block)
+    return poscar.with_columns_merged(atoms), declared

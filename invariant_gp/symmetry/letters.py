@@ -8,7 +8,7 @@ import numpy as np
 import spglib
 
 from invariant_gp.errors import SymmetryError
-from invariant_gp.structures.conversion import site_kinds
+from invariant_gp.structures.sites import site_kinds
 from invariant_gp.symmetry.detection import call_spglib
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.operations import symmetrize_cell

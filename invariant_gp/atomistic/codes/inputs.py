@@ -15,8 +15,9 @@ from ase.constraints import FixCartesian, FixScaled
 from ase.io.formats import extension2format, ioformats
 
 from invariant_gp.structures.constraints import as_flags, collective, freedom, from_flags
-from invariant_gp.structures.conversion import as_atoms, site_kinds
+from invariant_gp.structures.conversion import as_atoms
 from invariant_gp.structures.espresso import is_pw_input
+from invariant_gp.structures.sites import site_kinds
 from invariant_gp.support.files import replacing
 
 FILE_NAMES = {"vasp": "POSCAR", "aims": "geometry.in", "espresso-in": "espresso.pwi"}

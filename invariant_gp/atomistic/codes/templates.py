@@ -13,7 +13,7 @@ from invariant_gp.atomistic.codes import kpoints
 from invariant_gp.atomistic.codes.folders import read_output
 from invariant_gp.atomistic.codes.incar import BY_SPECIES, Incar
 from invariant_gp.atomistic.codes.inputs import FILE_NAMES, Task, species_columns, species_runs
-from invariant_gp.structures.conversion import site_kinds
+from invariant_gp.structures.sites import site_kinds
 
 LEFTOVERS = re.compile(
     r"(WAVECAR|WAVEDER|CHG|CHGCAR|AECCAR\d|LOCPOT|ELFCAR|CONTCAR|XDATCAR|OSZICAR|DOSCAR|EIGENVAL"

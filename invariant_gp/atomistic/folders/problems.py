@@ -22,8 +22,9 @@ from invariant_gp.atomistic.spaces.space import AtomicSpace
 from invariant_gp.atomistic.spaces.stacking import Stacking, middle_cut
 from invariant_gp.optimize.optimizer import Optimizer
 from invariant_gp.optimize.record import FMAX
-from invariant_gp.structures.conversion import Structure, as_structure, site_kinds
+from invariant_gp.structures.conversion import Structure, as_structure
 from invariant_gp.structures.poscar import with_columns_merged
+from invariant_gp.structures.sites import site_kinds
 from invariant_gp.symmetry.detection import upright_slab
 
 logger = logging.getLogger("invariant_gp")

@@ -30,7 +30,7 @@ from invariant_gp.optimize.space import SAME_POINT, Point
 from invariant_gp.representations.maps import JointEmbedding, harmonic_map
 from invariant_gp.representations.pairs import BOND_CUTOFF, image_shifts
 from invariant_gp.representations.placements import Moments, SurfacePlacement, turned
-from invariant_gp.structures.conversion import site_kinds
+from invariant_gp.structures.sites import site_kinds
 from invariant_gp.support.arrays import sobol
 from invariant_gp.symmetry.detection import upright_slab
 from invariant_gp.symmetry.group import CrystalGroup

@@ -25,7 +25,8 @@ from invariant_gp.optimize.parameters import Real, Site
 from invariant_gp.representations.pairs import BOND_CUTOFF, PairFeatures, image_shifts
 from invariant_gp.representations.placements import StrainedPlacement, standard_cell
 from invariant_gp.structures.constraints import freedom as freedom_of
-from invariant_gp.structures.conversion import as_structure, site_kinds
+from invariant_gp.structures.conversion import as_structure
+from invariant_gp.structures.sites import site_kinds
 from invariant_gp.symmetry.detection import crystal_operations
 from invariant_gp.symmetry.freedom import LatticeFreedom, free_position, lattice_freedom
 from invariant_gp.symmetry.group import CrystalGroup

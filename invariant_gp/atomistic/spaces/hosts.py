@@ -10,7 +10,8 @@ from scipy.spatial import KDTree
 
 from invariant_gp.errors import SymmetryError
 from invariant_gp.structures.constraints import constraint_kinds, freedom
-from invariant_gp.structures.conversion import as_atoms, site_kinds
+from invariant_gp.structures.conversion import as_atoms
+from invariant_gp.structures.sites import site_kinds
 from invariant_gp.symmetry import detection
 from invariant_gp.symmetry.group import CrystalGroup
 

@@ -24,7 +24,7 @@ from invariant_gp.atomistic.spaces.hosts import (
 )
 from invariant_gp.atomistic.spaces.space import CLOSEST
 from invariant_gp.representations.pairs import probe_placement
-from invariant_gp.structures.conversion import site_kinds
+from invariant_gp.structures.sites import site_kinds
 from invariant_gp.symmetry.orbits import primitive_orbits
 
 TIGHTEST_PASS = 0.72  # of the largest void; the passes between a close packing's voids have 0.82

@@ -11,7 +11,7 @@ import numpy as np
 from ase import Atoms
 
 from invariant_gp.atomistic.spaces.hosts import SAME_MOMENT, Operations, detect
-from invariant_gp.structures.conversion import site_kinds
+from invariant_gp.structures.sites import site_kinds
 from invariant_gp.symmetry.detection import crystal_operations, plane_cell
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.operations import symmetrize_cell

@@ -19,7 +19,7 @@ from invariant_gp.representations.placements import (
     StrainedPlacement,
     SurfacePlacement,
 )
-from invariant_gp.structures.conversion import site_kinds
+from invariant_gp.structures.sites import site_kinds
 from invariant_gp.symmetry.group import CrystalGroup
 
 GROUP_TABLES = "rotations", "translations", "cell"

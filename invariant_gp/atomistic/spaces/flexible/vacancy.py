@@ -21,7 +21,7 @@ from invariant_gp.atomistic.spaces.flexible.trials import (
 from invariant_gp.atomistic.spaces.guests import for_periodic_guests
 from invariant_gp.atomistic.spaces.hosts import SAME_MOMENT, SYMPREC, detect, host_atoms
 from invariant_gp.structures.constraints import freedom
-from invariant_gp.structures.conversion import site_kinds
+from invariant_gp.structures.sites import site_kinds
 
 OCCUPIED = 0.5  # angstrom; a place with an atom this near is not vacant at all
 NEIGHBOURS = 1.25  # times the shortest hop; rutile's three reach 1.17, and fcc's second 1.41

@@ -1,0 +1,28 @@
+"""What finding a symmetry needs to know of atoms."""
+
+import numpy as np
+from ase import Atoms
+from ase.data import chemical_symbols
+
+from invariant_gp.errors import SymmetryError
+
+Declared = tuple[np.ndarray, np.ndarray]  # the rotations and translations that a file states
+
+MAX_LENGTH = 1e6  # angstrom; spglib does not survive what is absurdly far away
+
+
+def site_kinds(atoms: Atoms) -> np.ndarray:
+    """Integers that tell sites apart, even where elements are mixed or unknown."""
+    kinds = atoms.arrays.get("site_kinds", np.zeros(len(atoms), dtype=int))
+    return np.unique(kinds * len(chemical_symbols) + atoms.numbers, return_inverse=True)[1]
+
+
+def check_finite(atoms: Atoms) -> None:
+    """Refuse coordinates that would crash spglib, and with it the interpreter."""
+    if not (np.abs(atoms.cell.array) < MAX_LENGTH).all():
+        raise SymmetryError(f"The cell is not finite: {atoms.cell.array.tolist()}.")
+    for index in np.flatnonzero(~(np.abs(atoms.positions) < MAX_LENGTH).all(1))[:1]:
+        raise SymmetryError(
+            f"The position of atom {index + 1} ({atoms.symbols[index]}) is not finite: "
+            f"{atoms.positions[index].tolist()}. Fix or remove it."
+        )
