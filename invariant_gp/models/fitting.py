@@ -6,12 +6,8 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
-from invariant_gp.atomistic.potential import AtomicGP
-from invariant_gp.atomistic.potential.training import fit_potential
-from invariant_gp.atomistic.spaces.flexible.space import FlexibleSpace
 from invariant_gp.models.data import Orbits, gradient_data, training_data
 from invariant_gp.models.dense import InvariantGP
 from invariant_gp.models.dense.defaults import crystal_of
@@ -21,12 +17,12 @@ from invariant_gp.models.diagnostics import (
     warn_if_gradients_disagree,
 )
 from invariant_gp.models.fourier import FourierGP
+from invariant_gp.models.spaces import InputSpace
 from invariant_gp.models.training.choice import choose_model
 from invariant_gp.models.training.dense import best_trained, calibrate
 from invariant_gp.models.training.fourier import train_on_chunks
 from invariant_gp.models.training.subsets import TRAINING_POINTS, by_priority, fit_on_subsets
 from invariant_gp.models.training.units import warn_unless_energies
-from invariant_gp.optimize.space import Space
 from invariant_gp.representations.maps import JointEmbedding
 from invariant_gp.support.arrays import ArrayLike, as_tensor
 from invariant_gp.support.isolation import with_autograd
@@ -117,13 +113,13 @@ def fit(
         raise ValueError(f"max_functions must be at least 1; got {max_functions}.")
     if kernel is None and nu != DEFAULT_NU:
         kernel = "spectral"
-    if not energy and isinstance(group, Space):
-        group = group.of_property()
-    X = group.as_inputs(X) if hasattr(group, "as_inputs") else X
-    if isinstance(group, FlexibleSpace):
+    if isinstance(group, InputSpace):
+        group = group if energy else group.of_property()
+        X = group.as_inputs(X)
+    if isinstance(group, InputSpace) and group._has_own_model:
         if kernel or symmetry_breaking or max_functions or noise_variance is not None:
             raise ValueError("A flexible space has one model. Give only its forces and a baseline.")
-        return _fit_all_atoms(X, y, group, gradients, baseline)
+        return group._fit(X, y, gradients, baseline)
 
     data = _read(X, y, noise_variance, gradients, crystal_of(group)[1])
     options = _Options(kernel, nu, symmetry_breaking, max_functions, baseline)
@@ -134,7 +130,7 @@ def fit(
         )
     if isinstance(group, CrystalGroup):
         return _fit_field(data, group, options)
-    if isinstance(group, Space) and data.slopes is None:
+    if isinstance(group, InputSpace) and data.slopes is None:
         warn_unless_energies(group, data.x, data.Y, stacklevel=3)
     return _fit_dense(data, group, options)
 
@@ -205,7 +201,7 @@ def _fit_dense(data: _Data, group: Any, options: _Options) -> InvariantGP:
     x, Y, Yvar, slopes = data
     _check_dense_size(len(x) + (0 if slopes is None else int(slopes.isfinite().sum())))
     baseline = options.baseline
-    if baseline is not None and isinstance(group, Space):
+    if baseline is not None and isinstance(group, InputSpace):
         baseline = group.cheap_model(baseline)
     kernels = {options.kernel or "orbifold": options.nu}
     if options.kernel == "auto":
@@ -229,25 +225,6 @@ def _fit_dense(data: _Data, group: Any, options: _Options) -> InvariantGP:
         rivals = (build(smooth, baseline=cheap) for cheap in baselines)
         return _unless_smooth_is_better(model, evidence, rivals)
     return model
-
-
-def _fit_all_atoms(
-    X: ArrayLike, y: ArrayLike, space: FlexibleSpace, gradients: ArrayLike, baseline: Any
-) -> AtomicGP:
-    """The learned potential of `n` structures, whose positions and gradients may be `n x N x 3`."""
-    x = as_tensor(X, "X")
-    x, Y, _ = training_data(x.flatten(1) if x.ndim == 3 else x, y, None, space.dim)
-    if x.shape[1] != space.dim or Y.shape[1] != 1:
-        raise ValueError(
-            f"This space takes `n x {space.dim // 3} x 3` positions, and `n` energies."
-        )
-    slopes = torch.full_like(x, torch.nan)
-    if gradients is not None:
-        slopes = gradient_data(
-            as_tensor(gradients, "forces", allow_nan=True).flatten(1), x, space.dim
-        )
-    cheap = None if baseline is None else space.cheap_model(baseline)
-    return fit_potential(space, x.detach(), Y.detach()[:, 0], slopes, cheap)
 
 
 def _checked(model: InvariantGP, data: _Data, group: CrystalGroup, orbits: Orbits) -> InvariantGP:

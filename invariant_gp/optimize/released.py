@@ -1,9 +1,12 @@
 """Members that spaces were released with, and that the package itself no longer uses."""
 
 from collections.abc import Callable
+from typing import Any
 
 import pandas as pd
 from torch import Tensor
+
+import invariant_gp as igp
 
 
 class ReleasedMembers:
@@ -30,6 +33,10 @@ class ReleasedMembers:
     def is_rigid(self) -> bool:
         """The same as `holds_host`."""
         return self.holds_host
+
+    def cheap_model(self, baseline: object, **options: Any) -> Any:
+        """A baseline that is a model as it is; a calculator or function, learned."""
+        return igp.Optimizer(self, baseline=baseline, **options).baseline  # type: ignore[arg-type]
 
     def _derives_from(self, name: str) -> bool:
         # By name, since those classes are built on this one.

@@ -5,7 +5,7 @@ import logging
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ import torch
 from scipy.linalg import block_diag
 from torch import Tensor
 
+from invariant_gp.models.spaces import InputSpace
 from invariant_gp.optimize import climbing
 from invariant_gp.optimize.evaluations import Evaluation
 from invariant_gp.optimize.parameters import Parameter, Real, Site
@@ -33,7 +34,7 @@ ON_BOUND = 1e-3  # of a range
 logger = logging.getLogger("invariant_gp")
 
 
-class Space(ReleasedMembers):
+class Space(ReleasedMembers, InputSpace):
     """Named parameters, as in `Space(site=Site(group), height=Real(1, 3))`.
 
     A point is a dict with a float or a NumPy array for each name. A bare group stands for its
@@ -49,7 +50,6 @@ class Space(ReleasedMembers):
         is_group_supplied: Whether the symmetry is the user's word, and was not detected.
     """
 
-    energy_unit: float | None = None
     length_unit = ""
     relative_name = "formation_energy"  # of the column of values above a reference
     holds_host = False
@@ -134,16 +134,9 @@ class Space(ReleasedMembers):
     def _is_point(self, X: Any) -> bool:
         return isinstance(X, Mapping)
 
-    def of_property(self) -> "Space":
+    def of_property(self) -> Self:
         """The same space, for values that are no energies. This one assumes none."""
         return self
-
-    def cheap_model(self, baseline: Any, **options: Any) -> Any:
-        """A baseline that is a model as it is; a calculator or function, learned."""
-        # This released method is the one place where a space needs the search above it.
-        from invariant_gp.optimize.optimizer import Optimizer
-
-        return Optimizer(self, baseline=baseline, **options).baseline
 
     def encode(self, point: Point) -> Tensor:
         """A point to the model's `D` input columns."""

@@ -5,16 +5,35 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from invariant_gp.atomistic.potential import AtomicGP
+from invariant_gp.atomistic.potential.model import AtomicGP
 from invariant_gp.kernels.base import evaluate, shift, slope_covariance
 from invariant_gp.kernels.conditioned import ConditionedKernel
-from invariant_gp.support.arrays import cholesky
+from invariant_gp.models.data import gradient_data, training_data
+from invariant_gp.support.arrays import ArrayLike, as_tensor, cholesky
 from invariant_gp.support.caches import one_pass
 
 STEPS, PRIOR_COUNT = 3, 4.0  # the prior on a variance is worth so many observations
 MOST_ATOMS, FEWEST_ATOMS = 40, 4  # of one calculation, whose forces the model gets
 ALL_ATOMS = 400  # of all calculations together; the cost is their cube
 NEWEST = 4  # so many calculations keep `MOST_ATOMS`, and so does the lowest
+
+
+def fit_on_arrays(
+    space: Any, X: ArrayLike, y: ArrayLike, gradients: ArrayLike, baseline: object
+) -> AtomicGP:
+    """What `fit` gives for `n` structures, whose positions and gradients may be `n x N x 3`."""
+    x = as_tensor(X, "X")
+    x, Y, _ = training_data(x.flatten(1) if x.ndim == 3 else x, y, None, space.dim)
+    if x.shape[1] != space.dim or Y.shape[1] != 1:
+        raise ValueError(
+            f"This space takes `n x {space.dim // 3} x 3` positions, and `n` energies."
+        )
+    slopes = torch.full_like(x, torch.nan)
+    if gradients is not None:
+        given = as_tensor(gradients, "forces", allow_nan=True)
+        slopes = gradient_data(given.flatten(1), x, space.dim)
+    cheap = None if baseline is None else space.cheap_model(baseline)
+    return fit_potential(space, x.detach(), Y.detach()[:, 0], slopes, cheap)
 
 
 def fit_potential(space: Any, X: Tensor, Y: Tensor, gradients: Tensor, baseline: Any) -> AtomicGP:

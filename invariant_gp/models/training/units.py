@@ -6,16 +6,16 @@ import torch
 from torch import Tensor
 
 from invariant_gp.models.dense import InvariantGP
+from invariant_gp.models.spaces import InputSpace
 from invariant_gp.models.training.dense import best_trained
 from invariant_gp.models.training.evidence import DECISIVE
-from invariant_gp.optimize.space import Space
 
 FEWEST_VALUES = 6  # that can show whether they are energies
 MOST_VALUES = 40  # that are compared, so that the check costs little beside a large fit
 
 
 def warn_unless_energies(
-    space: Space, X: Tensor, Y: Tensor, *, maximize: bool = False, stacklevel: int
+    space: InputSpace, X: Tensor, Y: Tensor, *, maximize: bool = False, stacklevel: int
 ) -> None:
     """Warn if values at `n x D` points are maximised, or fit a model without bonds far better."""
     if not space.energy_unit:
@@ -33,7 +33,7 @@ def warn_unless_energies(
         )
 
 
-def _fits_far_better(rival: Space, space: Space, X: Tensor, Y: Tensor) -> bool:
+def _fits_far_better(rival: InputSpace, space: InputSpace, X: Tensor, Y: Tensor) -> bool:
     if len(X) < FEWEST_VALUES:
         return False
     rows = torch.randperm(len(X), generator=torch.Generator().manual_seed(0))[:MOST_VALUES]

@@ -12,7 +12,9 @@ from ase import Atoms
 from ase.geometry import find_mic, minkowski_reduce
 from torch import Tensor, nn
 
+from invariant_gp.atomistic.potential import AtomicGP
 from invariant_gp.atomistic.potential.environments import Environments
+from invariant_gp.atomistic.potential.training import fit_on_arrays
 from invariant_gp.atomistic.spaces.flexible.limits import kinds_of
 from invariant_gp.atomistic.spaces.flexible.trials import Trial
 from invariant_gp.atomistic.spaces.hosts import bond_lengths
@@ -59,7 +61,8 @@ class FlexibleSpace(AtomicSpace, ReleasedFlexibleMembers):
         host_size: So many of the first atoms are the host's, whose centre stays where it is.
     """
 
-    _is_bare = pending_bars_basin = True
+    _is_bare = pending_bars_basin = _has_own_model = True
+    _fit = fit_on_arrays
     energy_unit, holds_host = 1.0, False
     resolution = 0.025  # eV, about kT at room temperature: structures closer than this are as good
     extra_rows = 0  # of a point, after those of the atoms
@@ -278,7 +281,7 @@ class FlexibleSpace(AtomicSpace, ReleasedFlexibleMembers):
 
     def check_baseline(self, model: Any) -> None:
         """Refuse a fitted baseline that is not a learned potential of the same atoms and cell."""
-        if not hasattr(model, "is_on") or not model.is_on(self.features):
+        if not isinstance(model, AtomicGP) or not model.is_on(self.features):
             raise ValueError(
                 "The baseline of a flexible search is a calculator, or the model of a flexible "
                 "search of the same atoms and cell."
