@@ -4,6 +4,7 @@ import sys
 
 import lazy_loader
 
+from invariant_gp.support import plugins
 from invariant_gp.support.moved import MovedModules
 
 __version__ = "0.2.0"
@@ -11,3 +12,8 @@ __version__ = "0.2.0"
 # The names in __init__.pyi load on first use, so that `--help` need not wait for torch.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 sys.meta_path.insert(0, MovedModules())  # first, or a moved file would load twice
+plugins.MODULES |= {
+    "atomic files": ".atomistic.potential.saving",
+    "bands files": ".bands.saving",
+    "atomic goals": ".atomistic.goals.choice",
+}

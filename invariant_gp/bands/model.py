@@ -60,6 +60,8 @@ class BandModel:
         metadata: Anything that JSON can hold. It is saved with the model.
     """
 
+    _file_kind = "bands"
+
     def __init__(
         self, X: Tensor, Y: Tensor, group: CrystalGroup, baseline: "BandModel | None" = None
     ) -> None:

@@ -24,6 +24,7 @@ class Predictor:
     group: CrystalGroup | None
     input_dim: int
     metadata: dict[str, Any]
+    _file_kind = ""  # see `Saveable`
     space: Any = None  # the search space, if the model was built on one
 
     def predict(self, X: ArrayLike) -> tuple[Tensor, Tensor]:

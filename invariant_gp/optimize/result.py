@@ -8,8 +8,6 @@ from typing import Any
 import pandas as pd
 from ase import Atoms
 
-from invariant_gp.atomistic.codes.inputs import write_band
-from invariant_gp.atomistic.goals.flexible import FlexibleGoal
 from invariant_gp.optimize.evaluations import Evaluation, require_a_value
 from invariant_gp.optimize.goals.base import Goal
 from invariant_gp.optimize.goals.choice import goal_for
@@ -52,8 +50,6 @@ class Result:
     @classmethod
     def of(cls, goal: Goal, converged: bool) -> "Result":
         """The result of a search's last goal."""
-        if isinstance(goal, FlexibleGoal):
-            return RelaxedResult(goal, converged)
         result = cls.__new__(cls)
         result._take_up(goal, converged)
         goal.warn()
@@ -185,11 +181,9 @@ class Result:
 
         Files that are there already stay as they are.
         """
-        return [
-            written
-            for row, path in enumerate(self.paths)
-            for written in write_band(path, Path(folder) / f"hop-{row}")
-        ]
+        write = self._needing(self.space, "_write_band", "a space that builds atoms")
+        bands = [write(path, Path(folder) / f"hop-{row}") for row, path in enumerate(self.paths)]
+        return [written for band in bands for written in band]
 
     def _with_relative(self, table: pd.DataFrame, total: str) -> pd.DataFrame:
         """Beside a column of total energies, the `adsorption_energy` or `formation_energy`."""
@@ -201,14 +195,9 @@ class Result:
 
     @staticmethod
     def _needing(space: Space, method: str, needed: str) -> Any:
-        if not hasattr(space, method):
+        if (found := getattr(space, method, None)) is None:
             raise AttributeError(f"This needs {needed}; the space is a {type(space).__name__}.")
-        return getattr(space, method)
+        return found
 
 
-class RelaxedResult(Result):
-    """The `Result` of a flexible search, under the name that it was released with."""
-
-    def __init__(self, goal: Goal, converged: bool) -> None:
-        self._take_up(goal, converged)
-        goal.warn()
+RelaxedResult = Result  # the name under which a flexible search's result was released

@@ -54,6 +54,7 @@ class Space(ReleasedMembers, InputSpace):
     relative_name = "formation_energy"  # of the column of values above a reference
     holds_host = False
     is_group_supplied = True
+    _plugin = ""  # the module that has this kind of space's own goals
 
     def __init__(self, **parameters: Parameter | CrystalGroup) -> None:
         self.parameters = {

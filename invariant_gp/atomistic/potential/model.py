@@ -51,7 +51,7 @@ class AtomicGP(ConditionedGP):
         baseline: Such a model of a cheap calculator, which is then the prior mean.
     """
 
-    group, is_invariant = None, True
+    group, is_invariant, _file_kind = None, True, "atomic"
     _gradient_noise = priors.CALCULATED[1]
 
     @with_autograd()

@@ -18,6 +18,7 @@ from ase.geometry import find_mic
 from ase.stress import voigt_6_to_full_3x3_stress
 from torch import Tensor
 
+from invariant_gp.atomistic.codes.inputs import write_band
 from invariant_gp.atomistic.results import free_energy, reordered, results_of, with_results
 from invariant_gp.atomistic.spaces.calculation import Calculation, is_calculator
 from invariant_gp.kernels.pair import PairKernel
@@ -51,7 +52,7 @@ class AtomicSpace(Space):
         relax: Whether the free atoms relax at each point.
     """
 
-    length_unit, is_group_supplied = "Å", False
+    length_unit, is_group_supplied, _plugin = "Å", False, "atomic goals"
     group: CrystalGroup
     pairs: PairFeatures
     relax = False
@@ -65,6 +66,8 @@ class AtomicSpace(Space):
     _varies_cell = _is_quiet = False
     _missing: frozenset[str] = frozenset()  # the results whose absence has been mentioned
     _is_bare = False  # whether a point is the one parameter's value, and not a dict
+
+    _write_band = staticmethod(write_band)
 
     def __new__(cls, *args: Any, flexible: bool = False, **options: Any) -> Any:
         """Choose the class: with `flexible=True`, the subclass in which every atom moves."""

@@ -38,7 +38,7 @@ def predict(
     if (table and grid) or not any([table, grid, plot]):
         raise ValueError("Give either a table of points or --grid.")
     fitted = igp.load(model)
-    if hasattr(fitted, "trusted_bands"):
+    if fitted._file_kind == "bands":
         raise ValueError(f"{model} holds bands. Use it from Python, or run `invariant-gp bands`.")
     if (group := fitted.group) is None or fitted.num_outputs > 1:
         raise ValueError(f"{model} has several outputs or groups. Use it from Python.")

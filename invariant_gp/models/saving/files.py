@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from botorch.models.transforms import Standardize
 
-from invariant_gp.atomistic.potential import AtomicGP
-from invariant_gp.bands.model import BandModel
 from invariant_gp.errors import FileFormatError
+from invariant_gp.models.base import Predictor
 from invariant_gp.models.dense import InvariantGP
+from invariant_gp.models.dense.posterior import ConditionedGP
 from invariant_gp.models.fourier import FourierGP
 from invariant_gp.models.saving.archive import pack, unpack
-from invariant_gp.models.saving.models import Mismatch, assemble, describe
+from invariant_gp.models.saving.models import Mismatch, Saveable, assemble, describe
 from invariant_gp.models.transforms import FixedScale
 from invariant_gp.support.arrays import sobol
 from invariant_gp.support.files import PathLike, replacing
@@ -20,20 +20,23 @@ from invariant_gp.support.isolation import with_autograd
 
 
 @with_autograd()
-def save(model: InvariantGP | FourierGP | AtomicGP | BandModel, path: PathLike) -> None:
+def save(model: Saveable, path: PathLike) -> None:
     """Write a model, with its group, anchors, hyperparameters and data, to one file, atomically.
 
     Models with modules or transforms of your own are refused: keep their `state_dict` instead.
     """
-    content = pack(*describe(model)) if isinstance(model, BandModel) else _verified(model)
+    if isinstance(model, ConditionedGP | FourierGP) and not model.batch_shape:
+        content = _verified(model)
+    elif not isinstance(model, Predictor) and getattr(model, "_file_kind", ""):
+        content = pack(*describe(model))
+    else:
+        raise _unsupported("is a batch of models, or of another class")
     with replacing(path) as temporary:
         temporary.write_bytes(content)
 
 
-def _verified(model: InvariantGP | FourierGP | AtomicGP) -> bytes:
+def _verified(model: ConditionedGP | FourierGP) -> bytes:
     """A file's bytes, once they have given the same model back."""
-    if not isinstance(model, InvariantGP | FourierGP | AtomicGP) or model.batch_shape:
-        raise _unsupported("is a batch of models, or of another class")
     if isinstance(model, InvariantGP) and not _has_default_transforms(model):
         raise _unsupported("has transforms of its own")
     content = pack(*describe(model.eval()))
@@ -65,12 +68,10 @@ def _has_default_transforms(model: InvariantGP) -> bool:
     return standardizes and not hasattr(model, "input_transform")
 
 
-def _predict_alike(
-    model: InvariantGP | FourierGP | AtomicGP, copy: InvariantGP | FourierGP | AtomicGP
-) -> bool:
+def _predict_alike(model: ConditionedGP | FourierGP, copy: ConditionedGP | FourierGP) -> bool:
     x = sobol(8, model.input_dim).to(model._like)
     # Stay near the data, where every column makes sense.
-    if isinstance(model, InvariantGP | AtomicGP):
+    if isinstance(model, ConditionedGP):
         x = model.train_inputs[0].flatten(0, -2)[0] + x * torch.linspace(0, 0.3, 8)[:, None].to(x)
     pairs = zip(copy.predict(x), model.predict(x), strict=True)
     return all(torch.allclose(a, b, rtol=1e-5, atol=1e-6 * float(b.abs().max())) for a, b in pairs)

@@ -6,8 +6,6 @@ import torch
 from ase import Atoms
 from torch import nn
 
-from invariant_gp.atomistic.potential.environments import Environments
-from invariant_gp.atomistic.potential.strained import StrainedEnvironments
 from invariant_gp.models.saving.archive import Arrays, Header, prefixed, under
 from invariant_gp.representations.embedding import OrbifoldEmbedding
 from invariant_gp.representations.fourier import FourierBasis
@@ -25,7 +23,6 @@ from invariant_gp.symmetry.group import CrystalGroup
 GROUP_TABLES = "rotations", "translations", "cell"
 MAPS: list[type[nn.Module]] = [
     Column,
-    Environments,
     FourierBasis,
     FourierMap,
     JointEmbedding,
@@ -33,7 +30,6 @@ MAPS: list[type[nn.Module]] = [
     Moments,
     PairFeatures,
     Placement,
-    StrainedEnvironments,
     StrainedPlacement,
     SurfacePlacement,
     nn.ModuleList,

@@ -1,15 +1,10 @@
 """Models of every family to a header and arrays, and back."""
 
-import math
-from typing import Any
+from typing import Any, Protocol
 
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import nn
 
-from invariant_gp.atomistic.potential import AtomicGP
-from invariant_gp.atomistic.potential.strained import StrainedEnvironments
-from invariant_gp.bands.coverage import ZoneGroup
-from invariant_gp.bands.model import BandModel
 from invariant_gp.kernels.base import Slopes
 from invariant_gp.kernels.conditioned import ConditionedKernel
 from invariant_gp.kernels.matern import Units
@@ -25,97 +20,58 @@ from invariant_gp.models.transforms import fixed_standardize
 from invariant_gp.representations.fourier import FourierBasis, Tables
 from invariant_gp.representations.maps import Column, JointEmbedding
 from invariant_gp.representations.pairs import PairFeatures
+from invariant_gp.support import plugins
+
+
+class Saveable(Protocol):
+    """A model. One of an application names the plugin that describes and assembles it."""
+
+    _file_kind: str
+    metadata: Header
 
 
 class Mismatch(ValueError):
     """The state is not that of the model which the header describes."""
 
 
-def describe(model: InvariantGP | FourierGP | AtomicGP | BandModel) -> tuple[Header, Arrays]:
+def describe(model: Saveable) -> tuple[Header, Arrays]:
     """The header and the arrays from which `assemble` rebuilds a model."""
-    if isinstance(model, AtomicGP):
-        return _describe_atomic(model)
-    if isinstance(model, BandModel):
-        return _describe_bands(model)
+    if not isinstance(model, InvariantGP | FourierGP):
+        return plugins.load(f"{model._file_kind} files").describe(model)
     group, arrays = maps.describe_group(model.group)
     header: Header = {"metadata": model.metadata, "group": group}
     header |= {"kernel": model.kernel_name, "nu": str(model.nu)}
     own, data = _describe_fourier(model) if isinstance(model, FourierGP) else _describe_dense(model)
-    return header | own, arrays | prefixed("state", _state(model)) | prefixed("data", data)
+    return header | own, arrays | prefixed("state", state_of(model)) | prefixed("data", data)
 
 
 def assemble(header: Header, arrays: Arrays) -> Any:
     """The model, from a file of any format version."""
     group = maps.assemble_group(header["group"], arrays)
     state, data = under("state", arrays), under("data", arrays)
-    if header["model"] == "bands":
-        return _assemble_bands(header, group, data)
-    builders = {"fourier": _assemble_fourier, "dense": _assemble_dense, "atomic": _assemble_atomic}
-    model: Any = builders[header["model"]](header, group, state, data)
-    if {name for name in state.keys() ^ _state(model).keys() if not name.endswith(".spreads")}:
-        raise Mismatch("its parameters do not match its header")
-    nn.Module.load_state_dict(model, state, strict=False)
+    if (kind := header["model"]) not in ("dense", "fourier"):
+        model = plugins.load(f"{kind} files").assemble(header, group, state, data)
+    else:
+        build = _assemble_dense if kind == "dense" else _assemble_fourier
+        check_state(state, state_of(model := build(header, group, state, data)))
+        nn.Module.load_state_dict(model.eval(), state, strict=False)
     model.metadata = header["metadata"]
-    return model.eval()
+    return model
 
 
-def _state(model: nn.Module) -> Arrays:
+def check_state(state: Arrays, expected: Arrays) -> None:
+    """Refuse a state that has other names than the model's own."""
+    if {name for name in state.keys() ^ expected.keys() if not name.endswith(".spreads")}:
+        raise Mismatch("its parameters do not match its header")
+
+
+def state_of(model: nn.Module) -> Arrays:
     """Raw hyperparameters and precomputed tables: all that is not a constant of the code."""
-    if isinstance(model, AtomicGP):
-        variances, noises = model.log_variances.split([6, 2])
-        tables = prefixed("covar_module.features", _state(model.features))
-        return tables | {"covar_module.raw_variances": variances, "raw_noise": noises}
     state: Arrays = dict(model.named_parameters())
     for prefix, module in model.named_modules():
         if isinstance(module, Tables | Units):
             state |= dict(module.named_buffers(prefix, recurse=False))
     return state
-
-
-def _describe_atomic(model: AtomicGP) -> tuple[Header, Arrays]:
-    header: Header = {"model": "atomic", "metadata": model.metadata, "group": None}
-    header["version"] = 4 if isinstance(model.features, StrainedEnvironments) else 3
-    header["maps"] = {"covar_module.features": maps.describe_map(model.features)}
-    X, energies = model.train_inputs[0], model.train_targets + model.outcome_transform.means[0]
-    gradients = nn.functional.pad(
-        model.gradients, (0, 0, 0, len(X) - len(model.gradients)), value=math.nan
-    )
-    data = {"X": X, "Y": energies, "gradients": gradients}
-    if model.baseline is not None:
-        header["baseline"], arrays = describe(model.baseline)
-        data |= prefixed("baseline", arrays)
-    return header, prefixed("state", _state(model)) | prefixed("data", data)
-
-
-def _assemble_atomic(header: Header, group: Any, state: Arrays, data: Arrays) -> AtomicGP:
-    ((path, entry),) = header["maps"].items()
-    features = maps.assemble_map(entry, under(path, state), group)
-    cheap = header.get("baseline") and assemble(header["baseline"], under("baseline", data))
-    model = AtomicGP(data["X"], data["Y"], data["gradients"], features, cheap)
-    model.load_state_dict(state)
-    return model
-
-
-def _describe_bands(model: BandModel) -> tuple[Header, Arrays]:
-    """A band model's data alone: they are small, and fitting them again involves no chance."""
-    group, arrays = maps.describe_group(model.group)
-    header: Header = {"model": "bands", "version": 4, "metadata": model.metadata, "group": group}
-    if isinstance(model.group, ZoneGroup):
-        header |= {"version": 5, "vacuum": model.group.vacuum, "phonons": model.group.phonons}
-    data = {"X": model.X, "Y": model.Y}
-    if model.baseline is not None:
-        header["baseline"], cheap = _describe_bands(model.baseline)
-        data |= prefixed("baseline", cheap)
-    return header, arrays | prefixed("data", data)
-
-
-def _assemble_bands(header: Header, group: Any, data: Arrays) -> BandModel:
-    cheap = header.get("baseline") and assemble(header["baseline"], under("baseline", data))
-    if "vacuum" in header:
-        group = ZoneGroup(group.rotations, group.cell, header["vacuum"], header["phonons"])
-    model = BandModel(data["X"], data["Y"], group, cheap)
-    model.metadata = header["metadata"]
-    return model
 
 
 def _describe_fourier(model: FourierGP) -> tuple[Header, Arrays]:

@@ -9,8 +9,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from invariant_gp.atomistic.landscapes.relaxed import Relaxations
-from invariant_gp.atomistic.potential import AtomicGP
 from invariant_gp.models.dense.defaults import column_widths
 from invariant_gp.models.sampling import joint_samples
 from invariant_gp.optimize.landscapes.grids import relaxed
@@ -18,6 +16,7 @@ from invariant_gp.optimize.landscapes.hops import Finder, Hop
 from invariant_gp.optimize.landscapes.rigid import RigidFinder
 from invariant_gp.optimize.parameters import Real
 from invariant_gp.optimize.space import Point, Space, as_space
+from invariant_gp.support import plugins
 from invariant_gp.support.arrays import Z_95
 from invariant_gp.support.isolation import quiet_numerics
 
@@ -49,10 +48,10 @@ class Landscape:
             raise ValueError(f"This needs a model of one output and {self.space.dim} columns.")
         self._sign = -1 if maximize else 1
         self._finder: Finder
-        if isinstance(model, AtomicGP):
+        if self.space._has_own_model:
             if maximize or feasible:
                 raise ValueError("A landscape of all atoms takes no maximize or feasible.")
-            self._finder = Relaxations.of(model, self.space)
+            self._finder = plugins.load(self.space._plugin).finder(model, self.space)
         else:
             known = getattr(model, "train_inputs", [self.space.encoded([])])[0]
             self._finder = RigidFinder(self.energy, self.space, known, feasible)

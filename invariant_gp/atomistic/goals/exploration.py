@@ -1,0 +1,91 @@
+"""The goals that make a rigid landscape of atoms certain, each where that matters."""
+
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from invariant_gp.models.dense import InvariantGP
+from invariant_gp.optimize.goals.convergence import FAULT_TOLERANCE, OPTIMISM
+from invariant_gp.optimize.goals.exploration import Survey
+from invariant_gp.optimize.goals.minimum import Minimum
+from invariant_gp.optimize.goals.proposals import CANDIDATES, Proposals
+from invariant_gp.optimize.landscapes.grids import SiteGrid, relaxed
+from invariant_gp.optimize.landscapes.stationary import walk
+
+DESCENTS, STEPS = 16, 15  # towards stable faults, and of each refinement of a point on the grid
+FAULT_WEIGHT = 4.0  # fault energies are small differences, and are what a stacking is explored for
+LOW_SHARE = 0.25  # of a crystal's parameters, only the lowest quarter of energies matters
+
+
+class LowRegion(Survey):
+    """A landscape of atoms, of which only the structures of low energy matter."""
+
+    @cached_property
+    def _targets(self) -> Tensor:
+        x = self.space.sample(8 * CANDIDATES, self.seed)
+        values = self.space.unless_colliding(self._mean, x)
+        return x[values.argsort()[: max(int(LOW_SHARE * values.isfinite().sum()), 1)]]
+
+    def _weights(self) -> Tensor | float:
+        """The factors on the targets' deviations that rank them."""
+        return 1.0
+
+    def _choose(self, proposals: Proposals, model: InvariantGP, best: float) -> Tensor:
+        urgency = self._weights() * model.predict(self._targets)[1]
+        target = proposals.leading(self._targets[urgency.argsort(descending=True)], 1)
+        return target[0] if len(target) else proposals.fill()
+
+
+class Percolation(LowRegion):
+    """A guest's lowest site, and the saddles that limit its diffusion."""
+
+    tables = "minima", "barriers", "travel"
+
+    @cached_property
+    def _grid(self) -> tuple[SiteGrid, Tensor]:
+        """A grid of sites, and its points `k x D` at their best heights and orientations."""
+        grid = SiteGrid.usual(self.space)
+        return grid, relaxed(self._mean, self.space, grid.sites)
+
+    @cached_property
+    def _targets(self) -> Tensor:
+        """The lowest site and the limiting saddles: by the mean, and by its lower bound."""
+        space, (grid, x) = self.space, self._grid
+        means, deviations = self.model.predict(x)
+        means = means.masked_fill(space.clearance(x) < 0, torch.inf)
+        bounds = means - OPTIMISM * deviations
+        found = [x[[int(bounds.argmin()), *grid.bottlenecks(bounds)]]]
+        for rows, saddle in (([int(means.argmin())], False), (grid.bottlenecks(means), True)):
+            if rows:
+                walks = walk(self._mean, space, x[rows], saddle=saddle, steps=STEPS)
+                found.append(torch.where(walks.arrived[:, None], walks.ends, x[rows]))
+        return space.wrap(torch.cat(found))
+
+    def _start(self, proposals: Proposals) -> Tensor | None:
+        return Minimum._start(self, proposals)  # barriers count from the lowest site
+
+
+class RigidFaults(Percolation):
+    """A whole stacking-fault surface, and above all its stable and unstable faults."""
+
+    space: Any
+    tables = ("faults",)  # type: ignore[assignment]
+
+    @property
+    def usual_tolerance(self) -> float:
+        """The tolerance in eV, for the whole slab, that suits fault energies."""
+        return FAULT_TOLERANCE * self.space.fault_unit
+
+    @cached_property
+    def _targets(self) -> Tensor:
+        x = self._grid[1]
+        descents = walk(self._mean, self.space, x[:: 1 + len(x) // DESCENTS], steps=STEPS)
+        return torch.cat([x, super()._targets, self.space.wrap(descents.ends[descents.arrived])])
+
+    def _weights(self) -> Tensor:
+        return torch.where(torch.arange(len(self._targets)) < len(self._grid[1]), 1, FAULT_WEIGHT)
+
+    def _start(self, proposals: Proposals) -> Tensor | None:
+        return proposals.first_of(self.space.starts)
