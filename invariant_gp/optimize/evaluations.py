@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from ase import Atoms
+
+Point: TypeAlias = Any  # a dict of values by name; in a space that is just a group, a 1-d array
 
 
 class Evaluation(NamedTuple):

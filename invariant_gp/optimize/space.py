@@ -1,11 +1,9 @@
 """Search spaces: named parameters side by side."""
 
 import itertools
-import logging
-import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any, Self, TypeAlias
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -16,22 +14,19 @@ from torch import Tensor
 from invariant_gp.models.spaces import InputSpace
 from invariant_gp.optimize import climbing
 from invariant_gp.optimize.evaluations import Evaluation
+from invariant_gp.optimize.evaluations import Point as Point
+from invariant_gp.optimize.evaluator import Evaluator
 from invariant_gp.optimize.parameters import Parameter, Real, Site
 from invariant_gp.optimize.released import ReleasedMembers
 from invariant_gp.representations.maps import JointEmbedding
 from invariant_gp.representations.pairs import PairFeatures, nuclear_features
 from invariant_gp.support.arrays import as_tensor, sobol
-from invariant_gp.support.jobs import Outcome, ReturnError, describe, without_graphs
 from invariant_gp.symmetry.detection import point_group
 from invariant_gp.symmetry.group import CrystalGroup
-
-Point: TypeAlias = Any  # a dict of values by name; in a space that is just a group, a 1-d array
 
 RESERVED = {"value", "best", "gradient", "error", "status", "mean", "std"}  # columns of results
 SAME_POINT = 0.05  # in the units of `distance`: how well a model places a stationary point
 ON_BOUND = 1e-3  # of a range
-
-logger = logging.getLogger("invariant_gp")
 
 
 class Space(ReleasedMembers, InputSpace):
@@ -194,50 +189,10 @@ class Space(ReleasedMembers, InputSpace):
         """The other spaces that earlier releases built from these arguments, whose logs resume."""
         return iter(())
 
-    def job(self, objective: Any, parallel: bool) -> Callable[[Any], Any]:
-        """The function that a worker calls on a point's `argument`."""
-        if hasattr(objective, "get_potential_energy") or not callable(objective):
-            raise ValueError(
-                f"Give a function of a point; got {objective!r}. A calculator needs a space that "
-                "builds atoms: Adsorption, Interstitial, CrystalParameters or Stacking."
-            )
-        return objective
-
-    def argument(self, point: Point) -> Any:
-        """What the job is called on: a copy, which it may change."""
-        return self.unflatten(self.flatten(point))
-
-    def evaluation(
-        self, point: Point, value: Any = None, gradient: Any = None, error: str = ""
-    ) -> Evaluation:
-        """Check and flatten the arguments of `Optimizer.tell`."""
-        if value is ...:
-            raise TypeError("Give the point's value, or None if its evaluation failed.")
-        number = math.nan if value is None else np.asarray(without_graphs(value), float).item()
-        if not math.isfinite(number):
-            return Evaluation(self.flatten(point), math.nan, None, error or f"returned {value}")
-        slopes = None if gradient is None else self.flatten(without_graphs(gradient), "gradient")
-        return Evaluation(self.flatten(point), number, slopes)
-
-    def interpret(self, point: Point, outcome: Outcome) -> Evaluation:
-        """Keep all that can be kept of a job's outcome. This never raises."""
-        returned = outcome.returned
-        is_pair = isinstance(returned, list) and len(returned) == 2
-        value, gradient = returned if is_pair else (returned, None)
-        try:
-            evaluation = self.evaluation(point, value, error=outcome.error)
-        except (TypeError, ValueError):
-            misuse = ReturnError(f"return a number or (value, gradient); it returned {returned!r}")
-            return self.evaluation(point, error=describe(misuse))
-        try:
-            return self.evaluation(point, value, gradient, outcome.error)
-        except ValueError as error:
-            logger.warning("Keeping the value without its gradient. %s", error)
-            return evaluation
-
-    def earlier(self, observations: Any) -> Iterable[Evaluation]:
-        """The `observations` of `minimize`, checked."""
-        return [self.evaluation(*observation) for observation in observations]
+    @cached_property
+    def evaluator(self) -> Evaluator:
+        """What calls the objective at a point, and reads what it returns."""
+        return Evaluator(self)
 
     def _point(self, values: dict[str, Any]) -> Point:
         return values

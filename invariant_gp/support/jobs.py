@@ -3,6 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+from ase import Atoms
+
 
 class ReturnError(ValueError):
     """The objective ran, but returned something that the search cannot use in full."""
@@ -39,3 +41,8 @@ def without_graphs(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [without_graphs(part) for part in value]
     return value
+
+
+def is_calculator(objective: object) -> bool:
+    """Whether this is an ASE calculator, and not a function, a class or `Atoms`."""
+    return hasattr(objective, "get_potential_energy") and not isinstance(objective, type | Atoms)

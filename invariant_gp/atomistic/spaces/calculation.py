@@ -16,7 +16,7 @@ from ase.optimize import BFGS
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from invariant_gp.atomistic.results import results_of, with_results
-from invariant_gp.support.jobs import Outcome, ReturnError, describe, without_graphs
+from invariant_gp.support.jobs import Outcome, ReturnError, describe, is_calculator, without_graphs
 
 RELAXED_FORCE, MAX_RELAXING_STEPS = 0.02, 200  # eV per angstrom
 ALWAYS_PERIODIC = {"Vasp", "VaspInteractive"}  # they refuse a slab that is open along c
@@ -92,11 +92,6 @@ def parts_of(calculator: Any) -> list[Any]:
             found[id(item)] = item
             waiting += getattr(item, "__dict__", {}).values()
     return list(found.values())
-
-
-def is_calculator(objective: Any) -> bool:
-    """Whether this is an ASE calculator, and not a function."""
-    return hasattr(objective, "get_potential_energy") and not isinstance(objective, type | Atoms)
 
 
 class _Counted(Calculator):

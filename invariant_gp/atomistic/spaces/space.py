@@ -3,13 +3,11 @@
 import hashlib
 import inspect
 import logging
-import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
 from functools import cached_property
 from typing import Any, Self
 
-import ase.io
 import numpy as np
 import pandas as pd
 import torch
@@ -19,8 +17,8 @@ from ase.stress import voigt_6_to_full_3x3_stress
 from torch import Tensor
 
 from invariant_gp.atomistic.codes.inputs import write_band
-from invariant_gp.atomistic.results import free_energy, reordered, results_of, with_results
-from invariant_gp.atomistic.spaces.calculation import Calculation, is_calculator
+from invariant_gp.atomistic.results import reordered, results_of, with_results
+from invariant_gp.atomistic.spaces.evaluator import AtomsEvaluator
 from invariant_gp.kernels.pair import PairKernel
 from invariant_gp.optimize.evaluations import Evaluation
 from invariant_gp.optimize.space import Point, Space
@@ -29,7 +27,6 @@ from invariant_gp.structures.constraints import collective, freedom
 from invariant_gp.structures.conversion import as_atoms
 from invariant_gp.structures.poscar import with_columns_merged
 from invariant_gp.support.isolation import with_autograd
-from invariant_gp.support.jobs import Outcome
 from invariant_gp.symmetry.group import CrystalGroup
 
 CLOSEST = 0.7  # bond lengths; nearer pairs are never proposed
@@ -38,7 +35,6 @@ SAME_STRUCTURE = 0.02  # angstrom; allows for the digits of output files
 LIKELY_SHARE = 0.02  # of the space: where expected potentials are lowest
 OVERSAMPLING = 8  # most of a crystal's or a host's volume is a collision
 STRAINED = 0.1  # eV/Å on a host's free atom: twice what a relaxation leaves
-ENERGIES = "energy", "free_energy"
 
 logger = logging.getLogger("invariant_gp")
 
@@ -64,7 +60,6 @@ class AtomicSpace(Space):
     _is_energy = True
     _pressure = 0.0  # eV per cubic angstrom
     _varies_cell = _is_quiet = False
-    _missing: frozenset[str] = frozenset()  # the results whose absence has been mentioned
     _is_bare = False  # whether a point is the one parameter's value, and not a dict
 
     _write_band = staticmethod(write_band)
@@ -102,7 +97,7 @@ class AtomicSpace(Space):
         if self._pressure or self.relax:
             raise ValueError("energy=False takes no pressure or relax: both need energies.")
         space = copy(self)
-        space._is_energy = False
+        space._is_energy, space.evaluator = False, AtomsEvaluator(space)
         return space
 
     def _geometry(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -138,7 +133,17 @@ class AtomicSpace(Space):
 
     def point(self, atoms: Any) -> Point:
         """The point of a structure: the inverse of `atoms`. Its species may have been sorted."""
-        return self.decode(self._checked_location(self._ordered(atoms)))
+        return self._located(atoms)[0]
+
+    def _located(self, atoms: object) -> tuple[Point, Atoms]:
+        """A structure's point, and a copy with its results as this space would build it."""
+        ordered = self._ordered(atoms)
+        return self.decode(self._checked_location(ordered)), ordered
+
+    @cached_property
+    def evaluator(self) -> AtomsEvaluator:
+        """What calculates a point's atoms, and reads the results."""
+        return AtomsEvaluator(self)
 
     def structure(self, evaluation: Evaluation) -> Atoms:
         """The atoms of an evaluation, with whatever results are known."""
@@ -183,61 +188,6 @@ class AtomicSpace(Space):
         ]
         text = repr((freedom(template).round(3) + 0.0).tolist()) + "".join(ties)
         return hashlib.sha256(text.encode()).hexdigest()[:16]
-
-    def job(self, objective: Any, parallel: bool) -> Callable[[Any], Any]:
-        """The calculation that a worker runs on `Atoms`."""
-        if isinstance(objective, type) or not (is_calculator(objective) or callable(objective)):
-            raise ValueError(
-                f"Give a calculator, as in EMT(), or a function of Atoms; got {objective!r}."
-            )
-        holding = self.holding() if self.relax else None
-        return Calculation(objective, self._varies_cell, holding, parallel, self._is_energy)
-
-    def argument(self, point: Point) -> Atoms:
-        """The structure to calculate."""
-        return self.atoms(point)
-
-    def evaluation(
-        self, point: Point, value: Any = None, gradient: Any = None, error: str = ""
-    ) -> Evaluation:
-        """The record of a point and its value; or of `Atoms` with their energy and forces."""
-        if not isinstance(point, Atoms):
-            return super().evaluation(point, value, gradient, error)
-        if value is None or error:
-            return super().evaluation(self.point(point), None, None, error or "failed")
-        if gradient is not None:
-            raise ValueError("With Atoms, attach the forces to them: use a SinglePointCalculator.")
-        results = results_of(point) | ({} if value is ... else dict.fromkeys(ENERGIES, value))
-        if "energy" not in results:
-            raise ValueError(
-                "These Atoms carry no energy. Calculate it first, or give it as the value."
-            )
-        atoms = self._ordered(with_results(point, results))
-        return self._from_results(self.decode(self._checked_location(atoms)), atoms)
-
-    def interpret(self, point: Point, outcome: Outcome) -> Evaluation:
-        """Keep all that can be kept of a calculation. This never raises."""
-        if outcome.error:
-            return super().evaluation(point, error=outcome.error)._replace(calls=outcome.calls)
-        if outcome.returned.info.get("relaxed") is False:
-            logger.warning("A relaxation did not converge in %d steps.", outcome.calls - 1)
-        return self._from_results(point, outcome.returned)
-
-    def earlier(self, observations: Any) -> Iterable[Evaluation]:
-        """Read earlier evaluations, which may be calculated `Atoms` or the path of such a file."""
-        if isinstance(observations, str | os.PathLike):
-            observations = ase.io.read(str(observations), ":", do_not_split_by_at_sign=True)
-        evaluations = []
-        for number, item in enumerate(
-            [observations] if isinstance(observations, Atoms) else observations
-        ):
-            try:
-                evaluations.append(
-                    self.evaluation(*((item, ...) if isinstance(item, Atoms) else item))
-                )
-            except ValueError as error:
-                raise ValueError(f"Observation {number}: {error}") from None
-        return evaluations
 
     @property
     def holds_host(self) -> bool:  # type: ignore[override]
@@ -314,28 +264,6 @@ class AtomicSpace(Space):
     def _work(self, atoms: Atoms) -> float:
         return self._pressure * atoms.get_volume() if self._pressure else 0.0
 
-    def _from_results(self, point: Point, atoms: Atoms) -> Evaluation:
-        results = results_of(atoms)
-        evaluation = super().evaluation(point, free_energy(results) + self._work(atoms))
-        evaluation = evaluation._replace(atoms=atoms, calls=atoms.info.get("calculator_calls", 1))
-        if not self._is_energy:
-            return evaluation._replace(atoms=None)  # its value is no energy of those atoms
-        if not evaluation.ok:
-            return evaluation
-        self._note_missing(results)
-        wanted = ["forces", "stress"] if self._varies_cell else ["forces"]
-        if not (given := {name: results[name] for name in wanted if name in results}):
-            return evaluation
-        forces, stress = given.get("forces", 0 * atoms.positions), given.get("stress", np.zeros(6))
-        if np.shape(forces) != (len(atoms), 3) or not np.isfinite(np.append(forces, stress)).all():
-            logger.warning("Keeping an energy without its forces, which are not finite or `N x 3`.")
-            return evaluation
-        entries = self._gradient(point, forces, stress)
-        if self._varies_cell:
-            entries[self._lattice_columns] *= 1 if "stress" in given else np.nan
-            entries[~self._lattice_columns] *= 1 if "forces" in given else np.nan
-        return evaluation._replace(gradient=entries)
-
     @property
     def _lattice_columns(self) -> np.ndarray:
         """Which entries of a flat point the stress acts on: the lattice parameters."""
@@ -343,14 +271,6 @@ class AtomicSpace(Space):
 
     def _gradient(self, point: Point, forces: np.ndarray, stress: np.ndarray) -> np.ndarray:
         return np.linalg.pinv(self._chain(point)) @ self._slopes(self.encode(point), forces, stress)
-
-    def _note_missing(self, results: dict[str, Any]) -> None:
-        """Say once what would help, and did not come."""
-        helps = {"forces": not self.bounded.all(), "stress": self._varies_cell}
-        for name in [name for name, does in helps.items() if does and name not in results]:
-            if name not in self._missing:
-                self._missing |= {name}
-                logger.warning("A result has no %s. The search goes on, but takes longer.", name)
 
     @with_autograd()
     def _slopes(self, x: Tensor, forces: np.ndarray, stress: np.ndarray) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-from invariant_gp.atomistic.results import free_energy, results_of
 from invariant_gp.optimize.evaluations import Evaluation
 from invariant_gp.optimize.space import Point, Space
 from invariant_gp.support.jobs import Outcome
@@ -48,17 +47,13 @@ class Store:
 
     def argument(self, entry: Entry) -> Any:
         """What a job is called on."""
-        return self.space.argument(entry.point)
+        return self.space.evaluator.argument(entry.point)
 
     def finish(self, entry: Entry, outcome: Outcome) -> Evaluation:
         """Keep what came of a job, and say what it means."""
-        return self.comparable(self.space.interpret(entry.point, outcome))
+        return self.comparable(self.space.evaluator.interpret(entry.point, outcome))
 
     def comparable(self, evaluation: Evaluation) -> Evaluation:
         """With the kind of energy that the store's other results have."""
-        if self.has_free_energies or evaluation.atoms is None:
-            return evaluation
-        results = results_of(evaluation.atoms)
-        return evaluation._replace(
-            value=evaluation.value + results["energy"] - free_energy(results)
-        )
+        is_kept = self.has_free_energies
+        return evaluation if is_kept else self.space.evaluator.at_zero_smearing(evaluation)

@@ -1,0 +1,80 @@
+"""From a point to a call of the objective, and from what that returns to an `Evaluation`."""
+
+import logging
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, Protocol
+
+import numpy as np
+
+from invariant_gp.optimize.evaluations import Evaluation, Point
+from invariant_gp.support.jobs import Outcome, ReturnError, describe, is_calculator, without_graphs
+
+logger = logging.getLogger("invariant_gp")
+
+
+class Points(Protocol):
+    """What an evaluator needs of its space."""
+
+    def flatten(self, point: Point, kind: str = ...) -> np.ndarray: ...
+    def unflatten(self, entries: np.ndarray) -> Point: ...
+
+
+class Evaluator:
+    """For an objective that is a function of the point itself."""
+
+    def __init__(self, space: Points) -> None:
+        self.space = space
+
+    def job(self, objective: Any, parallel: bool) -> Callable[[Any], Any]:
+        """The function that a worker calls on a point's `argument`."""
+        if is_calculator(objective) or not callable(objective):
+            raise ValueError(
+                f"Give a function of a point; got {objective!r}. A calculator needs a space that "
+                "builds atoms: Adsorption, Interstitial, CrystalParameters or Stacking."
+            )
+        return objective
+
+    def argument(self, point: Point) -> Any:
+        """What the job is called on: a copy, which it may change."""
+        return self.space.unflatten(self.space.flatten(point))
+
+    def evaluation(
+        self, point: Point, value: Any = None, gradient: Any = None, error: str = ""
+    ) -> Evaluation:
+        """Check and flatten the arguments of `Optimizer.tell`."""
+        if value is ...:
+            raise TypeError("Give the point's value, or None if its evaluation failed.")
+        number = math.nan if value is None else np.asarray(without_graphs(value), float).item()
+        if not math.isfinite(number):
+            return Evaluation(
+                self.space.flatten(point), math.nan, None, error or f"returned {value}"
+            )
+        slopes = (
+            None if gradient is None else self.space.flatten(without_graphs(gradient), "gradient")
+        )
+        return Evaluation(self.space.flatten(point), number, slopes)
+
+    def interpret(self, point: Point, outcome: Outcome) -> Evaluation:
+        """Keep all that can be kept of a job's outcome. This never raises."""
+        returned = outcome.returned
+        is_pair = isinstance(returned, list) and len(returned) == 2
+        value, gradient = returned if is_pair else (returned, None)
+        try:
+            evaluation = self.evaluation(point, value, error=outcome.error)
+        except (TypeError, ValueError):
+            misuse = ReturnError(f"return a number or (value, gradient); it returned {returned!r}")
+            return self.evaluation(point, error=describe(misuse))
+        try:
+            return self.evaluation(point, value, gradient, outcome.error)
+        except ValueError as error:
+            logger.warning("Keeping the value without its gradient. %s", error)
+            return evaluation
+
+    def earlier(self, observations: Any) -> Iterable[Evaluation]:
+        """The `observations` of `minimize`, checked."""
+        return [self.evaluation(*observation) for observation in observations]
+
+    def at_zero_smearing(self, evaluation: Evaluation) -> Evaluation:
+        """With the kind of energy that logs before format 3 hold. Other values have one kind."""
+        return evaluation
