@@ -44,7 +44,7 @@ class TransitionState(Relaxation):
         tolerance = self.tolerance
         yield from self._open_questions(tolerance)
         yield from self._open_hops(range(len(self.relaxations.saddles.points)), tolerance)
-        yield from Relaxation._open_questions(self, tolerance)
+        yield from self._questions_of_minimum(tolerance)
 
     @cached_property
     def _limiting(self) -> list[int]:
@@ -204,10 +204,10 @@ class Diffusion(TransitionState):
     tables = "minima", "barriers", "travel"
 
     def _open_questions(self, tolerance: float) -> Iterator[Tensor]:
-        yield from Relaxation._open_questions(self, self.space.resolution)
+        yield from self._questions_of_minimum(self.space.resolution)
         yield from super()._open_questions(tolerance)
 
     @property
     def checks(self) -> list[str]:
         """What has been tested of the lowest site, and of the limiting transition states."""
-        return [*Relaxation.checks.fget(self), *super().checks]  # type: ignore[attr-defined]
+        return [*self._checks_of_minimum(), *super().checks]

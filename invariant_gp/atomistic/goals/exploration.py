@@ -9,7 +9,6 @@ from torch import Tensor
 from invariant_gp.models.dense import InvariantGP
 from invariant_gp.optimize.goals.convergence import FAULT_TOLERANCE, OPTIMISM
 from invariant_gp.optimize.goals.exploration import Survey
-from invariant_gp.optimize.goals.minimum import Minimum
 from invariant_gp.optimize.goals.proposals import CANDIDATES, Proposals
 from invariant_gp.optimize.landscapes.grids import SiteGrid, relaxed
 from invariant_gp.optimize.landscapes.stationary import walk
@@ -38,10 +37,8 @@ class LowRegion(Survey):
         return target[0] if len(target) else proposals.fill()
 
 
-class Percolation(LowRegion):
-    """A guest's lowest site, and the saddles that limit its diffusion."""
-
-    tables = "minima", "barriers", "travel"
+class Passes(LowRegion):
+    """The lowest site, and the saddles that limit travel through the cell."""
 
     @cached_property
     def _grid(self) -> tuple[SiteGrid, Tensor]:
@@ -63,15 +60,19 @@ class Percolation(LowRegion):
                 found.append(torch.where(walks.arrived[:, None], walks.ends, x[rows]))
         return space.wrap(torch.cat(found))
 
-    def _start(self, proposals: Proposals) -> Tensor | None:
-        return Minimum._start(self, proposals)  # barriers count from the lowest site
+
+class Percolation(Passes):
+    """A guest's diffusion."""
+
+    tables = "minima", "barriers", "travel"
+    _starts_lowest = True  # barriers count from the lowest site
 
 
-class RigidFaults(Percolation):
+class RigidFaults(Passes):
     """A whole stacking-fault surface, and above all its stable and unstable faults."""
 
     space: Any
-    tables = ("faults",)  # type: ignore[assignment]
+    tables = ("faults",)
 
     @property
     def usual_tolerance(self) -> float:
@@ -86,6 +87,3 @@ class RigidFaults(Percolation):
 
     def _weights(self) -> Tensor:
         return torch.where(torch.arange(len(self._targets)) < len(self._grid[1]), 1, FAULT_WEIGHT)
-
-    def _start(self, proposals: Proposals) -> Tensor | None:
-        return proposals.first_of(self.space.starts)

@@ -56,16 +56,6 @@ class RelaxedFaults(FlexibleGoal):
             table.at[row, "atoms"] = atoms
         return table
 
-    @property
-    def barriers(self) -> pd.DataFrame:  # type: ignore[override]
-        """The barriers to sliding."""
-        return self.landscape.barriers
-
-    @property
-    def travel(self) -> pd.DataFrame:  # type: ignore[override]
-        """The least barriers to sliding in one and two dimensions."""
-        return self.landscape.travel
-
     @cached_property
     def paths(self) -> list[list[Atoms]]:  # type: ignore[override]
         """The paths of sliding, with atoms that the model has relaxed."""

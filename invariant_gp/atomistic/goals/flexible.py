@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
-import pandas as pd
 import torch
 from torch import Tensor
 
@@ -99,23 +98,6 @@ class FlexibleGoal(Goal):
     def baseline_search(self) -> tuple[int, int, float | None]:
         """The cheap search's budget, batch size and tolerance. It runs until it has converged."""
         return BASELINE_CALCULATIONS, 1, self.space.resolution
-
-    @cached_property
-    def barriers(self) -> pd.DataFrame:  # type: ignore[override]
-        """The table of hops, and whether calculations have `confirmed` each start and saddle."""
-        table, hops = self.landscape.barriers.copy(), self.relaxations.saddles
-        is_confirmed = [
-            hops.order(row) == 1 and bool(self.confirming_calculations(points[:2]).min() >= 0)
-            for row, points in enumerate(hops.points)
-        ]
-        table.insert(table.columns.get_loc("saddle") + 1, "confirmed", is_confirmed)
-        return table
-
-    @cached_property
-    def travel(self) -> pd.DataFrame:  # type: ignore[override]
-        """The percolation barriers, and whether each one's limiting hop is `confirmed`."""
-        table, confirmed = self.landscape.travel, self.barriers["confirmed"]
-        return table.assign(confirmed=[pd.notna(hop) and confirmed[hop] for hop in table["hop"]])
 
     @abstractmethod
     def _candidates(self) -> Iterator[Tensor]:

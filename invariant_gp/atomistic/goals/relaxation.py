@@ -45,9 +45,29 @@ class Relaxation(FlexibleGoal):
                 table.at[row, "confirmed"] = False
         return table
 
+    @cached_property
+    def barriers(self) -> pd.DataFrame:  # type: ignore[override]
+        """The table of hops, and whether calculations have `confirmed` each start and saddle."""
+        table, hops = self.landscape.barriers.copy(), self.relaxations.saddles
+        is_confirmed = [
+            hops.order(row) == 1 and bool(self.confirming_calculations(points[:2]).min() >= 0)
+            for row, points in enumerate(hops.points)
+        ]
+        table.insert(table.columns.get_loc("saddle") + 1, "confirmed", is_confirmed)
+        return table
+
+    @cached_property
+    def travel(self) -> pd.DataFrame:  # type: ignore[override]
+        """The percolation barriers, and whether each one's limiting hop is `confirmed`."""
+        table, confirmed = self.landscape.travel, self.barriers["confirmed"]
+        return table.assign(confirmed=[pd.notna(hop) and confirmed[hop] for hop in table["hop"]])
+
     @property
     def checks(self) -> list[str]:
         """What has been tested of the best structure, and what is still open."""
+        return self._checks_of_minimum()
+
+    def _checks_of_minimum(self) -> list[str]:
         trials, untried = (
             Counter(t.kind for t in self.space.trials),
             Counter(k for k, _ in self._untried),
@@ -70,6 +90,9 @@ class Relaxation(FlexibleGoal):
 
     def _open_questions(self, tolerance: float) -> Iterator[Tensor]:
         """The points that must be calculated before the search may stop, the most urgent first."""
+        return self._questions_of_minimum(tolerance)
+
+    def _questions_of_minimum(self, tolerance: float) -> Iterator[Tensor]:
         yield from (point for _, point in self._untried_first)
         yield from self._open_minima(tolerance)
         if not self._has_relaxed(tolerance):

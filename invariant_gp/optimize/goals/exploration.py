@@ -6,12 +6,14 @@ from torch import Tensor
 
 from invariant_gp.optimize.goals.convergence import BARRIER_TOLERANCE
 from invariant_gp.optimize.goals.minimum import Minimum
-from invariant_gp.optimize.goals.proposals import CANDIDATES, Proposals
+from invariant_gp.optimize.goals.proposals import CANDIDATES
 from invariant_gp.support.arrays import Z_95
 
 
 class Survey(Minimum):
     """It calculates where the deviation is largest, until the 95% intervals are narrow all over."""
+
+    _starts_lowest = False
 
     @property
     def usual_tolerance(self) -> float:
@@ -26,9 +28,6 @@ class Survey(Minimum):
     def _targets(self) -> Tensor:
         """The encoded points `n x D` at which the model must be certain."""
         return self.space.sample(CANDIDATES, self.seed)
-
-    def _start(self, proposals: Proposals) -> Tensor | None:
-        return proposals.first_of(self.space.starts)
 
     def _is_certain(self, tolerance: float, pending: Tensor) -> bool:
         return Z_95 * float(self.model.predict(self._targets)[1].max()) <= tolerance

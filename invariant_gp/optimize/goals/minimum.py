@@ -31,6 +31,8 @@ BASELINE_BATCH = 3  # its model is trained for each batch, which costs more than
 class Minimum(Goal):
     """It proposes the peak of an acquisition function, and stops when nothing better is likely."""
 
+    _starts_lowest = True  # whether the baseline's optimum is the first point
+
     @cached_property
     def model(self) -> InvariantGP:
         """A model of the values so far, in the objective's units and with its sign."""
@@ -117,7 +119,7 @@ class Minimum(Goal):
 
     def _start(self, proposals: Proposals) -> Tensor | None:
         """The baseline's optimum, or else the point that the space starts from, if it has one."""
-        if (cheap := self.record.baseline) is None:
+        if (cheap := self.record.baseline) is None or not self._starts_lowest:
             return proposals.first_of(self.space.starts)
 
         def score(x: Tensor) -> Tensor:
