@@ -75,7 +75,9 @@ class BandModel:
         kernel.basis = self._basis = _basis_for(group, self.sampled_axes, len(X))
         radius = float(np.pi / self._basis.eigenvalues[1].sqrt())
         features, spectra = self._basis(X), candidate_spectra(kernel, radius)
-        self._empty_lattice = EmptyLattice(group, FREE_BANDS * Y.shape[-1])
+        self._has_free_electrons = bool(self.sampled_axes.all()) and baseline is None
+        if self._has_free_electrons:
+            self._empty_lattice = EmptyLattice(group, FREE_BANDS * Y.shape[-1])
         levels, squares = Y.reshape(-1, *Y.shape[-2:]) / self._unit, self._squares(X)
         cheap = [None] * len(levels) if baseline is None else self._cheap(X)[0].unbind()
         gaps = group.distance(X, X).fill_diagonal_(torch.inf)
@@ -129,7 +131,11 @@ class BandModel:
 
     def _squares(self, k: Tensor) -> Tensor:
         """The empty lattice's `|k + G|^2`. A slab's electrons are not free, and get a constant."""
-        return self._empty_lattice(k if self.sampled_axes.all() else torch.zeros_like(k))
+        return (
+            self._empty_lattice(k)
+            if self._has_free_electrons
+            else k[:, :1].repeat(1, self.Y.shape[-1]) * 0
+        )
 
     def _cheap(self, k: Tensor) -> Tensor:
         """The baseline's energies and deviations `2 x spins x m x bands`, as many as there are."""

@@ -1,8 +1,6 @@
 """A field as unknown radial functions on its nuclei, and a rest that is largest there."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -59,27 +57,15 @@ class RadialKernel(LinearFeatureKernel):
             self, raw_amplitude=count, raw_decay=count, raw_core=count, raw_smoothness=count
         )
 
-    def keep_cores_above(self, radius: float) -> None:
-        """Bound the learned cores from below, in angstroms."""
-        least = math.log(radius / CORE[0]) / CORE[1]
-        self.register_constraint("raw_core", Interval(least, MAX_SIGMAS, transform=None))
+    def keep_cores_above(self, radii: Tensor | float) -> None:
+        """Bound the learned cores from below, in angstroms: for all species, or for each.
 
-    @contextmanager
-    def flat_within(self, x: Tensor) -> Iterator[None]:
-        """Meanwhile, each core reaches at least to the nearest of `n x D` points.
-
-        A smaller one would carry a cusp's steepness on inwards, where no point holds it back.
+        A core inside the nearest point would carry a cusp's steepness on, where nothing holds it.
         """
-        nuclei, usual = self.features, self.raw_core_constraint
-        nearest = nuclei.nearest(x).clamp(min=1e-6)
-        least = ((nearest / CORE[0]).log() / CORE[1]).clamp(-MAX_SIGMAS, 0)
-        least = least.expand_as(self.raw_core).flatten()  # as BoTorch reads bounds
-        # GPyTorch finds only a registered constraint, and would overlook an assigned one.
+        least = ((torch.as_tensor(radii).double() / CORE[0]).log() / CORE[1]).clamp(-MAX_SIGMAS, 0)
+        if least.ndim:
+            least = least.expand_as(self.raw_core).flatten()  # as BoTorch reads bounds
         self.register_constraint("raw_core", Interval(least, MAX_SIGMAS, transform=None))
-        try:
-            yield
-        finally:
-            self.register_constraint("raw_core", usual)
 
     def heighten(self, factor: Tensor) -> None:
         """Multiply the amplitudes by a factor for each member of the batch."""

@@ -47,11 +47,8 @@ class SpectralKernel(MappedKernel):
     @property
     def spectrum(self) -> Tensor:
         """The variances `batch x 1 x m` of the basis functions' coefficients. They sum to 1."""
-        scaled = self.basis.eigenvalues * self.lengthscale.square() / 2
-        if self.nu == math.inf:
-            return torch.softmax(-scaled.clamp(max=70), -1)  # keeps the square root smooth
-        power = self.nu + self.basis.input_dim / 2
-        return torch.softmax(-(power * torch.log1p(scaled / self.nu)).clamp(max=70), -1)
+        basis = self.basis
+        return matern_spectrum(basis.eigenvalues, self.lengthscale, self.nu, basis.input_dim)
 
     @property
     def feature_map(self) -> nn.Module:
@@ -74,6 +71,13 @@ class SpectralKernel(MappedKernel):
     def sampling_features(self, x: Tensor) -> Tensor:
         """Exact features: the weighted basis."""
         return self.basis(x) * self.spectrum.sqrt()
+
+
+def matern_spectrum(eigenvalues: Tensor, lengthscale: Tensor, nu: float, dim: int) -> Tensor:
+    """The kernel's `S` at `m` eigenvalues, `... x m`, scaled to a sum of 1."""
+    scaled = eigenvalues * lengthscale.square() / 2
+    exponents = scaled if nu == math.inf else (nu + dim / 2) * torch.log1p(scaled / nu)
+    return torch.softmax(-exponents.clamp(max=70), -1)  # the bound keeps a square root smooth
 
 
 @GenKernelFeatures.register(SpectralKernel)

@@ -158,7 +158,7 @@ def test_a_string_leaves_a_ridge_only_for_a_transition_state(valley):
     saddles = StringSaddles(Surface(ridge, space), space.starts[None], 0.6)
     saddles.points[0, 1] = middle
     is_within_reach = valley < 1
-    assert saddles.order(0) == (1 if is_within_reach else 2)
+    assert saddles.settle(0) == (1 if is_within_reach else 2)
     assert (saddles.bypass is None) == is_within_reach
     close(abs(saddles.points[0, 1] - middle)[-2], valley * is_within_reach, 0.05)
 

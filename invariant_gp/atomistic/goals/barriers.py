@@ -54,7 +54,7 @@ class TransitionState(Relaxation):
             before = hops.values[:, 1].clone()
             rows = self.relaxations.limiting_hops(before.numpy())
             for row in rows:
-                hops.order(row)
+                hops.settle(row)
             if torch.allclose(before, hops.values[:, 1], rtol=0, atol=1e-6):
                 return rows
 
@@ -102,7 +102,7 @@ class TransitionState(Relaxation):
 
     def _has_final_order(self, row: int) -> bool:
         """Whether more calculations at a hop's saddle could not improve its order."""
-        return self.relaxations.saddles.order(row) == 1
+        return self.relaxations.saddles.settle(row) == 1
 
     @property
     def checks(self) -> list[str]:
@@ -123,7 +123,7 @@ class GivenHop(TransitionState):
 
     def is_met(self, tolerance: float, pending: Tensor) -> bool:
         """Whether the search has converged, which it never has on a saddle of higher order."""
-        return super().is_met(tolerance, pending) and self.relaxations.saddles.order(0) == 1
+        return super().is_met(tolerance, pending) and self.relaxations.saddles.settle(0) == 1
 
     @property
     def is_hopeless(self) -> bool:
@@ -133,7 +133,7 @@ class GivenHop(TransitionState):
     @cached_property
     def _is_on_a_ridge(self) -> bool:
         """Whether all is calculated, and the path's top is still a saddle of higher order."""
-        if not self.record.successes or self.relaxations.saddles.order(0) <= 1:
+        if not self.record.successes or self.relaxations.saddles.settle(0) <= 1:
             return False
         return next(self._open_questions(self.tolerance), None) is None
 
@@ -155,7 +155,7 @@ class GivenHop(TransitionState):
             gain = float(hops.values[0, 1] - self.relaxations.energies(hops.bypass[None]))
             warnings.warn(
                 f"The barrier is an upper bound: the path's top is a saddle of order "
-                f"{hops.order(0)}, on which a climbing band would stop too. The model puts a path "
+                f"{hops.settle(0)}, on which a climbing band would stop too. The model puts a path "
                 f"beside it {gain:.2f} eV lower, with no transition state nearby. To follow it, "
                 "turn or shift the moving atoms in one end.",
                 stacklevel=5,
@@ -180,7 +180,7 @@ class GivenHop(TransitionState):
         excess = heights + OPTIMISM * deviations - (hops.values[0, 1] - hops.values[0, 0])
         if (may_matter := (deviations > ROUGH) & (excess > 0)).any():
             yield points[deviations.where(may_matter, 0).argmax()]
-        if hops.order(0) > 1:
+        if hops.settle(0) > 1:
             gaps = self.space.distance(hops.bypass[None], self.record.told)
             if gaps.min() > SAME_BASIN:
                 yield hops.bypass
@@ -190,7 +190,7 @@ class GivenHop(TransitionState):
         yield from self._ranked(points, -excess, is_unvisited & (excess > SITE_TOLERANCE))
 
     def _has_final_order(self, row: int) -> bool:
-        return self.relaxations.saddles.order(row) >= 1  # a higher order stops the search
+        return self.relaxations.saddles.settle(row) >= 1  # a higher order stops the search
 
     def _first_points(self) -> Tensor:
         """The minima that are nearest to the hop's start come first."""

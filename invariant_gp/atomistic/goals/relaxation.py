@@ -50,7 +50,7 @@ class Relaxation(FlexibleGoal):
         """The table of hops, and whether calculations have `confirmed` each start and saddle."""
         table, hops = self.landscape.barriers.copy(), self.relaxations.saddles
         is_confirmed = [
-            hops.order(row) == 1 and bool(self.confirming_calculations(points[:2]).min() >= 0)
+            hops.settle(row) == 1 and bool(self.confirming_calculations(points[:2]).min() >= 0)
             for row, points in enumerate(hops.points)
         ]
         table.insert(table.columns.get_loc("saddle") + 1, "confirmed", is_confirmed)

@@ -135,10 +135,8 @@ class Relaxations(Finder):
 
     def steps_across(self, row: int) -> Tensor:
         """Finite steps `n x 3N` from a hop's saddle, along its softest modes but the hop's own."""
-        start, top, end = self.saddles.points[row]
-        mover = (end - start).view(-1, 3).norm(dim=1).argmax()
-        curvatures, modes = normal_modes(self.surface, top, mover)
-        return self._steps_along(top, curvatures[1:], modes[1:])
+        curvatures, modes = self.saddles.normal_modes(row)
+        return self._steps_along(self.saddles.points[row, 1], curvatures[1:], modes[1:])
 
     def _steps_along(self, x: Tensor, curvatures: Tensor, modes: Tensor) -> Tensor:
         """Steps to both sides of a point along the first few of its `k x 3N` normal modes."""
@@ -160,7 +158,7 @@ class Relaxations(Finder):
         """
         start = self.lowest[None]
         modelled = value_and_gradient(self.surface.energy, start)[1][0]
-        has_stalled = largest(self.surface.slopes(start)[1]) < fmax
+        has_stalled = self.space.largest_force(start, modelled[None]) < fmax
         tilt = (self._gradients[self._values.argmin()] - modelled).nan_to_num() * has_stalled
 
         def corrected(x: Tensor) -> Tensor:
@@ -179,7 +177,7 @@ class Relaxations(Finder):
     def hops(self) -> list[Hop]:
         """Each of the `saddles` between its two ends, once its Hessian has been checked."""
         for row in range(len(self.saddles.points)):
-            self.saddles.order(row)
+            self.saddles.settle(row)
         return list(map(Hop, self.saddles.points, self.saddles.values))
 
     def path(self, hop: Hop) -> Tensor:

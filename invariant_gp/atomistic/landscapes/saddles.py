@@ -44,6 +44,7 @@ class Saddles(ABC):
 
     def __init__(self, surface: Surface, ends: Tensor, reach: float) -> None:
         self._surface, self._reach, self._orders = surface, reach, dict[int, int]()
+        self._hessians: dict[bytes, tuple[Tensor, Tensor]] = {}
         self.points, self.values = ends.new_zeros(0, 3, ends.shape[2]), ends.new_zeros(0, 3)
         if not len(ends):
             return
@@ -53,17 +54,35 @@ class Saddles(ABC):
             rows = distinct(surface.space, points[:, 1], values[:, 1], SAME_SADDLE)
             self.points, self.values, self._modes = points[rows], values[rows], modes[rows]
 
-    def order(self, row: int) -> int:
-        """The number of negative eigenvalues of the Hessian at a hop's saddle.
-
-        Asking moves a saddle of second order to the transition state beside it.
-        """
+    def settle(self, row: int) -> int:
+        """Move a hop's saddle off any ridge, and count its Hessian's negative eigenvalues."""
         if row not in self._orders:
-            self.points[row, 1], self._modes[row], self._orders[row] = off_ridges(
-                self._surface, self.points[row, 1], self._modes[row], self._reach
-            )
-            self.values[row] = self._energies(self.points[row])
+            if len(ways := self._ways_down(row)) > 1:
+                self._leave_ridge(row, ways[(ways @ self._modes[row]).abs().argmin()])
+            self._orders.setdefault(row, len(self._ways_down(row)))
         return self._orders[row]
+
+    def normal_modes(self, row: int) -> tuple[Tensor, Tensor]:
+        """The Hessian's `k` eigenvalues and `k x 3N` eigenvectors at a hop's saddle."""
+        key = self.points[row, 1].numpy().tobytes()
+        if key not in self._hessians:
+            mover = self._modes[row].view(-1, 3).norm(dim=1).argmax()
+            self._hessians[key] = normal_modes(self._surface, self.points[row, 1], mover)
+        return self._hessians[key]
+
+    def _ways_down(self, row: int) -> Tensor:
+        curvatures, vectors = self.normal_modes(row)
+        return vectors[curvatures < NEGATIVE]
+
+    def _leave_ridge(self, row: int, sideways: Tensor) -> None:
+        """Replace a saddle of second order by the one that lies `sideways` of it."""
+        surface, mode = self._surface, self._modes[row][None]
+        start = surface.space.moved(
+            self.points[row, 1:2], PUSH * sideways / largest(sideways[None])
+        )
+        start, _ = surface.descend(start, DRAG_STEPS, self._reach, held=mode[None])
+        (self.points[row, 1],), (self._modes[row],) = climb(surface, start, mode, self._reach)
+        self.values[row] = self._energies(self.points[row])
 
     def _relaxed(self, ends: Tensor) -> Tensor:
         """Relaxed with any guest held on its site. On a flat route it would slide away."""
@@ -146,12 +165,6 @@ def climb(surface: Surface, starts: Tensor, modes: Tensor, reach: float) -> tupl
     return x, modes
 
 
-def downward_directions(surface: Surface, x: Tensor, mode: Tensor) -> Tensor:
-    """The Hessian's eigenvectors `k x 3N` of negative curvature at a saddle, steepest first."""
-    curvatures, vectors = normal_modes(surface, x, mode.view(-1, 3).norm(dim=1).argmax())
-    return vectors[curvatures < NEGATIVE]
-
-
 def normal_modes(surface: Surface, x: Tensor, centre: Tensor | int) -> tuple[Tensor, Tensor]:
     """The Hessian's eigenvalues `k` in eV/Å², ascending, and its eigenvectors `k x 3N`.
 
@@ -167,20 +180,6 @@ def normal_modes(surface: Surface, x: Tensor, centre: Tensor | int) -> tuple[Ten
     hessian = (gradients[1:] - gradients[0]) @ axes.T / PROBE
     curvatures, vectors = torch.linalg.eigh((hessian + hessian.T) / 2)
     return curvatures, vectors.T @ axes
-
-
-def off_ridges(
-    surface: Surface, x: Tensor, mode: Tensor, reach: float
-) -> tuple[Tensor, Tensor, int]:
-    """A saddle, its mode and its order. One of second order gives way to the saddle beside it."""
-    ways = downward_directions(surface, x, mode)
-    if len(ways) > 1:
-        sideways = ways[(ways @ mode).abs().argmin()][None]
-        start = surface.space.moved(x[None], PUSH * sideways / largest(sideways))
-        start, _ = surface.descend(start, DRAG_STEPS, reach, held=mode[None, None])
-        (x,), (mode,) = climb(surface, start, mode[None], reach)
-        ways = downward_directions(surface, x, mode)
-    return x, mode, len(ways)
 
 
 def path_through(surface: Surface, points: Tensor) -> Tensor:

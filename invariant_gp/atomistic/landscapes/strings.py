@@ -12,7 +12,6 @@ from invariant_gp.atomistic.landscapes.saddles import (
     STRAYED,
     Saddles,
     climb,
-    downward_directions,
 )
 
 IMAGES = 7  # between the ends
@@ -32,29 +31,23 @@ class StringSaddles(Saddles):
 
     Attributes:
         images: The string `IMAGES x 3N`, without its ends.
-        bypass: The top `3N` of a lower string beside a saddle of higher order, if `order` has found
+        bypass: The top `3N` of a lower string beside a saddle of higher order, if `settle` has found
             one but no transition state on it. Otherwise None.
     """
 
     bypass: Tensor | None = None
 
-    def order(self, row: int) -> int:
-        """The saddle's order. A ridge counts as flat unless a string beside it is lower.
-
-        Asking moves a saddle of higher order to the transition state on such a string, if any.
-        """
-        if row not in self._orders:
-            ways = downward_directions(self._surface, self.points[row, 1], self._modes[row])
-            self._orders[row] = min(len(ways), 1)
-            if len(ways) > 1:
-                other = self._top_beside(row, ways[(ways @ self._modes[row]).abs().argmin()])
-                (energy,), gradient = self._surface.slopes(other)
-                is_lower = energy < self.values[row, 1] - LOWER
-                if is_lower and largest(gradient) < SETTLED:
-                    self.points[row, 1], self.values[row, 1] = other[0], energy
-                elif is_lower:
-                    self.bypass, self._orders[row] = other[0], len(ways)
-        return self._orders[row]
+    def _leave_ridge(self, row: int, sideways: Tensor) -> None:
+        """Take the transition state on a lower string. Without a lower one, the ridge is flat."""
+        other = self._top_beside(row, sideways)
+        (energy,), gradient = self._surface.slopes(other)
+        is_lower = energy < self.values[row, 1] - LOWER
+        if is_lower and not largest(gradient) < SETTLED:
+            self.bypass = other[0]
+            return
+        self._orders[row] = 1
+        if is_lower:
+            self.points[row, 1], self.values[row, 1] = other[0], energy
 
     def _top_beside(self, row: int, sideways: Tensor) -> Tensor:
         """The top `1 x 3N` of the string once it is pushed off its ridge and relaxed again.

@@ -9,6 +9,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.optimize import minimize
 from torch import Tensor
 
+from invariant_gp.kernels.spectral import matern_spectrum
 from invariant_gp.models.training.dense import GaussianLogDensity
 from invariant_gp.representations.fourier import FourierBasis
 from invariant_gp.support.arrays import cholesky, value_and_gradient
@@ -118,11 +119,12 @@ class SpectralFit:
         return float(least), float(shares[profile.argmax()]), float(allowed[-1])
 
     def _spectrum(self, parameters: Tensor, basis: FourierBasis | None = None) -> Tensor:
-        length = parameters[0].exp() * self._unit
-        logs = -(NU + self.group.dim / 2) * torch.log1p(
-            (basis or self.basis).eigenvalues[1:] * length**2 / (2 * NU)
+        eigenvalues, length = (
+            (basis or self.basis).eigenvalues[1:],
+            parameters[0].exp() * self._unit,
         )
-        return torch.cat([logs.new_ones(1), parameters[1].exp() * logs.softmax(0)])
+        shares = matern_spectrum(eigenvalues, length, NU, self.group.dim)
+        return torch.cat([shares.new_ones(1), parameters[1].exp() * shares])
 
     @property
     def _unit(self) -> float:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from contextlib import ExitStack
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -72,11 +71,14 @@ def train(model: InvariantGP) -> float:
     is_search = is_energy(model.space)
     tolerance = SEARCH_TOLERANCE if is_search else TOLERANCE
     attempts, X = ATTEMPTS if model.has_nuclei else 1, model.train_inputs[0].flatten(0, -2)
-    with ExitStack() as bounds:
-        for radial in [module for module in model.modules() if isinstance(module, RadialKernel)]:
-            bounds.enter_context(radial.flat_within(X))
-        objective = partial(log_posterior, model)
-        best = maximize(objective, model, count, attempts, ftol=tolerance, maxiter=200)
+    radials = [module for module in model.modules() if isinstance(module, RadialKernel)]
+    for radial in radials:
+        radial.keep_cores_above(radial.features.nearest(X))
+    best = maximize(
+        partial(log_posterior, model), model, count, attempts, ftol=tolerance, maxiter=200
+    )
+    for radial in radials:
+        radial.keep_cores_above(0.0)
     model.eval()
     return best
 
