@@ -28,8 +28,8 @@ STEPS, SETTLED = 40, 1e-2  # of Levenberg and Marquardt's method; and its last g
 BLOCK, OVERLAP = 24, 8  # bands that are solved for together, and those shared with each neighbour
 CHUNK = 256  # k-points at a time, so that the large arrays stay in the processor's cache
 # Neighbouring sums err alike, so each counts as if its variance were so much larger.
-DISCOUNT = 2.5
-FEW = 1.0  # over the root of the count: by so much do few points flatter their own errors
+CORRELATION_INFLATION = 2.5
+SMALL_SAMPLE_INFLATION = 1.0  # n points understate their errors by about this over sqrt(n)
 SUM_FLOOR = 1e-6  # the least deviation of a sum
 RESOLUTION = 1e-5  # of the bands' range: the least deviation, as the solver and rounding leave it
 COVERED = 0.95
@@ -118,8 +118,8 @@ class BandModel:
         slopes = -mean.diff(dim=-4).squeeze(-4) / (2 * step)
         # An error vanishes at the calculated k-points, and so changes within half their spacing.
         largest = self.predict(self._between_points())[1]
-        doubt = largest.square().mean(-2, keepdim=True).sqrt().maximum(std.mean((-4, -1)))
-        return slopes, (np.pi * doubt / self.spacing)[..., None].expand_as(slopes)
+        typical = largest.square().mean(-2, keepdim=True).sqrt().maximum(std.mean((-4, -1)))
+        return slopes, (np.pi * typical / self.spacing)[..., None].expand_as(slopes)
 
     @property
     def spacing(self) -> float:
@@ -215,7 +215,7 @@ class _Spin:
             guess, variance, _ = self._solved(guess, variance, *self._sums.left_out)
         scores = (guess.sort().values - levels).abs() / variance.sqrt()
         self._least = RESOLUTION * (levels.max() - levels.min())
-        self._widening = _widening(scores) * (1 + FEW / len(levels) ** 0.5)
+        self._widening = _widening(scores) * (1 + SMALL_SAMPLE_INFLATION / len(levels) ** 0.5)
 
     def predict(self, features: Tensor, squares: Tensor, cheap: Tensor | None) -> Tensor:
         """The sorted energies and their deviations, `2 x m x bands`."""
@@ -241,7 +241,7 @@ class _Spin:
         return offsets.square_().div_(-2 * self._widths[used, None] ** 2).exp_()
 
     def _solved(
-        self, guess: Tensor, variance: Tensor, sums: Tensor, doubt: Tensor
+        self, guess: Tensor, variance: Tensor, sums: Tensor, sum_variance: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The levels `m x bands` that fit both sets of predictions, solved for in blocks.
 
@@ -267,7 +267,7 @@ class _Spin:
                 guess[:, block],
                 variance[:, block],
                 sums[:, used] - others.sum(2),
-                doubt[:, used] + blur,
+                sum_variance[:, used] + blur,
                 used,
             )
             new = slice(OVERLAP // 2 if start else 0, None)
@@ -286,10 +286,10 @@ class _Spin:
         return offsets.mul_(windows).div_(self._widths[used, None] ** 2)
 
     def _descended(
-        self, guess: Tensor, variance: Tensor, sums: Tensor, doubt: Tensor, used: Tensor
+        self, guess: Tensor, variance: Tensor, sums: Tensor, sum_variance: Tensor, used: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Levenberg and Marquardt's least squares, and the variances by Laplace's approximation."""
-        deviations = (DISCOUNT * doubt + SUM_FLOOR**2).sqrt()
+        deviations = (CORRELATION_INFLATION * sum_variance + SUM_FLOOR**2).sqrt()
 
         def misfit(levels: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             """Chi-squared, and half its gradient and its Gauss-Newton Hessian."""

@@ -29,7 +29,7 @@ def interpolated(
     grids = known.flatten(1).T[:, labels].unflatten(1, shape).numpy(force=True)
     places = (x.numpy(force=True) % 1 * shape).T
     nearest = tuple(places.round().astype(int) % np.array(shape)[:, None])
-    is_rough = np.any([_doubt(grid) > tolerance * grid.std() for grid in grids], 0)[nearest]
+    is_rough = np.any([_error_bound(grid) > tolerance * grid.std() for grid in grids], 0)[nearest]
     columns = [ndimage.map_coordinates(grid, places, mode="grid-wrap") for grid in grids]
     values = torch.tensor(np.stack(columns, 1)).to(known).view(len(x), *known.shape[1:])
     if is_rough.any():
@@ -44,7 +44,7 @@ def _grid_shape(group: CrystalGroup, count: float) -> tuple[int, ...]:
     return tuple((12 * (sizes / 12).round().clamp(min=1)).long().tolist())
 
 
-def _doubt(grid: np.ndarray) -> np.ndarray:
+def _error_bound(grid: np.ndarray) -> np.ndarray:
     differences = (
         ndimage.correlate1d(grid, [1, -4, 6, -4, 1], axis, mode="wrap") for axis in range(grid.ndim)
     )

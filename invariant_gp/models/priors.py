@@ -31,7 +31,7 @@ NOISE_FLOOR = {torch.float64: 1e-8, torch.float32: 1e-4}
 MAX_SIGNAL = 1e3
 
 REST_OF_FIELD = 0.1  # the share of its variance that radial functions are expected to leave
-ENERGY_DOUBT = 2.0  # the deviation of the logarithm of an energy term's variance
+ENERGY_LOG_STD = 2.0  # the deviation of the logarithm of an energy term's variance
 # Medians of the priors, in eV.
 REST_DEVIATION, MANY_BODY_DEVIATION = 0.1, 0.5
 
@@ -41,11 +41,11 @@ class NoisePrior(NamedTuple):
 
     start: float
     median: float
-    doubt: float
+    log_std: float
 
     def on(self, module: Any) -> Any:
         """Put it on a module's `raw_noise`."""
-        with_prior(module, "raw_noise", math.log(self.median), self.doubt)
+        with_prior(module, "raw_noise", math.log(self.median), self.log_std)
         module.raw_noise.data.fill_(math.log(self.start))
         return module
 
@@ -127,9 +127,9 @@ def with_bonds(
     """
     densities = Densities(pairs)
     return [
-        scaled(orbifold_term, (scale * REST_DEVIATION) ** 2, ENERGY_DOUBT),
+        scaled(orbifold_term, (scale * REST_DEVIATION) ** 2, ENERGY_LOG_STD),
         PairKernel(pairs, scale, batch_shape=batch),
-        scaled(orbifold(densities, batch), (scale * MANY_BODY_DEVIATION) ** 2, ENERGY_DOUBT),
+        scaled(orbifold(densities, batch), (scale * MANY_BODY_DEVIATION) ** 2, ENERGY_LOG_STD),
     ]
 
 

@@ -196,7 +196,9 @@ def adatom_places_when(monkeypatch, **constants):
 
 
 def test_doubt_of_a_saddles_order_costs_one_step_across_the_hop(monkeypatch):
-    sure, doubtful = (adatom_places_when(monkeypatch, SOFT_DOUBT=doubt) for doubt in (0, 1e6))
+    sure, doubtful = (
+        adatom_places_when(monkeypatch, SOFT_MODE_DEVIATIONS=doubt) for doubt in (0, 1e6)
+    )
     assert len(doubtful) == len(sure) + 1
     step = doubtful[-1] - sure[np.abs(sure[:, 0]) < 0.1][-1]
     assert np.linalg.norm(step[1:]) > 0.03 > abs(step[0])

@@ -7,15 +7,22 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from invariant_gp.atomistic.goals.relaxation import SOFT_DOUBT, Relaxation
+from invariant_gp.atomistic.goals.relaxation import SOFT_MODE_DEVIATIONS, Relaxation
 from invariant_gp.atomistic.landscapes.relaxed import SAME_BASIN, SAME_MINIMUM
 from invariant_gp.atomistic.spaces.flexible.hop import Hop
-from invariant_gp.optimize.goals.convergence import BARRIER_TOLERANCE, OPTIMISM, SITE_TOLERANCE
+from invariant_gp.optimize.goals.convergence import (
+    BARRIER_TOLERANCE,
+    LOWER_BOUND_DEVIATIONS,
+    SITE_TOLERANCE,
+)
 from invariant_gp.support.arrays import Z_95
 
 UNVISITED_DEVIATION = 0.05  # eV; the model is overconfident of a saddle that it has never been near
 ROUGH = 0.2  # eV; while an image is less certain than this, a saddle beside it means little
-ABSURD, PATIENCE = 8.0, 6  # eV above the lowest calculation, and so many calculations in a row
+UNPHYSICAL_HEIGHT, PATIENCE = (
+    8.0,
+    6,
+)  # eV above the lowest calculation, and so many calculations in a row
 NO_ROUTE = (
     "No route through the crystal was found, so the search cannot converge. Raise the budget, try "
     "another seed, or give the two ends of a move to Hop."
@@ -65,7 +72,9 @@ class TransitionState(Relaxation):
         tops = self.relaxations.saddles.points[:, 1]
         heights, deviations = self.model.differences(tops, self.relaxations.lowest)
         is_unvisited = self.space.distance(tops, self.record.points).amin(1) > SAME_BASIN
-        bounds = heights - OPTIMISM * deviations.maximum(UNVISITED_DEVIATION * is_unvisited)
+        bounds = heights - LOWER_BOUND_DEVIATIONS * deviations.maximum(
+            UNVISITED_DEVIATION * is_unvisited
+        )
         rivals = zip(self.relaxations.limiting_hops(bounds.numpy()), limiting, strict=True)
         may_be_lower = [row for row, known in rivals if bounds[row] < heights[known] - tolerance]
         return list(dict.fromkeys([*limiting, *may_be_lower]))
@@ -85,9 +94,9 @@ class TransitionState(Relaxation):
             if has_start and has_top and not is_sharp:
                 yield start
             if has_top:
-                yield from self._doubtful_steps(row)
+                yield from self._steps_that_may_descend(row)
 
-    def _doubtful_steps(self, row: int) -> Tensor:
+    def _steps_that_may_descend(self, row: int) -> Tensor:
         """Steps `n x 3N` across a hop that may lead down from its saddle, until one is calculated.
 
         If all calculations lie on a mirror, only the model says that the saddle is of first order.
@@ -97,7 +106,7 @@ class TransitionState(Relaxation):
             return top[None][:0]
         steps = self.relaxations.steps_across(row)
         heights, deviations = self.model.differences(steps, top)
-        bounds = heights - SOFT_DOUBT * deviations
+        bounds = heights - SOFT_MODE_DEVIATIONS * deviations
         return self._ranked(steps, bounds, bounds < 0)
 
     def _has_final_order(self, row: int) -> bool:
@@ -128,7 +137,7 @@ class GivenHop(TransitionState):
     @property
     def is_hopeless(self) -> bool:
         """Whether to stop without having converged."""
-        return self._is_absurd or self._is_on_a_ridge
+        return self._is_unphysical or self._is_on_a_ridge
 
     @cached_property
     def _is_on_a_ridge(self) -> bool:
@@ -138,14 +147,16 @@ class GivenHop(TransitionState):
         return next(self._open_questions(self.tolerance), None) is None
 
     @property
-    def _is_absurd(self) -> bool:
+    def _is_unphysical(self) -> bool:
         """Whether the last few calculations were all far too high, and far from stationary."""
         values, recent = self.record.values, slice(-PATIENCE, None)
         if len(values) <= PATIENCE:
             return False
         gradients = self.space.gradients(self.record.successes[recent])
         forces = self.space.largest_force(self.record.points[recent], gradients)
-        return bool((values[recent] - values.min() > ABSURD).all() and (forces > 1).all())
+        return bool(
+            (values[recent] - values.min() > UNPHYSICAL_HEIGHT).all() and (forces > 1).all()
+        )
 
     def warn(self) -> None:
         """Give the usual warnings, and one if the path stays absurdly high or on a ridge."""
@@ -160,9 +171,9 @@ class GivenHop(TransitionState):
                 "turn or shift the moving atoms in one end.",
                 stacklevel=5,
             )
-        if self._is_absurd:
+        if self._is_unphysical:
             warnings.warn(
-                f"The search has stopped: its last {PATIENCE} structures were over {ABSURD:g} eV "
+                f"The search has stopped: its last {PATIENCE} structures were over {UNPHYSICAL_HEIGHT:g} eV "
                 "high, with large forces. Atoms are probably forced through each other. Check "
                 "that each has the same index in both ends, or split the hop at an intermediate.",
                 stacklevel=5,
@@ -177,7 +188,9 @@ class GivenHop(TransitionState):
         start, _, end = hops.points[0]
         points = torch.cat([end[None], hops.images])
         heights, deviations = self.model.differences(points, start)
-        excess = heights + OPTIMISM * deviations - (hops.values[0, 1] - hops.values[0, 0])
+        excess = (
+            heights + LOWER_BOUND_DEVIATIONS * deviations - (hops.values[0, 1] - hops.values[0, 0])
+        )
         if (may_matter := (deviations > ROUGH) & (excess > 0)).any():
             yield points[deviations.where(may_matter, 0).argmax()]
         if hops.settle(0) > 1:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from invariant_gp.models.dense import InvariantGP
-from invariant_gp.optimize.goals.convergence import FAULT_TOLERANCE, OPTIMISM
+from invariant_gp.optimize.goals.convergence import FAULT_TOLERANCE, LOWER_BOUND_DEVIATIONS
 from invariant_gp.optimize.goals.exploration import Survey
 from invariant_gp.optimize.goals.proposals import CANDIDATES, Proposals
 from invariant_gp.optimize.landscapes.grids import SiteGrid, relaxed
@@ -52,7 +52,7 @@ class Passes(LowRegion):
         space, (grid, x) = self.space, self._grid
         means, deviations = self.model.predict(x)
         means = means.masked_fill(space.clearance(x) < 0, torch.inf)
-        bounds = means - OPTIMISM * deviations
+        bounds = means - LOWER_BOUND_DEVIATIONS * deviations
         found = [x[[int(bounds.argmin()), *grid.bottlenecks(bounds)]]]
         for rows, saddle in (([int(means.argmin())], False), (grid.bottlenecks(means), True)):
             if rows:

@@ -11,12 +11,14 @@ from torch import Tensor
 from invariant_gp.atomistic.goals.flexible import FlexibleGoal
 from invariant_gp.atomistic.landscapes.relaxed import SAME_BASIN
 from invariant_gp.atomistic.spaces.flexible.trials import Trial
-from invariant_gp.optimize.goals.convergence import OPTIMISM
+from invariant_gp.optimize.goals.convergence import LOWER_BOUND_DEVIATIONS
 
 WORTH_A_VISIT = 6  # times the space's resolution: so low a minimum is not left to the model's word
 SAME_TRIAL = 0.35  # angstrom; a calculation this near has tried the same bond
 PROBED = 0.03  # angstrom; a calculation at least this far from a minimum has tested its curvature
-SOFT_DOUBT = 3.0  # deviations; the model is overconfident along a direction that it has not seen
+SOFT_MODE_DEVIATIONS = (
+    3.0  # deviations; the model is overconfident along a direction that it has not seen
+)
 
 
 class Relaxation(FlexibleGoal):
@@ -140,8 +142,10 @@ class Relaxation(FlexibleGoal):
         """
         steps = self.relaxations.soft_steps
         heights, deviations = self.model.differences(steps, self.relaxations.lowest)
-        doubt, ceiling = (OPTIMISM, -tolerance) if self._is_probed else (SOFT_DOUBT, 0.0)
-        bounds = heights - doubt * deviations
+        multiple, ceiling = (
+            (LOWER_BOUND_DEVIATIONS, -tolerance) if self._is_probed else (SOFT_MODE_DEVIATIONS, 0.0)
+        )
+        bounds = heights - multiple * deviations
         return self._ranked(steps, bounds, bounds < ceiling)
 
     @cached_property
@@ -173,7 +177,7 @@ class Relaxation(FlexibleGoal):
     def _heights_and_bounds(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The mean above the lowest calculation in eV, and the lower bound `mean - 2 std`."""
         heights, deviations = self.model.differences(points, self.relaxations.lowest)
-        return heights, heights - OPTIMISM * deviations
+        return heights, heights - LOWER_BOUND_DEVIATIONS * deviations
 
     def _ranked(self, points: Tensor, bounds: Tensor, is_wanted: Tensor) -> Tensor:
         rows = [row for row in bounds.argsort().tolist() if is_wanted[row]]

@@ -22,7 +22,7 @@ LEAST_CORE = 0.3
 NUGGET = 1e-12  # of each spline's prior variance; within a core they are all but equal
 CHUNK = 2**17  # points whose dense features are held at once
 SHELLS = torch.tensor([0.15, 0.3, 0.45, 0.6, 0.8, 1.0, 1.3, 1.7, 2.2, 3.0], dtype=torch.float64)
-WITNESSES = 1000  # kept in each shell around the nuclei, to measure the residuals there
+POINTS_PER_SHELL = 1000  # kept in each shell around the nuclei, to measure the residuals there
 
 
 class CoreSums(NamedTuple):
@@ -142,7 +142,7 @@ def shell_of(nuclei: PairFeatures, x: Tensor) -> Tensor:
     return torch.bucketize(nuclei.clearance(x.detach()), SHELLS.to(x))
 
 
-class Witnesses:
+class StratifiedSample:
     """A bounded random sample of the data from every shell, however few points are in it."""
 
     def __init__(self, nuclei: PairFeatures) -> None:
@@ -156,7 +156,9 @@ class Witnesses:
         if self._kept:
             tables = [torch.cat(pair) for pair in zip(self._kept, tables, strict=True)]
         order = tables[0].argsort()
-        rows = torch.cat([order[tables[1][order] == i][:WITNESSES] for i in range(len(SHELLS) + 1)])
+        rows = torch.cat(
+            [order[tables[1][order] == i][:POINTS_PER_SHELL] for i in range(len(SHELLS) + 1)]
+        )
         self._kept = [table[rows] for table in tables]
 
     def residual_variances(self, mean: Callable[[Tensor], Tensor]) -> Tensor:

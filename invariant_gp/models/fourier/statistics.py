@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from invariant_gp.models.data import training_data
-from invariant_gp.models.fourier.cores import CoreSums, Witnesses, core_sums
+from invariant_gp.models.fourier.cores import CoreSums, StratifiedSample, core_sums
 from invariant_gp.representations.fourier import FourierBasis
 from invariant_gp.representations.pairs import PairFeatures
 from invariant_gp.representations.transform import ModeBox
@@ -37,7 +37,7 @@ class Accumulator:
     """Sums over chunks of data, in one pass and one chunk's memory.
 
     Attributes:
-        witnesses: A sample of the data, if there are nuclei to measure residuals around.
+        sample: A sample of the data, if there are nuclei to measure residuals around.
     """
 
     def __init__(
@@ -50,7 +50,7 @@ class Accumulator:
         self._dim, self._nuclei = group.dim, nuclei
         self._narrow, self._wide = ModeBox(basis, group), ModeBox(products, group)
         self._for_cores = ModeBox(basis, group, CORE_TOLERANCE)
-        self.witnesses = None if nuclei is None else Witnesses(nuclei)
+        self.sample = None if nuclei is None else StratifiedSample(nuclei)
         self._sums: list[Tensor] = []
         self._kinds: set[tuple[int, bool]] = set()
         self._count = 0
@@ -65,9 +65,9 @@ class Accumulator:
         z = values - self._shift
         projections = torch.stack([self._narrow.analyze(x, weights * column) for column in z.T])
         terms = [self._wide.analyze(x, weights), projections, weights @ z**2]
-        if self._nuclei is not None and self.witnesses is not None:
+        if self._nuclei is not None and self.sample is not None:
             terms += core_sums(self._nuclei, self._for_cores, x, weights, z)
-            self.witnesses.add(x, values)
+            self.sample.add(x, values)
         self._sums = (
             [a + b for a, b in zip(self._sums, terms, strict=True)] if self._count else terms
         )

@@ -26,7 +26,9 @@ from invariant_gp.symmetry.lattice import cell_matrix
 from invariant_gp.symmetry.operations import symmetrize_cell
 
 MOST_POINTS, FEWEST_POINTS = 600, 12  # the cost is their cube
-LOUD = 0.1  # of the variance; with more noise, a sample is too little and all points are averaged
+MUCH_NOISE = (
+    0.1  # of the variance; with more noise, a sample is too little and all points are averaged
+)
 WELL_COVERED = 0.75  # of the cell
 SMALL_STRAIN = 1e-3  # a cell that was changed by less is not worth a word
 RIVALS = 3  # supergroups that are tried at each step
@@ -136,7 +138,7 @@ def _checked(X: ArrayLike, Y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
 
 def _condensed(x: np.ndarray, y: np.ndarray, cell: np.ndarray) -> tuple[Tensor, Tensor]:
     """At most `MOST_POINTS` distinct points in the cell, and their standardised values."""
-    if len(x) > 2 * MOST_POINTS and noise_share(x, y) > LOUD:
+    if len(x) > 2 * MOST_POINTS and noise_share(x, y) > MUCH_NOISE:
         x, y = local_averages(x, y, cell, MOST_POINTS)
     order = torch.randperm(len(x), generator=torch.Generator().manual_seed(0)).numpy()
     firsts = np.unique((x[order] % 1).round(6) % 1, axis=0, return_index=True)[1]

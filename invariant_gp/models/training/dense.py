@@ -30,7 +30,9 @@ FEW_POINTS, MANY_POINTS = 10, 50  # to calibrate at all, and to trust the tail o
 NEAR_NUCLEUS, NEAR_MARGIN = 0.7, 1.3  # angstrom; new points come nearer than any that was seen
 WIDENINGS = 0.2, 20.0  # the least and most; the vacuum beside all-electron cusps needs about 7
 MOST_HEIGHTENING = 100.0  # more would drown the rest of the field in rounding
-FLATTERY = 1.8  # over the root of the count; it makes 95% intervals cover on 20 to 200 points
+SMALL_SAMPLE_INFLATION = (
+    1.8  # hyperparameters fitted to n points understate errors by this / sqrt(n)
+)
 
 
 @one_pass()
@@ -116,14 +118,14 @@ def calibrate(model: InvariantGP, group: CrystalGroup) -> None:
     weights = model.training_system()[1][..., alone, 0]  # zero where a leave-one-out error is
     if alone.sum() < FEW_POINTS or not weights.any(-1).all():
         return
-    # The hyperparameters were fitted to these same points, which flatters their errors. It does
+    # The hyperparameters were fitted to these same points, which understates their errors. It does
     # so most at the nuclei, where the points are fewest.
-    flattery = 1 + FLATTERY / float(alone.sum()) ** 0.5
+    inflation = 1 + SMALL_SAMPLE_INFLATION / float(alone.sum()) ** 0.5
     for module in model.modules():
         if isinstance(module, PeakedKernel):
-            module.steepen(flattery)
+            module.steepen(inflation)
     widening = _widening(model, alone)
-    _scale_deviations(model, widening, flattery * widening)
+    _scale_deviations(model, widening, inflation * widening)
     for module in model.modules():
         if isinstance(module, PeakedKernel):
             _widen_at_nuclei(model, module.features.clearance(X), alone)

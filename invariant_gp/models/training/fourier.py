@@ -9,7 +9,7 @@ from torch import Tensor
 
 from invariant_gp.errors import TruncationWarning
 from invariant_gp.models.fourier import FourierGP
-from invariant_gp.models.fourier.cores import Witnesses
+from invariant_gp.models.fourier.cores import StratifiedSample
 from invariant_gp.models.fourier.statistics import Accumulator, product_basis
 from invariant_gp.models.priors import NOISE_FLOOR
 from invariant_gp.models.training.evidence import DECISIVE, log_prior, maximize
@@ -22,7 +22,7 @@ from invariant_gp.symmetry.group import CrystalGroup
 
 UNEXPLAINED = 0.5  # of the variance; while more is left, a larger basis may yet find the signal
 MOSTLY = 0.5  # of the residual variance; if repeats scatter so much, it is noise and no truncation
-STANDING_OUT = 4.0  # times the least residual variance away from the nuclei
+OUTLYING_VARIANCE = 4.0  # times the least residual variance away from the nuclei
 LOG_NOISES = -18.4, 0.6  # just within the likelihood's bounds
 # A large basis starts from the last one's hyperparameters, and each step costs a factorisation.
 LARGE, STEPS, LARGE_STEPS = 1500, 50, 4
@@ -62,8 +62,8 @@ def train_on_chunks(
     else:
         is_noise = scatter > MOSTLY * float(model.likelihood.noise.detach().max())
         model.truncated = gain >= DECISIVE and not is_noise
-    if model.cores is not None and accumulator.witnesses is not None:
-        model.cores.residuals = _unresolved_by_shell(model, accumulator.witnesses)
+    if model.cores is not None and accumulator.sample is not None:
+        model.cores.residuals = _unresolved_by_shell(model, accumulator.sample)
     if model.truncated:
         _warn_of_truncation(model)
     return model.eval()
@@ -76,15 +76,15 @@ def _sizes(largest: FourierBasis, most: int) -> list[int]:
     return list(dict.fromkeys(next(end for end in ends if end >= n) for n in wanted))
 
 
-def _unresolved_by_shell(model: FourierGP, witnesses: Witnesses) -> Tensor:
+def _unresolved_by_shell(model: FourierGP, sample: StratifiedSample) -> Tensor:
     """Residuals that are no noise: all if the basis was cut short, else those that stand out."""
-    # The fit has used up some of the points' freedom, which flatters its residuals.
+    # The fit has used up some of the points' freedom, which understates its residuals.
     freedom = (1 - model.weights()[0].shape[1] / model.num_points).clamp(min=0.5)
-    residuals = witnesses.residual_variances(model.mean_at) / freedom
+    residuals = sample.residual_variances(model.mean_at) / freedom
     known = model.known_noise * model.scale**2
     if model.truncated:
         return (residuals - known).clamp(min=0)
-    stands_out = residuals > STANDING_OUT * residuals[len(residuals) // 2 :].amin(0)
+    stands_out = residuals > OUTLYING_VARIANCE * residuals[len(residuals) // 2 :].amin(0)
     return residuals * stands_out * (known == 0)
 
 

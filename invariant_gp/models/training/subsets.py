@@ -15,7 +15,8 @@ NEAR_SHARE = 0.3  # of those lie nearest to the nuclei, where a random choice ha
 MOST_POINTS = 4000  # that a model holds
 ROUNDS, ADDED = 2, 700  # of those are chosen by their errors
 POOL = 24_000  # orbits to choose from
-AUDIBLE, GAUSSIAN_TAIL = 1e-3, 4.3  # of the spread; the 99th percentile of noise is 3.8 medians
+NOTICEABLE_NOISE = 1e-3  # of the spread; averaging away any less gains nothing
+GAUSSIAN_TAIL = 4.3  # medians; the 99th percentile of Gaussian errors is at 3.8
 
 
 def by_priority(x: Tensor, group: CrystalGroup) -> Tensor:
@@ -68,4 +69,4 @@ def fit_on_subsets(x: Tensor, Y: Tensor, group: CrystalGroup, orbits: Orbits) ->
 def _is_noise(errors: Tensor, scale: Tensor) -> bool:
     """Whether `n x m` errors are large and about Gaussian. A field's own have heavy tails."""
     typical, tail = errors.quantile(errors.new_tensor([0.5, 0.99]), 0)
-    return bool(((typical > AUDIBLE * scale) & (tail < GAUSSIAN_TAIL * typical)).all())
+    return bool(((typical > NOTICEABLE_NOISE * scale) & (tail < GAUSSIAN_TAIL * typical)).all())

@@ -11,7 +11,7 @@ from invariant_gp.models.sampling import joint_samples
 SITE_TOLERANCE, BARRIER_TOLERANCE = 0.025, 0.01  # eV; about kT at room temperature, and under that
 ATOM_TOLERANCE = 0.005  # eV for each atom of a crystal
 FAULT_TOLERANCE = 3.0  # mJ/m²
-OPTIMISM = 2.0  # deviations below its mean at which a value has its lower bound
+LOWER_BOUND_DEVIATIONS = 2.0  # deviations below its mean at which a value has its lower bound
 DRAWS = 2000
 UNLIKELY = 0.02  # the model's chance of a better point; it is somewhat overconfident
 

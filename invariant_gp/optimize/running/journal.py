@@ -18,7 +18,7 @@ from ase.geometry import find_mic
 
 from invariant_gp.errors import FileFormatError
 from invariant_gp.optimize.evaluations import Evaluation
-from invariant_gp.optimize.running.loop import HOPELESS
+from invariant_gp.optimize.running.loop import MOST_FIRST_FAILURES
 from invariant_gp.optimize.running.stores import Entry, Store
 from invariant_gp.optimize.space import Space
 from invariant_gp.support.files import PathLike, as_cell_text, exclusive, replacing
@@ -71,7 +71,7 @@ class Journal(Store):
         """The log's lines. Failures before any success were the set-up's, and are void."""
         logged = self._logged
         false_start = next((i for i, e in enumerate(logged) if e.ok), len(logged))
-        if false_start < min(HOPELESS, len(logged)):
+        if false_start < min(MOST_FIRST_FAILURES, len(logged)):
             false_start = 0
         if false_start:
             logger.warning(

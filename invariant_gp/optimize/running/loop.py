@@ -10,7 +10,9 @@ from invariant_gp.optimize.optimizer import Optimizer
 from invariant_gp.optimize.running.stores import Entry, Store
 from invariant_gp.support.jobs import ReturnError, attempt, describe
 
-HOPELESS = 5  # failures without any success; where half of all points fail, 3% of runs have them
+MOST_FIRST_FAILURES = (
+    5  # failures without any success; where half of all points fail, 3% of runs have them
+)
 
 logger = logging.getLogger("invariant_gp")
 
@@ -111,7 +113,7 @@ class Loop:
         for evaluation in self._charged:
             if evaluation.error.startswith(ReturnError.__name__):  # the next would do the same
                 raise RuntimeError(f"The objective's result cannot be used. {evaluation.error}.")
-        if len(self._charged) >= HOPELESS:
+        if len(self._charged) >= MOST_FIRST_FAILURES:
             raise RuntimeError(
                 f"None of the first {len(self._charged)} evaluations gave a value, so the search "
                 f"has stopped. The first error: {self._charged[0].error}. Fix that and call again; "
