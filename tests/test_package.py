@@ -26,6 +26,19 @@ assert state() == before
 """
 
 
+FITTING = """
+import sys, torch, invariant_gp as igp
+igp.fit(torch.rand(9, 2), torch.rand(9), igp.wallpaper_group("p4"))
+print(*(module.__file__ for name, module in sys.modules.items() if name.startswith("invariant_gp")))
+"""
+
+
+def test_a_fit_loads_the_toolkit_alone():
+    files = subprocess.check_output([sys.executable, "-c", FITTING], text=True).split()
+    assert not [file for file in files if re.search("gp/(atomistic|bands|optimize|io)/", file)]
+    assert sum(len((ROOT / file).read_text().splitlines()) for file in files) < 8000
+
+
 def test_importing_changes_no_global_state():
     assert subprocess.run([sys.executable, "-c", STATE]).returncode == 0
 
@@ -46,7 +59,6 @@ def test_released_import_paths():
 
 @pytest.mark.filterwarnings("ignore")
 def test_the_manuals_ax_example(monkeypatch):
-    pytest.importorskip("ax")
     monkeypatch.chdir(ROOT)
     namespace, page = {}, (ROOT / "docs" / "botorch.md").read_text()
     exec("\n".join(re.findall(r"```python[^\n]*\n(.*?)```", page, re.S)), namespace)

@@ -1,7 +1,6 @@
 """What a model needs of a search space, which may stand in place of a group."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import Self
 
 from torch import Tensor
@@ -16,10 +15,19 @@ class InputSpace(ABC):
 
     dim: int
     energy_unit: float | None = None
-    embedding: cached_property[JointEmbedding]
-    pairs: cached_property[PairFeatures | None]
-    strides: cached_property[Tensor]
     _has_own_model = False  # if so, `fit` leaves all to `_fit`
+
+    @property
+    @abstractmethod
+    def embedding(self) -> JointEmbedding: ...
+
+    @property
+    @abstractmethod
+    def pairs(self) -> PairFeatures | None: ...
+
+    @property
+    @abstractmethod
+    def strides(self) -> Tensor: ...
 
     @abstractmethod
     def as_inputs(self, X: object) -> ArrayLike: ...

@@ -223,7 +223,9 @@ def test_samples_scatter_around_the_mean(model):
     mean, std = moments(model, x)
     draws = igp.sample_posterior(model, 200, seed=1)(x).reshape(200, len(x), -1)
     assert ((draws.mean(0) - mean).abs() < 0.4 * std).all()
-    assert (draws.std(0) < 1.6 * std).all()
+    # A sample of a truncated series lacks the unresolved part, which the deviation includes.
+    least = 0.05 if getattr(model, "truncated", False) else 0.6
+    assert ((least * std < draws.std(0)) & (draws.std(0) < 1.6 * std)).all()
 
 
 @pytest.mark.parametrize(

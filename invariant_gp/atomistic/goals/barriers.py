@@ -173,9 +173,10 @@ class GivenHop(TransitionState):
             )
         if self._is_unphysical:
             warnings.warn(
-                f"The search has stopped: its last {PATIENCE} structures were over {UNPHYSICAL_HEIGHT:g} eV "
-                "high, with large forces. Atoms are probably forced through each other. Check "
-                "that each has the same index in both ends, or split the hop at an intermediate.",
+                f"The search has stopped: its last {PATIENCE} structures were over "
+                f"{UNPHYSICAL_HEIGHT:g} eV high, with large forces. Atoms are probably forced "
+                "through each other. Check that each has the same index in both ends, or split "
+                "the hop at an intermediate.",
                 stacklevel=5,
             )
 

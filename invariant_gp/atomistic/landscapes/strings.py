@@ -31,7 +31,7 @@ class StringSaddles(Saddles):
 
     Attributes:
         images: The string `IMAGES x 3N`, without its ends.
-        bypass: The top `3N` of a lower string beside a saddle of higher order, if `settle` has found
+        bypass: The top `3N` of a lower string beside a saddle of higher order, if `settle` found
             one but no transition state on it. Otherwise None.
     """
 

@@ -27,7 +27,7 @@ def save(model: Saveable, path: PathLike) -> None:
     """
     if isinstance(model, ConditionedGP | FourierGP) and not model.batch_shape:
         content = _verified(model)
-    elif not isinstance(model, Predictor) and getattr(model, "_file_kind", ""):
+    elif not isinstance(model, Predictor) and getattr(model, "_file_kind", None):
         content = pack(*describe(model))
     else:
         raise _unsupported("is a batch of models, or of another class")
