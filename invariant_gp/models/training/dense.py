@@ -7,6 +7,7 @@ from operator import itemgetter
 from typing import Any
 
 import torch
+from gpytorch.kernels import ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
 from linear_operator import to_dense
 from torch import Tensor
@@ -136,11 +137,10 @@ def calibrate(model: InvariantGP, group: CrystalGroup) -> None:
 
 def _scale_deviations(model: InvariantGP, noise: Tensor, signal: Tensor) -> None:
     """Multiply the deviations of each output's noise and of its kernel by these factors."""
-    for name, parameter in model.named_parameters():
-        if name.endswith("raw_noise"):
-            parameter += 2 * noise.log().view_as(parameter)
-        elif name.endswith("raw_outputscale"):
-            parameter += 2 * signal.log().view_as(parameter)
+    raw_noise = model.likelihood.noise_covar.raw_noise
+    raw_noise += 2 * noise.log().view_as(raw_noise)
+    for term in (module for module in model.modules() if isinstance(module, ScaleKernel)):
+        term.raw_outputscale += 2 * signal.log().view_as(term.raw_outputscale)
 
 
 def _widen_at_nuclei(model: InvariantGP, radii: Tensor, alone: Tensor) -> None:
@@ -152,7 +152,7 @@ def _widen_at_nuclei(model: InvariantGP, radii: Tensor, alone: Tensor) -> None:
         alone: Whether each is the only one of its orbit.
     """
     errors, variances = leave_one_out(model)
-    scores = (errors.abs() / variances.sqrt()).maximum(_inward_scores(model, radii))
+    scores = errors.abs() / variances.sqrt()
     count = max(FEW_POINTS, int((radii[alone] < NEAR_NUCLEUS).sum()))
     nearest = scores[..., alone][..., radii[alone].argsort()[:count]]
     widening = NEAR_MARGIN * nearest.quantile(0.95, dim=-1) / Z_95
@@ -160,19 +160,6 @@ def _widen_at_nuclei(model: InvariantGP, radii: Tensor, alone: Tensor) -> None:
         if isinstance(module, PeakedKernel | RadialKernel):
             # Among data, the deviations grow only about as the fourth root of the prior's.
             module.heighten(widening.pow(4).clamp(1, MOST_HEIGHTENING))
-
-
-def _inward_scores(model: InvariantGP, radii: Tensor) -> Tensor:
-    """Each target's error `batch x n` in deviations, given only those farther from the nuclei.
-
-    These are the innovations `L^-1 y`, for the Cholesky factor `L` of the covariance in that order.
-    """
-    factor, weights = model.training_system()
-    covariance, inwards = factor @ factor.mT, radii.argsort(descending=True)
-    ordered = cholesky(covariance[..., inwards, :][..., inwards])
-    residuals = (covariance @ weights)[..., inwards, :]
-    innovations = torch.linalg.solve_triangular(ordered, residuals, upper=False)
-    return innovations[..., inwards.argsort(), 0].abs()
 
 
 def _widening(model: InvariantGP, rows: Tensor) -> Tensor:
