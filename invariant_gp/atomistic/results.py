@@ -30,7 +30,7 @@ def reordered(results: dict[str, Any], order: Any) -> dict[str, Any]:
     return {name: value[order] if name in PER_ATOM else value for name, value in results.items()}
 
 
-def rotated(results: dict[str, Any], rotation: np.ndarray) -> dict[str, Any]:
+def rotated(results: dict[str, object], rotation: np.ndarray) -> dict[str, object]:
     """The results once every position `r` has become `r @ rotation`."""
     results = dict(results)
     if "forces" in results:

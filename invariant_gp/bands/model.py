@@ -66,7 +66,7 @@ class BandModel:
         self, X: Tensor, Y: Tensor, group: CrystalGroup, baseline: "BandModel | None" = None
     ) -> None:
         self.X, self.Y, self.group, self.baseline = X, Y, group, baseline
-        self.metadata: dict[str, Any] = {}
+        self.metadata: dict[str, object] = {}
         self.coverage = Coverage(X, group)
         self.sampled_axes = self.coverage.axes
         self._has_phonons = isinstance(group, ZoneGroup) and group.phonons

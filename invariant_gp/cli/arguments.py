@@ -95,7 +95,7 @@ def field_from(path: Path, args: Namespace) -> Field:
     return read_field(path, group=group, **choices)
 
 
-def found_group(X: Any, Y: Any, periodic: CrystalGroup) -> FoundGroup:
+def found_group(X: Any, Y: object, periodic: CrystalGroup) -> FoundGroup:
     """The group that values at points have. It is said on stderr, with the table of its rivals."""
     if X.shape[1] > periodic.dim:
         raise ValueError(

@@ -154,7 +154,7 @@ def _write(campaign: Campaign, result: Result, plot: Path | None) -> list[str]:
     """Into a folder for this number of results. Files that are there already stay as they are."""
     folder, writer = campaign.folder / f"report-{len(result.history):03d}", campaign.problem.writer
     extension = writer.extension
-    writers: dict[str, Callable[[Path], Any]] = {
+    writers: dict[str, Callable[[Path], object]] = {
         f"best.{extension}": partial(writer.write, result.atoms)
     }
     for row, atoms in enumerate(result.minima["atoms"]):

@@ -18,7 +18,7 @@ from invariant_gp.support.files import replacing
 from invariant_gp.symmetry.group import CrystalGroup
 
 
-def group_facts(group: CrystalGroup) -> dict[str, Any]:
+def group_facts(group: CrystalGroup) -> dict[str, object]:
     """What names a group in a report."""
     return {"group": group.name, "number": group.number, "dimension": group.dim}
 

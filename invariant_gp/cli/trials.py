@@ -73,7 +73,9 @@ class Trial(NamedTuple):
         return scores(self.truth, self.mean, self.std) | sizes
 
 
-def run(data: Data, model: Any, train: Tensor, test: Tensor, args: Namespace) -> dict[str, Trial]:
+def run(
+    data: Data, model: object, train: Tensor, test: Tensor, args: Namespace
+) -> dict[str, Trial]:
     """The trials by name. With `--points`, `model` has seen the `train` rows only."""
     progress("Scoring on held-out orbits.")
     with warnings.catch_warnings():

@@ -93,7 +93,7 @@ def write_solid(
 
 
 def write_tile(
-    path: PathLike, function: Callable[[Any], Any], group: CrystalGroup, pixels: int = 512
+    path: PathLike, function: Callable[[object], object], group: CrystalGroup, pixels: int = 512
 ) -> None:
     """Write a plane function as a PNG that repeats without a seam.
 
@@ -116,7 +116,7 @@ def write_tile(
 
 
 @torch.no_grad()
-def _on_grid(function: Callable[[Any], Any], shape: tuple[int, ...]) -> np.ndarray:
+def _on_grid(function: Callable[[object], object], shape: tuple[int, ...]) -> np.ndarray:
     values = np.asarray(function(grid_nodes(shape)), dtype=float)
     if values.size != np.prod(shape) or not np.isfinite(values).all() or not np.ptp(values):
         raise ValueError(

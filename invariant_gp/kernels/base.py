@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import torch
 from botorch.sampling.pathwise.features.maps import FeatureMap
@@ -45,7 +45,7 @@ class Slopes(NamedTuple):
 
     def of(self, function: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
         """A row-wise function's `n` values and `m` derivatives, by its own `along` if any."""
-        if hasattr(function, "along"):
+        if isinstance(function, HasSlopes):
             return function.along(self)
         if self.owners is not None:
             chunks = zip(self.owners.split(CHUNK), self.directions.split(CHUNK), strict=True)
@@ -62,13 +62,34 @@ class Slopes(NamedTuple):
         return values, (self.at_owners(gradients) * self.directions).sum(-1, keepdim=True)
 
 
+@runtime_checkable
+class HasSlopes(Protocol):
+    """A function that knows its derivatives better than autograd does."""
+
+    def along(self, slopes: Slopes) -> tuple[Tensor, Tensor]: ...
+
+
+@runtime_checkable
+class TakesSlopes(Protocol):
+    """A kernel that can be conditioned on derivatives."""
+
+    def slope_covariance(self, slopes: Slopes, other: Tensor | Slopes) -> Tensor: ...
+
+
+@runtime_checkable
+class HasMean(Protocol):
+    """A kernel whose process has a mean."""
+
+    def shift(self, at: Tensor | Slopes) -> Tensor | float: ...
+
+
 def slope_covariance(kernel: Kernel, slopes: Slopes, other: Tensor | Slopes) -> Tensor:
     """The covariance `... x n x m` of derivatives with other derivatives, or with values."""
     if isinstance(kernel, ScaleKernel):
         return kernel.outputscale[..., None, None] * slope_covariance(
             kernel.base_kernel, slopes, other
         )
-    if not hasattr(kernel, "slope_covariance"):
+    if not isinstance(kernel, TakesSlopes):
         raise NotImplementedError(
             f"Gradients need this package's kernels, not {type(kernel).__name__}."
         )
@@ -84,7 +105,7 @@ def evaluate(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool = False) -> Tens
 
 def shift(kernel: Kernel, at: Tensor | Slopes) -> Tensor | float:
     """The mean, or its slopes, that comes with a kernel's process. Most have none."""
-    return kernel.shift(at) if hasattr(kernel, "shift") else 0.0
+    return kernel.shift(at) if isinstance(kernel, HasMean) else 0.0
 
 
 def add_whitened(kernel: Kernel, **sizes: int) -> None:
@@ -177,7 +198,7 @@ class MappedKernel(Kernel):
             slopes = Slopes(points, directions, slopes.owners)
 
         def compute() -> tuple[Tensor, Tensor]:
-            if hasattr(module, "along"):  # it is quicker than a look at the cache
+            if isinstance(module, HasSlopes):  # it is quicker than a look at the cache
                 return slopes.of(module)
             return remembered(module, "slopes", lambda: slopes.of(module), *slopes[:2])
 
@@ -193,11 +214,11 @@ class MappedKernel(Kernel):
             kernel.batch_shape = torch.empty(self.batch_shape)[index].shape
         return kernel
 
-    def expand_batch(self, *sizes: Any) -> Kernel:
+    def expand_batch(self, *sizes: object) -> Kernel:
         """Expand the batch shape, as `Kernel.expand_batch` does."""
         return self._without_active_dims(super().expand_batch, *sizes)
 
-    def _without_active_dims(self, method: Callable[..., Kernel], *args: Any) -> Kernel:
+    def _without_active_dims(self, method: Callable[..., Kernel], *args: object) -> Kernel:
         active_dims, self.active_dims = self._buffers["active_dims"], None
         try:
             kernel = method(*args)

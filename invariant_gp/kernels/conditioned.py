@@ -40,7 +40,7 @@ class Observed(nn.Module):
         for name, table in (slopes._asdict() | {"targets": targets}).items():
             self.register_buffer(name, table, persistent=False)
 
-    def _load_from_state_dict(self, *args: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, *args: object) -> None:  # type: ignore[override]
         """Ignore the observations that a `state_dict` of model format 1 holds."""
 
 
@@ -84,7 +84,7 @@ class ConditionedKernel(Kernel):
     def _whitened(self, other: Tensor | Slopes) -> Tensor:
         return once(self.observed, other, lambda: _whiten(self._cholesky(), self._cross(other)))
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: object) -> Tensor:
         """The covariance `... x n x m`, or its diagonal."""
         a = b = self._whitened(x1)
         if x1 is not x2:  # GPyTorch passes the training points second

@@ -1,7 +1,5 @@
 """The process that is invariant in distribution only."""
 
-from typing import Any
-
 import numpy as np
 
 from invariant_gp.kernels.spectral import SpectralKernel
@@ -16,7 +14,7 @@ class LatticeKernel(SpectralKernel):
     """
 
     def __init__(
-        self, group: CrystalGroup, nu: float = 2.5, num_functions: int = 512, **kwargs: Any
+        self, group: CrystalGroup, nu: float = 2.5, num_functions: int = 512, **kwargs: object
     ) -> None:
         super().__init__(translation_group(group), nu, num_functions, **kwargs)
 

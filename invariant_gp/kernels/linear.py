@@ -13,7 +13,7 @@ from invariant_gp.support.caches import once
 class LinearFeatureKernel(MappedKernel):
     """`f(x) = features(x) @ c`, where `c` is Gaussian and falls into `C` independent blocks."""
 
-    def __init__(self, features: nn.Module, **kwargs: Any) -> None:
+    def __init__(self, features: nn.Module, **kwargs: object) -> None:
         super().__init__(**kwargs)
         self.features = features
 
@@ -26,7 +26,7 @@ class LinearFeatureKernel(MappedKernel):
         """The prior covariance `S` of each channel's coefficients, `batch x C x J x J`."""
         raise NotImplementedError
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: object) -> Tensor:
         """The covariance `... x n x m`, or its diagonal."""
         a, b = self._map_pair(x1, x2, diag)
         return (a * self._weighted(b)).sum(-1) if diag else a @ self._weighted(b).mT

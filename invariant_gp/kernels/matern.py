@@ -55,10 +55,10 @@ def squared_distances(a: Tensor, b: Tensor) -> Tensor:
 class SmoothMaternKernel(MaternKernel):
     """`MaternKernel(nu=2.5)` with right derivatives everywhere."""
 
-    def __init__(self, **kwargs: Any) -> None:
+    def __init__(self, **kwargs: object) -> None:
         super().__init__(nu=2.5, **kwargs)
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: object) -> Tensor:
         """The covariance `... x n x m`, or its diagonal."""
         lengthscale = self.lengthscale
         a, b = x1 / lengthscale, x2 / lengthscale
@@ -93,7 +93,7 @@ class Units(nn.Module):
         super().__init__()
         self.register_buffer("spreads", torch.tensor(spreads, dtype=torch.float64))
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state: dict[str, object], prefix: str, *args: object) -> None:  # type: ignore[override]
         state.setdefault(f"{prefix}spreads", self.spreads)  # those of model format 1 lack it
         super()._load_from_state_dict(state, prefix, *args)
 
@@ -110,7 +110,7 @@ class BlockMaternKernel(SmoothMaternKernel):
 
     BLOCK_SIGMA, INPUT_SIGMA = 1.5, 0.3  # prior deviations of the log length scale
 
-    def __init__(self, blocks: list[int], spreads: list[float], **kwargs: Any) -> None:
+    def __init__(self, blocks: list[int], spreads: list[float], **kwargs: object) -> None:
         super().__init__(ard_num_dims=sum(blocks), **kwargs)
         self.units = Units(spreads)
         self.block_of = [block for block, size in enumerate(blocks) for _ in range(size)]

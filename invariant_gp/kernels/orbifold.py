@@ -1,7 +1,5 @@
 """Any kernel, made invariant by the orbifold embedding."""
 
-from typing import Any
-
 import torch
 from botorch.sampling.pathwise.features.generators import GenKernelFeatures, gen_kernel_features
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
@@ -38,7 +36,7 @@ class OrbifoldKernel(MappedKernel):
         self,
         group: CrystalGroup | OrbifoldEmbedding | JointEmbedding,
         base_kernel: Kernel | None = None,
-        **kwargs: Any,
+        **kwargs: object,
     ) -> None:
         super().__init__(
             batch_shape=kwargs.get("batch_shape"), active_dims=kwargs.pop("active_dims", None)
@@ -63,7 +61,7 @@ class OrbifoldKernel(MappedKernel):
         """The orbifold embedding `rho`."""
         return self.embedding
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: object) -> Tensor:
         """The covariance `... x n x m`, or its diagonal."""
         if params.get("last_dim_is_batch"):
             raise NotImplementedError("Operations mix coordinates, so they cannot form a batch.")

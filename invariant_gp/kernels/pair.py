@@ -1,7 +1,5 @@
 """An energy as a sum of unknown pair potentials."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -37,7 +35,7 @@ class PairKernel(LinearFeatureKernel):
     raw_smoothness: Tensor
     raw_depth: Tensor
 
-    def __init__(self, space: Any, scale: float = 1.0, **kwargs: Any) -> None:
+    def __init__(self, space: object, scale: float = 1.0, **kwargs: object) -> None:
         pairs = space if isinstance(space, PairFeatures) else getattr(space, "pairs", None)
         if not isinstance(pairs, PairFeatures) or not pairs.is_energy:
             raise TypeError(f"PairKernel needs a space that builds atoms; got {space!r}.")

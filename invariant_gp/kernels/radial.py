@@ -1,7 +1,6 @@
 """A field as unknown radial functions on its nuclei, and a rest that is largest there."""
 
 import math
-from typing import Any
 
 import torch
 from botorch.sampling.pathwise.features.generators import GenKernelFeatures, gen_kernel_features
@@ -50,7 +49,7 @@ class RadialKernel(LinearFeatureKernel):
     raw_core_constraint: Interval
     raw_smoothness: Tensor
 
-    def __init__(self, nuclei: PairFeatures, **kwargs: Any) -> None:
+    def __init__(self, nuclei: PairFeatures, **kwargs: object) -> None:
         super().__init__(nuclei, **kwargs)
         count = nuclei.num_channels
         add_whitened(
@@ -98,7 +97,7 @@ class PeakedKernel(MappedKernel):
         """The radial features, in which `a` is linear."""
         return self.features
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: object) -> Tensor:
         """The covariance `... x n x m`, or its diagonal."""
         a, b = map(self._factor, self._map_pair(x1, x2, diag))
         return evaluate(self.base_kernel, x1, x2, diag) * ((a * b)[..., 0] if diag else a * b.mT)

@@ -1,7 +1,6 @@
 """Matern and heat kernels of the orbifold itself."""
 
 import math
-from typing import Any
 
 import torch
 from botorch.sampling.pathwise.features.generators import GenKernelFeatures
@@ -31,7 +30,7 @@ class SpectralKernel(MappedKernel):
     has_lengthscale = True
 
     def __init__(
-        self, group: CrystalGroup, nu: float = 2.5, num_functions: int = 512, **kwargs: Any
+        self, group: CrystalGroup, nu: float = 2.5, num_functions: int = 512, **kwargs: object
     ) -> None:
         if not nu > 0:
             raise ValueError(f"nu must be positive, or math.inf for the heat kernel; got {nu}.")
@@ -55,7 +54,7 @@ class SpectralKernel(MappedKernel):
         """The invariant Fourier basis."""
         return self.basis
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: object) -> Tensor:
         """The covariance `... x n x m`, or its diagonal."""
         if params.get("last_dim_is_batch"):
             raise NotImplementedError("Operations mix coordinates, so they cannot form a batch.")

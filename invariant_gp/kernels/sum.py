@@ -22,7 +22,7 @@ class SumKernel(AdditiveKernel):
     """GPyTorch's sum of kernels, with derivatives and sampling features."""
 
     @one_pass()
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: object) -> Tensor:
         """The covariance `... x n x m`, or its diagonal."""
         return sum(evaluate(term, x1, x2, diag) for term in self.kernels)  # type: ignore[return-value]
 

@@ -1,7 +1,5 @@
 """A known function with an unknown weight."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
@@ -15,7 +13,7 @@ class TrendKernel(LinearFeatureKernel):
     `trend` maps `... x D` to `... x 1`.
     """
 
-    def __init__(self, trend: nn.Module, mean: float, deviation: float, **kwargs: Any) -> None:
+    def __init__(self, trend: nn.Module, mean: float, deviation: float, **kwargs: object) -> None:
         super().__init__(trend, **kwargs)
         self.weight = held(moments=torch.tensor([mean, deviation**2], dtype=torch.float64))
 

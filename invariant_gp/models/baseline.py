@@ -23,7 +23,7 @@ class Baseline(nn.Module):
         self._held = [deepcopy(model).eval().requires_grad_(False)]
 
     @classmethod
-    def centred(cls, model: Any, X: Tensor, scale: float) -> "Baseline":
+    def centred(cls, model: object, X: Tensor, scale: float) -> "Baseline":
         """The baseline that averages zero over the training points `n x D`."""
         if not isinstance(model, Predictor) or model.num_outputs != 1:  # type: ignore[attr-defined]
             raise TypeError(f"baseline must be a fitted model of one output; got {model!r}.")

@@ -69,7 +69,7 @@ class _Options(NamedTuple):
 def fit(
     X: ArrayLike,
     y: ArrayLike,
-    group: Any,
+    group: object,
     *,
     kernel: str | None = None,
     nu: float = 2.5,
@@ -78,7 +78,7 @@ def fit(
     forces: ArrayLike = None,
     symmetry_breaking: bool = False,
     max_functions: int | None = None,
-    baseline: Any = None,
+    baseline: object = None,
     energy: bool = True,
 ) -> Any:
     """Build an invariant GP in float64 and train it. Warns if the data contradict the group.
@@ -153,7 +153,7 @@ def _read(
     return _Data(x, Y, Yvar, None if gradients is None else gradient_data(gradients, x, dim))
 
 
-def _needs_dense(data: _Data, group: Any, options: _Options) -> bool:
+def _needs_dense(data: _Data, group: object, options: _Options) -> bool:
     """Whether one of the cases in `NEEDS_DENSE` holds."""
     return (
         not isinstance(group, CrystalGroup)
@@ -196,7 +196,7 @@ def _fit_field(data: _Data, group: CrystalGroup, options: _Options) -> Invariant
     return _fit_finite_rank(data, group, options, orbits)
 
 
-def _fit_dense(data: _Data, group: Any, options: _Options) -> InvariantGP:
+def _fit_dense(data: _Data, group: object, options: _Options) -> InvariantGP:
     """Train each dense model that the options allow on all these rows, and keep the best."""
     x, Y, Yvar, slopes = data
     _check_dense_size(len(x) + (0 if slopes is None else int(slopes.isfinite().sum())))

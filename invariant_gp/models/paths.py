@@ -26,7 +26,7 @@ SAMPLING_ERROR = 0.2  # of its variance; random features that miss a kernel by m
 class SummedPath(GeneralizedLinearPath):
     """Weights `S x F` on a kernel's features, which are summed without being stored."""
 
-    def forward(self, x: Tensor, **kwargs: Any) -> Tensor:
+    def forward(self, x: Tensor, **kwargs: object) -> Tensor:
         """The `S` samples' values `S x n` at `n x D` points."""
         values = weighted_sum(self.feature_map, x, self.weight).T
         return values if self.bias_module is None else values + self.bias_module(x)

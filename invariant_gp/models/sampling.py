@@ -230,7 +230,7 @@ def sample_posterior(
     # BoTorch's default deals one Sobol sequence out among the outputs, which biases each of them.
     normals = partial(torch.randn, dtype=torch.float64)
 
-    def prior_sampler(**arguments: Any) -> GeneralizedLinearPath:
+    def prior_sampler(**arguments: object) -> GeneralizedLinearPath:
         path = draw_kernel_feature_paths(
             **arguments, num_features=NUM_FEATURES, weight_generator=normals
         )

@@ -1,7 +1,6 @@
 """Climbing a cheap differentiable score from many starts at once."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
@@ -19,7 +18,7 @@ def ascend(
     BoTorch's `gen_candidates_scipy` would change the process's warning filters meanwhile.
     """
 
-    def loss(rows: np.ndarray, **_: Any) -> tuple[np.ndarray, np.ndarray]:
+    def loss(rows: np.ndarray, **_: object) -> tuple[np.ndarray, np.ndarray]:
         values, gradients = value_and_gradient(score, torch.from_numpy(rows))
         return -values.nan_to_num(-1e300).numpy(), -gradients.nan_to_num(0, 0, 0).numpy()
 

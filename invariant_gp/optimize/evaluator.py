@@ -26,7 +26,7 @@ class Evaluator:
     def __init__(self, space: Points) -> None:
         self.space = space
 
-    def job(self, objective: Any, parallel: bool) -> Callable[[Any], Any]:
+    def job(self, objective: object, parallel: bool) -> Callable[[object], object]:
         """The function that a worker calls on a point's `argument`."""
         if is_calculator(objective) or not callable(objective):
             raise ValueError(
@@ -40,7 +40,7 @@ class Evaluator:
         return self.space.unflatten(self.space.flatten(point))
 
     def evaluation(
-        self, point: Point, value: Any = None, gradient: Any = None, error: str = ""
+        self, point: Point, value: object = None, gradient: object = None, error: str = ""
     ) -> Evaluation:
         """Check and flatten the arguments of `Optimizer.tell`."""
         if value is ...:

@@ -161,7 +161,9 @@ class Optimizer:
         """Declare a point whose evaluation has begun elsewhere."""
         self._pending = torch.cat([self._pending, self.space.encode(point)[None]])
 
-    def tell(self, point: Point, value: Any = ..., gradient: Any = None, error: str = "") -> None:
+    def tell(
+        self, point: Point, value: object = ..., gradient: object = None, error: str = ""
+    ) -> None:
         """Record a result, for any point, asked for or not.
 
         Args:

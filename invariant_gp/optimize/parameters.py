@@ -66,7 +66,7 @@ class Parameter:
         raise NotImplementedError
 
     @property
-    def signature(self) -> dict[str, Any]:
+    def signature(self) -> dict[str, object]:
         """What gives a value its meaning. Bounds do not."""
         return {}
 
@@ -148,7 +148,7 @@ class Periodic(Parameter):
         return block_diag(*[cartesian] * self.copies)
 
     @property
-    def signature(self) -> dict[str, Any]:
+    def signature(self) -> dict[str, object]:
         # These sums tell groups apart in whatever order the operations come.
         images = self.group.orbit(sobol(1, self.group.dim))[0]
         angles = 2 * math.pi * images @ torch.linspace(1, self.group.dim, self.group.dim).double()
@@ -235,7 +235,7 @@ class HostSites(Periodic):
             labels can be exchanged.
     """
 
-    def __init__(self, group: CrystalGroup, species: Sequence[Any]) -> None:
+    def __init__(self, group: CrystalGroup, species: Sequence[object]) -> None:
         count, dim = len(species), group.dim
         if count < 2 or count * dim > 9:
             raise ValueError(

@@ -52,7 +52,7 @@ class ReleasedMembers:
         """The same as `holds_host`."""
         return self.holds_host
 
-    def cheap_model(self, baseline: object, **options: Any) -> Any:
+    def cheap_model(self, baseline: object, **options: object) -> Any:
         """A baseline that is a model as it is; a calculator or function, learned."""
         return igp.Optimizer(self, baseline=baseline, **options).baseline  # type: ignore[arg-type]
 

@@ -79,7 +79,7 @@ class Space(ReleasedMembers, InputSpace):
             [isinstance(p, Real) for p in self.parameters.values() for _ in p.axes]
         )
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Space":
+    def __deepcopy__(self, memo: dict[int, object]) -> "Space":
         return self  # a space never changes, and models that know theirs are copied often
 
     def parts(self) -> Iterator[tuple[str, Parameter, slice]]:
@@ -121,13 +121,13 @@ class Space(ReleasedMembers, InputSpace):
         """The encoded points `n x D` that a search begins with, if any is better than another."""
         return self.encoded([])
 
-    def as_inputs(self, X: Any) -> Any:
+    def as_inputs(self, X: object) -> Any:
         """Encode a point or a list of points. Anything else is taken to be encoded already."""
         if isinstance(X, list | tuple) and len(X) and all(map(self._is_point, X)):
             return torch.stack([self.encode(point) for point in X])
         return self.encode(X) if self._is_point(X) else X
 
-    def _is_point(self, X: Any) -> bool:
+    def _is_point(self, X: object) -> bool:
         return isinstance(X, Mapping)
 
     def of_property(self) -> Self:
@@ -177,7 +177,7 @@ class Space(ReleasedMembers, InputSpace):
         )
 
     @property
-    def signature(self) -> dict[str, Any]:
+    def signature(self) -> dict[str, object]:
         """What a log must agree with to be resumed."""
         return {
             f"the {aspect} of {name}": value
@@ -194,7 +194,7 @@ class Space(ReleasedMembers, InputSpace):
         """What calls the objective at a point, and reads what it returns."""
         return Evaluator(self)
 
-    def _point(self, values: dict[str, Any]) -> Point:
+    def _point(self, values: dict[str, object]) -> Point:
         return values
 
     def _flat_values(self, point: Point, kind: str) -> dict[str, np.ndarray]:
@@ -343,10 +343,10 @@ class _BareSpace(Space):
         super().__init__(x=parameter)
         self.columns = [column.removeprefix("x_") for column in self.columns]
 
-    def _point(self, values: dict[str, Any]) -> Point:
+    def _point(self, values: dict[str, object]) -> Point:
         return values["x"]
 
-    def _is_point(self, X: Any) -> bool:
+    def _is_point(self, X: object) -> bool:
         """Points are NumPy arrays or floats, and encoded ones are tensors."""
         parameter = self.parameters["x"]
         recoded = not np.array_equal(parameter.axes, np.eye(len(parameter.labels)))

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import torch
+from gpytorch.models import ExactGP
 from matplotlib.axes import Axes
 from matplotlib.patches import Polygon
 from matplotlib.ticker import MaxNLocator
@@ -27,7 +28,7 @@ GALLERY_WIDTH = 4
 def plot_function(
     function: Callable[[Tensor], ArrayLike],
     group: CrystalGroup,
-    ax: Any = None,
+    ax: Axes | None = None,
     *,
     plane: Plane = (2, 0.0),
     label: str | None = "value",
@@ -178,7 +179,7 @@ def plot_model(
         "unit": model.metadata.get("length_unit", "Å"),
         "cmap": "viridis" if quantity == "mean" else "magma",
     }
-    if hasattr(model, "train_inputs"):
+    if isinstance(model, ExactGP):
         defaults["points"] = model.train_inputs[0].flatten(0, -2)[:, : group.dim].unique(dim=0)
     ax = plot_function(predicted, group, ax, **(defaults | options))
     if others.numel():
@@ -217,7 +218,7 @@ def plot_kernel(
     return plot_function(lambda x: kernel(x, center).to_dense(), group, ax, **(defaults | options))
 
 
-def plot_orbifold(group: CrystalGroup, ax: Any = None, *, unit: str = "Å") -> Axes:
+def plot_orbifold(group: CrystalGroup, ax: Axes | None = None, *, unit: str = "Å") -> Axes:
     """Draw the embedding's three widest axes, coloured by the fourth. `ax` must be a 3D axes."""
     ax = axes_or_new(ax, projection="3d")
     points = as_numpy(OrbifoldEmbedding(group)(uniform_points(group, 12_000)))

@@ -9,6 +9,7 @@ import torch
 from ase.data import chemical_symbols, covalent_radii
 from ase.data.colors import jmol_colors
 from matplotlib import colormaps, patheffects
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.patches import Circle
@@ -16,6 +17,7 @@ from scipy import ndimage
 from torch import Tensor
 
 from invariant_gp.atomistic.spaces.guests import GuestSpace
+from invariant_gp.atomistic.spaces.stacking import Stacking
 from invariant_gp.optimize.landscapes.grids import SiteGrid, relaxed
 from invariant_gp.optimize.landscapes.hops import IMAGES_PER_SIDE
 from invariant_gp.optimize.landscapes.landscape import Landscape
@@ -40,7 +42,7 @@ class Scale(NamedTuple):
         return (energies.numpy(force=True) - self.zero) / self.unit
 
 
-def letter(row: Any) -> str:
+def letter(row: object) -> str:
     """The label of a row of `minima`."""
     return ascii_uppercase[row] if isinstance(row, int) and row < len(ascii_uppercase) else ""
 
@@ -85,7 +87,7 @@ def draw_surface(
                     weight="bold",
                     path_effects=OUTLINE,
                 )
-    prefix = "shift along " if hasattr(space, "faults") else ""
+    prefix = "shift along " if isinstance(space, Stacking) else ""
     unit = in_brackets(space.length_unit)
     ax.set(
         xlim=window[0],
@@ -128,7 +130,7 @@ def _draw_colours(ax: Any, landscape: Landscape, scale: Scale, window: np.ndarra
     )
 
 
-def _draw_top_atoms(ax: Any, space: Any, window: np.ndarray) -> None:
+def _draw_top_atoms(ax: Axes, space: Any, window: np.ndarray) -> None:
     """Circles that fade with depth, so that steps show."""
     sites, heights, numbers = space.surface_atoms()
     labelled = set()

@@ -7,6 +7,7 @@ import torch
 from ase import Atoms
 from ase.data import covalent_radii
 from ase.data.colors import jmol_colors
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from scipy.interpolate import PchipInterpolator
@@ -28,7 +29,7 @@ def draw_relaxed(figure: Figure, result: Any) -> Figure:
     return figure
 
 
-def draw_structure(ax: Any, atoms: Atoms, host_size: int) -> None:
+def draw_structure(ax: Axes, atoms: Atoms, host_size: int) -> None:
     """Atoms seen along the normal of a and b: the deeper the paler, and any guest outlined."""
     atoms = atoms.copy()
     if atoms.cell.rank == 3:
@@ -49,7 +50,7 @@ def draw_structure(ax: Any, atoms: Atoms, host_size: int) -> None:
     ax.set(aspect="equal", xlabel="x (Å)", ylabel="y (Å)")
 
 
-def _draw_hops(ax: Any, result: Any) -> None:
+def _draw_hops(ax: Axes, result: Any) -> None:
     paths = [result.space.as_inputs([atoms.positions for atoms in path]) for path in result.paths]
     starts = torch.stack([path[0] for path in paths])
     lowest = starts[result.model.predict(starts)[0].argmin()]

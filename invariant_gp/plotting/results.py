@@ -11,6 +11,7 @@ from torch import Tensor
 
 from invariant_gp.atomistic.potential import AtomicGP
 from invariant_gp.atomistic.spaces.space import AtomicSpace
+from invariant_gp.atomistic.spaces.stacking import Stacking
 from invariant_gp.optimize.landscapes.hops import IMAGES_PER_SIDE, Hop
 from invariant_gp.optimize.landscapes.landscape import Landscape
 from invariant_gp.optimize.result import Result
@@ -73,9 +74,9 @@ def plot_result(result: Result, figure: Any = None) -> Figure:
 
 def _scale(landscape: Landscape, best: Tensor) -> Scale:
     space = landscape.space
-    if hasattr(space, "faults"):
-        zero = landscape.energy(space.reference(landscape))  # type: ignore[attr-defined]
-        return Scale(float(zero), space.fault_unit, "fault energy (mJ/m²)")  # type: ignore[attr-defined]
+    if isinstance(space, Stacking):
+        zero = landscape.energy(space.reference(landscape))
+        return Scale(float(zero), space.fault_unit, "fault energy (mJ/m²)")
     zero = landscape.energy(torch.cat([best[None], landscape.minimum_points])).min()
     return Scale(
         float(zero),

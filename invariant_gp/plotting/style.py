@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from invariant_gp.support.arrays import ArrayLike, as_tensor
 
@@ -22,7 +23,7 @@ def usual_range(values: np.ndarray) -> tuple[float, float, str]:
     return low, high, ["neither", "min", "max", "both"][int(low > least) + 2 * int(high < most)]
 
 
-def axes_or_new(ax: Any, **options: Any) -> Any:
+def axes_or_new(ax: Axes | None, **options: Any) -> Any:
     """The axes given, or those of a new figure."""
     if ax is not None:
         return ax

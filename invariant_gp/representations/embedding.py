@@ -106,7 +106,7 @@ class OrbifoldEmbedding(FourierMap):
         values = super().forward(x)
         return values if self._is_cast else like_input(values, x)
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: object, **kwargs: object) -> object:
         probes = [torch.zeros(1, dtype=dtype) for dtype in (torch.float32, torch.float64)]
         self._is_cast |= any(fn(probe).dtype != probe.dtype for probe in probes)
         return super()._apply(fn, *args, **kwargs)

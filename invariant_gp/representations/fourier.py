@@ -23,19 +23,19 @@ def resize_buffers(module: nn.Module, state: dict[str, Any], prefix: str) -> Non
 class Tables(nn.Module):
     """A module made of precomputed buffers, which take their sizes from a loaded state."""
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state: dict[str, object], prefix: str, *args: object) -> None:  # type: ignore[override]
         resize_buffers(self, state, prefix)
         super()._load_from_state_dict(state, prefix, *args)
 
     @classmethod
-    def from_tables(cls, **tables: Any) -> Self:
+    def from_tables(cls, **tables: object) -> Self:
         """Assemble a module from its buffers and submodules without computing anything."""
         module = cls.__new__(cls)
         nn.Module.__init__(module)
         module._store(**tables)
         return module
 
-    def _store(self, **tables: Any) -> None:
+    def _store(self, **tables: object) -> None:
         for name, table in tables.items():
             if isinstance(table, Tensor | np.ndarray):
                 self.register_buffer(name, torch.as_tensor(table))

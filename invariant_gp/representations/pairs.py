@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from invariant_gp.representations.fourier import Tables
 from invariant_gp.representations.placements import Placement, image_squares
 from invariant_gp.structures.sites import site_kinds
-from invariant_gp.support.arrays import in_chunks
+from invariant_gp.support.arrays import ArrayLike, in_chunks
 from invariant_gp.support.caches import once
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.orbits import primitive_orbits
@@ -161,7 +161,12 @@ class PairFeatures(Tables):
         return sums.reshape(len(x), self.num_channels * NUM_SPLINES)
 
     def summed(
-        self, distances: Tensor, weights: Any, owners: Tensor, count: int, slopes: bool = False
+        self,
+        distances: Tensor,
+        weights: ArrayLike,
+        owners: Tensor,
+        count: int,
+        slopes: bool = False,
     ) -> Tensor:
         """`count x J`: each owner's weighted sum of the splines, or their slopes, at distances."""
         knots = torch.log1p(distances / self.knee) / self._spacing

@@ -20,7 +20,7 @@ def freedom(atoms: Atoms) -> np.ndarray:
     return _unforbidden(forbidden)
 
 
-def collective(atoms: Atoms) -> list[Any]:
+def collective(atoms: Atoms) -> list[FixConstraint]:
     """The constraints that tie atoms together or add forces, as `FixBondLength` and `Hookean`."""
     return [constraint for constraint in atoms.constraints if not isinstance(constraint, PER_ATOM)]
 

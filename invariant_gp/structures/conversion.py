@@ -16,7 +16,7 @@ from invariant_gp.structures.cif import read_cif
 from invariant_gp.structures.constraints import from_flags
 from invariant_gp.structures.espresso import PwInput, is_pw_input
 from invariant_gp.structures.poscar import is_poscar, parse_poscar
-from invariant_gp.structures.sites import Declared, check_finite
+from invariant_gp.structures.sites import Declared, PymatgenStructure, check_finite
 from invariant_gp.structures.sites import site_kinds as site_kinds
 from invariant_gp.support.files import opened
 
@@ -31,12 +31,12 @@ class Structure(NamedTuple):
     declared: Declared | None = None
 
 
-def as_atoms(structure: Any) -> Atoms:
+def as_atoms(structure: object) -> Atoms:
     """Convert a path, an `ase.Atoms` or a pymatgen `Structure`."""
     return as_structure(structure).atoms
 
 
-def as_structure(structure: Any, block: str | int | None = None) -> Structure:
+def as_structure(structure: object, block: str | int | None = None) -> Structure:
     """The same, with what a CIF's `block` declares."""
     if isinstance(structure, Structure):
         return structure
@@ -48,7 +48,7 @@ def as_structure(structure: Any, block: str | int | None = None) -> Structure:
         if "occupancy" in atoms.info and "spacegroup_kinds" in atoms.arrays:
             mixes = [atoms.info["occupancy"][str(k)] for k in atoms.arrays["spacegroup_kinds"]]
             _mark_mixes(atoms, mixes)
-    elif hasattr(structure, "species_and_occu"):
+    elif isinstance(structure, PymatgenStructure):
         atoms = _from_pymatgen(structure)
     else:
         raise TypeError(
@@ -91,7 +91,7 @@ def _mark_mixes(atoms: Atoms, mixes: list[dict[str, float]]) -> None:
         atoms.info["partly_occupied"] = True
 
 
-def _mixed_atoms(mixes: list[dict[str, float]], positions: Any, cell: Any) -> Atoms:
+def _mixed_atoms(mixes: list[dict[str, float]], positions: object, cell: object) -> Atoms:
     main = [max(mix, key=mix.__getitem__) for mix in mixes]
     symbols = [symbol if symbol in chemical_symbols else "X" for symbol in main]
     atoms = Atoms(symbols, scaled_positions=positions, cell=cell, pbc=True)

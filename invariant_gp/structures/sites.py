@@ -1,11 +1,24 @@
 """What finding a symmetry needs to know of atoms."""
 
+from os import PathLike
+from typing import Protocol, runtime_checkable
+
 import numpy as np
 from ase import Atoms
 from ase.data import chemical_symbols
 
 from invariant_gp.errors import SymmetryError
 
+
+@runtime_checkable
+class PymatgenStructure(Protocol):
+    """pymatgen is no dependency, so its structures are known by this member."""
+
+    @property
+    def species_and_occu(self) -> list: ...
+
+
+StructureLike = str | PathLike | Atoms | PymatgenStructure | tuple  # the last is a `Structure`
 Declared = tuple[np.ndarray, np.ndarray]  # the rotations and translations that a file states
 
 MAX_LENGTH = 1e6  # angstrom; spglib does not survive what is absurdly far away

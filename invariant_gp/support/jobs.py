@@ -18,7 +18,7 @@ class Outcome(NamedTuple):
     calls: int = 1
 
 
-def attempt(objective: Callable[[Any], Any], argument: Any) -> Outcome:
+def attempt(objective: Callable[[object], object], argument: object) -> Outcome:
     """Call the objective and catch its errors, so that any other error is the executor's."""
     try:
         returned = objective(argument)
@@ -32,7 +32,7 @@ def describe(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}"
 
 
-def without_graphs(value: Any) -> Any:
+def without_graphs(value: object) -> Any:
     """The same nest of containers, with NumPy arrays in place of tensors."""
     if hasattr(value, "detach"):
         return value.detach().cpu().double().numpy()

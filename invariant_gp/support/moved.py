@@ -5,7 +5,6 @@ from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
-from typing import Any
 
 ROOT = "invariant_gp."
 SAME_NAMES = {
@@ -82,7 +81,7 @@ DISSOLVED += [
 class MovedModules(MetaPathFinder, Loader):
     """Gives the module itself for its old name, and loads nothing until it is asked."""
 
-    def find_spec(self, name: str, *_: Any, **__: Any) -> ModuleSpec | None:
+    def find_spec(self, name: str, *_: object, **__: object) -> ModuleSpec | None:
         old = name.removeprefix(ROOT)
         if name.startswith(ROOT) and (old in MOVED or old in DISSOLVED):
             return ModuleSpec(name, self, is_package=old in DISSOLVED)

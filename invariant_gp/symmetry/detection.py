@@ -31,7 +31,7 @@ PADDING = 30.0  # angstrom; no molecule above a slab comes near to its next imag
 T = TypeVar("T", bound=tuple)
 
 
-def call_spglib(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+def call_spglib(function: Callable[..., object], *args: object, **kwargs: object) -> Any:
     """Call spglib with the same outcome in either of its process-wide error modes."""
     with process_settings, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Set OLD_ERROR_HANDLING")

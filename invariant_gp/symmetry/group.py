@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 from functools import cached_property, partial
 from operator import itemgetter
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,7 +12,7 @@ from ase import Atoms
 from torch import Tensor
 
 from invariant_gp.errors import SymmetryError, SymmetryWarning
-from invariant_gp.structures.sites import Declared
+from invariant_gp.structures.sites import Declared, StructureLike
 from invariant_gp.support.arrays import ArrayLike, as_points, as_tensor, grid_nodes, in_chunks
 from invariant_gp.support.files import blaming
 from invariant_gp.support.isolation import with_autograd
@@ -77,7 +76,7 @@ class CrystalGroup:
 
     @classmethod
     def from_structure(
-        cls, structure: Any, symprec: float = 1e-3, *, block: str | int | None = None
+        cls, structure: object, symprec: float = 1e-3, *, block: str | int | None = None
     ) -> CrystalGroup:
         """Detect a crystal's space group, on the structure's own axes and origin.
 
@@ -103,7 +102,7 @@ class CrystalGroup:
         return group
 
     @classmethod
-    def from_surface(cls, slab: Any, symprec: float = 1e-3) -> CrystalGroup:
+    def from_surface(cls, slab: StructureLike, symprec: float = 1e-3) -> CrystalGroup:
         """Detect the wallpaper group that an adsorbate sees on a slab spanned by a and b.
 
         Every layer counts, so fcc(111) is p3m1 and tells fcc from hcp hollows. The arguments
@@ -157,7 +156,7 @@ class CrystalGroup:
     def __repr__(self) -> str:
         return f"CrystalGroup({self.name!r}, dim={self.dim}, operations={len(self.rotations)})"
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> CrystalGroup:
+    def __deepcopy__(self, memo: dict[int, object]) -> CrystalGroup:
         return self  # a group never changes, and GPyTorch copies kernels often
 
     def to_cartesian(self, x: ArrayLike) -> Tensor:

@@ -19,7 +19,7 @@ def parse_espresso(text: str) -> Atoms:
     energy = list(re.finditer(rf"^!+\s+total energy\s+=\s*({NUMBER})", text, re.M))[-1]
     before, after = text[: energy.start()], text[energy.end() :]
     atoms, rydberg, bohr = espresso_structure(before), UNITS["Ry"], UNITS["Bohr"]
-    results: dict[str, Any] = {"energy": float(energy[1]) * rydberg}
+    results: dict[str, object] = {"energy": float(energy[1]) * rydberg}
     if "Forces acting on atoms" in after:  # the total comes first, and then any contributions
         rows = re.findall(r"atom\s+\d+ type\s+\d+\s+force =(.*)", after)[: len(atoms)]
         results["forces"] = numbers(" ".join(rows)).reshape(len(atoms), 3) * rydberg / bohr
@@ -55,7 +55,7 @@ def parse_abinit(text: str) -> Atoms:
     if re.search(r"^\W\s*etotal\d", echo, re.M):
         raise ValueError("it has several datasets")
 
-    def variable(name: str, default: Any = None) -> Any:
+    def variable(name: str, default: object = None) -> Any:
         found = re.search(rf"^.\s+{name}((?:\s+[-+]?\d[\d.E+-]*(?=\s))+)", echo, re.M)
         return np.array(found[1].split(), dtype=float) if found else default
 
@@ -85,7 +85,7 @@ def parse_cp2k(text: str) -> Atoms:
     cell = vectors[:, :3] * (vectors[:, 3] / np.linalg.norm(vectors[:, :3], axis=1))[:, None]
     positions = np.array([row[4:7] for row in rows], dtype=float)
     atoms = Atoms([int(row[3]) for row in rows], positions, cell=cell, pbc=True)
-    results: dict[str, Any] = {"energy": float(energies[0]) * units.Hartree}
+    results: dict[str, object] = {"energy": float(energies[0]) * units.Hartree}
     old_style = last(r"ATOMIC FORCES in \[a\.u\.\]\s+#.*\n((?: +\d.*\n)+)", text)
     if forces := old_style or last(r"FORCES\| +Atom +x.*\n((?: FORCES\| +\d.*\n)+)", text):
         table = numbers(forces).reshape(len(atoms), -1)
@@ -96,10 +96,10 @@ def parse_cp2k(text: str) -> Atoms:
     return with_results(atoms, results)
 
 
-def gpaw_results(text: str) -> dict[str, Any]:
+def gpaw_results(text: str) -> dict[str, object]:
     """What ASE's reader leaves out of a GPAW log."""
     step = text[text.rindex("Free energy:") :]
-    results: dict[str, Any] = {"free_energy": numbers(step)[0]}
+    results: dict[str, object] = {"free_energy": numbers(step)[0]}
     if stress := last(r"Stress tensor:\s*\n((?:.*\n){3})", step):
         results["stress"] = full_3x3_to_voigt_6_stress(numbers(stress).reshape(3, 3))
     return results

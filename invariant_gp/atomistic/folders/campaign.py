@@ -21,7 +21,7 @@ from invariant_gp.atomistic.folders.glance import FAILED, POINT, UNSENT, numbere
 from invariant_gp.atomistic.folders.problems import Problem
 from invariant_gp.atomistic.folders.settings import INPUTS, read_settings
 from invariant_gp.atomistic.spaces.space import SAME_STRUCTURE, STRAINED, AtomicSpace
-from invariant_gp.optimize.evaluations import Evaluation
+from invariant_gp.optimize.evaluations import Evaluation, Point
 from invariant_gp.optimize.running.loop import Loop
 from invariant_gp.optimize.running.stores import Entry, Store
 from invariant_gp.structures.constraints import HoldCentre
@@ -108,7 +108,7 @@ class Campaign(Store):
         """What each numbered folder holds now."""
         return [self._entry(folder) for folder in numbered_folders(self.folder)]
 
-    def begin(self, point: Any) -> Entry:
+    def begin(self, point: Point) -> Entry:
         """Write the next numbered folder."""
         numbers = [int(path.name) for path in self.folder.iterdir() if path.name.isdecimal()]
         target = self.folder / f"{max(numbers, default=0) + 1:03d}"
@@ -154,7 +154,7 @@ class Campaign(Store):
         reason = "; ".join(filter(None, [found.note, error])) or "the command left no output"
         return found.evaluation or self.space.evaluator.evaluation(entry.point, error=reason)
 
-    def _to_calculate(self, point: Any) -> Atoms:
+    def _to_calculate(self, point: Point) -> Atoms:
         atoms = self.space.atoms(point)
         if self.space.relax and self.for_others:
             holding = self.space.holding()
@@ -191,14 +191,14 @@ class Campaign(Store):
             )
         return entry
 
-    def _result(self, folder: Path, point: Any) -> Entry:
+    def _result(self, folder: Path, point: Point) -> Entry:
         state, note, atoms = read_folder(folder, partial(self._checked, point))
         evaluation = (
             None if atoms is None else self.comparable(self.space.evaluator.evaluation(atoms, ...))
         )
         return Entry(point, state, evaluation, note, folder)
 
-    def _checked(self, point: Any, output: Output) -> Output:
+    def _checked(self, point: Point, output: Output) -> Output:
         """An output of this very point, relaxed if it should be; or why it is not."""
         space, name = self.space, output.note
         try:

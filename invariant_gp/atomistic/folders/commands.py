@@ -19,7 +19,9 @@ from invariant_gp.support.jobs import Outcome
 LOG = "command.log"  # what a command prints
 
 
-def calculate_in(job: Callable[[Atoms], Any], calculator: Any, task: tuple[Path, Atoms]) -> Any:
+def calculate_in(
+    job: Callable[[Atoms], object], calculator: object, task: tuple[Path, Atoms]
+) -> Any:
     """Run a calculator's job on a structure, with its files in that structure's folder."""
     folder, atoms = task
     for part in parts_of(calculator):

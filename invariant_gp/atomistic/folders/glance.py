@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from invariant_gp.atomistic.codes.signs import progress_of, signs_in
 from invariant_gp.support.files import replacing
@@ -25,12 +25,12 @@ def numbered_folders(folder: Path) -> list[Path]:
     return sorted(found, key=lambda path: int(path.name))
 
 
-def endings(folder: Path) -> dict[str, list[Any]]:
+def endings(folder: Path) -> dict[str, list[object]]:
     """Each numbered folder's `ending`, by its name."""
     return {path.name: ending(path) for path in numbered_folders(folder)}
 
 
-def remember(folder: Path, request: str, seen: dict[str, list[Any]], status: Status) -> None:
+def remember(folder: Path, request: str, seen: dict[str, list[object]], status: Status) -> None:
     """Note the answer to a request, given the `endings` that were `seen` before it was sought."""
     with replacing(folder / MEMO) as temporary:
         temporary.write_text(json.dumps({"request": request, "seen": seen, "status": status}))
@@ -56,7 +56,7 @@ def unchanged_status(folder: Path, request: str) -> Status | None:
     return status
 
 
-def ending(folder: Path) -> list[Any]:
+def ending(folder: Path) -> list[object]:
     """All that shows of a calculation's end: whole outputs, deaths and marks."""
     signs = signs_in(folder)
     whole = [[s.path.name, s.modified, s.path.stat().st_size] for s in signs if s.has_ended]

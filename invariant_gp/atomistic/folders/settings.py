@@ -22,7 +22,7 @@ def read_settings(folder: Path) -> dict[str, Any]:
         raise ValueError(f"{folder / SETTINGS} is not a search's. Give another --folder.") from None
 
 
-def write_settings(folder: Path, settings: dict[str, Any]) -> None:
+def write_settings(folder: Path, settings: dict[str, object]) -> None:
     """Replace them in one step."""
     with replacing(folder / SETTINGS) as temporary:
         temporary.write_text(json.dumps(settings, indent=1))

@@ -16,7 +16,9 @@ from invariant_gp.atomistic.landscapes.saddles import (
     path_through,
 )
 from invariant_gp.atomistic.landscapes.strings import StringSaddles
+from invariant_gp.atomistic.potential.model import AtomicGP
 from invariant_gp.atomistic.spaces.flexible.sites import SiteSpace
+from invariant_gp.atomistic.spaces.flexible.space import FlexibleSpace
 from invariant_gp.atomistic.spaces.flexible.trials import Trial
 from invariant_gp.optimize.landscapes.hops import Finder, Hop, HopNetwork, distinct
 from invariant_gp.support.arrays import value_and_gradient
@@ -46,7 +48,7 @@ class Relaxations(Finder):
 
     space: Any
 
-    def __init__(self, model: Any, space: Any, seed: int) -> None:
+    def __init__(self, model: AtomicGP, space: FlexibleSpace, seed: int) -> None:
         self.space, self.surface, self._seed = space, Surface(model.potential(), space), seed
         self._calculated, self._values = model.train_inputs[0], model.train_targets
         self._gradients = model.gradients
@@ -54,7 +56,7 @@ class Relaxations(Finder):
         self.reach = REACH if len(self._values) > 2 or model.baseline is not None else FIRST_REACH
 
     @staticmethod
-    def of(model: Any, space: Any, seed: int = 0) -> "Relaxations":
+    def of(model: AtomicGP, space: FlexibleSpace, seed: int = 0) -> "Relaxations":
         """The kind that suits a space: with a network of hops if something in it has a site."""
         return (SiteRelaxations if isinstance(space, SiteSpace) else Relaxations)(
             model, space, seed

@@ -12,6 +12,7 @@ from invariant_gp.atomistic.potential import soap
 from invariant_gp.representations.fourier import Tables
 from invariant_gp.representations.pairs import PairFeatures, image_shifts, morse
 from invariant_gp.representations.placements import image_squares
+from invariant_gp.support.arrays import ArrayLike
 from invariant_gp.support.isolation import with_autograd
 
 BLOCKS = "expected", "pairs", "angles", "density", "local", "site"
@@ -108,7 +109,7 @@ class Environments(Tables):
             **({} if site is None else {"site": site}),
         )
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Environments":
+    def __deepcopy__(self, memo: dict[int, object]) -> "Environments":
         return self  # it never changes, and copies of a model then share its cached derivatives
 
     @property
@@ -229,7 +230,7 @@ class Environments(Tables):
         return (BOND_DEPTH * torch.expm1(-BOND_STIFFNESS * stretches) ** 2).sum(1)
 
     def _splines(
-        self, pairs: Pairs, owners: Tensor, count: int, weights: Any, slopes: bool = False
+        self, pairs: Pairs, owners: Tensor, count: int, weights: ArrayLike, slopes: bool = False
     ) -> Tensor:
         """For `count` owners of pairs, the weighted sums of the splines or of their slopes."""
         slots, size = owners * len(self.roots) + pairs.channels, count * len(self.roots)

@@ -97,7 +97,9 @@ class AtomicGP(ConditionedGP):
             self.condition_prior(slopes, gradients[owners, columns])
         self.mean_module.requires_grad_(False)  # the `Level` term is the constant
 
-    def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
+    def set_train_data(
+        self, inputs: object = None, targets: object = None, strict: bool = True
+    ) -> None:
         """As in GPyTorch. Structures that stay keep their forces, and new ones have none."""
         old = self.train_inputs[0]
         super().set_train_data(inputs, targets, strict)
@@ -150,7 +152,9 @@ class AtomicGP(ConditionedGP):
         for index, parameter in self._variance_parameters().items():
             parameter.data.fill_(values[index])
 
-    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> None:
+    def load_state_dict(
+        self, state_dict: Mapping[str, Any], *args: object, **kwargs: object
+    ) -> None:
         """Take another model's variances, also from the `state_dict` of model format 3."""
         if "covar_module.raw_variances" not in state_dict:
             return super().load_state_dict(state_dict, *args, **kwargs)

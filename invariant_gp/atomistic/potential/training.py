@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from invariant_gp.atomistic.potential.model import AtomicGP
@@ -87,7 +88,7 @@ def train_by_mackay(model: AtomicGP) -> float:
     return float(-weights @ residuals / 2 - factor.diagonal().log().sum())
 
 
-def _joint_covariance(model: AtomicGP, kernel: Any) -> Tensor:
+def _joint_covariance(model: AtomicGP, kernel: Kernel) -> Tensor:
     """A kernel's covariance of all that was observed: the gradients, and then the energies."""
     X = model.train_inputs[0]
     if not isinstance(model.covar_module, ConditionedKernel):

@@ -30,7 +30,7 @@ from invariant_gp.optimize.space import SAME_POINT, Point
 from invariant_gp.representations.maps import JointEmbedding, harmonic_map
 from invariant_gp.representations.pairs import BOND_CUTOFF, image_shifts
 from invariant_gp.representations.placements import Moments, SurfacePlacement, turned
-from invariant_gp.structures.sites import site_kinds
+from invariant_gp.structures.sites import StructureLike, site_kinds
 from invariant_gp.support.arrays import sobol
 from invariant_gp.symmetry.detection import upright_slab
 from invariant_gp.symmetry.group import CrystalGroup
@@ -93,7 +93,7 @@ class Adsorption(GuestSpace):
         self._announce()
 
     @classmethod
-    def _flexible_form(cls) -> Any:
+    def _flexible_form(cls) -> type:
         return FlexibleAdsorption
 
     def _place(self, upright: Atoms, group: CrystalGroup) -> None:
@@ -272,5 +272,5 @@ class Adsorption(GuestSpace):
 class FlexibleAdsorption(FlexibleGuest, Adsorption):
     """What `Adsorption` gives with `flexible=True`."""
 
-    def __init__(self, slab: Any, adsorbate: Any, **options: Any) -> None:
+    def __init__(self, slab: StructureLike, adsorbate: StructureLike, **options: object) -> None:
         super().__init__(Adsorption, host_atoms(slab, 2), guest_atoms(adsorbate), options)

@@ -26,7 +26,7 @@ from invariant_gp.representations.pairs import BOND_CUTOFF, PairFeatures, image_
 from invariant_gp.representations.placements import StrainedPlacement, standard_cell
 from invariant_gp.structures.constraints import freedom as freedom_of
 from invariant_gp.structures.conversion import as_structure
-from invariant_gp.structures.sites import site_kinds
+from invariant_gp.structures.sites import StructureLike, site_kinds
 from invariant_gp.symmetry.detection import crystal_operations
 from invariant_gp.symmetry.freedom import LatticeFreedom, free_position, lattice_freedom
 from invariant_gp.symmetry.group import CrystalGroup
@@ -72,7 +72,7 @@ class CrystalParameters(AtomicSpace):
 
     def __init__(
         self,
-        structure: Any,
+        structure: StructureLike,
         *,
         flexible: bool = False,
         bounds: Mapping[str, tuple[float, float]] | None = None,
@@ -141,7 +141,7 @@ class CrystalParameters(AtomicSpace):
         return space
 
     @classmethod
-    def _flexible_form(cls) -> Any:
+    def _flexible_form(cls) -> type:
         return FlexibleCrystal
 
     @property
@@ -335,10 +335,10 @@ class FlexibleCrystal(StrainedCrystal, CrystalParameters):
 
     def __init__(
         self,
-        structure: Any,
+        structure: StructureLike,
         *,
         flexible: bool = True,
-        bounds: Any = None,
+        bounds: object = None,
         pressure: float = 0.0,
         symprec: float = SYMPREC,
     ) -> None:

@@ -2,7 +2,6 @@
 
 import re
 from collections import Counter
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +16,8 @@ from invariant_gp.atomistic.spaces.space import AtomicSpace
 from invariant_gp.representations.pairs import BOND_CUTOFF, PairFeatures, image_shifts
 from invariant_gp.structures.constraints import HoldCentre, collective, sliding
 from invariant_gp.structures.conversion import as_atoms
+from invariant_gp.structures.sites import StructureLike
+from invariant_gp.support.arrays import ArrayLike
 from invariant_gp.symmetry.lattice import Lattice, reduction
 
 DISTANCE_UNIT = 2.0  # angstrom: what counts as across the space
@@ -37,7 +38,7 @@ class GuestSpace(AtomicSpace):
         placement: nn.Module,
         cell: np.ndarray,
         numbers: np.ndarray,
-        lengths: Any = bond_lengths,
+        lengths: ArrayLike = bond_lengths,
     ) -> None:
         """Pair each of the guest's atoms with each of the host's, whose atomic `numbers` follow."""
         pairs = np.indices([len(self.guest), len(numbers)]).reshape(2, -1).T
@@ -52,9 +53,9 @@ class GuestSpace(AtomicSpace):
             bonds=lengths(*species.T),
         )
 
-    def holding(self) -> list[Any]:
+    def holding(self) -> list[object]:
         """The constraints that keep the guest at its point while the host relaxes."""
-        held: list[Any] = [FixAtoms(range(len(self.host), len(self._template)))]
+        held: list[object] = [FixAtoms(range(len(self.host), len(self._template)))]
         if (slides := sliding(self.host)).any():  # the host would carry the guest to a minimum
             held.append(HoldCentre(len(self.host), slides))
         return held
@@ -85,7 +86,7 @@ class GuestSpace(AtomicSpace):
         return partners[lengths < NEIGHBOUR * lengths.min()]
 
 
-def guest_atoms(guest: Any) -> Atoms:
+def guest_atoms(guest: StructureLike) -> Atoms:
     """A guest from its symbol, or from a structure, in one piece and without a cell."""
     if isinstance(guest, str) and guest in atomic_numbers:
         return Atoms(guest)

@@ -1,6 +1,6 @@
 """The symmetry of a structure that a search starts from, its magnetic order included."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from invariant_gp.errors import SymmetryError
 from invariant_gp.structures.constraints import constraint_kinds, freedom
 from invariant_gp.structures.conversion import as_atoms
-from invariant_gp.structures.sites import site_kinds
+from invariant_gp.structures.sites import StructureLike, site_kinds
 from invariant_gp.symmetry import detection
 from invariant_gp.symmetry.group import CrystalGroup
 
@@ -57,7 +57,7 @@ class Operations(NamedTuple):
         return CrystalGroup(self.rotations[:, :2, :2], self.translations[:, :2], plane)
 
 
-def host_atoms(structure: Any, periodic_axes: int) -> Atoms:
+def host_atoms(structure: StructureLike, periodic_axes: int) -> Atoms:
     """A copy of a structure, periodic along its first axes, that a calculator can take."""
     atoms = as_atoms(structure)
     if atoms.info.get("partly_occupied") or not atoms.numbers.all():

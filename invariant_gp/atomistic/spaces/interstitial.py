@@ -24,7 +24,7 @@ from invariant_gp.atomistic.spaces.hosts import (
 )
 from invariant_gp.atomistic.spaces.space import CLOSEST
 from invariant_gp.representations.pairs import probe_placement
-from invariant_gp.structures.sites import site_kinds
+from invariant_gp.structures.sites import StructureLike, site_kinds
 from invariant_gp.symmetry.orbits import primitive_orbits
 
 TIGHTEST_PASS = 0.72  # of the largest void; the passes between a close packing's voids have 0.82
@@ -78,7 +78,7 @@ class Interstitial(GuestSpace):
         self._announce()
 
     @classmethod
-    def _flexible_form(cls) -> Any:
+    def _flexible_form(cls) -> type:
         return FlexibleInterstitial
 
     @property
@@ -113,5 +113,5 @@ class Interstitial(GuestSpace):
 class FlexibleInterstitial(FlexibleGuest, Interstitial):
     """What `Interstitial` gives with `flexible=True`."""
 
-    def __init__(self, host: Any, guest: Any, **options: Any) -> None:
+    def __init__(self, host: StructureLike, guest: StructureLike, **options: object) -> None:
         super().__init__(Interstitial, host_atoms(host, 3), guest_atoms(guest), options)

@@ -1,7 +1,6 @@
 """Rigid bodies: their shape, their own symmetry, and their orientation as a parameter."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 from ase import Atoms
@@ -24,7 +23,7 @@ def bond_tree(atoms: Atoms) -> list[tuple[int, int]]:
 
 
 def made_whole(
-    positions: np.ndarray, tree: list[tuple[int, int]], cell: Any, pbc: Any
+    positions: np.ndarray, tree: list[tuple[int, int]], cell: object, pbc: object
 ) -> np.ndarray:
     """The `k x 3` positions of a molecule that may have been wrapped, by following its bonds."""
     whole = positions.copy()

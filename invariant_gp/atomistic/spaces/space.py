@@ -76,11 +76,11 @@ class AtomicSpace(Space):
         return space
 
     @classmethod
-    def _flexible_form(cls) -> Any:
+    def _flexible_form(cls) -> type:
         raise TypeError(f"{cls.__name__} takes no flexible=True.")
 
     @classmethod
-    def relaxing(cls, *args: Any, **options: Any) -> Self:
+    def relaxing(cls, *args: object, **options: object) -> Self:
         """The rigid space that a flexible one grows from. Its group respects the constraints."""
         space = cls.__new__(cls)
         space._is_quiet = True
@@ -108,7 +108,7 @@ class AtomicSpace(Space):
         """The encoded point of atoms that are in the template's order."""
         raise NotImplementedError
 
-    def holding(self) -> list[Any]:
+    def holding(self) -> list[object]:
         """The constraints that keep a relaxation at its point."""
         raise NotImplementedError
 
@@ -131,7 +131,7 @@ class AtomicSpace(Space):
         atoms.cell, atoms.positions = cell.numpy(), positions.numpy()
         return atoms
 
-    def point(self, atoms: Any) -> Point:
+    def point(self, atoms: object) -> Point:
         """The point of a structure: the inverse of `atoms`. Its species may have been sorted."""
         return self._located(atoms)[0]
 
@@ -154,7 +154,7 @@ class AtomicSpace(Space):
         return with_results(atoms, known)
 
     @property
-    def signature(self) -> dict[str, Any]:
+    def signature(self) -> dict[str, object]:
         """What a log must agree with to be resumed."""
         positions, cell = self._geometry(torch.linspace(1.1, 1.4, self.dim).double())
         return super().signature | {
@@ -285,7 +285,7 @@ class AtomicSpace(Space):
         work = work - (torch.tensor(forces) * (positions @ strain.inverse())).sum()
         return torch.autograd.grad(work, x)[0].numpy()
 
-    def _ordered(self, structure: Any) -> Atoms:
+    def _ordered(self, structure: object) -> Atoms:
         """A copy in the template's order, within which each species keeps its own."""
         atoms = structure if isinstance(structure, Atoms) else as_atoms(structure)
         wanted = self._template
@@ -332,10 +332,10 @@ class AtomicSpace(Space):
         """How far each atom is from its place, not counting what a relaxation may change."""
         return np.linalg.norm(offsets, axis=1)
 
-    def _point(self, values: dict[str, Any]) -> Point:
+    def _point(self, values: dict[str, object]) -> Point:
         return next(iter(values.values())) if self._is_bare else values
 
-    def _is_point(self, X: Any) -> bool:
+    def _is_point(self, X: object) -> bool:
         return isinstance(X, Mapping | Atoms)
 
     def _flat_values(self, point: Point, kind: str) -> dict[str, np.ndarray]:

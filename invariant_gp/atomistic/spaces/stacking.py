@@ -30,6 +30,7 @@ from invariant_gp.optimize.space import SAME_POINT
 from invariant_gp.representations.pairs import BOND_CUTOFF, PairFeatures, image_shifts
 from invariant_gp.representations.placements import Placement
 from invariant_gp.structures.constraints import constraint_kinds
+from invariant_gp.structures.sites import StructureLike
 from invariant_gp.symmetry.detection import upright_slab
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.operations import symmetrize_cell
@@ -66,7 +67,7 @@ class Stacking(AtomicSpace):
 
     def __init__(
         self,
-        slab: Any,
+        slab: StructureLike,
         upper: Any = None,
         *,
         cut: float | None = None,
@@ -108,7 +109,7 @@ class Stacking(AtomicSpace):
         self._announce()
 
     @classmethod
-    def _flexible_form(cls) -> Any:
+    def _flexible_form(cls) -> type:
         return FlexibleStacking
 
     def _pair_up(self, lower: Half, upper: Half, cell: np.ndarray) -> None:
@@ -215,7 +216,7 @@ class Stacking(AtomicSpace):
         u, v, rise = np.linalg.solve(np.vstack([cell[:2], self._normal]).T, move)
         return torch.tensor([u, v, self._gap + rise][: self.dim], dtype=torch.float64)
 
-    def holding(self) -> list[Any]:
+    def holding(self) -> list[object]:
         """The constraint that keeps the shift while atoms relax."""
         return [FixedLine(list(range(len(self._template))), self._normal)]
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -53,7 +53,7 @@ def bands(
     return Report(facts | {"written": [str(path) for path in (output, plot) if path]}, lines)
 
 
-def _findings(zone: Zone) -> tuple[dict[str, Any], list[str]]:
+def _findings(zone: Zone) -> tuple[dict[str, object], list[str]]:
     model, units, count = zone.model, zone.bands.units, zone.mean.shape[2]
     facts = cli.output.group_facts(model.group) | {"kpoints": len(model.X), "bands": count}
     facts |= {"trusted_bands": model.trusted_bands, "fermi_level": zone.fermi_level, "gap": None}
@@ -82,7 +82,7 @@ def _findings(zone: Zone) -> tuple[dict[str, Any], list[str]]:
     return facts, lines
 
 
-def _of_gap(gap: Gap, units: str) -> tuple[dict[str, Any], list[str]]:
+def _of_gap(gap: Gap, units: str) -> tuple[dict[str, object], list[str]]:
     facts = {"gap": gap.size, "gap_std": gap.std, "direct": gap.is_direct}
     kind = {True: "direct", False: "indirect", None: "may be direct or indirect"}[gap.is_direct]
     if gap.may_be_closed:

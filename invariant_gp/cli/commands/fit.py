@@ -6,6 +6,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
+from matplotlib.axes import Axes
 from typer import Argument, Option
 
 import invariant_gp as igp
@@ -127,7 +128,9 @@ def _read(args: Namespace) -> Data:
     return cli.trials.Data(table.X, table.Y, group, metadata, table.std, table.forces)
 
 
-def _describe(model: Any, data: Data, count: int, path: Path) -> tuple[dict[str, Any], list[str]]:
+def _describe(
+    model: Any, data: Data, count: int, path: Path
+) -> tuple[dict[str, object], list[str]]:
     facts = cli.output.group_facts(data.group) | {"model": str(path), "kernel": model.kernel_name}
     facts |= {"points": count, "units": data.metadata["units"], "spread": data.spread}
     lines = [
@@ -144,7 +147,7 @@ def _describe(model: Any, data: Data, count: int, path: Path) -> tuple[dict[str,
     return facts, lines
 
 
-def _draw_parity(trial: Trial, data: Data, ax: Any) -> None:
+def _draw_parity(trial: Trial, data: Data, ax: Axes | None) -> None:
     name, units = data.metadata["name"], data.metadata["units"]
     truth, mean, std = (values[:PARITY_POINTS] for values in (trial.truth, trial.mean, trial.std))
     igp.plotting.plot_parity(truth, mean, std, ax, label=f"{name} ({units})" if units else name)

@@ -6,7 +6,7 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
@@ -137,7 +137,7 @@ def _check(options: Namespace) -> None:
             raise FileNotFoundError(f"There is no file {path}.")
 
 
-def _problem(options: Namespace) -> dict[str, Any]:
+def _problem(options: Namespace) -> dict[str, object]:
     """All that a folder's search must keep."""
     bounds = dict(map(cli.arguments.bound_from, options.bound or []))
     problem = {"vary": _kinds(options)[0], "guest": options.adsorbate or options.interstitial}

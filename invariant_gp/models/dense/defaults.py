@@ -25,7 +25,7 @@ LEVEL_DEVIATION = 5.0  # of the unknown constant; with few values, fitting it wo
 FEW_VALUES = 10
 
 
-def crystal_of(group: Any) -> tuple[CrystalGroup | None, int]:
+def crystal_of(group: object) -> tuple[CrystalGroup | None, int]:
     """The crystal group of a group, embedding or space, and the least number of input columns."""
     if isinstance(group, CrystalGroup):
         return group, group.dim
@@ -119,7 +119,7 @@ def recipe(group: Any, X: Tensor, kernel: str, nu: float, symmetry_breaking: boo
     return Recipe(crystal, embedding, widths, symmetry_breaking=symmetry_breaking, pairs=pairs)
 
 
-def is_energy(group: Any) -> bool:
+def is_energy(group: object) -> bool:
     """Whether this is a space whose values are a calculator's energies."""
     return isinstance(group, InputSpace) and bool(group.energy_unit)
 

@@ -12,7 +12,7 @@ from gpytorch.likelihoods import Likelihood
 from gpytorch.means import ConstantMean, Mean
 from torch import Tensor
 
-from invariant_gp.kernels.base import Slopes
+from invariant_gp.kernels.base import HasMean, Slopes
 from invariant_gp.kernels.conditioned import ConditionedKernel
 from invariant_gp.kernels.lattice import translation_group
 from invariant_gp.kernels.radial import RadialKernel
@@ -68,7 +68,7 @@ class InvariantGP(ConditionedGP):
         likelihood: Likelihood | None = None,
         covar_module: Kernel | None = None,
         mean_module: Mean | None = None,
-        outcome_transform: Any = DEFAULT,
+        outcome_transform: object = DEFAULT,
         input_transform: Any = None,
         *,
         kernel: str = "orbifold",
@@ -131,8 +131,8 @@ class InvariantGP(ConditionedGP):
 
     @classmethod
     def construct_inputs(
-        cls, training_data: SupervisedDataset, group: Any = None, **options: Any
-    ) -> dict[str, Any]:
+        cls, training_data: SupervisedDataset, group: object = None, **options: object
+    ) -> dict[str, object]:
         """The constructor's arguments. Ax passes its `model_options` as `group` and `options`."""
         if group is None:
             raise ValueError(
@@ -171,7 +171,9 @@ class InvariantGP(ConditionedGP):
             slopes = Slopes(X[rows].detach(), (self.directions() * lengths[:, None])[axes])
             self.condition_prior(slopes, (gradients * lengths)[rows, axes] / self.output_scale[0])
 
-    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> None:
+    def load_state_dict(
+        self, state_dict: Mapping[str, object], *args: object, **kwargs: object
+    ) -> None:
         """Take another model's hyperparameters and transforms, and keep this one's data."""
         names = {name.rpartition(".")[2] for name in state_dict}
         if "raw_lengthscale" in names and self.has_nuclei != ("raw_core" in names):
@@ -211,7 +213,7 @@ class InvariantGP(ConditionedGP):
 
     @staticmethod
     def _default_mean(kernel: Kernel, batch: torch.Size) -> Mean:
-        has_own = hasattr(kernel, "shift")
+        has_own = isinstance(kernel, HasMean)
         return (
             ConditionedMean(kernel, batch).double()
             if has_own

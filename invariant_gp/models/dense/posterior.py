@@ -76,7 +76,7 @@ class ConditionedGP(Predictor, SingleTaskGP):
         covariance = cross(unexpanded(self.train_inputs[0]))
         return (covariance @ weights)[..., 0], _solve_lower(factor, covariance.mT)
 
-    def __call__(self, x: Tensor, **kwargs: Any) -> MultivariateNormal:
+    def __call__(self, x: Tensor, **kwargs: object) -> MultivariateNormal:
         if self.training or settings.prior_mode.on():
             return super().__call__(x, **kwargs)
         x = x[:, None] if x.ndim == 1 else x
@@ -96,7 +96,7 @@ class ConditionedGP(Predictor, SingleTaskGP):
         X: Tensor,
         output_indices: list[int] | None = None,
         observation_noise: bool | Tensor = False,
-        posterior_transform: Any = None,
+        posterior_transform: object = None,
     ) -> Any:
         """The posterior as BoTorch defines it, also for some of several standardised outputs."""
         if not output_indices or self.num_outputs == 1:
@@ -239,7 +239,7 @@ class _GradientEvidence(AddedLossTerm):
     def __init__(self, kernel: ConditionedKernel) -> None:
         self.kernel = kernel
 
-    def loss(self, *params: Any) -> Tensor:
+    def loss(self, *params: object) -> Tensor:
         return self.kernel.log_evidence()
 
 

@@ -55,7 +55,7 @@ class _SeriesKernel(Kernel):
         return self.root.dtype
 
     def __call__(
-        self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, **params: Any
+        self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, **params: object
     ) -> Any:
         a = self.basis(x1) @ self.root.mT
         b = a if x2 is None else self.basis(x2) @ self.root.mT

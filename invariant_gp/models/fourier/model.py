@@ -24,7 +24,7 @@ from invariant_gp.models.fourier.statistics import Statistics, product_basis
 from invariant_gp.representations.fourier import FourierBasis, resize_buffers
 from invariant_gp.representations.pairs import PairFeatures
 from invariant_gp.representations.transform import ModeBox, inverse_fourier_transform
-from invariant_gp.support.arrays import in_chunks
+from invariant_gp.support.arrays import ArrayLike, in_chunks
 from invariant_gp.support.caches import remembered
 from invariant_gp.symmetry.group import CrystalGroup
 
@@ -186,13 +186,15 @@ class FourierGP(Predictor, Model, FantasizeMixin):
 
         return remembered(self, "variance", compute)
 
-    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
+    def load_state_dict(
+        self, state_dict: Mapping[str, object], *args: object, **kwargs: object
+    ) -> Any:
         """Become the model that a state was taken from: its statistics are a part of it."""
         if "moments" in state_dict and "cores.core_waves" not in state_dict:
             self.cores = None
         return super().load_state_dict(state_dict, *args, **kwargs)
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state: dict[str, object], prefix: str, *args: object) -> None:  # type: ignore[override]
         resize_buffers(self, state, prefix)
         if self.cores is not None:
             resize_buffers(self.cores, state, f"{prefix}cores.")
@@ -203,7 +205,7 @@ class FourierGP(Predictor, Model, FantasizeMixin):
         X: Tensor,
         output_indices: list[int] | None = None,
         observation_noise: bool | Tensor = False,
-        posterior_transform: Any = None,
+        posterior_transform: object = None,
     ) -> GPyTorchPosterior:
         """The joint posterior at `batch x q x d` points, as for any BoTorch model.
 
@@ -268,7 +270,9 @@ class FourierGP(Predictor, Model, FantasizeMixin):
             -1
         )
 
-    def predict_grid(self, shape: tuple[int, ...], further: Any = ()) -> tuple[Tensor, Tensor]:
+    def predict_grid(
+        self, shape: tuple[int, ...], further: ArrayLike = ()
+    ) -> tuple[Tensor, Tensor]:
         """The mean and standard deviation on a regular grid over the cell, starting at 0."""
         self._grid_group(shape, len(further))
 
@@ -359,7 +363,7 @@ class FourierGP(Predictor, Model, FantasizeMixin):
 
 @DrawMatheronPaths.register(FourierGP)
 def _draw_coefficients(
-    model: FourierGP, *, sample_shape: torch.Size, **_: Any
+    model: FourierGP, *, sample_shape: torch.Size, **_: object
 ) -> GeneralizedLinearPath:
     mean, root = model.weights()
     normals = torch.randn(*sample_shape, *mean.shape, dtype=mean.dtype, device=mean.device)

@@ -89,7 +89,9 @@ def assemble_map(entry: Header, state: Arrays, group: CrystalGroup | None) -> An
     return module
 
 
-def upgrade_embedding(parts: list[Header], state: Arrays, group: Any) -> JointEmbedding:
+def upgrade_embedding(
+    parts: list[Header], state: Arrays, group: CrystalGroup | None
+) -> JointEmbedding:
     """An embedding from the list of parts by which format version 1 describes it."""
     modules: list[FourierMap | Column] = []
     for i, part in enumerate(parts):

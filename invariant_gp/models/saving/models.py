@@ -21,6 +21,7 @@ from invariant_gp.representations.fourier import FourierBasis, Tables
 from invariant_gp.representations.maps import Column, JointEmbedding
 from invariant_gp.representations.pairs import PairFeatures
 from invariant_gp.support import plugins
+from invariant_gp.symmetry.group import CrystalGroup
 
 
 class Saveable(Protocol):
@@ -122,7 +123,9 @@ def _describe_dense(model: InvariantGP) -> tuple[Header, Arrays]:
     return header, data
 
 
-def _assemble_dense(header: Header, group: Any, state: Arrays, data: Arrays) -> InvariantGP:
+def _assemble_dense(
+    header: Header, group: CrystalGroup | None, state: Arrays, data: Arrays
+) -> InvariantGP:
     read = maps.upgrade_embedding if header["version"] == 1 else maps.assemble_map
     found = [read(entry, under(path, state), group) for path, entry in header["maps"].items()]
     recipe = _recipe(header, group, found)
@@ -137,7 +140,7 @@ def _assemble_dense(header: Header, group: Any, state: Arrays, data: Arrays) -> 
     return model
 
 
-def _recipe(header: Header, group: Any, found: list[Any]) -> Recipe:
+def _recipe(header: Header, group: CrystalGroup | None, found: list[object]) -> Recipe:
     """The orbifold kernel's embedding comes first. Any other holds the further columns."""
     embeddings = [module for module in found if isinstance(module, JointEmbedding)]
     if header["kernel"] == "orbifold" and not embeddings:

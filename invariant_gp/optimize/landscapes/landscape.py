@@ -57,7 +57,7 @@ class Landscape:
             self._finder = RigidFinder(self.energy, self.space, known, feasible)
 
     @classmethod
-    def of(cls, model: Any, finder: Finder) -> Self:
+    def of(cls, model: object, finder: Finder) -> Self:
         """The tables of what a search has found on its model already."""
         landscape = cls(model, finder.space)
         landscape._finder = finder

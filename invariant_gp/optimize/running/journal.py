@@ -185,7 +185,7 @@ def _key(evaluation: Evaluation) -> str:
     return hashlib.sha256(numbers.tobytes()).hexdigest()[:8]
 
 
-def _same(name: str, *signatures: dict[str, Any]) -> bool:
+def _same(name: str, *signatures: dict[str, object]) -> bool:
     """Equality of an entry of two signatures, up to the rounding in structure files."""
     a, b = (signature.get(name) for signature in signatures)
     if not isinstance(a, list) or not isinstance(b, list):

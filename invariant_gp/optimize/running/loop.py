@@ -125,7 +125,7 @@ class Loop:
 
         Ctrl-C reaches the codes' processes too, so a failure after it is not its point's fault.
         """
-        is_dask = hasattr(workers.executor, "_client")  # it would cancel running tasks as well
+        is_dask = _dask_client(workers.executor) is not None  # it would cancel running tasks too
         started = [future for future in self._running if is_dask or not future.cancel()]
         self._running = {future: self._running[future] for future in started}
         if unfinished := sum(not future.done() for future in started):
@@ -149,7 +149,10 @@ class Workers:
     """An executor, or else this process, that runs up to `slots` calls of one job at once."""
 
     def __init__(
-        self, job: Callable[[Any], Any], executor: Executor | None = None, slots: int | None = None
+        self,
+        job: Callable[[object], object],
+        executor: Executor | None = None,
+        slots: int | None = None,
     ) -> None:
         self._job, self.executor = job, executor or _InProcess()
         self.slots = _size(self.executor) if slots is None else slots
@@ -158,7 +161,7 @@ class Workers:
                 "Say how many evaluations this executor can run at once, with workers=."
             )
 
-    def submit(self, argument: Any) -> Future:
+    def submit(self, argument: object) -> Future:
         """Start one call, whose result is an `Outcome`."""
         return self.executor.submit(attempt, self._job, argument)
 
@@ -166,17 +169,20 @@ class Workers:
 class _InProcess(Executor):
     _max_workers = 1
 
-    def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future:
+    def submit(self, function: Callable[..., Any], /, *args: object, **kwargs: object) -> Future:
         future: Future = Future()
         future.set_result(function(*args, **kwargs))
         return future
 
 
-def _size(executor: Any) -> int:
+def _size(executor: object) -> int:
     """Executors have no public size, so read the standard library's and dask's, or give 0."""
-    if hasattr(executor, "_client"):
-        return sum(executor._client.nthreads().values())
-    return getattr(executor, "_max_workers", 0)
+    client = _dask_client(executor)
+    return sum(client.nthreads().values()) if client else getattr(executor, "_max_workers", 0)
+
+
+def _dask_client(executor: object) -> Any:
+    return getattr(executor, "_client", None)
 
 
 def _is_fatal(future: Future) -> bool:

@@ -24,7 +24,7 @@ logger = logging.getLogger("invariant_gp")
 
 
 def minimize(
-    objective: Any,
+    objective: object,
     space: Space | Parameter | CrystalGroup,
     budget: int = 40,
     seed: int = 0,

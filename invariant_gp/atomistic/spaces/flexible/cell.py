@@ -1,7 +1,6 @@
 """A crystal in which every atom and the cell move, so that it can lower its symmetry."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
@@ -55,7 +54,7 @@ class StrainedCrystal(FlexibleSpace):
         formula = self._template.get_chemical_formula()
         return f"CrystalParameters({formula} from {self.group.name}, flexible)"
 
-    def _environments(self, *tables: Any) -> Environments:
+    def _environments(self, *tables: object) -> Environments:
         return StrainedEnvironments(*tables, strain_length=self._length, pressure=self._pressure)
 
     @cached_property
@@ -98,7 +97,7 @@ class StrainedCrystal(FlexibleSpace):
         return (x.view(len(x), -1, 3) - self._parent)[:, :-3].norm(dim=2).amax(1)
 
     @property
-    def signature(self) -> dict[str, Any]:
+    def signature(self) -> dict[str, object]:
         """What a log must agree with to be resumed."""
         return super().signature | {"the pressure": [1e3 * self._pressure]}
 

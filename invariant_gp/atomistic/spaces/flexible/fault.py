@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from invariant_gp.atomistic.spaces.flexible.space import FlexibleSpace
+from invariant_gp.optimize.evaluations import Point
 from invariant_gp.representations.embedding import OrbifoldEmbedding
 from invariant_gp.support.arrays import grid_nodes
 
@@ -61,7 +62,7 @@ class RelaxingHalves(FlexibleSpace):
         matrix[self._slider] = torch.tensor(np.linalg.pinv(self._template.cell[:2]))
         return matrix.flatten(0, 1)
 
-    def _site_map(self) -> tuple[Any, ...]:
+    def _site_map(self) -> tuple[object, ...]:
         origin = self._template.positions.ravel() @ self._to_shift.numpy()
         return OrbifoldEmbedding(self.group), self._to_shift.numpy(), origin
 
@@ -69,6 +70,6 @@ class RelaxingHalves(FlexibleSpace):
         shifts = self.site_of(torch.stack([first.flatten(), second.flatten()]))
         return float(self.group.distance(*shifts).min())
 
-    def rigid_point(self, point: Any) -> Any:
+    def rigid_point(self, point: Point) -> Any:
         """A shift as it is, and None for positions."""
         return point if not isinstance(point, dict) and np.shape(point) == (2,) else None

@@ -19,6 +19,7 @@ from invariant_gp.atomistic.spaces.flexible.trials import SHELL
 from invariant_gp.atomistic.spaces.hosts import bond_lengths, host_atoms
 from invariant_gp.atomistic.spaces.space import SAME_STRUCTURE
 from invariant_gp.structures.constraints import freedom
+from invariant_gp.structures.sites import StructureLike
 
 NAMED = 6  # atoms that a message lists
 NONMETALS = [1, 5, 6, 7, 8, 9, 14, 15, 16, 17, 34, 35, 53]
@@ -39,7 +40,9 @@ class Hop(FlexibleSpace):
             message, only where the given order is clearly not meant.
     """
 
-    def __init__(self, initial: Any, final: Any, *, reorder: bool | None = None) -> None:
+    def __init__(
+        self, initial: StructureLike, final: StructureLike, *, reorder: bool | None = None
+    ) -> None:
         first, last = host_atoms(initial, 0), host_atoms(final, 0)
         check_size(first)
         _check_atoms(first, last)
@@ -77,7 +80,7 @@ class Hop(FlexibleSpace):
         return self.starts[None]
 
     @property
-    def signature(self) -> dict[str, Any]:
+    def signature(self) -> dict[str, object]:
         """What a log must agree with to be resumed."""
         return super().signature | {"the final structure": self._moves.tolist()}
 
@@ -100,7 +103,7 @@ class Hop(FlexibleSpace):
         pairs = np.argwhere(np.triu(is_bond & is_small, 1))
         return np.column_stack([pairs, lengths[tuple(pairs.T)]])
 
-    def warn_about(self, best: Any) -> None:
+    def warn_about(self, best: object) -> None:
         """Give no warning, since a hop may be meant to break a bond."""
 
     def _host_places(self) -> np.ndarray:

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
@@ -21,7 +20,7 @@ from invariant_gp.atomistic.spaces.flexible.trials import (
 from invariant_gp.atomistic.spaces.guests import for_periodic_guests
 from invariant_gp.atomistic.spaces.hosts import SAME_MOMENT, SYMPREC, detect, host_atoms
 from invariant_gp.structures.constraints import freedom
-from invariant_gp.structures.sites import site_kinds
+from invariant_gp.structures.sites import StructureLike, site_kinds
 
 OCCUPIED = 0.5  # angstrom; a place with an atom this near is not vacant at all
 NEIGHBOURS = 1.25  # times the shortest hop; rutile's three reach 1.17, and fcc's second 1.41
@@ -41,7 +40,7 @@ class Vacancy(SiteSpace):
         symprec: How far an atom may be from its symmetric position, in angstroms.
     """
 
-    def __init__(self, host: Any, site: str | int, *, symprec: float = SYMPREC) -> None:
+    def __init__(self, host: StructureLike, site: str | int, *, symprec: float = SYMPREC) -> None:
         self.host = host_atoms(host, 3)
         check_size(self.host, missing=1)
         found = for_periodic_guests(detect(self.host, symprec, relax=True), 3, 0.0)
