@@ -1,7 +1,7 @@
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: demo test lint docs tutorials benchmarks benchmarks-quick check-wheel check-git check-oldest
+.PHONY: demo test test-toolkit lint docs tutorials benchmarks benchmarks-quick check-wheel check-git check-oldest
 
 $(INSTALLED): setup.cfg constraints.txt
 	python3 -m venv .venv
@@ -17,6 +17,9 @@ demo: $(INSTALLED)
 test: $(INSTALLED)
 	$(BIN)/pytest --quiet --numprocesses auto --dist worksteal
 
+test-toolkit: $(INSTALLED)
+	$(BIN)/pytest --quiet --numprocesses auto --dist worksteal tests/symmetry tests/representations tests/kernels tests/models
+
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -29,7 +32,7 @@ docs: $(INSTALLED)
 # Redraws the committed figures. The tests run the tutorials too, on a copy.
 tutorials: $(INSTALLED)
 	sed -n '/^```python/,/^```$$/{/^```/!p}' README.md | MPLBACKEND=agg $(BIN)/python -
-	mv three_uses.png tutorials/figures
+	mv sample.png fit.png search.png tutorials/figures
 	cd tutorials && export PATH="$(abspath $(BIN)):$$PATH" && for notebook in *.py; do MPLBACKEND=agg ../$(BIN)/python $$notebook || exit; done
 
 benchmarks benchmarks-quick: $(INSTALLED)

@@ -3,13 +3,14 @@ nav:
   - index.md
   - toolkit.md
   - models.md
-  - bands.md
   - botorch.md
   - optimization.md
+  - crystals.md
+  - clusters.md
   - structures.md
   - landscapes.md
   - codes.md
-  - clusters.md
+  - bands.md
   - files.md
   - conventions.md
   - method.md

@@ -44,13 +44,20 @@ figure.savefig("figures/wallpapers.png", dpi=120)
 # %%
 group = igp.wallpaper_group("p2")
 sample = igp.sample_prior(group, seed=2, kernel="spectral", nu=torch.inf, lengthscale=0.13)[0]
-colours = {"c": sample(window), "cmap": palette, "s": 4, "linewidths": 0}
+steps = torch.linspace(0, 1, 161).double()
+nodes = torch.stack(torch.meshgrid(steps, steps, indexing="ij"), -1)
+values = sample(nodes).numpy()
+colours = plt.get_cmap(palette)(plt.Normalize()(values))
 figure = plt.figure(figsize=(8, 3.2), layout="constrained")
-cell, folded = figure.add_subplot(121, aspect=1), figure.add_subplot(122, projection="3d")
+cell = figure.add_subplot(121, aspect=1)
+folded = figure.add_subplot(122, projection="3d", computed_zorder=False)
 embedding, pair = igp.OrbifoldEmbedding(group), group.orbit([0.3, 0.15])
-cell.scatter(*window.T, **colours)
-cell.plot(*pair.T, "wo", mec="k", ms=9)
-folded.scatter(*embedding(window).T[:3], **colours, depthshade=False)
+cell.pcolormesh(*group.to_cartesian(nodes).movedim(-1, 0), values, cmap=palette, shading="gouraud")
+cell.plot(*group.to_cartesian(pair).T, "wo", mec="k", ms=9)
+half = embedding(nodes[:81]).movedim(-1, 0)[:3].numpy()  # the other half lies on top of it
+folded.plot_surface(
+    *half, facecolors=colours[:81], rstride=1, cstride=1, antialiased=False, lw=0, shade=False
+)
 folded.plot(*embedding(pair).T[:3], "wo", mec="k", ms=9, zorder=10)
 cell.set_title("Two equivalent points x in a cell of p2")
 folded.set_title("are one point ρ(x) on its orbifold")

@@ -170,13 +170,13 @@ def test_samples_at_many_points_are_those_at_few(kind, large):
     close(draw(nodes)[:, ::501], draw(nodes[::501]), 1e-8)
 
 
-def test_one_more_point_does_no_harm():
+def test_more_points_lower_the_error_and_one_more_changes_it_little():
     x, test = rand(2001, 3), rand(500, 3, seed=1)
     y, truth = density(x), density(test)
     y += 1e-3 * y.std() * torch.randn(2001)  # so that the errors are more than rounding
     errors = [rmse(igp.fit(x[:n], y[:n], GROUP), test, truth) for n in (500, 2000, 2001)]
     assert errors[1] < errors[0]
-    assert errors[2] < 1.5 * errors[1]
+    assert errors[2] < 1.15 * errors[1]
 
 
 def test_of_too_many_points_those_that_matter_are_held(monkeypatch):

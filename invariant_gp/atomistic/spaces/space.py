@@ -71,7 +71,7 @@ class AtomicSpace(Space):
                 "Give either flexible=True, which relaxes on the model between single-point "
                 "calculations, or relax=True, which relaxes each point with the calculator."
             )
-        space = super().__new__(cls._flexible_form() if flexible else cls)
+        space: Self = super().__new__(cls._flexible_form() if flexible else cls)
         space._arguments = args, options
         return space
 
