@@ -6,6 +6,8 @@ import json
 import pkgutil
 import runpy
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -106,3 +108,22 @@ def test_spaces_say_what_they_are_as_released():
     positions[-1, 2] += 3
     with pytest.warns(UserWarning, match="broken apart"):
         adsorbed.warn_if_broken(positions.flatten())
+
+
+def test_a_search_uses_what_a_subclass_of_space_overrides():
+    class InRydbergs(igp.Space):
+        def argument(self, point):
+            return point["height"]
+
+        def evaluation(self, point, value=None, *others, **options):
+            return super().evaluation(point, 13.6 * value, *others, **options)
+
+    result = igp.minimize(lambda height: 0 * height + 1, InRydbergs(height=igp.Real(0, 1)), 2)
+    assert result.fun == 13.6
+
+
+def test_old_modules_are_attributes_too():
+    program = (
+        "import invariant_gp as igp; igp.fit; igp.search.result.Result; igp.models.bands.model"
+    )
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0

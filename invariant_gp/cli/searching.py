@@ -68,9 +68,7 @@ def top_up(campaign: Campaign, count: int, budget: int, submit: str | None, requ
 def calculate(campaign: Campaign, calculator: str, budget: int) -> Report:
     """Run the search to its end with a calculator."""
     code = commands.calculator_from(calculator)
-    job = campaign.space.evaluator.job(
-        code, parallel=False
-    )  # it remembers what the code cannot give
+    job = campaign.space.job(code, parallel=False)  # it remembers what the code cannot give
     campaign.loop(budget).run(Workers(partial(commands.calculate_in, job, code)), _show)
     return findings.of_search(campaign)
 

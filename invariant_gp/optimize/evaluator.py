@@ -18,6 +18,9 @@ class Points(Protocol):
 
     def flatten(self, point: Point, kind: str = ...) -> np.ndarray: ...
     def unflatten(self, entries: np.ndarray) -> Point: ...
+    def evaluation(
+        self, point: Point, value: object = ..., gradient: object = ..., error: str = ...
+    ) -> Evaluation: ...
 
 
 class Evaluator:
@@ -61,19 +64,19 @@ class Evaluator:
         is_pair = isinstance(returned, list) and len(returned) == 2
         value, gradient = returned if is_pair else (returned, None)
         try:
-            evaluation = self.evaluation(point, value, error=outcome.error)
+            evaluation = self.space.evaluation(point, value, error=outcome.error)
         except (TypeError, ValueError):
             misuse = ReturnError(f"return a number or (value, gradient); it returned {returned!r}")
-            return self.evaluation(point, error=describe(misuse))
+            return self.space.evaluation(point, error=describe(misuse))
         try:
-            return self.evaluation(point, value, gradient, outcome.error)
+            return self.space.evaluation(point, value, gradient, outcome.error)
         except ValueError as error:
             logger.warning("Keeping the value without its gradient. %s", error)
             return evaluation
 
     def earlier(self, observations: Any) -> Iterable[Evaluation]:
         """The `observations` of `minimize`, checked."""
-        return [self.evaluation(*observation) for observation in observations]
+        return [self.space.evaluation(*observation) for observation in observations]
 
     def at_zero_smearing(self, evaluation: Evaluation) -> Evaluation:
         """With the kind of energy that logs before format 3 hold. Other values have one kind."""

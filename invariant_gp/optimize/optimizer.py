@@ -174,7 +174,7 @@ class Optimizer:
                 and the plain derivative for numbers and angles. Unknown parts are NaN or left out.
             error: Why it failed, for the history.
         """
-        self.record(self.space.evaluator.evaluation(point, value, gradient, error))
+        self.record(self.space.evaluation(point, value, gradient, error))
 
     def record(self, evaluation: Evaluation) -> None:
         """Take in an evaluation that has been checked already, as `tell` does after checking."""
@@ -206,14 +206,12 @@ class Optimizer:
 def learn_baseline(cheap: Any, space: Space, **options: Any) -> Any:
     """Search a cheap objective as the expensive one will be, and give the model of it."""
     rounds, batch, tolerance = Optimizer(space, **options)._goal.baseline_search()
-    job = space.evaluator.job(cheap, parallel=False)
+    job = space.job(cheap, parallel=False)
     options["tolerance"] = tolerance
     optimizer = Optimizer(space, **options)
     for _ in range(rounds):
         for point in optimizer.ask(batch):
-            optimizer.record(
-                space.evaluator.interpret(point, attempt(job, space.evaluator.argument(point)))
-            )
+            optimizer.record(space.interpret(point, attempt(job, space.argument(point))))
         if math.isnan(optimizer.best_value) or optimizer.converged:
             break
     return optimizer.model

@@ -1,36 +1,18 @@
 """Members that spaces were released with, and that the package itself no longer uses."""
 
 from collections.abc import Callable
-from functools import wraps
 from typing import Any
 
 import pandas as pd
 from torch import Tensor
 
 import invariant_gp as igp
-from invariant_gp.optimize.evaluator import Evaluator
-
-
-def _of_evaluator(name: str) -> Callable[..., Any]:
-    """A method that forwards to the space's evaluator, with the same parameters."""
-
-    @wraps(getattr(Evaluator, name))
-    def forward(self: Any, *args: object, **options: object) -> object:
-        return getattr(self.evaluator, name)(*args, **options)
-
-    return forward
 
 
 class ReleasedMembers:
     """The earlier names of every space. Each forwards to what has replaced it."""
 
     holds_host: bool
-
-    job = _of_evaluator("job")
-    argument = _of_evaluator("argument")
-    evaluation = _of_evaluator("evaluation")
-    interpret = _of_evaluator("interpret")
-    earlier = _of_evaluator("earlier")
 
     @property
     def builds_atoms(self) -> bool:

@@ -50,6 +50,8 @@ class Result:
     @classmethod
     def of(cls, goal: Goal, converged: bool) -> "Result":
         """The result of a search's last goal."""
+        if goal.space._has_own_model:
+            return RelaxedResult(goal, converged)
         result = cls.__new__(cls)
         result._take_up(goal, converged)
         goal.warn()
@@ -200,4 +202,9 @@ class Result:
         return found
 
 
-RelaxedResult = Result  # the name under which a flexible search's result was released
+class RelaxedResult(Result):
+    """The `Result` of a flexible search, under the name that it was released with."""
+
+    def __init__(self, goal: Goal, converged: bool) -> None:
+        self._take_up(goal, converged)
+        goal.warn()

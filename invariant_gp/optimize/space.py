@@ -1,7 +1,7 @@
 """Search spaces: named parameters side by side."""
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -21,6 +21,7 @@ from invariant_gp.optimize.released import ReleasedMembers
 from invariant_gp.representations.maps import JointEmbedding
 from invariant_gp.representations.pairs import PairFeatures, nuclear_features
 from invariant_gp.support.arrays import as_tensor, sobol
+from invariant_gp.support.jobs import Outcome
 from invariant_gp.symmetry.detection import point_group
 from invariant_gp.symmetry.group import CrystalGroup
 
@@ -193,6 +194,28 @@ class Space(ReleasedMembers, InputSpace):
     def evaluator(self) -> Evaluator:
         """What calls the objective at a point, and reads what it returns."""
         return Evaluator(self)
+
+    def job(self, objective: object, parallel: bool) -> Callable:
+        """The function that a worker calls on a point's `argument`."""
+        return self.evaluator.job(objective, parallel)
+
+    def argument(self, point: Point) -> object:
+        """What the job is called on: a copy of the point, or its atoms."""
+        return self.evaluator.argument(point)
+
+    def evaluation(
+        self, point: Point, value: object = None, gradient: object = None, error: str = ""
+    ) -> Evaluation:
+        """Check and flatten the arguments of `Optimizer.tell`."""
+        return self.evaluator.evaluation(point, value, gradient, error)
+
+    def interpret(self, point: Point, outcome: Outcome) -> Evaluation:
+        """Keep all that can be kept of a job's outcome. This never raises."""
+        return self.evaluator.interpret(point, outcome)
+
+    def earlier(self, observations: object) -> Iterable[Evaluation]:
+        """The `observations` of `minimize`, checked."""
+        return self.evaluator.earlier(observations)
 
     def _point(self, values: dict[str, object]) -> Point:
         return values

@@ -1,6 +1,7 @@
 """Modules that were released under other names, which still import."""
 
 import sys
+from functools import partial
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
@@ -90,3 +91,13 @@ class MovedModules(MetaPathFinder, Loader):
     def exec_module(self, module: ModuleType) -> None:
         if new := MOVED.get(module.__name__.removeprefix(ROOT)):
             sys.modules[module.__name__] = import_module(ROOT + new)
+        else:
+            vars(module)["__getattr__"] = partial(moved_attribute, module.__name__)
+
+
+def moved_attribute(package: str, name: str) -> ModuleType:
+    """A package's `__getattr__`, so that `igp.search.result` works without an import."""
+    old = f"{package}.{name}".removeprefix(ROOT)
+    if old not in MOVED and old not in DISSOLVED:
+        raise AttributeError(f"module {package!r} has no attribute {name!r}")
+    return import_module(ROOT + old)

@@ -15,7 +15,7 @@ from ase.spacegroup import crystal
 
 import invariant_gp as igp
 from invariant_gp.atomistic.landscapes.descents import Surface
-from invariant_gp.atomistic.landscapes.saddles import SiteSaddles, downward_directions, off_ridges
+from invariant_gp.atomistic.landscapes.saddles import SiteSaddles
 from invariant_gp.atomistic.landscapes.strings import StringSaddles
 from tests.cli.conftest import run as run
 from tests.helpers import close
@@ -135,10 +135,12 @@ def test_a_top_on_a_mirror_gives_way_to_the_saddle_beside_it():
         return -(x**2) + (y**2 - 0.25) ** 2 + z**2
 
     along, landscape = torch.eye(space.dim).double()[-3], Surface(ridge, space)
-    assert len(downward_directions(landscape, middle, along)) == 2
-    top, _, ways = off_ridges(landscape, middle, along, 0.45)
-    assert ways == 1
-    close((top - middle)[-3:].abs(), [0, 0.5, 0], 0.01)
+    saddles = SiteSaddles(landscape, space.starts[None][:0], 0.45)
+    saddles.points, saddles._modes = middle.repeat(1, 3, 1), along[None].clone()
+    saddles.values = torch.zeros(1, 3).double()
+    assert (saddles.normal_modes(0)[0] < -0.03).sum() == 2
+    assert saddles.settle(0) == 1
+    close((saddles.points[0, 1] - middle)[-3:].abs(), [0, 0.5, 0], 0.01)
 
 
 @pytest.mark.parametrize("valley", [0.5, 3.0])

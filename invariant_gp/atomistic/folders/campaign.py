@@ -87,7 +87,7 @@ class Campaign(Store):
         kept, refusals = self._earlier(), []
         for atoms in frames:
             try:
-                evaluation = self.space.evaluator.evaluation(atoms, ...)
+                evaluation = self.space.evaluation(atoms, ...)
             except ValueError as error:
                 refusals.append(str(error))
                 continue
@@ -135,7 +135,7 @@ class Campaign(Store):
         if outcome.returned is not None:
             evaluation = super().finish(entry, outcome)
         elif not self.for_others:
-            evaluation = self.space.evaluator.evaluation(entry.point, error=outcome.error)
+            evaluation = self.space.evaluation(entry.point, error=outcome.error)
         else:
             evaluation = self._left_by_command(entry, outcome.error)
         if not evaluation.ok and np.isnan(self._optimizer.best_value):
@@ -152,7 +152,7 @@ class Campaign(Store):
     def _left_by_command(self, entry: Entry, error: str) -> Evaluation:
         found = self._result(entry.place, entry.point)
         reason = "; ".join(filter(None, [found.note, error])) or "the command left no output"
-        return found.evaluation or self.space.evaluator.evaluation(entry.point, error=reason)
+        return found.evaluation or self.space.evaluation(entry.point, error=reason)
 
     def _to_calculate(self, point: Point) -> Atoms:
         atoms = self.space.atoms(point)
@@ -174,35 +174,31 @@ class Campaign(Store):
 
     def _earlier(self) -> list[Evaluation]:
         path = self.folder / EARLIER
-        return list(self.space.evaluator.earlier(path)) if path.exists() else []
+        return list(self.space.earlier(path)) if path.exists() else []
 
     def _entry(self, folder: Path) -> Entry:
         point = self.space.unflatten(np.array(json.loads((folder / POINT).read_text())))
         if (folder / FAILED).exists():
-            failure = self.space.evaluator.evaluation(point, error="marked as failed")
+            failure = self.space.evaluation(point, error="marked as failed")
             return Entry(point, "failed", failure, place=folder)
         entry = self._result(folder, point)
         is_ours = entry.evaluation is None and (folder / UNSENT).exists()
         if is_ours:
             return Entry(point, place=folder)
         if self.space.pending_bars_basin and entry.state in ("crashed", "unusable"):
-            return entry._replace(
-                evaluation=self.space.evaluator.evaluation(point, error=entry.note)
-            )
+            return entry._replace(evaluation=self.space.evaluation(point, error=entry.note))
         return entry
 
     def _result(self, folder: Path, point: Point) -> Entry:
         state, note, atoms = read_folder(folder, partial(self._checked, point))
-        evaluation = (
-            None if atoms is None else self.comparable(self.space.evaluator.evaluation(atoms, ...))
-        )
+        evaluation = None if atoms is None else self.comparable(self.space.evaluation(atoms, ...))
         return Entry(point, state, evaluation, note, folder)
 
     def _checked(self, point: Point, output: Output) -> Output:
         """An output of this very point, relaxed if it should be; or why it is not."""
         space, name = self.space, output.note
         try:
-            evaluation = space.evaluator.evaluation(output.atoms, ...)
+            evaluation = space.evaluation(output.atoms, ...)
         except ValueError as error:
             return Output("unusable", f"{name}: {error}".rstrip("."))
         if not evaluation.ok or evaluation.atoms is None:

@@ -8,8 +8,10 @@ from invariant_gp.atomistic.goals.phases import Phases
 from invariant_gp.atomistic.goals.refinement import Refinement
 from invariant_gp.atomistic.goals.relaxation import Relaxation
 from invariant_gp.atomistic.landscapes.relaxed import Relaxations
+from invariant_gp.atomistic.potential import AtomicGP
 from invariant_gp.atomistic.spaces.crystal import CrystalParameters
 from invariant_gp.atomistic.spaces.flexible import cell, fault, hop, sites
+from invariant_gp.atomistic.spaces.flexible.space import FlexibleSpace
 from invariant_gp.atomistic.spaces.guests import GuestSpace
 from invariant_gp.atomistic.spaces.stacking import Stacking
 from invariant_gp.optimize.goals.base import Goal
@@ -25,7 +27,13 @@ GOALS: dict[type, tuple[type[Goal] | None, type[Goal]]] = {
     hop.Hop: (Relaxation, GivenHop),
     fault.RelaxingHalves: (RelaxedFaults, RelaxedFaults),
 }
-finder = Relaxations.of  # of a space that has its own model
+
+
+def finder(model: object, space: FlexibleSpace) -> Relaxations:
+    """What finds the minima of a flexible space's own model."""
+    if not isinstance(model, AtomicGP) or not model.is_on(space.features):
+        raise ValueError("This model is of other atoms. Give the space that it was fitted on.")
+    return Relaxations.of(model, space)
 
 
 def goal_kind(record: Record) -> type[Goal] | None:

@@ -95,7 +95,7 @@ class AtomsEvaluator(Evaluator):
         ):
             try:
                 evaluations.append(
-                    self.evaluation(*((item, ...) if isinstance(item, Atoms) else item))
+                    self.space.evaluation(*((item, ...) if isinstance(item, Atoms) else item))
                 )
             except ValueError as error:
                 raise ValueError(f"Observation {number}: {error}") from None

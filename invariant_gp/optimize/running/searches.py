@@ -61,10 +61,10 @@ def minimize(
     if budget < 1:
         raise ValueError(f"Give a function and a positive budget; got {objective!r} and {budget}.")
     space = as_space(space) if options.get("energy", True) else as_space(space).of_property()
-    pool = Workers(space.evaluator.job(objective, parallel=executor is not None), executor, workers)
+    pool = Workers(space.job(objective, parallel=executor is not None), executor, workers)
     with open_journal(log, space) as store:
         optimizer = Optimizer(store.space, seed=seed, **options)
-        for evaluation in store.space.evaluator.earlier(observations):
+        for evaluation in store.space.earlier(observations):
             optimizer.record(store.comparable(evaluation))
         loop = Loop(optimizer, store, budget)
         loop.run(pool, _reporter(loop, budget, progress))

@@ -47,11 +47,11 @@ class Store:
 
     def argument(self, entry: Entry) -> Any:
         """What a job is called on."""
-        return self.space.evaluator.argument(entry.point)
+        return self.space.argument(entry.point)
 
     def finish(self, entry: Entry, outcome: Outcome) -> Evaluation:
         """Keep what came of a job, and say what it means."""
-        return self.comparable(self.space.evaluator.interpret(entry.point, outcome))
+        return self.comparable(self.space.interpret(entry.point, outcome))
 
     def comparable(self, evaluation: Evaluation) -> Evaluation:
         """With the kind of energy that the store's other results have."""

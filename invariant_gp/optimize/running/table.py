@@ -19,10 +19,10 @@ class TableStore(Store):
         """The rows: results, failures, and then pending points."""
         space, table = self.space, self._table
         known = [
-            space.evaluator.evaluation(space.decode(x), float(y), self._gradient(row))
+            space.evaluation(space.decode(x), float(y), self._gradient(row))
             for row, (x, y) in enumerate(zip(table.X, table.Y, strict=True))
         ]
-        known += [space.evaluator.evaluation(space.decode(x), None) for x in table.failed]
+        known += [space.evaluation(space.decode(x), None) for x in table.failed]
         return [Entry.of(space, e) for e in known] + [Entry(space.decode(x)) for x in table.pending]
 
     def _gradient(self, row: int) -> dict[str, Tensor] | None:
