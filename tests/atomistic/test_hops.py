@@ -170,7 +170,7 @@ def test_a_hop_that_stays_on_a_ridge_stops_and_says_so(monkeypatch):
         saddles.bypass = saddles.points[row, 1]
         return 2
 
-    monkeypatch.setattr(StringSaddles, "order", second_order)
+    monkeypatch.setattr(StringSaddles, "settle", second_order)
     with pytest.warns(UserWarning, match="upper bound.*order 2"):
         result = igp.explore(EMT(), igp.Hop(with_adatom(), with_adatom((1, 0))), 20, tolerance=0.01)
     assert result.calls < 20

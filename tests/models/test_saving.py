@@ -97,7 +97,7 @@ def test_damaged_newer_and_foreign_files(tmp_path):
         path.write_bytes(damaged)
         with pytest.raises(igp.FileFormatError, match="damaged"):
             igp.load(path)
-    np.savez(path, header=json.dumps({"format": "invariant-gp model", "version": 5}))
+    np.savez(path, header=json.dumps({"format": "invariant-gp model", "version": 99}))
     with pytest.raises(igp.FileFormatError, match="Upgrade"):
         igp.load(path)
 

@@ -77,9 +77,8 @@ class Saddles(ABC):
     def _leave_ridge(self, row: int, sideways: Tensor) -> None:
         """Replace a saddle of second order by the one that lies `sideways` of it."""
         surface, mode = self._surface, self._modes[row][None]
-        start = surface.space.moved(
-            self.points[row, 1:2], PUSH * sideways / largest(sideways[None])
-        )
+        push = PUSH * sideways[None] / largest(sideways[None])
+        start = surface.space.moved(self.points[row, 1:2], push)
         start, _ = surface.descend(start, DRAG_STEPS, self._reach, held=mode[None])
         (self.points[row, 1],), (self._modes[row],) = climb(surface, start, mode, self._reach)
         self.values[row] = self._energies(self.points[row])
