@@ -54,7 +54,7 @@ def lettered_position(group: CrystalGroup, text: str) -> Position:
 def label_of(group: CrystalGroup, point: np.ndarray) -> str:
     """The label, as in `4f`, of the position that an exact fractional point lies on."""
     hall, matrix, shift = standard_setting(group)
-    standard, positions = _standard_group(hall), _standard_positions(hall)
+    standard, positions = standard_group_of(hall), _standard_positions(hall)
     images = standard.orbit(matrix @ point + shift).numpy()
     cells = np.indices([5] * 3).reshape(3, -1).T - 2
     for label, known in positions.values():
@@ -95,7 +95,8 @@ def _hall_numbers() -> dict[int | None, list[int]]:
 
 
 @cache
-def _standard_group(hall: int) -> CrystalGroup:
+def standard_group_of(hall: int) -> CrystalGroup:
+    """The group of a Hall number, on a generic cell."""
     table = call_spglib(spglib.get_symmetry_from_database, hall)
     generic = np.array([[10, 0, 0], [-0.9, 11.3, 0], [-1.3, -1.7, 12.9]])
     cell = symmetrize_cell(generic, table["rotations"])[0]
@@ -104,7 +105,7 @@ def _standard_group(hall: int) -> CrystalGroup:
 
 @cache
 def _standard_positions(hall: int) -> dict[str, Lettered]:
-    group = _standard_group(hall)
+    group = standard_group_of(hall)
     points = np.vstack([GENERAL_POINTS, *_special_points(group)])
     found, firsts = _dataset(group, points, hall)
     # spglib may have moved to an equivalent origin, and its letters hold there.
