@@ -1,5 +1,7 @@
 from . import plotting as plotting
 from .atomistic.codes.outputs import read_output as read_output
+from .atomistic.kernels import DistanceKernel as DistanceKernel
+from .atomistic.kernels import PattersonKernel as PattersonKernel
 from .atomistic.spaces.adsorption import Adsorption as Adsorption
 from .atomistic.spaces.crystal import CrystalParameters as CrystalParameters
 from .atomistic.spaces.flexible.hop import Hop as Hop

@@ -38,5 +38,9 @@ class InputSpace(ABC):
     @abstractmethod
     def cheap_model(self, baseline: object) -> object: ...
 
+    def _oriented_embedding(self) -> JointEmbedding:
+        """The features of each parameter by itself, which models before format 6 had."""
+        return self.embedding
+
     def _fit(self, X: ArrayLike, y: ArrayLike, gradients: ArrayLike, baseline: object) -> object:
         raise NotImplementedError

@@ -17,11 +17,13 @@ from ase.units import GPa
 from torch import Tensor
 
 from invariant_gp.atomistic.results import results_of, rotated, with_results
+from invariant_gp.atomistic.spaces.descriptions import InvariantMaps
 from invariant_gp.atomistic.spaces.flexible.cell import StrainedCrystal
 from invariant_gp.atomistic.spaces.hosts import bond_lengths, detect, host_atoms, species_channels
 from invariant_gp.atomistic.spaces.space import CLOSEST, AtomicSpace
 from invariant_gp.optimize.evaluations import Evaluation
 from invariant_gp.optimize.parameters import Real, Site
+from invariant_gp.representations.maps import JointEmbedding
 from invariant_gp.representations.pairs import BOND_CUTOFF, PairFeatures, image_shifts
 from invariant_gp.representations.placements import StrainedPlacement, standard_cell
 from invariant_gp.structures.constraints import freedom as freedom_of
@@ -44,6 +46,7 @@ CUBIC_LENGTHS, OTHER_LENGTHS = (
 )
 PACKING, LEAST_VOLUME = 0.77, 10.0  # of covalent spheres; cubic angstroms for an atom beyond helium
 PROBE, BOND = 1e-6, 2.5  # the step of a finite difference; a usual bond in angstroms
+USUAL_POINTS = 64  # over which the features' spreads are measured
 FINGERPRINT_UNIT = 3.0  # the change of the pair features that counts as across the space
 
 logger = logging.getLogger("invariant_gp")
@@ -66,9 +69,12 @@ class CrystalParameters(AtomicSpace):
             one, such as a sheet's `c`.
         pressure: In GPa. The value is then the enthalpy.
         symprec: How far an atom may be from its symmetric position, in angstroms.
+        oriented: The objective tells apart descriptions of one crystal, as a signed polarisation
+            or a length along a named axis does. By default other origins, mirror images, exchanged
+            axes and exchanged orbits of one element get the same prediction.
     """
 
-    _varies_cell = True
+    _varies_cell, _is_oriented = True, False
 
     def __init__(
         self,
@@ -78,7 +84,9 @@ class CrystalParameters(AtomicSpace):
         bounds: Mapping[str, tuple[float, float]] | None = None,
         pressure: float = 0.0,
         symprec: float = SYMPREC,
+        oriented: bool = False,
     ) -> None:
+        self._is_oriented = oriented
         given, declared = as_structure(structure)
         atoms = host_atoms(given, 3)
         if (stated := atoms.info.get("input_pressure")) and not pressure:
@@ -107,6 +115,7 @@ class CrystalParameters(AtomicSpace):
         *,
         bounds: Mapping[str, tuple[float, float]] | None = None,
         pressure: float = 0.0,
+        oriented: bool = False,
     ) -> Self:
         """A crystal of which only the symmetry is known, in its conventional cell.
 
@@ -116,6 +125,7 @@ class CrystalParameters(AtomicSpace):
             bounds: `(low, high)` for any lengths and angles. By default they are wide, around
                 the volume that the atoms' sizes suggest.
             pressure: In GPa.
+            oriented: As for the constructor.
         """
         unit = space_group(symbol)
         atoms = _on_positions(unit, sites)
@@ -137,7 +147,7 @@ class CrystalParameters(AtomicSpace):
         }
         space = cls.__new__(cls)
         space._build(atoms, group, freedom, ranges, bounds, pressure, exact=True)
-        space._is_guess = True
+        space._is_guess, space._is_oriented = True, oriented
         return space
 
     @classmethod
@@ -187,8 +197,32 @@ class CrystalParameters(AtomicSpace):
         self._whole = self._placement(positions, axes[:, members] @ basis, np.eye(3))
         primitive = self._placement(orbits.positions, axes, basis)
         self._pair_up(primitive, orbits.sources, orbits.firsts)
+        moments = atoms.get_initial_magnetic_moments().round(1).reshape(len(atoms), -1)
+        kinds = np.unique(
+            np.column_stack([site_kinds(atoms), moments]), axis=0, return_inverse=True
+        )[1]
+        kinds = kinds.ravel()[orbits.sources]
+        self._maps = InvariantMaps(group, self.pairs, orbits.sources, kinds, self._usual_points)
         self._labels = [label_of(group, positions[i]) for i in self._sources]
         self._announce()
+
+    @cached_property
+    def embedding(self) -> JointEmbedding:
+        """The invariant features. An energy has the distances in its pair terms already."""
+        if self._is_oriented:
+            return self._oriented_embedding()
+        maps = self._maps
+        parts = (
+            [maps.orbifold] if self._is_energy else [maps.orbifold, maps.distances, maps.patterson]
+        )
+        return JointEmbedding([(0, part) for part in parts])
+
+    def _oriented_embedding(self) -> JointEmbedding:
+        return AtomicSpace.embedding.func(self)  # type: ignore[attr-defined]
+
+    def _usual_points(self) -> Tensor:
+        clear = self.clear_sample(USUAL_POINTS, seed=0)
+        return clear if len(clear) > USUAL_POINTS / 8 else self.sample(USUAL_POINTS, seed=0)
 
     def _free_sites(self, positions: np.ndarray) -> dict[str, tuple[int, Site]]:
         """For each orbit that can move: its name, its first atom, and its parameter."""
@@ -314,6 +348,8 @@ class CrystalParameters(AtomicSpace):
         """The distances `n x m`. Two descriptions of one crystal have the same pairs, and 0."""
         if not len(x1) or not len(x2):
             return x1.new_zeros(len(x1), len(x2))
+        if self._is_oriented:
+            return super().distance(x1, x2)
         offsets = self.pairs(x1)[:, None] - self.pairs(x2)
         by_pairs = (offsets * self._fingerprint_weights).norm(dim=-1) / FINGERPRINT_UNIT
         return super().distance(x1, x2).minimum(by_pairs)

@@ -96,8 +96,15 @@ class AtomicSpace(Space):
         """The same structures, for values that are no energies and may have any unit."""
         if self._pressure or self.relax:
             raise ValueError("energy=False takes no pressure or relax: both need energies.")
+        return self._unitless
+
+    @cached_property
+    def _unitless(self) -> Self:
+        if not self._is_energy:
+            return self
         space = copy(self)
         space._is_energy, space.evaluator = False, AtomsEvaluator(space)
+        vars(space).pop("embedding", None)  # a property may need other features than an energy
         return space
 
     def _geometry(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -150,7 +157,8 @@ class AtomicSpace(Space):
         if evaluation.atoms is not None:
             return with_results(evaluation.atoms, results_of(evaluation.atoms))
         atoms = self.atoms(self.unflatten(evaluation.point))
-        known = {"energy": evaluation.value - self._work(atoms)} if self._is_energy else {}
+        is_energy = self._is_energy and evaluation.properties is None
+        known = {"energy": evaluation.value - self._work(atoms)} if is_energy else {}
         return with_results(atoms, known)
 
     @property

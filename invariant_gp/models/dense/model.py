@@ -25,6 +25,7 @@ from invariant_gp.models.dense import defaults, series
 from invariant_gp.models.dense.posterior import ConditionedGP
 from invariant_gp.models.spaces import InputSpace
 from invariant_gp.models.transforms import check_keeps_coordinates
+from invariant_gp.representations.crystals import PooledOrbifold
 from invariant_gp.representations.fourier import FourierBasis
 from invariant_gp.support.arrays import ArrayLike, sobol
 from invariant_gp.support.isolation import with_autograd
@@ -178,6 +179,15 @@ class InvariantGP(ConditionedGP):
         names = {name.rpartition(".")[2] for name in state_dict}
         if "raw_lengthscale" in names and self.has_nuclei != ("raw_core" in names):
             self._switch_nuclei()
+        is_pooled = any(isinstance(module, PooledOrbifold) for module in self.modules())
+        if (
+            "raw_lengthscale" in names
+            and is_pooled
+            and "polar" not in names
+            and self._recipe
+            and self.space
+        ):
+            self._take_recipe(self._recipe._replace(embedding=self.space._oriented_embedding()))
         if not isinstance(self.covar_module, ConditionedKernel):
             return super().load_state_dict(state_dict, *args, **kwargs)
         scale, targets = self.output_scale.clone(), self.train_targets.clone()
@@ -203,8 +213,12 @@ class InvariantGP(ConditionedGP):
         """Take the other of the two default kernels for atoms. Model format 1 knew only one."""
         if self._recipe is None or self._recipe.group is None or self.kernel_name != "orbifold":
             return
-        self._recipe, previous = self._recipe.switched(), self.covar_module
-        self.covar_module = self._recipe.kernel(previous.batch_shape).to(self._like)
+        self._take_recipe(self._recipe.switched())
+
+    def _take_recipe(self, recipe: defaults.Recipe) -> None:
+        """Replace the kernel by an untrained one, and keep the data."""
+        self._recipe, previous = recipe, self.covar_module
+        self.covar_module = recipe.kernel(previous.batch_shape).to(self._like)
         if isinstance(previous, ConditionedKernel):
             self.condition_prior(previous.slopes, previous.observed.targets)
         elif isinstance(self.mean_module, ConditionedMean):

@@ -7,6 +7,7 @@ from ase import Atoms
 from torch import nn
 
 from invariant_gp.models.saving.archive import Arrays, Header, prefixed, under
+from invariant_gp.representations.crystals import Distances, Patterson, PooledOrbifold
 from invariant_gp.representations.embedding import OrbifoldEmbedding
 from invariant_gp.representations.fourier import FourierBasis
 from invariant_gp.representations.maps import Column, FourierMap, JointEmbedding
@@ -23,6 +24,9 @@ from invariant_gp.symmetry.group import CrystalGroup
 GROUP_TABLES = "rotations", "translations", "cell"
 MAPS: list[type[nn.Module]] = [
     Column,
+    Distances,
+    Patterson,
+    PooledOrbifold,
     FourierBasis,
     FourierMap,
     JointEmbedding,

@@ -17,6 +17,7 @@ from invariant_gp.models.fourier.statistics import Statistics
 from invariant_gp.models.saving import maps
 from invariant_gp.models.saving.archive import Arrays, Header, prefixed, under
 from invariant_gp.models.transforms import fixed_standardize
+from invariant_gp.representations.crystals import CrystalFeatures
 from invariant_gp.representations.fourier import FourierBasis, Tables
 from invariant_gp.representations.maps import Column, JointEmbedding
 from invariant_gp.representations.pairs import PairFeatures
@@ -102,7 +103,7 @@ def _describe_dense(model: InvariantGP) -> tuple[Header, Arrays]:
     described = {
         path: maps.describe_map(module)
         for path, module in model.named_modules()
-        if isinstance(module, JointEmbedding | PairFeatures)
+        if isinstance(module, JointEmbedding | PairFeatures) and ".parts." not in path
     }
     n, transform = model.train_targets.shape[-1], model.outcome_transform
     data = {
@@ -116,6 +117,8 @@ def _describe_dense(model: InvariantGP) -> tuple[Header, Arrays]:
     if isinstance(model.covar_module, ConditionedKernel):
         data |= dict(model.covar_module.observed.named_buffers("gradients"))
     header = {"model": "dense", "symmetry_breaking": model.symmetry_breaking, "maps": described}
+    if any(isinstance(module, CrystalFeatures) for module in model.modules()):
+        header["version"] = 6
     for baseline in (module for module in model.modules() if isinstance(module, Baseline)):
         cheap, arrays = describe(baseline.model)
         header["baseline"] = cheap | {"offset": baseline.offset, "scale": baseline.scale}

@@ -68,11 +68,10 @@ class GaussianLogDensity(torch.autograd.Function):
         return by_covariance.mul_(upstream / 2), -upstream * weights
 
 
-def train(model: InvariantGP) -> float:
+def train(model: InvariantGP, tolerance: float = TOLERANCE) -> float:
     """Maximise `log_posterior` over the hyperparameters of a model with default parts."""
     count = model.train().train_targets.shape[-1]
-    is_search = is_energy(model.space)
-    tolerance = SEARCH_TOLERANCE if is_search else TOLERANCE
+    tolerance = SEARCH_TOLERANCE if is_energy(model.space) else tolerance
     attempts, X = ATTEMPTS if model.has_nuclei else 1, model.train_inputs[0].flatten(0, -2)
     radials = [module for module in model.modules() if isinstance(module, RadialKernel)]
     for radial in radials:
