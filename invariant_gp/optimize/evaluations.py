@@ -8,6 +8,7 @@ import numpy as np
 from ase import Atoms
 
 Point: TypeAlias = Any  # a dict of values by name; in a space that is just a group, a 1-d array
+Properties: TypeAlias = dict[str, np.ndarray]
 
 
 class Evaluation(NamedTuple):
@@ -19,6 +20,7 @@ class Evaluation(NamedTuple):
     error: str = ""
     atoms: Atoms | None = None  # as calculated, with the results
     calls: int = 1  # of the calculator; more if the host was relaxed
+    properties: Properties | None = None  # if there are any, a gradient is that of the `energy`
 
     @property
     def ok(self) -> bool:

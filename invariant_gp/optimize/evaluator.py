@@ -2,13 +2,20 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Protocol
 
 import numpy as np
 
 from invariant_gp.optimize.evaluations import Evaluation, Point
-from invariant_gp.support.jobs import Outcome, ReturnError, describe, is_calculator, without_graphs
+from invariant_gp.support.jobs import (
+    Outcome,
+    ReturnError,
+    as_properties,
+    describe,
+    is_calculator,
+    without_graphs,
+)
 
 logger = logging.getLogger("invariant_gp")
 
@@ -48,6 +55,13 @@ class Evaluator:
         """Check and flatten the arguments of `Optimizer.tell`."""
         if value is ...:
             raise TypeError("Give the point's value, or None if its evaluation failed.")
+        if isinstance(value, Mapping):
+            properties = as_properties(value)
+            energy = properties.get("energy", np.array(math.nan))
+            known = Evaluator.evaluation(
+                self, point, energy if energy.size == 1 else None, gradient
+            )
+            return known._replace(properties=properties)
         number = math.nan if value is None else np.asarray(without_graphs(value), float).item()
         if not math.isfinite(number):
             return Evaluation(

@@ -1,7 +1,8 @@
 """The ask/tell optimiser."""
 
 import math
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +12,7 @@ import torch
 from invariant_gp.models.base import Predictor
 from invariant_gp.models.training.evidence import SMALL
 from invariant_gp.optimize.acquisition import ACQUISITIONS, Acquisition
+from invariant_gp.optimize.aims import Aims, Limits, Loss
 from invariant_gp.optimize.evaluations import Evaluation
 from invariant_gp.optimize.goals import checks
 from invariant_gp.optimize.goals.choice import goal_for
@@ -50,6 +52,10 @@ class Optimizer:
             any unit. The search then keeps only the symmetry and the test for collisions.
         reference: The energy of the clean host plus the guest's chemical potential, in eV. The
             result then also gives adsorption or formation energies.
+        loss: For an objective that returns a dict of properties: the function of them to minimise.
+            It gets tensors with any leading axes, and keeps those. By default the `energy`.
+        limits: `(low, high)` for any properties, with None for an open end.
+        pareto: `"min"` or `"max"` for two or three properties, whose front is sought.
     """
 
     _converged: bool | None  # None until it is asked for
@@ -69,7 +75,20 @@ class Optimizer:
         fmax: float = FMAX,
         energy: bool = True,
         reference: float | None = None,
+        loss: Loss | None = None,
+        limits: Limits | None = None,
+        pareto: Mapping[str, str] | None = None,
     ) -> None:
+        aims = Aims(loss, limits, pareto)
+        if aims and (
+            as_space(space)._has_own_model or baseline is not None or acquisition != "logei"
+        ):
+            raise ValueError(
+                "loss, limits and pareto take no flexible space, baseline or acquisition."
+            )
+        if aims.pareto and (maximize or tolerance):
+            raise ValueError("pareto takes no maximize or tolerance: it runs to its budget.")
+        maximize = maximize or next(iter(aims.pareto.values()), 1) < 0
         if not callable(acquisition) and acquisition not in ACQUISITIONS:
             raise ValueError(
                 "acquisition must be 'logei', 'thompson', 'explore' or a function; "
@@ -99,6 +118,7 @@ class Optimizer:
             tolerance=tolerance,
             fmax=fmax,
             reference=reference,
+            aims=aims,
         )
         self._take_up(record)  # wrong options are refused before a baseline is learned
         if baseline is not None and not isinstance(baseline, Predictor):
@@ -117,7 +137,8 @@ class Optimizer:
     def best_value(self) -> float:
         """The best value of a feasible point so far; NaN if there is none."""
         record = self._record
-        return record.evaluations[record.best].value if record.has_answer else math.nan
+        best = record.evaluations[record.best] if record.has_answer else None
+        return best.value if best and record.meets_limits(best) else math.nan
 
     @property
     def model(self) -> Any:
@@ -169,16 +190,27 @@ class Optimizer:
         Args:
             point: The point. For a space that builds atoms also `Atoms`; if they carry a
                 calculator's results, those give the value and the gradient.
-            value: Its value. None, NaN or an infinity is a failure, whose surroundings are avoided.
+            value: Its value, or a dict of properties. None, NaN or an infinity is a failure, whose
+                surroundings are avoided.
             gradient: Shaped like the point: the *Cartesian gradient* (minus the force) for sites,
                 and the plain derivative for numbers and angles. Unknown parts are NaN or left out.
             error: Why it failed, for the history.
         """
-        self.record(self.space.evaluation(point, value, gradient, error))
+        evaluation = self._scored(self.space.evaluation(point, value, gradient, error))
+        self.record(evaluation)
+        if evaluation.properties is not None and not evaluation.ok:
+            message = f"The properties are kept, but give no value. {evaluation.error}."
+            warnings.warn(message, stacklevel=2)
+
+    def _scored(self, evaluation: Evaluation) -> Evaluation:
+        """With the value that the loss gives its properties."""
+        first = next((e.properties for e in self._record.successes), None)
+        name = "energy" if self.space.energy_unit else "value"
+        return self._record.aims.scored(evaluation, first, name)
 
     def record(self, evaluation: Evaluation) -> None:
         """Take in an evaluation that has been checked already, as `tell` does after checking."""
-        self._take_up(record := self._record.extended(evaluation))
+        self._take_up(record := self._record.extended(evaluation := self._scored(evaluation)))
         if len(self._pending):
             gap, nearest = self.space.distance(record.told[-1:], self._pending)[0].min(0)
             if gap < PENDING_GAP / 2:  # allows for coordinates that were rounded on the way

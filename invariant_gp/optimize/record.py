@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from invariant_gp.optimize.acquisition import Acquisition, log_expected_improvement
+from invariant_gp.optimize.aims import Aims
 from invariant_gp.optimize.evaluations import Evaluation, require_a_value
 from invariant_gp.optimize.space import Point, Space
 
@@ -39,6 +41,7 @@ class Record:
     tolerance: float | None = None
     fmax: float = FMAX
     reference: float | None = None
+    aims: Aims = Aims()
 
     def extended(self, evaluation: Evaluation) -> "Record":
         """A copy of this record with one more evaluation."""
@@ -75,6 +78,10 @@ class Record:
         is_inside = bool(self.space.contains(self.space.encoded([evaluation])))
         return is_inside and self.is_feasible(evaluation)
 
+    def meets_limits(self, evaluation: Evaluation) -> bool:
+        """Whether an evaluation has a value, and all its properties are within their limits."""
+        return evaluation.ok and not any(self.aims.excess(evaluation))
+
     @cached_property
     def ok(self) -> Tensor:
         """Whether each of the `n` evaluations gave a finite value."""
@@ -85,6 +92,10 @@ class Record:
         """The index of the best success that is allowed; failing that, feasible; or else any."""
         rows = self.ok.nonzero()[:, 0].tolist()
         rows.sort(key=lambda row: self.sign * self.evaluations[row].value)
+        if self.aims.limits:  # those within them come first, and then the nearest
+            excesses = np.array([self.aims.excess(self.evaluations[row]) for row in rows])
+            misses = (excesses / excesses.max(0).clip(min=1e-300)).sum(1)
+            rows = [rows[rank] for rank in misses.argsort(kind="stable")]
         for passes in (self.allows, self.is_feasible):
             for row in rows:
                 if passes(self.evaluations[row]):

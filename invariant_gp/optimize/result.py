@@ -1,13 +1,17 @@
 """What a search has found."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import torch
 from ase import Atoms
+from botorch.utils.multi_objective import is_non_dominated
 
+from invariant_gp.models.dense import InvariantGP
 from invariant_gp.optimize.evaluations import Evaluation, require_a_value
 from invariant_gp.optimize.goals.base import Goal
 from invariant_gp.optimize.goals.choice import goal_for
@@ -119,11 +123,61 @@ class Result:
         sign, evaluations = record.sign, record.evaluations
         outcomes = pd.DataFrame({"value": [e.value for e in evaluations]})
         counts = record.allows if record.allows(self.goal.best) else record.is_feasible
-        contenders = outcomes["value"].where([counts(e) for e in evaluations])
+        contenders = outcomes["value"].where(
+            [counts(e) and record.meets_limits(e) for e in evaluations]
+        )
         outcomes["best"] = sign * (sign * contenders).cummin().ffill()
         outcomes["status"] = ["ok" if e.ok else "failed" for e in evaluations]
         outcomes["error"] = [e.error for e in evaluations]
-        return self._with_relative(self.space.history(evaluations, outcomes), "value")
+        table = self._with_relative(self.space.history(evaluations, outcomes), "value")
+        measured = [
+            {name: value[()] for name, value in (e.properties or {}).items()} for e in evaluations
+        ]
+        renamed = {name: f"{name}_property" for name in table}
+        return table.join(pd.DataFrame(measured, index=table.index).rename(columns=renamed))
+
+    @property
+    def properties(self) -> dict[str, float | np.ndarray]:
+        """The named properties at `x`, if the objective returns any."""
+        return {name: value[()] for name, value in (self.goal.best.properties or {}).items()}
+
+    @property
+    def models(self) -> Mapping[str, InvariantGP]:
+        """A model of each named property. An array's outputs are its flattened entries."""
+        return self.goal.models
+
+    @cached_property
+    def front(self) -> pd.DataFrame:
+        """The rows of `history` within the limits that no other beats in all of `pareto`.
+
+        They are sorted by the first of those properties, and have their `atoms` if there are any.
+        """
+        record = self.goal.record
+        if not record.aims.pareto:
+            raise AttributeError("A front needs a search with `pareto=`.")
+        counted = {
+            row: e
+            for row, e in enumerate(record.evaluations)
+            if record.allows(e) and record.meets_limits(e)
+        }
+        signs = record.aims.pareto
+        listed = [
+            [-s * float((e.properties or {})[n]) for n, s in signs.items()]
+            for e in counted.values()
+        ]
+        gains = torch.tensor(listed, dtype=torch.float64).view(-1, len(signs))
+        rows = np.array(list(counted), dtype=int)[is_non_dominated(gains).numpy()]
+        table = (
+            self.history.loc[rows]
+            .sort_values("value")
+            .drop(columns=["value", "best", "status", "error"])
+        )
+        atoms = (
+            self.space.describe(record.told[table.index.tolist()]).get("atoms")
+            if len(table)
+            else None
+        )
+        return table if atoms is None else table.assign(atoms=atoms.to_numpy())
 
     @cached_property
     def model(self) -> Any:

@@ -125,7 +125,7 @@ class Space(ReleasedMembers, InputSpace):
     def as_inputs(self, X: object) -> Any:
         """Encode a point or a list of points. Anything else is taken to be encoded already."""
         if isinstance(X, list | tuple) and len(X) and all(map(self._is_point, X)):
-            return torch.stack([self.encode(point) for point in X])
+            return self.encode_all(X)
         return self.encode(X) if self._is_point(X) else X
 
     def _is_point(self, X: object) -> bool:
@@ -135,11 +135,27 @@ class Space(ReleasedMembers, InputSpace):
         """The same space, for values that are no energies. This one assumes none."""
         return self
 
+    @property
+    def _unitless(self) -> Self:
+        """The same, for other properties beside the energy, so that a pressure may stay."""
+        return self
+
     def encode(self, point: Point) -> Tensor:
         """A point to the model's `D` input columns."""
         values = self._flat_values(point, "point")
         parts = [p.encode(values[name]) for name, p in self.parameters.items()]
         return torch.tensor(np.concatenate(parts))
+
+    def encode_all(self, points: Iterable[Point]) -> Tensor:
+        """A list of `n` points to the model's inputs `n x D`."""
+        rows = [self.encode(point) for point in points]
+        return torch.stack(rows) if rows else torch.zeros(0, self.dim, dtype=torch.float64)
+
+    @property
+    def bounds(self) -> Tensor:
+        """The least and the most `2 x D` of the input columns, as `optimize_acqf` takes them."""
+        extents = torch.stack([self._spans.clamp(max=0).sum(0), self._spans.clamp(min=0).sum(0)])
+        return self._corner + extents
 
     def decode(self, x: Tensor) -> Point:
         """The model's `D` input columns to a point."""
@@ -157,8 +173,7 @@ class Space(ReleasedMembers, InputSpace):
 
     def encoded(self, evaluations: Sequence[Evaluation]) -> Tensor:
         """The model's inputs `n x D`."""
-        rows = [self.encode(self.unflatten(e.point)) for e in evaluations]
-        return torch.stack(rows) if rows else torch.zeros(0, self.dim, dtype=torch.float64)
+        return self.encode_all(self.unflatten(e.point) for e in evaluations)
 
     def encode_gradient(self, entries: np.ndarray, point: Point = None) -> Tensor:
         """A flattened gradient at a point to the `D` components that `InvariantGP` takes."""

@@ -1,6 +1,7 @@
 """One picture of a whole search."""
 
 from collections import deque
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,7 @@ def plot_result(result: Result, figure: Any = None) -> Figure:
     crystal it is the network of hops. Beside either is the profile, with its 95% band, along the
     route that limits travel. Any other space gets a cut through the best point for each coordinate.
     A flexible space gets its best structure, beside the search's progress or the explored hops.
+    A search with `pareto` gets its front among all evaluations, for each pair of properties.
     """
     if figure is None:
         from matplotlib import pyplot  # importing it earlier would choose the user's backend
@@ -45,6 +47,8 @@ def plot_result(result: Result, figure: Any = None) -> Figure:
                 f": {result.space.relative_name.replace('_', ' ')} {result.relative_energy:.3f} eV"
             )
         figure.suptitle(title, parse_math=False, size="medium")
+    if result.goal.record.aims.pareto:
+        return _draw_front(figure, result)
     if isinstance(result.model, AtomicGP):
         return draw_relaxed(figure, result)
     landscape, calculated = result.landscape, result.model.train_inputs[0]
@@ -69,6 +73,23 @@ def plot_result(result: Result, figure: Any = None) -> Figure:
         _draw_profile(ax, landscape, scale, route)
     else:
         plot_progress(result.history, ax, label="energy (eV)" if space.energy_unit else "value")
+    return figure
+
+
+def _draw_front(figure: Figure, result: Result) -> Figure:
+    successes = result.goal.record.evaluations
+    pairs = list(combinations(result.goal.record.aims.pareto, 2))
+    for names, ax in zip(pairs, figure.subplots(1, len(pairs), squeeze=False)[0], strict=True):
+        points = {
+            row: [float(e.properties[name]) for name in names]
+            for row, e in enumerate(successes)
+            if e.ok and e.properties
+        }
+        front = np.array([points[row] for row in result.front.index]).reshape(-1, 2)
+        ax.plot(*np.array(list(points.values())).T, "o", ms=4, color="0.6", label="evaluations")
+        ax.plot(*front.T, "o-" if len(pairs) == 1 else "o", color="C3", label="Pareto front")
+        ax.set(xlabel=plain_text(names[0]), ylabel=plain_text(names[1]))
+    ax.legend(frameon=False)
     return figure
 
 

@@ -1,8 +1,10 @@
 """What runs on a worker. It imports little, so that workers start quickly."""
 
+import logging
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 from ase import Atoms
 
 
@@ -46,3 +48,18 @@ def without_graphs(value: object) -> Any:
 def is_calculator(objective: object) -> bool:
     """Whether this is an ASE calculator, and not a function, a class or `Atoms`."""
     return hasattr(objective, "get_potential_energy") and not isinstance(objective, type | Atoms)
+
+
+def as_properties(returned: Mapping) -> dict[str, np.ndarray]:
+    """An objective's named numbers and arrays. Anything else among them is left out aloud."""
+    properties = {}
+    for name, value in without_graphs(returned).items():
+        try:
+            if np.iscomplexobj(value):
+                raise TypeError
+            properties[str(name)] = np.array(np.nan if value is None else value, dtype=float)
+        except (TypeError, ValueError):
+            logging.getLogger("invariant_gp").warning(
+                "The property %r is not real: left out.", name
+            )
+    return properties

@@ -16,7 +16,14 @@ from ase.optimize import BFGS
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from invariant_gp.atomistic.results import results_of, with_results
-from invariant_gp.support.jobs import Outcome, ReturnError, describe, is_calculator, without_graphs
+from invariant_gp.support.jobs import (
+    Outcome,
+    ReturnError,
+    as_properties,
+    describe,
+    is_calculator,
+    without_graphs,
+)
 
 RELAXED_FORCE, MAX_RELAXING_STEPS = 0.02, 200  # eV per angstrom
 ALWAYS_PERIODIC = {"Vasp", "VaspInteractive"}  # they refuse a slab that is open along c
@@ -58,6 +65,8 @@ class Calculation:
             except Exception as error:
                 return Outcome(error=describe(error), calls=counter.calls)
         atoms.info["calculator_calls"] = counter.calls
+        if "properties" in counter.results:
+            atoms.info["properties"] = counter.results.pop("properties")
         return Outcome(with_results(atoms, counter.results), calls=counter.calls)
 
     @contextlib.contextmanager
@@ -137,9 +146,11 @@ def _call(function: Callable[[Atoms], Any], atoms: Atoms, is_energy: bool) -> di
     returned = without_graphs(function(atoms))
     if isinstance(returned, Atoms):
         return results_of(returned)
+    if isinstance(returned, dict):
+        return named_results(properties := as_properties(returned)) | {"properties": properties}
     energy, *derivatives = returned if isinstance(returned, list) else [returned]
     if not is_energy and any(part is not None for part in derivatives):
-        raise ReturnError(f"with energy=False, return one number; got {returned!r}")
+        raise ReturnError(f"with energy=False, return one number or a dict; got {returned!r}")
     is_number = not isinstance(energy, dict) and np.size(energy) == 1
     if not is_number or len(derivatives) > 2:
         raise ReturnError(
@@ -153,6 +164,17 @@ def _call(function: Callable[[Atoms], Any], atoms: Atoms, is_energy: bool) -> di
         results["stress"] = full_3x3_to_voigt_6_stress(results["stress"])
     if "stress" in results and np.shape(results["stress"]) != (6,):
         raise ReturnError(f"a stress is 6 numbers or 3 x 3; got {returned!r}")
+    return results
+
+
+def named_results(properties: dict[str, np.ndarray]) -> dict[str, Any]:
+    """ASE's results among named properties. The energy is NaN if there is none."""
+    energy = properties.get("energy", np.array([]))
+    results: dict[str, Any] = {"energy": energy.item() if energy.size == 1 else np.nan}
+    if "forces" in properties:
+        results["forces"] = properties["forces"]
+    if (stress := properties.get("stress")) is not None and stress.shape in ((6,), (3, 3)):
+        results["stress"] = stress if stress.ndim == 1 else full_3x3_to_voigt_6_stress(stress)
     return results
 
 

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Protocol
 
 import ase.io
@@ -11,10 +11,10 @@ from ase import Atoms
 from torch import Tensor
 
 from invariant_gp.atomistic.results import free_energy, results_of, with_results
-from invariant_gp.atomistic.spaces.calculation import Calculation
-from invariant_gp.optimize.evaluations import Evaluation, Point
+from invariant_gp.atomistic.spaces.calculation import Calculation, named_results
+from invariant_gp.optimize.evaluations import Evaluation, Point, Properties
 from invariant_gp.optimize.evaluator import Evaluator, Points
-from invariant_gp.support.jobs import Outcome, is_calculator
+from invariant_gp.support.jobs import Outcome, as_properties, is_calculator
 
 ENERGIES = "energy", "free_energy"
 
@@ -64,6 +64,11 @@ class AtomsEvaluator(Evaluator):
         self, point: Point, value: Any = None, gradient: Any = None, error: str = ""
     ) -> Evaluation:
         """The record of a point and its value; or of `Atoms` with their energy and forces."""
+        if isinstance(value, Mapping):
+            properties = as_properties(value)
+            given = point if isinstance(point, Atoms) else self.space.atoms(point)
+            point, atoms = self.space._located(with_results(given, named_results(properties)))
+            return self._with_properties(self._from_results(point, atoms), properties)
         if not isinstance(point, Atoms):
             return super().evaluation(point, value, gradient, error)
         if value is None or error:
@@ -83,7 +88,17 @@ class AtomsEvaluator(Evaluator):
             return super().evaluation(point, error=outcome.error)._replace(calls=outcome.calls)
         if outcome.returned.info.get("relaxed") is False:
             logger.warning("A relaxation did not converge in %d steps.", outcome.calls - 1)
-        return self._from_results(point, outcome.returned)
+        properties = outcome.returned.info.pop("properties", None)
+        evaluation = self._from_results(point, outcome.returned)
+        return evaluation if properties is None else self._with_properties(evaluation, properties)
+
+    def _with_properties(self, evaluation: Evaluation, properties: Properties) -> Evaluation:
+        """Under pressure, the `energy` among them becomes the enthalpy."""
+        if evaluation.ok:
+            return evaluation._replace(
+                properties=properties | {"energy": np.array(evaluation.value)}
+            )
+        return evaluation._replace(properties=properties, atoms=None)
 
     def earlier(self, observations: Any) -> Iterable[Evaluation]:
         """Read earlier evaluations, which may be calculated `Atoms` or the path of such a file."""

@@ -9,6 +9,7 @@ from ase import Atoms
 from torch import Tensor
 
 from invariant_gp.optimize.evaluations import Evaluation
+from invariant_gp.optimize.goals.property_models import PropertyModels
 from invariant_gp.optimize.landscapes.landscape import Landscape
 from invariant_gp.optimize.record import Record
 
@@ -59,6 +60,11 @@ class Goal(ABC):
     def tolerance(self) -> float:
         """The user's tolerance, or else the usual one."""
         return self.record.tolerance or self.usual_tolerance
+
+    @cached_property
+    def models(self) -> PropertyModels:
+        """A model of each named property."""
+        return PropertyModels(self.record)
 
     @property
     def is_hopeless(self) -> bool:

@@ -1,6 +1,7 @@
 """Which goals suit which spaces."""
 
 from invariant_gp.optimize.goals.base import Goal
+from invariant_gp.optimize.goals.composite import Composite
 from invariant_gp.optimize.goals.exploration import Survey
 from invariant_gp.optimize.goals.minimum import Minimum, WarpedMinimum
 from invariant_gp.optimize.record import Record
@@ -9,6 +10,8 @@ from invariant_gp.support import plugins
 
 def goal_for(record: Record, seed: int) -> Goal:
     """The goal of a search that knows this much. An application may name its own."""
+    if record.aims:
+        return Composite(record, seed)
     space = record.space
     kind = plugins.load(space._plugin).goal_kind(record) if space._plugin else None
     if kind is None and record.explores:

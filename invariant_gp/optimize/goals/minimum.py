@@ -48,7 +48,7 @@ class Minimum(Goal):
             return self._fill(proposals)
         if (image := self._next_check(proposals.taken)) is not None:
             return image
-        return self._choose(proposals, *self._with_guesses(pending))
+        return self._acquire(proposals, pending)
 
     def is_met(self, tolerance: float, pending: Tensor) -> bool:
         """Whether the search may stop."""
@@ -174,6 +174,9 @@ class Minimum(Goal):
         guesses = model.mean_at(unknown)
         best = max([best, *guesses[len(failed) :, 0].tolist()])
         return model.condition_on_observations(unknown, guesses), best
+
+    def _acquire(self, proposals: Proposals, pending: Tensor) -> Tensor:
+        return self._choose(proposals, *self._with_guesses(pending))
 
     def _choose(self, proposals: Proposals, model: InvariantGP, best: float) -> Tensor:
         with seeded(proposals.seed):

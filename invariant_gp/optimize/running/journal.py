@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote, unquote
 
 import ase.io
 import numpy as np
@@ -25,7 +26,8 @@ from invariant_gp.support.files import PathLike, as_cell_text, exclusive, replac
 from invariant_gp.support.jobs import Outcome
 
 MAX_ERROR_LENGTH = 500
-VERSION = 3
+VERSION = 3  # of the signature; format 4 differs only in the columns of properties
+PROPERTY = "property."  # begins the name of each one's column
 # Those logs do not have the first. The second may have been too high, but their values hold.
 UNRELIABLE_BEFORE_3 = "the constraints", "the group"
 
@@ -69,7 +71,7 @@ class Journal(Store):
 
     def read(self) -> list[Entry]:
         """The log's lines. Failures before any success were the set-up's, and are void."""
-        logged = self._logged
+        logged = list(map(self.scored, self._logged))
         false_start = next((i for i, e in enumerate(logged) if e.ok), len(logged))
         if false_start < min(MOST_FIRST_FAILURES, len(logged)):
             false_start = 0
@@ -94,7 +96,9 @@ class Journal(Store):
             self._write(self.header)
             return []
         lines = content.splitlines(keepends=True)
+        csv.field_size_limit(max(csv.field_size_limit(), len(content)))  # an array is one field
         header, *rows = (next(csv.reader([line.decode("utf-8-sig", "replace")])) for line in lines)
+        self.header[-3:-3] = [name for name in header if name.startswith(PROPERTY)]
         if header != self.header:
             raise FileFormatError(
                 f"{self.path} is not a log of this search, whose columns are "
@@ -118,12 +122,31 @@ class Journal(Store):
         slopes = "" if gradient is None else f"[{' '.join(map(repr, gradient.tolist()))}]"
         status = "ok" if evaluation.ok else "failed"
         text = as_cell_text(error[:MAX_ERROR_LENGTH])
-        self._write([*evaluation.point.tolist(), evaluation.value, slopes, text, status])
+        properties = {_column(name): value for name, value in (evaluation.properties or {}).items()}
+        if new := [name for name in properties if name not in self.header]:
+            self._add_columns(new)
+        cells = [
+            json.dumps(properties[n].tolist()) if n in properties else "" for n in self._columns
+        ]
+        self._write([*evaluation.point.tolist(), evaluation.value, *cells, slopes, text, status])
         if evaluation.atoms is not None:
             self.structures.mkdir(exist_ok=True)
             number = len(list(self.structures.glob("[0-9]*.traj"))) + 1
             with replacing(self.structures / f"{number:04d}-{_key(evaluation)}.traj") as temporary:
                 ase.io.write(temporary, evaluation.atoms, format="traj")
+
+    @property
+    def _columns(self) -> list[str]:
+        """Those of the properties."""
+        return self.header[len(self.space.columns) + 1 : -3]
+
+    def _add_columns(self, names: list[str]) -> None:
+        """Rewrite the file in one step, with empty cells for new properties."""
+        _, *rows = csv.reader(self.path.read_text("utf-8-sig", "replace").splitlines())
+        self.header[-3:-3] = names
+        widened = [[*row[:-3], *[""] * len(names), *row[-3:]] for row in rows if any(row)]
+        with replacing(self.path) as temporary, temporary.open("w", encoding="utf-8") as file:
+            csv.writer(file, lineterminator="\n").writerows([self.header, *widened])
 
     def _sign(self, version: int = VERSION) -> None:
         self.has_free_energies = version >= 3
@@ -162,11 +185,19 @@ class Journal(Store):
         try:
             if not self._is_whole(row):
                 raise ValueError(f"expected {len(self.header)} fields that end in ok or failed")
-            *point, value, slopes, error, status = row
+            *point, value = row[: len(self.space.columns) + 1]
+            *cells, slopes, error, status = row[len(point) + 1 :]
+            properties = {
+                unquote(name.removeprefix(PROPERTY)): np.array(json.loads(cell), dtype=float)
+                for name, cell in zip(self._columns, cells, strict=True)
+                if cell
+            }
             gradient = np.array(slopes.strip("[]").split(), dtype=float) if slopes else None
             number = float(value) if status == "ok" else np.nan
             error = re.sub(r"^'(?=[=+@-])", "", error)
-            return Evaluation(np.array(point, dtype=float), number, gradient, error)
+            return Evaluation(
+                np.array(point, dtype=float), number, gradient, error, properties=properties or None
+            )
         except ValueError as cause:
             raise FileFormatError(f"{self.path}, line {line}: {cause}. Fix or delete it.") from None
 
@@ -177,6 +208,11 @@ class Journal(Store):
             file.write(line.getvalue().encode(errors="replace"))
             file.flush()
             os.fsync(file.fileno())
+
+
+def _column(name: str) -> str:
+    """A property's name without line breaks, which would split the header."""
+    return PROPERTY + re.sub(r"[%\x00-\x1f\x85\u2028\u2029]", lambda found: quote(found[0]), name)
 
 
 def _key(evaluation: Evaluation) -> str:

@@ -27,6 +27,7 @@ class Loop:
 
     def __init__(self, optimizer: Optimizer, store: Store, budget: float) -> None:
         self.optimizer, self.store, self._budget = optimizer, store, budget
+        store.scored = optimizer._scored  # type: ignore[method-assign]
         self.entries = store.read()
         self.elsewhere = [e for e in self.entries if e.state in ("waiting", "unfinished")]
         self._running: dict[Future, Entry] = {}

@@ -45,7 +45,8 @@ def minimize(
         objective: For a space that builds atoms, an ASE calculator, or a function of `Atoms` that
             returns the energy in eV, `(energy, forces)` or `(energy, forces, stress)`. Otherwise a
             function of a point, which is a fractional 1-d array for a group and a dict for a
-            `Space`. It returns a float, or `(value, gradient)` as in `Optimizer.tell`.
+            `Space`. It returns a float, or `(value, gradient)` as in `Optimizer.tell`. Either
+            function may instead return a dict of named numbers and arrays.
         space: Any space that builds atoms, such as an `Adsorption`; a group; or a `Space`.
         budget: The most evaluations, counting failures and those already in `log`.
         seed: Reproduces a run without an executor. Global random state is left alone.
@@ -56,7 +57,8 @@ def minimize(
         workers: How many evaluations to keep running. By default the executor's size.
         progress: Print a line for each evaluation to stderr. By default, after ten seconds.
         **options: `tolerance`, `baseline`, `check_symmetry`, `maximize`, `num_initial`,
-            `acquisition`, `feasible`, `fmax`, `energy` and `reference`, as for `Optimizer`.
+            `acquisition`, `feasible`, `fmax`, `energy`, `reference`, `loss`, `limits` and `pareto`,
+            as for `Optimizer`.
     """
     if budget < 1:
         raise ValueError(f"Give a function and a positive budget; got {objective!r} and {budget}.")

@@ -37,6 +37,10 @@ class Store:
     def __init__(self, space: Space) -> None:
         self.space = space
 
+    def scored(self, evaluation: Evaluation) -> Evaluation:
+        """With the value of any properties. The loop puts its optimiser's own in this place."""
+        return evaluation
+
     def read(self) -> list[Entry]:
         """All that earlier calls left."""
         return []
@@ -51,7 +55,7 @@ class Store:
 
     def finish(self, entry: Entry, outcome: Outcome) -> Evaluation:
         """Keep what came of a job, and say what it means."""
-        return self.comparable(self.space.interpret(entry.point, outcome))
+        return self.scored(self.comparable(self.space.interpret(entry.point, outcome)))
 
     def comparable(self, evaluation: Evaluation) -> Evaluation:
         """With the kind of energy that the store's other results have."""

@@ -1,0 +1,161 @@
+"""What a search asks of named properties: a loss, limits, or a trade-off."""
+
+import math
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from invariant_gp.optimize.evaluations import Evaluation, Properties
+from invariant_gp.support.jobs import ReturnError, describe
+
+Loss = Callable[[Mapping[str, Tensor]], Tensor]
+Limits = Mapping[str, tuple[float | None, float | None]]
+
+DIRECTIONS = {"min": 1, "max": -1}
+
+
+class Aims:
+    """The options `loss`, `limits` and `pareto` of `Optimizer`. It is false without any.
+
+    Attributes:
+        limits: The least and the most of each limited property, which may be infinite.
+        pareto: For each property of the front, 1 if it should be low and -1 if high.
+    """
+
+    def __init__(
+        self,
+        loss: Loss | None = None,
+        limits: Limits | None = None,
+        pareto: Mapping[str, str] | None = None,
+    ) -> None:
+        if loss is not None and (pareto is not None or not callable(loss)):
+            raise ValueError("Give either loss, a function of the properties, or pareto.")
+        is_front = isinstance(pareto, Mapping) and len(pareto) in (2, 3)
+        if pareto is not None and not (is_front and set(pareto.values()) <= DIRECTIONS.keys()):
+            raise ValueError(
+                "pareto takes two or three properties, as in {'gap': 'max', 'energy': 'min'}; "
+                f"got {pareto!r}."
+            )
+        self._loss = loss
+        self.limits = {name: _ends(name, ends) for name, ends in (limits or {}).items()}
+        self.pareto = {name: DIRECTIONS[way] for name, way in (pareto or {}).items()}
+
+    def __bool__(self) -> bool:
+        return bool(self._loss or self.limits or self.pareto)
+
+    def value(self, properties: Mapping[str, Tensor]) -> Tensor:
+        """The loss; or else the front's first property, or the energy."""
+        if self._loss is not None:
+            return self._loss(properties)
+        return properties[next(iter(self.pareto), "energy")]
+
+    def needed(self, properties: Properties) -> list[str]:
+        """The names that the loss reads, and those of the limits and the front."""
+        self.value(watched := _Watched(properties))
+        return list(dict.fromkeys([*watched.read, *self.limits, *self.pareto]))
+
+    def excess(self, evaluation: Evaluation) -> list[float]:
+        """By how much each limited property of a success lies beyond its limits, or 0."""
+        properties = evaluation.properties or {}
+        return [
+            float(np.maximum(low - properties[name], properties[name] - high).max(initial=0))
+            for name, (low, high) in self.limits.items()
+        ]
+
+    def scored(self, evaluation: Evaluation, first: Properties | None, name: str) -> Evaluation:
+        """With the `value` of its properties; or, with those kept, as a failure that says why.
+
+        Args:
+            evaluation: Any evaluation.
+            first: The properties of the first success, whose shapes hold.
+            name: What to call a plain number that the objective returned.
+        """
+        properties = evaluation.properties
+        if properties is None and not (self and evaluation.ok):
+            return evaluation
+        if properties is None:
+            properties = {name: np.array(evaluation.value)}
+        try:
+            value, error = self._checked_value(properties, first or properties), ""
+        except Exception as cause:  # the loss is the user's code
+            is_point = isinstance(cause, FloatingPointError)
+            value, error = math.nan, str(cause) if is_point else describe(ReturnError(_text(cause)))
+        return evaluation._replace(value=value, error=error, properties=properties)
+
+    def _checked_value(self, properties: Properties, first: Properties) -> float:
+        watched = _Watched(properties)
+        for name in [*self.limits, *self.pareto]:
+            watched[name]
+        values = self.value(watched)
+        for name in watched.read:
+            shape, usual = properties[name].shape, first.get(name, properties[name]).shape
+            if shape != usual:
+                raise ReturnError(f"the property {name!r} had the shape {usual}, and now {shape}")
+            if name in self.pareto and shape:
+                raise ReturnError(f"pareto needs numbers, and {name!r} has the shape {shape}")
+            if not np.isfinite(properties[name]).all():
+                raise FloatingPointError(f"the property {name!r} is not finite")
+        if (
+            not isinstance(values, Tensor)
+            or values.shape != _Watched.AXES
+            or not values.requires_grad
+        ):
+            raise ReturnError(
+                "the loss must give one number for each sample, by torch's operations. Properties "
+                "have leading axes, so reduce an array by `.sum(-1)`, and not by `.sum()`"
+            )
+        if not values.isfinite().all():
+            raise FloatingPointError("the loss is not finite")
+        return values.detach().flatten()[0].item()
+
+
+class _Watched(dict[str, Tensor]):
+    """Properties as tensors with leading axes, as samples have. It notes which are read."""
+
+    AXES = 2, 1
+
+    def __init__(self, properties: Properties) -> None:
+        tensors = {
+            name: torch.tensor(value, requires_grad=True) for name, value in properties.items()
+        }
+        super().__init__({name: t.expand(*self.AXES, *t.shape) for name, t in tensors.items()})
+        self.read: list[str] = []
+
+    def __getitem__(self, name: str) -> Tensor:
+        if name not in self:
+            raise ReturnError(
+                f"there is no property {name!r} among {list(self)}. Return it, or name others in "
+                "`loss`, `limits` or `pareto`"
+            )
+        self.read.append(name)
+        return super().__getitem__(name)
+
+    def get(self, name: str, default: Tensor | None = None) -> Tensor | None:  # type: ignore[override]
+        if name not in self:
+            return default
+        return self[name]
+
+    def values(self) -> list[Tensor]:  # type: ignore[override]
+        return [self[name] for name in self]
+
+    def items(self) -> list[tuple[str, Tensor]]:  # type: ignore[override]
+        return [(name, self[name]) for name in self]
+
+
+def _text(cause: Exception) -> str:
+    if isinstance(cause, ReturnError):
+        return str(cause)
+    return f"the loss, which gets torch tensors with leading axes, raised {describe(cause)}"
+
+
+def _ends(name: str, ends: tuple[float | None, float | None]) -> tuple[float, float]:
+    if isinstance(ends, tuple | list) and len(ends) == 2:
+        low, high = (
+            -math.inf if ends[0] is None else ends[0],
+            math.inf if ends[1] is None else ends[1],
+        )
+        if low < high and (math.isfinite(low) or math.isfinite(high)):
+            return float(low), float(high)
+    raise ValueError(f"The limits of {name!r} must be (low, high), with None for one; got {ends}.")

@@ -1,0 +1,187 @@
+"""A loss or a front of named properties, within limits, through samples of their posterior.
+
+See Astudillo and Frazier, ICML 2019, for the loss; and Daulton, Balandat and Bakshy, NeurIPS 2020,
+for the front.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+from botorch.acquisition import GenericMCObjective, qLogExpectedImprovement
+from botorch.acquisition.multi_objective.logei import qLogExpectedHypervolumeImprovement
+from botorch.acquisition.multi_objective.objective import GenericMCMultiOutputObjective
+from botorch.sampling import SobolQMCNormalSampler
+from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
+from torch import Size, Tensor
+
+from invariant_gp.optimize.acquisition import Score
+from invariant_gp.optimize.goals.convergence import UNLIKELY
+from invariant_gp.optimize.goals.minimum import Minimum
+from invariant_gp.optimize.goals.property_models import Independent, PropertyModels
+from invariant_gp.optimize.goals.proposals import CANDIDATES, Proposals
+from invariant_gp.optimize.record import Record
+
+SAMPLES = 128  # of the properties, at each candidate
+LIMIT_SOFTNESS = 1e-2  # of a property's spread, over which a limit sets in
+WORST_GAIN = -1e6  # of a sample outside the loss's domain, such as a negative under a root
+REFERENCE_MARGIN = 0.1  # of each property's range: how far beyond the worst a hypervolume counts
+
+
+class Composite(Minimum):
+    """It models the properties, not the loss. Only its `model`, for the result, is of the loss."""
+
+    def __init__(self, record: Record, seed: int) -> None:
+        losses = tuple(e._replace(gradient=None) for e in record.evaluations)
+        super().__init__(replace(record, space=record.space._unitless, evaluations=losses), seed)
+        self._measured, self._aims = record, record.aims
+
+    @cached_property
+    def models(self) -> PropertyModels:
+        """Each property's model."""
+        return PropertyModels(self._measured)
+
+    def warn(self) -> None:
+        """Give the usual warnings, and one if nothing is within the limits."""
+        if any(excess := self._aims.excess(self.best)):
+            misses = zip(self._aims.limits, excess, strict=True)
+            missed = ", ".join(f"{name} by {amount:.3g}" for name, amount in misses if amount)
+            warnings.warn(
+                "No evaluation met the limits. The result is the nearest one, which misses "
+                f"{missed}. Widen the limits, or raise the budget.",
+                stacklevel=5,
+            )
+        elif not self._aims.pareto:  # a front's ends may well lie on bounds
+            super().warn()
+
+    def _fill(self, proposals: Proposals) -> Tensor:
+        if "energy" in (*self._aims.limits, *self._aims.pareto):  # usual bond lengths matter then
+            proposals.space = self._measured.space
+        return proposals.fill()
+
+    def _is_filling(self, pending: Tensor) -> bool:
+        wanted = self.record.num_initial or self.space.dim + 2
+        return len(self.record.successes) < 2 or len(self.record.successes) + len(pending) < wanted
+
+    def _acquire(self, proposals: Proposals, pending: Tensor) -> Tensor:
+        return proposals.climb(
+            self._score(pending, proposals.seed), self.record.told[self.record.best]
+        )
+
+    def _is_certain(self, tolerance: float, pending: Tensor) -> bool:
+        """Whether no candidate is likely to be within the limits and better by the tolerance."""
+        if any(self._aims.excess(self.best)):
+            return False
+        proposals = self._proposals(pending, self.seed)
+        peaks = proposals.ascents(
+            self._score(pending[:0], self.seed), self.record.told[self.record.best]
+        )
+        candidates = torch.cat(
+            [proposals.leading(peaks), self.space.clear_sample(CANDIDATES, self.seed)]
+        )
+        posterior = self._joint(pending[:0]).posterior(candidates[:, None])
+        samples = SobolQMCNormalSampler(Size([4 * SAMPLES]), self.seed)(posterior)
+        goal = -self.record.sign * self.best.value + tolerance
+        is_better = (self._gains(samples) > goal) & self._is_within(samples)
+        return float(is_better.double().mean(0).max()) < UNLIKELY
+
+    @cached_property
+    def _names(self) -> list[str]:
+        return self._aims.needed(self.best.properties or {})
+
+    @cached_property
+    def _observed(self) -> Tensor:
+        """The needed properties `n x m` of the successes that may be the answer, or else of all."""
+        record = self.record
+        counted = [e for e in record.successes if record.allows(e)] or record.successes
+        rows = [
+            [torch.tensor((e.properties or {})[name]).ravel() for name in self._names]
+            for e in counted
+        ]
+        return torch.stack([torch.cat(row) for row in rows])
+
+    def _named(self, samples: Tensor) -> dict[str, Tensor]:
+        """Flat outputs `... x m` as properties with the same leading axes."""
+        shapes = [self.models.shapes[name] for name in self._names]
+        parts = zip(
+            self._names, samples.split([math.prod(s) for s in shapes], -1), shapes, strict=True
+        )
+        return {name: part.reshape(*samples.shape[:-1], *shape) for name, part, shape in parts}
+
+    def _gains(self, samples: Tensor) -> Tensor:
+        """The losses `...` of outputs `... x m`, with the sign that makes larger better."""
+        return -self.record.sign * self._aims.value(self._named(samples))
+
+    @cached_property
+    def _constraints(self) -> list[Callable[[Tensor], Tensor]]:
+        """For each limit, from outputs `... x m` to their excess `...`, in spreads."""
+
+        def excess(name: str, low: float, high: float) -> Callable[[Tensor], Tensor]:
+            spread = float(self._named(self._observed)[name].std(correction=0)) or 1.0
+
+            def of(samples: Tensor) -> Tensor:
+                values = self._named(samples)[name].reshape(*samples.shape[:-1], -1)
+                return torch.maximum(low - values, values - high).amax(-1) / spread
+
+            return of
+
+        return [excess(name, *ends) for name, ends in self._aims.limits.items()]
+
+    def _is_within(self, samples: Tensor) -> Tensor:
+        excesses = [constraint(samples) for constraint in self._constraints]
+        return (torch.stack([0 * samples[..., 0], *excesses]) <= 0).all(0)
+
+    def _joint(self, unknown: Tensor) -> Independent:
+        """The needed models, which take their own means at failed and pending points for data."""
+        models = [self.models[name] for name in self._names]
+        if len(unknown):
+            models = [m.condition_on_observations(unknown, m.mean_at(unknown)) for m in models]
+        return Independent(models)
+
+    def _score(self, pending: Tensor, seed: int) -> Score:
+        """The logarithm of the expected improvement, of the loss or of the front's hypervolume."""
+        model = self._joint(torch.cat([self.record.told[~self.record.ok], pending]))
+        guesses = [model.posterior(pending).mean] if len(pending) else []
+        outputs = torch.cat([self._observed, *guesses])[:, None]
+        options = {"sampler": SobolQMCNormalSampler(Size([SAMPLES]), seed)}
+        if self._constraints:
+            options |= {"constraints": self._constraints, "eta": LIMIT_SOFTNESS}
+        build = self._hypervolume_gain if self._aims.pareto else self._loss_gain
+        return build(model, outputs, self._is_within(outputs)[:, 0], options)
+
+    def _loss_gain(
+        self, model: Independent, outputs: Tensor, is_within: Tensor, options: dict
+    ) -> Score:
+        gains = self._gains(outputs)[:, 0]
+        best = gains[is_within].max() if is_within.any() else gains.min()
+        unit = float((gains - gains.max()).abs().median()) or 1.0
+
+        def gain(samples: Tensor, X: Tensor | None = None) -> Tensor:
+            scaled = (self._gains(samples) - best) / unit
+            return scaled.nan_to_num(WORST_GAIN, -WORST_GAIN, WORST_GAIN)
+
+        return qLogExpectedImprovement(model, 0.0, objective=GenericMCObjective(gain), **options)
+
+    def _hypervolume_gain(
+        self, model: Independent, outputs: Tensor, is_within: Tensor, options: dict
+    ) -> Score:
+        def signed(samples: Tensor) -> Tensor:
+            named = self._named(samples)
+            return torch.stack(
+                [-sign * named[name] for name, sign in self._aims.pareto.items()], -1
+            )
+
+        worst, best = signed(outputs)[:, 0].aminmax(dim=0)
+
+        def scaled(samples: Tensor, X: Tensor | None = None) -> Tensor:
+            return (signed(samples) - worst) / (best - worst).where(best > worst, 1.0)
+
+        reference = torch.full_like(worst, -REFERENCE_MARGIN)
+        boxes = FastNondominatedPartitioning(reference, scaled(outputs[is_within])[:, 0])
+        objective = GenericMCMultiOutputObjective(scaled)
+        return qLogExpectedHypervolumeImprovement(
+            model, reference, boxes, objective=objective, **options
+        )

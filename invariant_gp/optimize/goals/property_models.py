@@ -1,0 +1,95 @@
+"""A GP for each named property, and all of them as one BoTorch model."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import torch
+from botorch.models.model import Model
+from botorch.posteriors import Posterior
+from torch import Size, Tensor
+
+from invariant_gp.models.dense import InvariantGP
+from invariant_gp.models.training.dense import SEARCH_TOLERANCE, train
+from invariant_gp.optimize.goals.surrogates import value_model
+from invariant_gp.optimize.record import Record
+
+
+class PropertyModels(Mapping[str, InvariantGP]):
+    """Each property's model, trained when it is first asked for. An array's outputs are flat.
+
+    Attributes:
+        shapes: Each property's shape, as it was first measured.
+    """
+
+    def __init__(self, record: Record) -> None:
+        self._space, self._models = record.space, dict[str, InvariantGP]()
+        self._measured = [(e, e.properties) for e in record.evaluations if e.properties]
+        self.shapes: dict[str, tuple[int, ...]] = {}
+        for _, properties in sorted(self._measured, key=lambda pair: not pair[0].ok):
+            self.shapes = {name: value.shape for name, value in properties.items()} | self.shapes
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.shapes)
+
+    def __len__(self) -> int:
+        return len(self.shapes)
+
+    def __getitem__(self, name: str) -> InvariantGP:
+        if name not in self._models:
+            self._models[name] = self._trained(name).requires_grad_(False)
+        return self._models[name]
+
+    def _trained(self, name: str) -> InvariantGP:
+        space, shape = self._space, self.shapes[name]
+        known = [
+            (evaluation, value)
+            for evaluation, properties in self._measured
+            if (value := properties.get(name)) is not None
+            and value.shape == shape
+            and np.isfinite(value).all()
+        ]
+        if not known:
+            raise ValueError(f"The property {name!r} was never finite, and so has no model.")
+        if name == "energy" and not shape:
+            return value_model(space, [e._replace(value=float(value)) for e, value in known])
+        X, Y = space.encoded([e for e, _ in known]), [value.ravel() for _, value in known]
+        train(model := InvariantGP(X, np.array(Y), space._unitless), SEARCH_TOLERANCE)
+        return model
+
+
+class Independent(Model):
+    """Several models' outputs side by side, for acquisition functions of one point at a time."""
+
+    def __init__(self, models: list[InvariantGP]) -> None:
+        super().__init__()
+        self._models = models
+
+    @property
+    def num_outputs(self) -> int:
+        return sum(model.num_outputs for model in self._models)
+
+    def posterior(self, X: Tensor, *_: object, **__: object) -> "Marginals":
+        """The outputs `... x q x m` at `... x q x D` points, without their covariances."""
+        parts = [torch.stack(model.predict(X)).view(2, *X.shape[:-1], -1) for model in self._models]
+        return Marginals(*torch.cat(parts, -1))
+
+
+class Marginals(Posterior):
+    """Independent normal outputs `... x q x m`."""
+
+    def __init__(self, mean: Tensor, std: Tensor) -> None:
+        self.mean, self.std = mean, std
+
+    device = property(lambda self: self.mean.device)
+    dtype = property(lambda self: self.mean.dtype)
+    base_sample_shape = property(lambda self: self.mean.shape)
+    batch_range = property(lambda self: (0, -2))
+
+    def _extended_shape(self, sample_shape: Size) -> Size:
+        return sample_shape + self.mean.shape
+
+    def rsample_from_base_samples(self, sample_shape: Size, base_samples: Tensor) -> Tensor:
+        return self.mean + self.std * base_samples
+
+    def rsample(self, sample_shape: Size) -> Tensor:
+        return self.mean + self.std * torch.randn(self._extended_shape(sample_shape)).to(self.mean)

@@ -1,0 +1,113 @@
+"""Objectives that return named properties: a loss, limits and a front."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from ase.build import bulk
+from ase.calculators.emt import EMT
+from ase.units import GPa
+
+import invariant_gp as igp
+from tests.helpers import close
+
+LINE = igp.Space(x=igp.Real(0, 1))
+
+
+def measure(point):
+    x = point["x"]
+    return {"rise": x, "fall": 1 - x**2, "curve": np.sin(x * np.arange(1, 4))}
+
+
+def misfit(properties):
+    return (properties["curve"] - torch.sin(0.62 * torch.arange(1, 4))).square().sum(-1)
+
+
+def test_a_loss_of_an_array_is_found_from_few_points():
+    result = igp.minimize(measure, LINE, 7, loss=misfit)
+    assert result.x["x"] == pytest.approx(0.62, abs=0.005)
+    close(result.properties["curve"], measure(result.x)["curve"])
+    close(result.models["fall"].predict({"x": 0.5})[0], 0.75, 0.02)
+    assert {"rise", "fall", "curve"} <= set(result.history)
+
+
+def test_a_limit_holds_the_answer_in_batches_too():
+    with ThreadPoolExecutor(2) as pool:
+        options = {"loss": lambda p: -p["rise"], "limits": {"fall": (0.75, None)}}
+        result = igp.minimize(measure, LINE, 10, executor=pool, **options)
+    assert 0.47 < result.x["x"] <= 0.5
+    assert result.history["best"].min() == result.fun
+
+
+def test_a_limit_that_nothing_meets_is_named_and_nothing_is_lost():
+    with pytest.warns(UserWarning, match="No evaluation met the limits.*fall by"):
+        result = igp.minimize(
+            measure, LINE, 5, loss=lambda p: p["rise"], limits={"fall": (2, None)}
+        )
+    assert len(result.history) == 5
+    assert result.properties["fall"] == result.history["fall"].max()
+
+
+def test_the_front_holds_what_nothing_beats():
+    def bowl(point):
+        return {"near": (point["x"] - 0.3) ** 2, "far": -((point["x"] - 0.6) ** 2)}
+
+    result = igp.minimize(bowl, LINE, 9, pareto={"near": "min", "far": "max"})
+    assert len(result.front) >= 4 and result.front["x"].between(0.2, 0.7).all()
+    assert result.front["far"].is_monotonic_increasing
+    assert igp.plotting.plot_result(result).axes[0].get_xlabel() == "near"
+
+
+def test_a_log_holds_every_property_and_resumes_under_another_loss(tmp_path):
+    log = tmp_path / "run.csv"
+    with pytest.raises(RuntimeError, match="no property 'crve'"):
+        igp.minimize(measure, LINE, 4, log=log, loss=lambda p: p["crve"].sum(-1))
+    first = igp.minimize(measure, LINE, 4, log=log, loss=misfit)
+    assert len(pd.read_csv(log)) == 4 and first.history["status"].eq("ok").all()
+    close(pd.read_csv(log)["property.fall"].tolist(), first.history["fall"].tolist())
+    second = igp.Optimizer(LINE, loss=lambda p: (p["rise"] - 0.5) ** 2)
+    again = igp.minimize(pytest.fail, LINE, 4, log=log, loss=lambda p: (p["rise"] - 0.5) ** 2)
+    for x in first.history["x"]:
+        second.tell({"x": x}, measure({"x": x}))
+    assert again.fun == second.best_value == ((first.history["rise"] - 0.5) ** 2).min()
+
+
+@pytest.mark.parametrize(
+    ("second", "cause"), [({"curve": [1, 2]}, "shape"), ({"rise": 1}, "no property 'curve'")]
+)
+def test_a_changed_shape_or_a_missing_name_is_said_and_kept(second, cause):
+    optimizer = igp.Optimizer(LINE, loss=lambda p: p["curve"].sum(-1))
+    optimizer.tell({"x": 0.4}, measure({"x": 0.4}))
+    with pytest.warns(UserWarning, match=cause):
+        optimizer.tell({"x": 0.6}, second)
+    assert optimizer.result().history["status"].tolist() == ["ok", "failed"]
+
+
+def test_a_loss_that_sums_over_the_samples_is_refused():
+    with pytest.raises(RuntimeError, match="leading axes"):
+        igp.minimize(measure, LINE, 4, loss=lambda p: p["curve"].sum())
+
+
+def test_an_energy_among_the_properties_keeps_its_stress_and_its_pressure():
+    def measured(atoms):
+        atoms.calc = EMT()
+        results = {"energy": atoms.get_potential_energy(), "stress": atoms.get_stress()}
+        return results | {"volume": atoms.get_volume()}
+
+    space = igp.CrystalParameters(bulk("Cu", a=3.7), pressure=2)
+    named, plain = (igp.minimize(objective, space, 3) for objective in (measured, EMT()))
+    close(named.history["value"].tolist(), plain.history["value"].tolist())
+    options = {"loss": lambda p: -p["volume"], "limits": {"energy": (None, plain.fun + 0.05)}}
+    result = igp.minimize(measured, space, 7, **options)
+    close(result.properties["energy"], plain.fun + 0.05, 0.005)
+    close(result.atoms.get_potential_energy() - 2 * GPa * result.fun, result.properties["energy"])
+
+
+def test_a_space_gives_botorch_its_bounds():
+    space = igp.Space(site=igp.wallpaper_group("p2"), height=igp.Real(1, 3))
+    x = space.sample(50, 0)
+    assert ((space.bounds[0] <= x) & (x <= space.bounds[1])).all()
+    close(space.bounds[:, 2], [1, 3])
+    close(space.encode_all([space.decode(point) for point in x]), x)
