@@ -158,4 +158,6 @@ def _ends(name: str, ends: tuple[float | None, float | None]) -> tuple[float, fl
         )
         if low < high and (math.isfinite(low) or math.isfinite(high)):
             return float(low), float(high)
-    raise ValueError(f"The limits of {name!r} must be (low, high), with None for one; got {ends}.")
+    raise ValueError(
+        f"The limits of {name!r} must be (low, high) with low < high, or None for one; got {ends}."
+    )

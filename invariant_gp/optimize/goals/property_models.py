@@ -1,5 +1,7 @@
 """A GP for each named property, and all of them as one BoTorch model."""
 
+import math
+import warnings
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -12,6 +14,8 @@ from invariant_gp.models.dense import InvariantGP
 from invariant_gp.models.training.dense import SEARCH_TOLERANCE, train
 from invariant_gp.optimize.goals.surrogates import value_model
 from invariant_gp.optimize.record import Record
+
+MANY_OUTPUTS = 200  # of one property; a suggestion then takes ten seconds or more
 
 
 class PropertyModels(Mapping[str, InvariantGP]):
@@ -52,6 +56,12 @@ class PropertyModels(Mapping[str, InvariantGP]):
             raise ValueError(f"The property {name!r} was never finite, and so has no model.")
         if name == "energy" and not shape:
             return value_model(space, [e._replace(value=float(value)) for e, value in known])
+        if math.prod(shape) > MANY_OUTPUTS:
+            warnings.warn(
+                f"Each of the {math.prod(shape)} entries of {name!r} gets its own GP, which may "
+                "take minutes a suggestion. Return fewer: bin a spectrum, or integrate its peaks.",
+                stacklevel=2,
+            )
         X, Y = space.encoded([e for e, _ in known]), [value.ravel() for _, value in known]
         train(model := InvariantGP(X, np.array(Y), space._unitless), SEARCH_TOLERANCE)
         return model

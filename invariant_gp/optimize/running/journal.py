@@ -77,7 +77,9 @@ class Journal(Store):
             false_start = 0
         if false_start:
             logger.warning(
-                "The log's first %d evaluations all failed, and do not count.", false_start
+                "The log's first %d evaluations all failed, and do not count. The first: %s",
+                false_start,
+                logged[0].error,
             )
         void = [Entry(None, "void")] * false_start
         return void + [Entry.of(self.space, e) for e in logged[false_start:]]
