@@ -83,6 +83,7 @@ def espresso_gap(atoms):
     """The gap on a 2 x 2 x 2 mesh, with a small basis."""
     settings = {"pseudo_dir": "/usr/share/espresso/pseudo", "outdir": ".", "ecutwfc": 10}
     settings |= {"nbnd": 2 * len(atoms) + 2, "conv_thr": 1e-5}
+    settings |= {"electron_maxstep": 30, "scf_must_converge": False}  # a closed gap never does
     with tempfile.TemporaryDirectory() as folder:
         options = {"input_data": settings, "pseudopotentials": PSEUDOS, "kpts": (2, 2, 2)}
         ase.io.write(Path(folder, "in.pwi"), atoms, **options)
