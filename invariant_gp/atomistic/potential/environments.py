@@ -72,6 +72,7 @@ class Environments(Tables):
     site: Any
     sizes: list[int]
     largest_growth = math.inf  # of a term's variance over its prior median, in training
+    remainder_length: float | None = None  # in features; by default that of a move of one atom
 
     def __init__(
         self,

@@ -12,7 +12,7 @@ from invariant_gp.kernels.linear import LinearFeatureKernel
 from invariant_gp.support.arrays import in_chunks
 from invariant_gp.support.caches import once
 
-KEPT_STRUCTURES = 64  # whose derivatives are kept, at about a megabyte each
+KEPT_STRUCTURES = 128  # whose derivatives are kept, at about a megabyte each
 _derivatives: WeakKeyDictionary[Environments, OrderedDict] = WeakKeyDictionary()
 
 
@@ -37,7 +37,9 @@ class FeatureBlock(nn.Module):
 
     def along(self, slopes: Slopes) -> tuple[Tensor, Tensor]:
         """The block's values `n x J`, and its derivatives `m x J` along the directions."""
-        derivatives = once(self.features, slopes.directions, lambda: _along(self.features, slopes))
+        derivatives = once(
+            self.features, slopes.directions, lambda: feature_slopes(self.features, slopes)
+        )
         return self(slopes.points), derivatives[:, self.columns]
 
 
@@ -60,7 +62,7 @@ def features_at(features: Environments, x: Tensor) -> Tensor:
     return in_chunks(features, rows, 100 * x.shape[-1]).view(*x.shape[:-1], -1)
 
 
-def _along(features: Environments, slopes: Slopes) -> Tensor:
+def feature_slopes(features: Environments, slopes: Slopes) -> Tensor:
     """The derivatives `m x F` of all features."""
     derivatives = slopes.points.new_zeros(len(slopes.directions), features.size)
     for owner, point in enumerate(slopes.points):

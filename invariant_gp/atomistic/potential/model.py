@@ -91,11 +91,16 @@ class AtomicGP(ConditionedGP):
         self.gradients, self.covar_module = gradients, self.prior
         self.mean_module = ConditionedMean(self.covar_module).double()
         self._added_loss_terms.pop("gradients", None)
-        owners, columns = (~gradients.isnan()).nonzero(as_tuple=True)
-        if len(owners):
-            slopes = Slopes(X, torch.eye(self.input_dim).to(X)[columns], owners)
-            self.condition_prior(slopes, gradients[owners, columns])
+        slopes, targets = self._observed_slopes(X, gradients)
+        if len(targets):
+            self.condition_prior(slopes, targets)
         self.mean_module.requires_grad_(False)  # the `Level` term is the constant
+
+    def _observed_slopes(self, X: Tensor, gradients: Tensor) -> tuple[Slopes, Tensor]:
+        """Each known component of the gradients, as a direction and its derivative."""
+        owners, columns = (~gradients.isnan()).nonzero(as_tuple=True)
+        directions = torch.eye(self.input_dim).to(X)[columns]
+        return Slopes(X, directions, owners), gradients[owners, columns]
 
     def set_train_data(
         self, inputs: object = None, targets: object = None, strict: bool = True
@@ -213,8 +218,8 @@ def _term(name: str, features: Environments, origin: Tensor, x: Tensor) -> Scale
     kernel: Kernel = EnvironmentKernel(block)
     if name in ("remainder", "site"):
         matern = SmoothMaternKernel().double().requires_grad_(False)
-        length = SITE_LENGTH if name == "site" else REMAINDER_LENGTH * _feature_speed(block, x)
-        matern.lengthscale = x.new_tensor(length)
+        length = SITE_LENGTH if name == "site" else features.remainder_length
+        matern.lengthscale = x.new_tensor(length or REMAINDER_LENGTH * _feature_speed(block, x))
         kernel = OrbifoldKernel(block, matern)  # type: ignore[arg-type]
     return priors.scaled(kernel, VARIANCES[name])
 

@@ -6,12 +6,15 @@ from torch import nn
 
 from invariant_gp.atomistic.potential.environments import Environments
 from invariant_gp.atomistic.potential.model import AtomicGP
+from invariant_gp.atomistic.potential.periodic import PeriodicEnvironments
 from invariant_gp.atomistic.potential.strained import StrainedEnvironments
+from invariant_gp.atomistic.potential.training import model_class
 from invariant_gp.models.saving import maps, models
 from invariant_gp.models.saving.archive import Arrays, Header, prefixed, under
 
 FEATURES = "covar_module.features"
-VERSIONS = {Environments: 3, StrainedEnvironments: 4}  # the first format that holds each
+# The first format that holds each.
+VERSIONS = {Environments: 3, StrainedEnvironments: 4, PeriodicEnvironments: 7}
 maps.MAPS += VERSIONS
 
 
@@ -34,7 +37,7 @@ def assemble(header: Header, group: None, state: Arrays, data: Arrays) -> Atomic
     """The inverse of `describe`."""
     features = maps.assemble_map(header["maps"][FEATURES], under(FEATURES, state), group)
     cheap = header.get("baseline") and models.assemble(header["baseline"], under("baseline", data))
-    model = AtomicGP(data["X"], data["Y"], data["gradients"], features, cheap)
+    model = model_class(features)(data["X"], data["Y"], data["gradients"], features, cheap)
     models.check_state(state, _state(model))
     model.load_state_dict(state)
     return model

@@ -43,7 +43,8 @@ class StrainedEnvironments(Environments):
 
     def _deformations(self, rows: Tensor) -> Tensor:
         """The deformation gradients `F`, `n x 3 x 3`."""
-        return torch.eye(3).to(rows) + rows[:, -9:].reshape(-1, 3, 3) / self.strain_length  # type: ignore[operator]
+        strains = rows[:, 3 * len(self.kinds) :][:, :9].reshape(-1, 3, 3)
+        return torch.eye(3).to(rows) + strains / self.strain_length  # type: ignore[operator]
 
     def _pairs(self, rows: Tensor) -> Pairs:
         deformations, cutoff = self._deformations(rows), self.radial.cutoff

@@ -6,7 +6,9 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from invariant_gp.atomistic.potential.environments import Environments
 from invariant_gp.atomistic.potential.model import AtomicGP
+from invariant_gp.atomistic.potential.periodic import PeriodicEnvironments, PeriodicGP
 from invariant_gp.kernels.base import evaluate, shift, slope_covariance
 from invariant_gp.kernels.conditioned import ConditionedKernel
 from invariant_gp.models.data import gradient_data, training_data
@@ -39,11 +41,17 @@ def fit_on_arrays(
 
 def fit_potential(space: Any, X: Tensor, Y: Tensor, gradients: Tensor, baseline: Any) -> AtomicGP:
     """A trained model of `n` energies and `n x 3N` gradients. A baseline stays if it helps."""
-    kept = _informative_gradients(space.free, Y, gradients)
-    models = (AtomicGP(X, Y, kept, space.features, b) for b in dict.fromkeys([baseline, None]))
+    kind = model_class(space.features)
+    kept = _informative_gradients(space.free, Y, gradients) if kind is AtomicGP else gradients
+    models = (kind(X, Y, kept, space.features, b) for b in dict.fromkeys([baseline, None]))
     model = max(models, key=train_by_mackay)
     model.space = space
     return model
+
+
+def model_class(features: Environments) -> type[AtomicGP]:
+    """The potential that suits these features."""
+    return PeriodicGP if isinstance(features, PeriodicEnvironments) else AtomicGP
 
 
 @torch.no_grad()
