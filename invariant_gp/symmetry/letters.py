@@ -68,7 +68,7 @@ def label_of(group: CrystalGroup, point: np.ndarray) -> str:
 def standard_setting(group: CrystalGroup) -> tuple[int, np.ndarray, np.ndarray]:
     """The Hall number of a tabulated setting, and `P`, `p` that give its coordinates `P x + p`."""
     own = operation_set(group.rotations.numpy(), group.translations.numpy())
-    for hall in _hall_numbers()[group.number]:
+    for hall in hall_numbers()[group.number]:
         table = call_spglib(spglib.get_symmetry_from_database, hall)
         if operation_set(table["rotations"], table["translations"]) == own:
             return hall, np.eye(3), np.zeros(3)
@@ -87,7 +87,8 @@ def _dataset_of_atoms(group: CrystalGroup) -> Any:
 
 
 @cache
-def _hall_numbers() -> dict[int | None, list[int]]:
+def hall_numbers() -> dict[int | None, list[int]]:
+    """The tabulated settings of each space group, by its number."""
     halls: dict[int | None, list[int]] = {}
     for hall in range(1, 531):
         halls.setdefault(call_spglib(spglib.get_spacegroup_type, hall).number, []).append(hall)
@@ -106,7 +107,7 @@ def standard_group_of(hall: int) -> CrystalGroup:
 @cache
 def _standard_positions(hall: int) -> dict[str, Lettered]:
     group = standard_group_of(hall)
-    points = np.vstack([GENERAL_POINTS, *_special_points(group)])
+    points = np.vstack([GENERAL_POINTS, *special_points(group)])
     found, firsts = _dataset(group, points, hall)
     # spglib may have moved to an equivalent origin, and its letters hold there.
     moved = points @ found.transformation_matrix.T + found.origin_shift
@@ -117,7 +118,7 @@ def _standard_positions(hall: int) -> dict[str, Lettered]:
     return dict(sorted(positions.items(), key=lambda item: item[0].swapcase()))
 
 
-def _special_points(group: CrystalGroup) -> list[np.ndarray]:
+def special_points(group: CrystalGroup) -> list[np.ndarray]:
     """A point on each line, plane or point of symmetry, at least once for each class of them."""
     nodes = group.grid_orbits((GRID,) * 3)[0].numpy()
     offsets = np.einsum("gij,nj->ngi", group.rotations.numpy(), nodes) + group.translations.numpy()
