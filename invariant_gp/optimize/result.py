@@ -185,7 +185,7 @@ class Result:
 
         In a flexible space it takes all positions, or `Atoms`; in a flexible stacking, the shift.
         """
-        model = self.landscape.model
+        model = self.goal.result_model
         if self.space.energy_unit:
             model.metadata = {"name": "energy", "units": "eV"}
         return model

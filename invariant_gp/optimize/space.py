@@ -50,6 +50,7 @@ class Space(ReleasedMembers, InputSpace):
     relative_name = "formation_energy"  # of the column of values above a reference
     holds_host = False
     is_group_supplied = True
+    _tolerance: float | None = None  # at which `minimize` stops unless it is given one
     _plugin = ""  # the module that has this kind of space's own goals
 
     def __init__(self, **parameters: Parameter | CrystalGroup) -> None:

@@ -5,6 +5,7 @@ from invariant_gp.atomistic.goals.crystals import CrystalMinimum
 from invariant_gp.atomistic.goals.exploration import LowRegion, Percolation, RigidFaults
 from invariant_gp.atomistic.goals.faults import RelaxedFaults
 from invariant_gp.atomistic.goals.phases import Phases
+from invariant_gp.atomistic.goals.prediction import Prediction
 from invariant_gp.atomistic.goals.refinement import Refinement
 from invariant_gp.atomistic.goals.relaxation import Relaxation
 from invariant_gp.atomistic.landscapes.relaxed import Relaxations
@@ -12,6 +13,7 @@ from invariant_gp.atomistic.potential import AtomicGP
 from invariant_gp.atomistic.spaces.crystal import CrystalParameters
 from invariant_gp.atomistic.spaces.flexible import cell, fault, hop, sites
 from invariant_gp.atomistic.spaces.flexible.space import FlexibleSpace
+from invariant_gp.atomistic.spaces.formula import FormulaSpace
 from invariant_gp.atomistic.spaces.guests import GuestSpace
 from invariant_gp.atomistic.spaces.stacking import Stacking
 from invariant_gp.optimize.goals.base import Goal
@@ -24,6 +26,7 @@ GOALS: dict[type, tuple[type[Goal] | None, type[Goal]]] = {
     CrystalParameters: (Refinement, LowRegion),
     sites.SiteSpace: (Relaxation, Diffusion),
     cell.StrainedCrystal: (Phases, Phases),
+    FormulaSpace: (Prediction, Prediction),
     hop.Hop: (Relaxation, GivenHop),
     fault.RelaxingHalves: (RelaxedFaults, RelaxedFaults),
 }

@@ -3,7 +3,7 @@
 import itertools
 import logging
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import torch
 from ase import Atoms
-from ase.data import atomic_numbers, covalent_radii
+from ase.data import atomic_numbers
 from ase.geometry import cell_to_cellpar
 from ase.units import GPa
 from torch import Tensor
@@ -19,7 +19,14 @@ from torch import Tensor
 from invariant_gp.atomistic.results import results_of, rotated, with_results
 from invariant_gp.atomistic.spaces.descriptions import InvariantMaps
 from invariant_gp.atomistic.spaces.flexible.cell import StrainedCrystal
-from invariant_gp.atomistic.spaces.hosts import bond_lengths, detect, host_atoms, species_channels
+from invariant_gp.atomistic.spaces.formula import USUAL_ATOMS, FormulaSpace, formula_unit
+from invariant_gp.atomistic.spaces.hosts import (
+    bond_lengths,
+    detect,
+    host_atoms,
+    species_channels,
+    usual_volume,
+)
 from invariant_gp.atomistic.spaces.space import CLOSEST, AtomicSpace
 from invariant_gp.optimize.evaluations import Evaluation
 from invariant_gp.optimize.parameters import Real, Site
@@ -44,7 +51,6 @@ CUBIC_LENGTHS, OTHER_LENGTHS = (
     (0.7, 1.45),
     (0.5, 2.4),
 )
-PACKING, LEAST_VOLUME = 0.77, 10.0  # of covalent spheres; cubic angstroms for an atom beyond helium
 PROBE, BOND = 1e-6, 2.5  # the step of a finite difference; a usual bond in angstroms
 USUAL_POINTS = 64  # over which the features' spreads are measured
 FINGERPRINT_UNIT = 3.0  # the change of the pair features that counts as across the space
@@ -129,8 +135,7 @@ class CrystalParameters(AtomicSpace):
         """
         unit = space_group(symbol)
         atoms = _on_positions(unit, sites)
-        spheres = 4 / 3 * np.pi * covalent_radii[atoms.numbers] ** 3 / PACKING
-        volume = spheres.clip(np.where(atoms.numbers > 2, LEAST_VOLUME, LEAST_VOLUME / 2)).sum()
+        volume = usual_volume(atoms.numbers)
         length = (volume / float(unit.cell.det())) ** (1 / 3)
         group = CrystalGroup(
             unit.rotations,
@@ -149,6 +154,27 @@ class CrystalParameters(AtomicSpace):
         space._build(atoms, group, freedom, ranges, bounds, pressure, exact=True)
         space._is_guess, space._is_oriented = True, oriented
         return space
+
+    @staticmethod
+    def from_formula(
+        formula: str,
+        max_atoms: int = USUAL_ATOMS,
+        groups: Iterable[int | str] | None = None,
+        pressure: float = 0.0,
+        *,
+        moments: Mapping[str, float] | None = None,
+    ) -> AtomicSpace:
+        """All crystals of a composition, for structure prediction. Values are in eV an atom.
+
+        Args:
+            formula: Up to four elements, as in `"Al2O3"`. Only their ratio counts.
+            max_atoms: The most in a primitive cell, up to 24.
+            groups: The space groups that candidates start in, by number or symbol; by default all.
+                A candidate may relax to a higher symmetry.
+            pressure: In GPa. The value is then the enthalpy.
+            moments: Each element's initial magnetic moment, as in `{"Fe": 4}`.
+        """
+        return FormulaSpace(formula_unit(formula, moments), max_atoms, groups, pressure)
 
     @classmethod
     def _flexible_form(cls) -> type:

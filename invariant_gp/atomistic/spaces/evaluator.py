@@ -36,6 +36,7 @@ class Structures(Points, Protocol):
     def holding(self) -> list: ...
     def _located(self, atoms: Atoms) -> tuple[Point, Atoms]: ...
     def _work(self, atoms: Atoms) -> float: ...
+    def _share(self, atoms: Atoms) -> float: ...
     def _gradient(self, point: Point, forces: np.ndarray, stress: np.ndarray) -> np.ndarray: ...
 
 
@@ -127,7 +128,8 @@ class AtomsEvaluator(Evaluator):
 
     def _from_results(self, point: Point, atoms: Atoms) -> Evaluation:
         results = results_of(atoms)
-        evaluation = super().evaluation(point, free_energy(results) + self.space._work(atoms))
+        enthalpy = free_energy(results) + self.space._work(atoms)
+        evaluation = super().evaluation(point, enthalpy * self.space._share(atoms))
         evaluation = evaluation._replace(atoms=atoms, calls=atoms.info.get("calculator_calls", 1))
         if not self.space._is_energy:
             return evaluation._replace(atoms=None)  # its value is no energy of those atoms

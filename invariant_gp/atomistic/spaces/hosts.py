@@ -18,6 +18,8 @@ from invariant_gp.symmetry.group import CrystalGroup
 SYMPREC = 0.03  # angstrom; what a relaxation to 0.02 eV per angstrom leaves
 NOBLE_GASES = [2, 10, 18, 36, 54, 86]
 SAME_MOMENT = 0.1  # Bohr magnetons
+PACKING = 0.77  # the share of a crystal that its covalent spheres fill
+LEAST_VOLUME = 10.0  # cubic angstroms for an atom beyond helium
 CONTACT = (
     0.95  # of the van der Waals radii; the expected potential is then lowest at about their sum
 )
@@ -94,6 +96,12 @@ def detect(atoms: Atoms, symprec: float, relax: bool = False, upward: bool = Fal
 def bond_lengths(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The sums of covalent radii, in angstroms, for atomic numbers that broadcast."""
     return covalent_radii[first] + covalent_radii[second]
+
+
+def usual_volume(numbers: np.ndarray) -> float:
+    """The cubic angstroms that these atoms are likely to take in a crystal."""
+    spheres = 4 / 3 * np.pi * covalent_radii[numbers] ** 3 / PACKING
+    return float(spheres.clip(np.where(numbers > 2, LEAST_VOLUME, LEAST_VOLUME / 2)).sum())
 
 
 def contact_lengths(first: np.ndarray, second: np.ndarray) -> np.ndarray:

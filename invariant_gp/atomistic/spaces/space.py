@@ -158,8 +158,8 @@ class AtomicSpace(Space):
             return with_results(evaluation.atoms, results_of(evaluation.atoms))
         atoms = self.atoms(self.unflatten(evaluation.point))
         is_energy = self._is_energy and evaluation.properties is None
-        known = {"energy": evaluation.value - self._work(atoms)} if is_energy else {}
-        return with_results(atoms, known)
+        energy = evaluation.value / self._share(atoms) - self._work(atoms)
+        return with_results(atoms, {"energy": energy} if is_energy else {})
 
     @property
     def signature(self) -> dict[str, object]:
@@ -271,6 +271,10 @@ class AtomicSpace(Space):
 
     def _work(self, atoms: Atoms) -> float:
         return self._pressure * atoms.get_volume() if self._pressure else 0.0
+
+    def _share(self, atoms: Atoms) -> float:
+        """The part of a structure's enthalpy that is the search's value."""
+        return 1.0
 
     @property
     def _lattice_columns(self) -> np.ndarray:

@@ -95,6 +95,11 @@ class Goal(ABC):
         """The analysis of the model that a result shows."""
         return Landscape(self.model, maximize=self.record.sign < 0, feasible=self.record.feasible)
 
+    @property
+    def result_model(self) -> Any:
+        """The model that a result shows."""
+        return self.landscape.model
+
     @cached_property
     def minima(self) -> pd.DataFrame:
         """The landscape's minima, and whether a calculation has `confirmed` each."""

@@ -63,6 +63,7 @@ def minimize(
     if budget < 1:
         raise ValueError(f"Give a function and a positive budget; got {objective!r} and {budget}.")
     space = as_space(space) if options.get("energy", True) else as_space(space).of_property()
+    options.setdefault("tolerance", space._tolerance)
     pool = Workers(space.job(objective, parallel=executor is not None), executor, workers)
     with open_journal(log, space) as store:
         optimizer = Optimizer(store.space, seed=seed, **options)

@@ -1,0 +1,288 @@
+"""All crystals of one composition, up to a number of atoms in the primitive cell."""
+
+import math
+import warnings
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import spglib
+import torch
+from ase import Atoms
+from ase.data import atomic_numbers
+from ase.formula import Formula
+from ase.geometry import minkowski_reduce
+from ase.stress import voigt_6_to_full_3x3_stress
+from ase.units import GPa
+from torch import Tensor
+
+from invariant_gp.atomistic.potential.periodic import EXTRA_ROWS, PeriodicEnvironments
+from invariant_gp.atomistic.results import reordered, results_of, with_results
+from invariant_gp.atomistic.spaces.flexible.space import FlexibleSpace
+from invariant_gp.atomistic.spaces.hosts import usual_volume
+from invariant_gp.atomistic.spaces.random_crystals import prototypes
+from invariant_gp.errors import SymmetryError, SymmetryWarning
+from invariant_gp.optimize.evaluations import Evaluation
+from invariant_gp.optimize.space import Point
+from invariant_gp.structures.conversion import as_atoms
+from invariant_gp.support.isolation import process_settings
+from invariant_gp.symmetry.detection import call_spglib
+from invariant_gp.symmetry.symbols import space_group
+
+MOST_ATOMS, MOST_ELEMENTS = 24, 4  # beyond those, random candidates rarely hit the lowest phase
+USUAL_ATOMS = 12
+STRAIN_LENGTH = 4.0  # angstrom: the strain of a cell of 12 atoms is then as stiff as an atom
+CLOSEST = 0.6  # bond lengths; cations under pressure come nearer than covalent atoms do
+VOLUMES = 0.95, 1.35  # of a relaxed crystal's; a random one needs more room
+SYMPREC = 0.03  # angstrom: the distortion that a structure loses when it is symmetrised
+MOST_DRAWS = 200  # for each candidate that is wanted
+
+
+class FormulaSpace(FlexibleSpace):
+    """What `CrystalParameters.from_formula` gives. Values are enthalpies in eV for one atom.
+
+    A point is an array as `PeriodicEnvironments` describes. `atoms` and `point` convert it.
+
+    Args:
+        unit: The atoms of one formula unit, by element, with their moments and labels.
+        max_atoms: The most in a primitive cell.
+        groups: The space groups that candidates start in; by default all.
+        pressure: In GPa.
+    """
+
+    features: PeriodicEnvironments
+    _varies_cell, extra_rows = True, EXTRA_ROWS
+    resolution = _tolerance = 0.005  # eV an atom, about the error of a usual k-mesh
+
+    def __init__(
+        self, unit: Atoms, max_atoms: int, groups: Iterable[int | str] | None, pressure: float
+    ) -> None:
+        self._formula = unit.symbols.formula.format("reduce")
+        self._elements = np.array(list(dict.fromkeys(unit.numbers)))
+        self._counts = (unit.numbers == self._elements[:, None]).sum(1)
+        self._check_size(max_atoms)
+        if not math.isfinite(pressure) or pressure < 0:
+            raise ValueError(f"The pressure must be zero or positive, in GPa; got {pressure}.")
+        self._most_units, self._pressure = int(max_atoms) // len(unit), pressure * GPa
+        self._groups = self._holding_groups(groups)
+        template = unit[np.arange(len(unit)).repeat(self._most_units)]
+        template.cell, template.pbc, template.constraints, template.info = [20] * 3, True, [], {}
+        self._units = np.tile(np.arange(self._most_units), len(unit))
+        super().__init__(template, len(template))
+
+    def _check_size(self, max_atoms: int) -> None:
+        if len(self._elements) > MOST_ELEMENTS:
+            raise ValueError(
+                f"{self._formula} has over {MOST_ELEMENTS} elements, which is the most."
+            )
+        if not self._counts.sum() <= max_atoms <= MOST_ATOMS:
+            raise ValueError(
+                f"max_atoms must hold the {self._counts.sum()} atoms of {self._formula}, and be at "
+                f"most {MOST_ATOMS}; got {max_atoms}. For a larger cell, use from_wyckoff."
+            )
+
+    def _holding_groups(self, groups: Iterable[int | str] | None) -> list[int]:
+        if groups is None:
+            return list(range(1, 231))
+        listed = [groups] if isinstance(groups, int | str) else groups
+        with process_settings, warnings.catch_warnings():
+            warnings.simplefilter("ignore", SymmetryWarning)  # the choice of origin has no effect
+            numbers = sorted({space_group(symbol).number or 1 for symbol in listed})
+        sizes = [(units + 1) * self._counts for units in range(self._most_units)]
+        if holding := [n for n in numbers if any(map(prototypes(n).holds, sizes))]:
+            return holding
+        raise ValueError(
+            f"None of the groups {numbers} has Wyckoff positions for {self._formula} within "
+            f"{sizes[-1].sum()} atoms. Allow more groups, or raise max_atoms."
+        )
+
+    def __repr__(self) -> str:
+        groups = f"{len(self._groups)} space groups"
+        pressure = f", {self._pressure / GPa:g} GPa" if self._pressure else ""
+        return (
+            f"CrystalParameters({self._formula}, up to {self.host_size} atoms, {groups}{pressure})"
+        )
+
+    def _environments(self, *tables: object) -> PeriodicEnvironments:
+        options = {"strain_length": STRAIN_LENGTH, "pressure": self._pressure}
+        return PeriodicEnvironments(*tables, units=self._units, **options)
+
+    @cached_property
+    def starts(self) -> Tensor:  # type: ignore[override]
+        """Some random symmetric crystals."""
+        return self.sample(16, seed=0)
+
+    def sample(self, count: int, seed: int, volume: float | None = None) -> Tensor:
+        """Up to `count` random symmetric crystals, around a `volume` in Å³ an atom."""
+        random, found = np.random.default_rng(seed), self.encoded([])
+        volume = volume or usual_volume(self._template.numbers) / self.host_size
+        for _ in range(MOST_DRAWS):
+            draws = [x for _ in range(count) if (x := self._drawn(volume, random)) is not None]
+            if draws:
+                x = torch.stack(draws)
+                found = torch.cat([found, x[self.clearance(x) >= 0]])
+            if len(found) >= count:
+                break
+            volume *= 1.01  # some groups and formulas pack loosely
+        return found[:count]
+
+    def _drawn(self, volume: float, random: np.random.Generator) -> Tensor | None:
+        """Large cells hold far more structures, and so are drawn more often."""
+        units = math.ceil(self._most_units * math.sqrt(1 - random.random()))
+        counts = units * self._counts
+        room = volume * counts.sum() * random.uniform(*VOLUMES)
+        crystal = prototypes(int(random.choice(self._groups))).draw(counts.tolist(), room, random)
+        return crystal and self._encoded(*crystal)
+
+    def _encoded(self, positions: np.ndarray, cell: np.ndarray) -> Tensor:
+        """The point of atoms that are listed element by element."""
+        units = len(positions) // self._counts.sum()
+        rows = np.zeros((len(self.free), 3))
+        rows[np.flatnonzero(self._units < units)] = positions
+        rows[-4:-1], rows[-1, 0] = cell, units
+        return torch.from_numpy(rows).flatten()
+
+    def atoms(self, point: Point) -> Atoms:
+        """The crystal at a point, as new `Atoms`."""
+        x = self.encode(point)
+        (positions,), (cell,) = self.features.geometry(x[None])
+        filled = self.features.filled(x).numpy()
+        atoms = self._template[filled]
+        atoms.cell, atoms.positions = cell.numpy(), positions.numpy()[filled]
+        return atoms
+
+    def symmetrised(self, x: Tensor) -> Tensor:
+        """The point of a crystal's ideal and reduced primitive cell."""
+        crystal = self._for_spglib(x)
+        try:
+            cell, fractions, kinds = call_spglib(
+                spglib.standardize_cell, crystal, to_primitive=True, symprec=SYMPREC
+            )
+        except SymmetryError:
+            cell, fractions, kinds = crystal
+        positions = fractions[np.argsort(kinds, kind="stable")] @ cell
+        atoms = Atoms(positions=positions, cell=minkowski_reduce(cell)[0], pbc=True)
+        return self._encoded(atoms.get_positions(wrap=True), atoms.cell.array)
+
+    def _for_spglib(self, x: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        atoms = self.atoms(self.decode(x))
+        kinds = (atoms.numbers[:, None] == self._elements).argmax(1)
+        return atoms.cell.array, atoms.get_scaled_positions(), kinds
+
+    def table(self, x: Tensor) -> pd.DataFrame:
+        """Each crystal's space group, Wyckoff positions, atoms in the cell, and Å³ an atom."""
+        rows = []
+        for point in x:
+            cell, _, kinds = crystal = self._for_spglib(point)
+            found = call_spglib(spglib.get_symmetry_dataset, crystal, symprec=SYMPREC)
+            firsts, sizes = np.unique(found.crystallographic_orbits, return_counts=True)
+            symbols = Atoms(self._elements[kinds[firsts]]).symbols
+            sites = ", ".join(
+                f"{symbol} {size * len(found.std_types) // len(kinds)}{found.wyckoffs[first]}"
+                for symbol, size, first in zip(symbols, sizes, firsts, strict=True)
+            )
+            volume = abs(np.linalg.det(cell)) / len(kinds)
+            rows.append([found.international, found.number, sites, len(kinds), volume])
+        return pd.DataFrame(rows, columns=["symmetry", "number", "wyckoff", "size", "volume"])
+
+    def _describe(self, x: Tensor) -> pd.DataFrame:
+        return pd.DataFrame(index=range(len(x)))
+
+    def distance(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """`n x m`: the relative difference of radial distributions; 0.1 is a strain of about 1%."""
+        if not len(x1) or not len(x2):
+            return x1.new_zeros(len(x1), len(x2))
+        first, second = (self.features.fingerprints(x)[0] for x in (x1, x2))
+        sizes = first.norm(dim=1)[:, None] + second.norm(dim=1)
+        gaps = torch.cdist(first, second, compute_mode="donot_use_mm_for_euclid_dist")
+        return 2 * gaps / sizes.clamp(min=1e-12)
+
+    def misplacement(self, first: Point, second: Point) -> float:
+        """The `distance` of two points, which is about what the atoms differ by in angstroms."""
+        return float(self.distance(*self.encode_all([first, second])[:, None]))
+
+    def clearance(self, x: Tensor, margin: bool = False) -> Tensor:
+        """By how many bond lengths the closest pair at `n` points avoids a collision."""
+        return self.features.fingerprints(x)[1] - CLOSEST if len(x) else x[:, 0]
+
+    def projected(self, vectors: Tensor) -> Tensor:
+        """All moves are allowed."""
+        return vectors
+
+    def largest_force(self, x: Tensor, gradients: Tensor) -> Tensor:
+        """The largest `n` of the forces in eV/Å, and of the virial for one atom in eV."""
+        rows = gradients.view(len(x), -1, 3)
+        forces = rows[:, :-EXTRA_ROWS].norm(dim=2).masked_fill(~self.features.filled(x), 0.0)
+        virials = STRAIN_LENGTH * rows[:, -EXTRA_ROWS:-4].abs().amax((1, 2))
+        return (self.features.sizes_of(x) * forces.amax(1)).maximum(virials)
+
+    @property
+    def signature(self) -> dict[str, object]:
+        """What a log must agree with to be resumed. Its values hold for any groups."""
+        return {
+            "the species": self._template.get_chemical_formula("all"),
+            "the magnetic moments": self._template.get_initial_magnetic_moments().tolist(),
+            "the pressure": [1e3 * self._pressure],
+        }
+
+    def evaluation(
+        self, point: Point, value: Any = None, gradient: object = None, error: str = ""
+    ) -> Evaluation:
+        """As for any space; but a bare number could be the cell's energy or an atom's."""
+        if not isinstance(point, Atoms) and isinstance(value, float | int) and math.isfinite(value):
+            raise ValueError("Tell the calculated `space.atoms(point)`, with forces and stress.")
+        return super().evaluation(point, value, gradient, error)
+
+    def _share(self, atoms: Atoms) -> float:
+        return 1 / len(atoms)
+
+    @property
+    def _lattice_columns(self) -> np.ndarray:
+        return np.arange(self.dim) >= 3 * self.host_size
+
+    def _gradient(self, point: Point, forces: np.ndarray, stress: np.ndarray) -> np.ndarray:
+        """The gradient of the enthalpy for one atom, at a point without strain."""
+        rows, x = np.full((len(self.free), 3), np.nan), self.encode(point)
+        rows[np.flatnonzero(self.features.filled(x).numpy())] = forces.mean(0) - forces
+        total = voigt_6_to_full_3x3_stress(stress) + self._pressure * np.eye(3)
+        rows[-EXTRA_ROWS:-4] = self.atoms(point).get_volume() * total / STRAIN_LENGTH
+        return rows.ravel() / len(forces)
+
+    def _ordered(self, structure: object) -> Atoms:
+        atoms = structure if isinstance(structure, Atoms) else as_atoms(structure)
+        units, members = len(atoms) // self._counts.sum(), atoms.numbers == self._elements[:, None]
+        if not units or not members.any(0).all() or (members.sum(1) != units * self._counts).any():
+            raise ValueError(f"The structure is {atoms.symbols.formula:hill}, not {self._formula}.")
+        if units > self._most_units:
+            raise ValueError(
+                f"The structure has {len(atoms)} atoms, and this space holds {self.host_size}. "
+                "Give its primitive cell, or raise max_atoms."
+            )
+        if not np.isfinite(np.append(atoms.positions, atoms.cell)).all() or atoms.cell.rank < 3:
+            raise ValueError("The structure needs a cell, and finite coordinates.")
+        order, ordered = members.nonzero()[1], self._template[self._units < units]
+        ordered.cell, ordered.positions = atoms.cell.array, atoms.positions[order]
+        return with_results(ordered, reordered(results_of(atoms), order))
+
+    def _checked_location(self, atoms: Atoms) -> Tensor:
+        return self._encoded(atoms.positions, atoms.cell.array)
+
+
+def formula_unit(formula: str, moments: Mapping[str, float] | None = None) -> Atoms:
+    """The atoms of a reduced formula, element by element, with initial magnetic moments."""
+    try:
+        counts = {symbol: n for symbol, n in Formula(formula).reduce()[0].count().items() if n}
+    except (ValueError, TypeError, ZeroDivisionError, StopIteration):
+        counts = {}
+    if not counts:
+        raise ValueError(f"Give a formula with whole numbers, as in 'Al2O3'; got {formula!r}.")
+    if unknown := [symbol for symbol in counts if not atomic_numbers.get(symbol)]:
+        raise ValueError(f"The formula {formula!r} has the unknown element {unknown[0]}.")
+    if strangers := set(moments or {}) - counts.keys():
+        raise ValueError(f"There is a moment for {strangers.pop()}, which {formula} does not hold.")
+    unit = Atoms([symbol for symbol, count in counts.items() for _ in range(count)])
+    if moments:
+        unit.set_initial_magnetic_moments([moments.get(symbol, 0.0) for symbol in unit.symbols])
+    return unit

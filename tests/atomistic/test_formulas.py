@@ -1,0 +1,137 @@
+"""A crystal's structure from its formula."""
+
+import numpy as np
+import pytest
+import spglib
+import torch
+from ase.build import make_supercell
+from ase.calculators.emt import EMT
+from ase.filters import FrechetCellFilter
+from ase.neighborlist import neighbor_list
+from ase.optimize import BFGS
+from ase.spacegroup import crystal
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import invariant_gp as igp
+from invariant_gp.atomistic.potential.periodic import neighbours
+from invariant_gp.atomistic.spaces.random_crystals import prototypes
+from invariant_gp.symmetry.detection import call_spglib
+from tests.helpers import close
+
+from_formula = igp.CrystalParameters.from_formula
+
+
+def calculated(atoms):
+    atoms.calc = EMT()
+    atoms.get_stress()
+    return atoms
+
+
+def layered():
+    return crystal("CuAu", [(0, 0, 0), (0.5, 0.5, 0.5)], spacegroup=123, cell=[2.8, 2.8, 3.6])
+
+
+@pytest.fixture(scope="module")
+def search(tmp_path_factory):
+    log = tmp_path_factory.mktemp("formula") / "run.csv"
+    space = from_formula("CuAu", 4, groups=[123, 129, 166, 225], pressure=5)
+    return igp.minimize(EMT(), space, 9, log=log), log
+
+
+@pytest.mark.filterwarnings("ignore:.*two origin choices")
+@settings(max_examples=40)
+@given(st.integers(1, 230), st.integers(0, 99))
+def test_a_random_crystal_has_its_group_and_its_atoms(number, seed):
+    counts = next(c for c in ([2, 4], [4, 8], [12], [24]) if prototypes(number).holds(c))
+    positions, cell = prototypes(number).draw(counts, 300.0, np.random.default_rng(seed))
+    kinds = np.arange(len(counts)).repeat(counts)
+    found = call_spglib(spglib.get_symmetry, (cell, positions @ np.linalg.inv(cell), kinds), 1e-6)
+    assert len(found["rotations"]) % len(igp.space_group(number).primitive.rotations) == 0
+    assert abs(np.linalg.det(cell)) == pytest.approx(300)
+
+
+def test_neighbours_in_a_skewed_cell_are_those_of_ase():
+    atoms = make_supercell(layered(), [[1, 3, 0], [0, 1, 2], [0, 0, 2]])
+    atoms.rattle(0.2)
+    table = neighbours(atoms.positions, atoms.cell.array, 5.5)
+    vectors = (
+        atoms.positions[table[:, 1]] - atoms.positions[table[:, 0]] + table[:, 2:] @ atoms.cell
+    )
+    close(np.sort(np.linalg.norm(vectors, axis=1)), np.sort(neighbor_list("d", atoms, 5.5))[::2])
+
+
+def test_features_are_the_same_in_any_cell_and_their_slopes_are_autograd_s():
+    space, atoms = from_formula("CuAu", 6, pressure=3), layered()
+    atoms.rattle(0.1)
+    other = make_supercell(atoms, [[1, 1, 0], [-1, 1, 0], [0, 1, 1]])[::-1]
+    other.rotate(33, (1, 2, 3), rotate_cell=True)
+    x = space.encode_all([atoms, other])
+    close(*space.features(x), 1e-9)
+    direction = torch.randn(space.dim).double()
+    expected = torch.autograd.functional.jvp(space.features, x[1], direction)[1]
+    close(direction @ space.features.slopes(x[1], torch.arange(space.dim // 3)), expected, 1e-8)
+
+
+def test_the_gradient_is_that_of_the_enthalpy_for_one_atom():
+    space, atoms = from_formula("CuAu", 6, pressure=3), layered().repeat((2, 1, 1))
+    atoms.rattle(0.1)
+    evaluation = space.evaluation(calculated(atoms), ...)
+    step = np.where(
+        np.isnan(evaluation.gradient), 0, np.random.default_rng(0).normal(size=space.dim)
+    )
+    points = [space.unflatten(evaluation.point + sign * 1e-5 * step) for sign in (1, -1)]
+    ahead, behind = (space.evaluation(calculated(space.atoms(p)), ...).value for p in points)
+    assert (ahead - behind) / 2e-5 == pytest.approx(np.nansum(evaluation.gradient * step), abs=1e-6)
+
+
+def test_the_lowest_phase_is_that_of_bfgs(search):
+    result, atoms, pressure = search[0], calculated(layered()), 5 / 160.2177
+    BFGS(FrechetCellFilter(atoms, scalar_pressure=pressure), logfile=None).run(1e-3)
+    enthalpy = (atoms.get_potential_energy() + pressure * atoms.get_volume()) / 2
+    assert result.fun == pytest.approx(enthalpy, abs=1e-3)
+    best = result.minima.iloc[0]
+    assert (best["symmetry"], best["size"], best["confirmed"]) == ("P4/mmm", 2, True)
+    assert best["volume"] == pytest.approx(atoms.get_volume() / 2, rel=0.01)
+    assert not result.converged
+    assert "flexible=True" in result.checks[-1]
+
+
+def test_the_log_resumes_and_the_model_is_saved(search, tmp_path):
+    result, log = search
+    again = igp.minimize(EMT(), result.space, 9, log=log)
+    assert again.history.equals(result.history)
+    with pytest.raises(igp.FileFormatError, match="pressure"):
+        igp.minimize(EMT(), from_formula("CuAu", 4), 9, log=log)
+    igp.save(result.model, tmp_path / "model.igp")
+    x = result.space.sample(3, seed=1)
+    close(
+        *(torch.stack(m.predict(x)) for m in (igp.load(tmp_path / "model.igp"), result.model)), 1e-6
+    )
+
+
+def test_a_batch_is_distinct_and_a_failure_is_not_tried_again():
+    optimizer = igp.Optimizer(space := from_formula("CuAu", 4, groups=[123, 129, 166, 225]))
+    optimizer.tell(calculated(layered()[::-1]))
+    batch = optimizer.ask(3)
+    with pytest.raises(ValueError, match="Tell the calculated"):
+        optimizer.tell(batch[0], -3.0)
+    optimizer.tell(batch[0], None)
+    x = space.encode_all([*batch, optimizer.ask()])
+    assert (space.distance(x, x) + torch.eye(4)).min() >= 0.1
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["Al2Qq3"], "unknown element Qq"),
+        (["Al0.5O"], "whole numbers"),
+        (["LiNaKRbF4"], "over 4 elements"),
+        (["Al2O3", 30], "at most 24"),
+        (["Mg3Al2Si3O12"], "20 atoms"),
+        (["Al2O3", 5, [19, "Pnma"]], "None of the groups"),
+    ],
+)
+def test_what_cannot_be_searched_is_refused_at_once(arguments, cause):
+    with pytest.raises(ValueError, match=cause):
+        from_formula(*arguments)
