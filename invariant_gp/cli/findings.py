@@ -9,7 +9,9 @@ from typing import Any, TypeAlias
 import pandas as pd
 from matplotlib.figure import Figure
 
+from invariant_gp.atomistic.codes.inputs import Writer
 from invariant_gp.atomistic.folders.campaign import Campaign
+from invariant_gp.atomistic.spaces.formula import FormulaSpace
 from invariant_gp.cli.options import Report
 from invariant_gp.cli.output import group_facts, group_line
 from invariant_gp.cli.status import of_folders
@@ -104,9 +106,14 @@ def of_search(campaign: Campaign, plot: Path | None = None) -> Report:
     best, group = _place_of(result), getattr(campaign.space, "group", None)
     facts |= {"space": repr(result.space), "group": group and group.name, "rigid": result.is_rigid}
     facts |= {"energy": result.fun, "best": best, "converged": result.converged}
-    place = ", ".join(f"{name} = {round(value, 4) + 0.0:g}" for name, value in best.items())
+    place = ", ".join(f"{name} = {_short(value)}" for name, value in best.items())
+    unit = "eV an atom" if isinstance(result.space, FormulaSpace) else "eV"
     host = ", in a rigid host" * result.is_rigid
-    lines = [facts["space"], *lines, f"Best: {result.fun:.4f} eV{place and ' at '}{place}{host}"]
+    lines = [
+        facts["space"],
+        *lines,
+        f"Best: {result.fun:.4f} {unit}{place and ' at '}{place}{host}",
+    ]
     lines.append(
         "The search has converged." if result.converged else "The search has not converged."
     )
@@ -117,7 +124,7 @@ def of_search(campaign: Campaign, plot: Path | None = None) -> Report:
     lines += result.checks
     for name, table in _tables(result).items():
         facts[name] = json.loads(table.to_json(orient="records", double_precision=12))
-        lines += ["", f"{TITLES[name]}:", _as_text(table)]
+        lines += ["", f"{TITLES[name].replace('eV', unit)}:", _as_text(table)]
     facts["written"] = _write(campaign, result, plot)
     return Report(
         facts,
@@ -127,6 +134,10 @@ def of_search(campaign: Campaign, plot: Path | None = None) -> Report:
             f"Wrote the structures and the picture to {Path(facts['written'][0]).parent}.",
         ],
     )
+
+
+def _short(value: float | str) -> str:
+    return value if isinstance(value, str) else f"{round(value, 4) + 0.0:g}"
 
 
 def _as_text(table: pd.DataFrame) -> str:
@@ -159,6 +170,8 @@ def _write(campaign: Campaign, result: Result, plot: Path | None) -> list[str]:
     }
     for row, atoms in enumerate(result.minima["atoms"]):
         writers[f"minimum-{row}.{extension}"] = partial(writer.write, atoms)
+        for other in map(Writer, ("cif", "vasp") if isinstance(result.space, FormulaSpace) else ()):
+            writers[f"minimum-{row}.{other.extension}"] = partial(other.write, atoms)
     figure = plot_result(result, Figure(layout="constrained"))
     writers["landscape.png"] = partial(figure.savefig, dpi=150)
     folder.mkdir(exist_ok=True)

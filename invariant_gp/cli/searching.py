@@ -24,14 +24,16 @@ def open_campaign(
     folder: Path, problem: dict[str, Any], files: dict[str, Path], for_others: bool, **choices: Any
 ) -> Campaign:
     """Start a search, or take up the same one. `choices` other than None are kept."""
-    is_new, structure = not (folder / settings.SETTINGS).exists(), files["structure"]
+    is_new, structure = not (folder / settings.SETTINGS).exists(), files.get("structure")
     try:
         problem = problem | {role: settings.keep_copy(path, folder) for role, path in files.items()}
         if choices["template"]:
             choices["template"] = settings.keep_template(needed_files(choices["template"]), folder)
-        known = settings.settings_for(folder, problem, format=own_format(structure))
+        known = settings.settings_for(
+            folder, problem, format=own_format(structure) if structure else "vasp"
+        )
         known |= {name: value for name, value in choices.items() if value is not None}
-        known["home"] = str(structure.resolve().parent)
+        known["home"] = str(structure.resolve().parent if structure else Path.cwd())
         campaign = Campaign(folder, known)
         campaign.for_others = for_others
         if for_others:

@@ -54,6 +54,8 @@ class PwWriter(Writer):
             yield "The input's tefield breaks the search's symmetry. Set eamp = 0, or remove it."
         if task.varies_cell and given.get("cell_dofree", "all").lower() not in ("all", "ibrav"):
             yield "The search cannot follow cell_dofree. Remove it, and hold lengths with --bound."
+        if task.has_new_cells and given.cards.get("K_POINTS", [""])[0].lower() != "automatic":
+            yield "Each cell needs its own k-points. Give K_POINTS automatic, for the input's cell."
         if task.changes_atoms:
             yield from map(_only_for_these_atoms, _settings_for_these_atoms(given))
 
@@ -65,7 +67,9 @@ class PwWriter(Writer):
         for label, place, is_free in zip(labels, atoms.positions, flags, strict=True):
             held = "" if is_free.all() else " {:d} {:d} {:d}".format(*is_free.astype(int))
             rows.append(f"{label} {_row(place)}{held}")
-        if self._task.varies_cell and not source.is_on("nosym"):
+        if self._task.has_new_cells:
+            _keep_density(source, self._given.atoms().cell.array, atoms.cell.array)
+        elif self._task.varies_cell and not source.is_on("nosym"):
             _keep_sampling(source, self._given.atoms().cell.array, atoms.cell.array)
         source.set("system", ibrav=0, nat=len(atoms), ntyp=len(source.labels))
         source.cards["CELL_PARAMETERS"] = "angstrom", list(map(_row, atoms.cell.array))
@@ -107,6 +111,14 @@ def _set_crystal_kpoints(source: PwInput) -> None:
             table = _table(lines[1:], 4)
             table[:, :3] = table[:, :3] @ cell.T / alat
             source.cards[card] = "crystal", [lines[0], *map(_row, table)]
+
+
+def _keep_density(source: PwInput, start: np.ndarray, cell: np.ndarray) -> None:
+    """A mesh as dense as the input's, on Gamma, since a shift would not suit every lattice."""
+    unit, lines = source.cards.get("K_POINTS", ("gamma", []))
+    if unit.lower() == "automatic":
+        sizes = kpoints.as_dense(_table(lines[:1], 3)[0], start, cell)
+        source.cards["K_POINTS"] = unit, ["{} {} {} 0 0 0".format(*sizes)]
 
 
 def _keep_sampling(source: PwInput, start: np.ndarray, cell: np.ndarray) -> None:

@@ -34,12 +34,14 @@ class Task(NamedTuple):
         varies_cell: Whether the cell changes from one calculation to the next.
         changes_atoms: Whether atoms are added to the user's structure, or removed from it.
         allows_field: Whether an electric field along c leaves the symmetry as it is.
+        has_new_cells: Whether the cells are unrelated, so that each needs its own k-mesh.
     """
 
     relaxes: bool = False
     varies_cell: bool = False
     changes_atoms: bool = False
     allows_field: bool = False
+    has_new_cells: bool = False
 
 
 class Writer:

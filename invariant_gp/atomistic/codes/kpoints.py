@@ -25,6 +25,13 @@ def mesh(sizes: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     return np.column_stack([points, np.ones(len(points))])
 
 
+def as_dense(sizes: np.ndarray, given: np.ndarray, cell: np.ndarray) -> np.ndarray:
+    """The sizes of a mesh for a `cell`, with the mean spacing that `sizes` have in the `given`."""
+    before, after = (np.linalg.norm(np.linalg.inv(c), axis=0) for c in (given, cell))
+    length = np.prod(sizes / before) ** (1 / 3)
+    return np.ceil(length * after - 0.25).astype(int).clip(min=1)  # rather denser than coarser
+
+
 def laue_group(cell: np.ndarray, sites: np.ndarray, kinds: np.ndarray, within: float) -> np.ndarray:
     """A structure's fractional rotations `g x 3 x 3`, with the inversion."""
     rotations = call_spglib(spglib.get_symmetry, (cell, sites, kinds), within)["rotations"]

@@ -93,7 +93,9 @@ class Template:
                 tags["MAGMOM"] = [f"{moment:g}" for moment in self._moments(atoms).ravel()]
             texts["INCAR"] = self.incar.replaced(tags | self.incar.tags_for(self._task))
         has_sampling = self._text("INCAR") or self._text("KPOINTS")
-        if self._task.varies_cell and has_sampling and not self._by_name:
+        if self._task.has_new_cells:
+            texts |= {"KPOINTS": self._same_density(atoms)} if self._text("KPOINTS") else {}
+        elif self._task.varies_cell and has_sampling and not self._by_name:
             texts["KPOINTS"] = self._same_sampling(self._starting_mesh(), atoms)
         return texts
 
@@ -211,6 +213,21 @@ class Template:
         sizes = np.ceil(lengths / self.incar.number("KSPACING", 0.5)).astype(int)
         is_centred = self.incar.is_on("KGAMMA") or not self.incar.get("KGAMMA")
         return "KSPACING\n0\n{}\n{} {} {}\n".format("Gamma" if is_centred else "Monkhorst", *sizes)
+
+    def _same_density(self, atoms: Atoms) -> str:
+        """A Gamma mesh for these atoms' cell. An automatic length serves any cell as it is."""
+        text = self._text("KPOINTS")
+        if re.match(r".*\n\s*0\b.*\n\s*[Aa]", text):
+            return text
+        mesh = re.match(r".*\n\s*0\b.*\n\s*[GgMm].*\n\s*(\d+)\s+(\d+)\s+(\d+)", text)
+        if not mesh or self.host.cell.rank < 3:
+            raise ValueError(
+                "Each cell needs its own k-points. Give the template a mesh and the POSCAR that it "
+                "is for; or an automatic KPOINTS, or KSPACING."
+            )
+        given = np.array(mesh.groups(), dtype=int)
+        sizes = kpoints.as_dense(given, self.host.cell.array, atoms.cell.array)
+        return "Same density\n0\nGamma\n{} {} {}\n".format(*sizes)
 
     def _same_sampling(self, text: str, atoms: Atoms) -> str:
         """List the k-points that the host's stand for, if these atoms have less symmetry."""

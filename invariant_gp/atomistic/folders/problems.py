@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from ase import Atoms
 from ase.build import molecule
 from ase.collections import g2
@@ -17,6 +18,7 @@ from invariant_gp.atomistic.spaces.adsorption import Adsorption
 from invariant_gp.atomistic.spaces.crystal import CrystalParameters
 from invariant_gp.atomistic.spaces.flexible.hop import Hop
 from invariant_gp.atomistic.spaces.flexible.vacancy import Vacancy
+from invariant_gp.atomistic.spaces.formula import USUAL_ATOMS, FormulaSpace, formula_unit
 from invariant_gp.atomistic.spaces.interstitial import Interstitial
 from invariant_gp.atomistic.spaces.space import AtomicSpace
 from invariant_gp.atomistic.spaces.stacking import Stacking, middle_cut
@@ -39,16 +41,20 @@ class Problem:
 
     def __init__(self, settings: dict[str, Any], inputs: Path) -> None:
         self._settings, self._inputs, self._given = settings, inputs, settings["problem"]
-        self._structure = inputs / self._given["structure"]
+        self._structure = inputs / self._given.get("structure", "")
         self._is_old = settings["version"] < 3
         vary = self._given["vary"]
         self._task = Task(
             relaxes=self._given["relax"],
-            varies_cell=vary == "crystal",
-            changes_atoms=vary in ("adsorbate", "interstitial", "vacancy"),
+            varies_cell=vary in ("crystal", "formula"),
+            changes_atoms=vary in ("adsorbate", "interstitial", "vacancy", "formula"),
             allows_field=vary in ("adsorbate", "hop"),
+            has_new_cells=vary == "formula",
         )
-        self._atoms, self._declared = as_structure(self._structure)
+        if "structure" in self._given:
+            self._atoms, self._declared = as_structure(self._structure)
+        else:
+            self._atoms, self._declared = formula_unit(self._given["formula"]), None
         if self._is_old:
             self._atoms = with_columns_merged(self._atoms)
         self.template: Template | None = None
@@ -124,6 +130,8 @@ class Problem:
             options |= {"pressure": self._pressure(), "bounds": given["bounds"]}
             options["flexible"] = given.get("flexible", False)
             return CrystalParameters(self._with_declared_group(host), **options)
+        if given["vary"] == "formula":
+            return self._formula_space(host)
         if given["vary"] == "hop":
             return Hop(host, self._inputs / given["final"])
         if given["vary"] == "vacancy":
@@ -134,6 +142,21 @@ class Problem:
             return Stacking(host, cut=self._cut(), gap=given["gap"] or None, **options)
         kind = Adsorption if given["vary"] == "adsorbate" else Interstitial
         return kind(host, self._guest(), **options)
+
+    def _formula_space(self, host: Atoms) -> FormulaSpace:
+        """Each element keeps the label, the potential and the moment that it has in the input."""
+        given, unit = self._given, host[:0]
+        for symbol in formula_unit(given["formula"]).symbols:
+            own = host[host.symbols == symbol]
+            moments = own.get_initial_magnetic_moments().round(2)
+            if len(own) and (site_kinds(own).any() or np.ptp(moments, axis=0).any()):
+                raise ValueError(
+                    f"The input's atoms of {symbol} differ in their moments or species, which no "
+                    "new structure can follow. Give one of each for an element."
+                )
+            unit += own[:1] if len(own) else Atoms(symbol)
+        groups = given["groups"] and given["groups"].split(",")
+        return FormulaSpace(unit, given["max_atoms"] or USUAL_ATOMS, groups, self._pressure())
 
     def _host(self) -> Atoms:
         """The structure, with the moments and the species that the code will give it."""
@@ -162,7 +185,7 @@ class Problem:
         writer = Writer(self._settings.get("format", "vasp"))
         # Folders of format 1 never asked for a guest's pseudopotential, and get placeholders.
         is_pw = writer.name == "espresso-in" and self._settings["version"] > 1
-        if not is_pw or own_format(self._structure) != writer.name:
+        if not is_pw or not self._structure.is_file() or own_format(self._structure) != writer.name:
             return writer
         home = Path(self._settings.get("home", "."))
         return PwWriter(self._structure.read_text(), home, self._task)

@@ -17,12 +17,15 @@ from invariant_gp.cli import status
 from invariant_gp.cli.options import Json, Report, Seed
 from invariant_gp.support.files import exclusive
 
-KINDS = "adsorbate", "interstitial", "vacancy", "hop", "stacking", "crystal"
+KINDS = "adsorbate", "interstitial", "vacancy", "hop", "stacking", "crystal", "formula"
+BUDGET, FORMULA_BUDGET = 40, 100
 # Each of these options goes with some kinds of search only.
 KINDS_OF_OPTION = {
     "gap": ["stacking"],
     "cut": ["stacking"],
-    "pressure": ["crystal"],
+    "pressure": ["crystal", "formula"],
+    "max_atoms": ["formula"],
+    "groups": ["formula"],
     "bound": ["crystal"],
     "flexible": ["adsorbate", "interstitial", "stacking", "vacancy", "hop", "crystal"],
     "relax": ["adsorbate", "interstitial", "stacking"],
@@ -30,7 +33,10 @@ KINDS_OF_OPTION = {
 
 
 def search(
-    structure: Annotated[Path, Argument(help="The slab, host or crystal.")],
+    structure: Annotated[
+        Path | None,
+        Argument(help="The slab, host or crystal. With --formula, any input to follow."),
+    ] = None,
     adsorbate: Annotated[
         str | None, Option(help="Place this on the slab: an element, a small molecule, or a file.")
     ] = None,
@@ -60,7 +66,10 @@ def search(
     tolerance: Annotated[
         float | None, Option(help="Stop at this, in eV; by default one that suits the search.")
     ] = None,
-    budget: Annotated[int, Option(help="The most calculations in all.", min=1)] = 40,
+    budget: Annotated[
+        int | None,
+        Option(help="The most calculations in all. [default: 40, or 100 for a formula]", min=1),
+    ] = None,
     calculator: Annotated[
         str | None, Option(help="Run the loop here: ASE's name, as in 'emt', or 'module:function'.")
     ] = None,
@@ -96,11 +105,20 @@ def search(
     symprec: Annotated[float | None, Option(help="Tolerance for symmetry, in angstroms.")] = None,
     seed: Seed = 0,
     json: Json = False,
+    formula: Annotated[
+        str | None, Option(help="Predict the crystal structure of this composition, as in Al2O3.")
+    ] = None,
+    max_atoms: Annotated[
+        int | None, Option(help="The most in a formula's primitive cell. [default: 12]", min=1)
+    ] = None,
+    groups: Annotated[
+        str | None, Option(help="The space groups of a formula's candidates, as in '62,Fm-3m'.")
+    ] = None,
 ) -> Report:
     """Collect finished calculations, and write the next structures into numbered folders."""
     options = Namespace(**locals())
     _check(options)
-    request = _request(options)
+    request, budget = _request(options), budget or (FORMULA_BUDGET if formula else BUDGET)
     if unchanged := glance.unchanged_status(folder, request):
         return status.of_call(folder, unchanged, [])
     with _working_in(folder):
@@ -126,10 +144,14 @@ def _kinds(options: Namespace) -> list[str]:
 def _check(options: Namespace) -> None:
     if len(kinds := _kinds(options)) != 1:
         raise ValueError(f"Say what to vary: one of --{', --'.join(KINDS)}.")
+    if not options.structure and not options.formula:
+        raise ValueError("Give the file of the slab, host or crystal; or a --formula.")
     for name, allowed in KINDS_OF_OPTION.items():
         is_given = options.cut is not None if name == "cut" else getattr(options, name)
         if is_given and kinds[0] not in allowed:
-            raise ValueError(f"--{name} goes with --{' or --'.join(allowed)} only.")
+            raise ValueError(
+                f"--{name.replace('_', '-')} goes with --{' or --'.join(allowed)} only."
+            )
     if sum(map(bool, [options.calculator, options.run, options.submit])) > 1:
         raise ValueError("Give only one of --calculator, --run and --submit.")
     for path in _files(options).values():
@@ -143,13 +165,18 @@ def _problem(options: Namespace) -> dict[str, object]:
     problem = {"vary": _kinds(options)[0], "guest": options.adsorbate or options.interstitial}
     problem["bounds"] = {name: list(ends) for name, ends in bounds.items()}
     names = "flexible", "vacancy", "relax", "gap", "cut", "pressure", "symprec"
-    return problem | {name: getattr(options, name) for name in names}
+    problem |= {name: getattr(options, name) for name in names}
+    if options.formula:
+        problem |= {name: getattr(options, name) for name in ("formula", "max_atoms", "groups")}
+    return problem
 
 
 def _files(options: Namespace) -> dict[str, Path]:
     guest = Path(options.adsorbate or options.interstitial or "")
+    in_template = Path(options.template or "", "POSCAR")
     files = {
-        "structure": options.structure,
+        "structure": options.structure
+        or (options.template and in_template.is_file() and in_template),
         "guest": guest.is_file() and guest,
         "final": options.hop,
     }
