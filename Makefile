@@ -12,7 +12,7 @@ demo: $(INSTALLED)
 	mkdir -p demo
 	$(BIN)/invariant-gp sample p4gm --plot demo/wallpaper.png
 	$(BIN)/invariant-gp fit data/silicon.cube --points 200 --output demo/silicon.igp --plot demo/silicon.png
-	$(BIN)/invariant-gp search data/cu211.vasp --adsorbate O --flexible --calculator emt --folder demo/site
+	$(BIN)/invariant-gp search --formula CuAu --max-atoms 4 --calculator emt --folder demo/crystal
 
 test: $(INSTALLED)
 	$(BIN)/pytest --quiet --numprocesses auto --dist worksteal
@@ -36,11 +36,11 @@ tutorials: $(INSTALLED)
 	cd tutorials && export PATH="$(abspath $(BIN)):$$PATH" && for notebook in *.py; do MPLBACKEND=agg ../$(BIN)/python $$notebook || exit; done
 
 benchmarks benchmarks-quick: $(INSTALLED)
-	$(BIN)/pip install --quiet --constraint constraints.txt ase-gpatom boltztrap2==24.9.4 chgnet pyscf sella sevenn
+	$(BIN)/pip install --quiet --constraint constraints.txt ase-gpatom boltztrap2==24.9.4 chgnet pyscf pyxtal sella sevenn
 	$(BIN)/pip install --quiet --constraint constraints.txt git+https://github.com/avishart/CatLearn@9bc05b3
 	$(BIN)/pip install --quiet --no-deps invariantkernels
 	for part in accuracy bands gaps groups forces representations relaxed distortions beacon barriers reactions \
-			crystals phases properties search speed suggestion sweep; do \
+			crystals phases properties formulas images photonics search speed suggestion sweep; do \
 		$(BIN)/python -m benchmarks.$$part $(if $(findstring quick,$@),--quick) || exit; \
 	done
 

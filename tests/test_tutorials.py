@@ -46,6 +46,13 @@ def bcc_above_fcc():
     return 1000 * (bcc - fcc)
 
 
+def alloy_s_cube_by_bfgs():
+    atoms = bulk("Cu", a=3.7, cubic=True)
+    atoms[0].symbol = "Au"
+    relaxed(atoms, cell=True)
+    return atoms.cell.lengths()[0]
+
+
 def unstable_fault_by_a_scan():
     slab = fcc111("Al", (1, 1, 8), vacuum=8)
     slab.calc = EMT()
@@ -95,8 +102,10 @@ ANSWERS = {
     "6_networks_and_svms": (lambda: 0, 15),
     "7_diffusion_barrier": (exchange_by_neb, 0.01),
     "8_quantum_espresso": (volume_by_vc_relax, 0.7),  # the volume that costs 5 meV an atom is 1.0
-    "9_diffraction": (lambda: np.hypot(2 * 0.2 * 4.44, (1 - 2 * 0.378) * 5.42), 0.03),
+    "9_diffraction": (lambda: np.hypot((0.477 - 0.261) * 7.62, (1.095 - 0.837) * 9.04), 0.05),
     "10_band_structure": (lambda: 0.5055, 0.01),  # data/make_silicon_bands.py prints it
+    "11_band_gap": (lambda: 1.3, 0.03),
+    "12_structure_prediction": (alloy_s_cube_by_bfgs, 0.02),
 }
 
 
