@@ -164,7 +164,7 @@ def compute(quick):
         for name in chosen(PROBLEMS, quick):
             kept("formulas", name, "known", compute=partial(known, name))
             kept("formulas", name, "ours", seed, compute=partial(ours, name, seed))
-        for name in chosen(PROBLEMS, quick):
+        for name in chosen(HELD_OUT | TUNING, quick):
             for number in range(seed * STARTS, (seed + 1) * STARTS, 4):
                 for way in OPTIMISERS:
                     kept(
@@ -174,6 +174,7 @@ def compute(quick):
                         number,
                         compute=partial(from_random, name, way, number),
                     )
+        for name in chosen(HELD_OUT | TUNING, quick):
             kept("formulas", name, "screened", seed, compute=partial(screened, name, seed))
             kept("formulas", name, "baseline", seed, compute=partial(ours, name, seed, True))
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import spglib
 import torch
-from ase.build import make_supercell
+from ase.build import bulk, make_supercell
 from ase.calculators.emt import EMT
 from ase.filters import FrechetCellFilter
 from ase.neighborlist import neighbor_list
@@ -135,3 +135,18 @@ def test_a_batch_is_distinct_and_a_failure_is_not_tried_again():
 def test_what_cannot_be_searched_is_refused_at_once(arguments, cause):
     with pytest.raises(ValueError, match=cause):
         from_formula(*arguments)
+
+
+def test_a_cluster_or_an_antiferromagnet_is_no_observation():
+    space, cluster, magnet = from_formula("Ni", 4), *(bulk("Ni", cubic=True) for _ in range(2))
+    cluster.pbc = False
+    magnet.set_initial_magnetic_moments([1, -1, 1, -1])
+    for atoms, cause in ((cluster, "not periodic"), (magnet, "antiferromagnetic")):
+        with pytest.raises(ValueError, match=cause):
+            igp.Optimizer(space).tell(calculated(atoms))
+
+
+def test_the_first_candidate_of_light_elements_has_not_collapsed():
+    space = from_formula("H2O", 6, groups=[36])
+    atoms = space.atoms(igp.Optimizer(space).ask())
+    assert atoms.get_volume() / len(atoms) > 5

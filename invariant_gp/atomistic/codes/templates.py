@@ -75,6 +75,12 @@ class Template:
         if self._text("INCAR"):
             yield from self.incar.objections(self._task)
 
+    @property
+    def follows_host(self) -> bool:
+        """Whether any potentials begin with the host's elements, in its order."""
+        names = list(map(_element, self._potential_names[: len(self._columns)]))
+        return not names or names == list(map(_element, self._columns))
+
     def fill(self, folder: Path, atoms: Atoms) -> None:
         """Copy the files, with whatever follows the atoms made right for these."""
         for path in self._folder.iterdir():

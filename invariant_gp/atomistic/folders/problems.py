@@ -146,6 +146,11 @@ class Problem:
     def _formula_space(self, host: Atoms) -> FormulaSpace:
         """Each element keeps the label, the potential and the moment that it has in the input."""
         given, unit = self._given, host[:0]
+        if "structure" not in given and self.template and not self.template.follows_host:
+            raise ValueError(
+                "The template's POTCAR is not in the formula's order, which its INCAR is read in. "
+                "Write the formula in that order, or add a POSCAR to the template."
+            )
         for symbol in formula_unit(given["formula"]).symbols:
             own = host[host.symbols == symbol]
             moments = own.get_initial_magnetic_moments().round(2)

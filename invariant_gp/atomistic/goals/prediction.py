@@ -1,6 +1,7 @@
 """Crystal structure prediction: the lowest phase of a formula, over all space groups."""
 
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -69,24 +70,44 @@ class Prediction(FlexibleGoal):
 
     def _candidates(self, pending: int = 0, seed: int = 0) -> Iterator[Tensor]:
         """The unconfirmed minima by their lower bounds. Every other time, the lowest goes first."""
-        points, means, deviations = self.candidates
-        is_open = self.confirming_calculations(points) < 0
-        if len(points) and is_open[0] and (len(self.record.told) + pending) % 2 == 0:
-            yield points[0]
-        yield from points[is_open][(means - OPTIMISM * deviations)[is_open].argsort()]
+        if self.record.successes or self.record.baseline is not None:
+            points, means, deviations = self.candidates
+            is_open = self.confirming_calculations(points) < 0
+            if len(points) and is_open[0] and (len(self.record.told) + pending) % 2 == 0:
+                yield points[0]
+            yield from points[is_open][(means - OPTIMISM * deviations)[is_open].argsort()]
         yield from map(self.space.symmetrised, self._fresh(4 * DRAWS, seed))
 
     def is_met(self, tolerance: float, pending: Tensor) -> bool:
         """Whether the best is relaxed, and no calculation has gained on it for long enough."""
-        values, haste = self.record.values, 1 if self.model.baseline is None else BASELINE_HASTE
-        idle = haste * (
-            len(values) - 1 - int((values < self.best.value + tolerance).int().argmax())
-        )
+        idle = self._idle_calculations(tolerance)
         if idle < PATIENCES[0] or not self._is_best_relaxed:
             return False
         _, means, deviations = self.candidates
         bounds = means if idle >= PATIENCES[1] else means - OPTIMISM * deviations
         return idle >= PATIENCES[2] or not (bounds < self.best.value - tolerance).any()
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether the best has long failed to relax, as when the stress contradicts the energy."""
+        if self.record.tolerance is None or not self.record.has_answer:
+            return False
+        return self._idle_calculations(self.tolerance) >= PATIENCES[2]
+
+    def warn(self) -> None:
+        """Say why a search has given up."""
+        if self.is_hopeless and not self._is_best_relaxed:
+            warnings.warn(
+                "The lowest structure does not relax to fmax. Its forces or stress may contradict "
+                "the energies: raise the cutoff or the k-mesh.",
+                stacklevel=5,
+            )
+
+    def _idle_calculations(self, tolerance: float) -> int:
+        """Those since the first that came within the tolerance of the best."""
+        is_as_good = self.record.values < self.best.value + tolerance
+        since = len(is_as_good) - 1 - int(is_as_good.int().argmax())
+        return since * (1 if self.model.baseline is None else BASELINE_HASTE)
 
     def confirming_calculations(self, points: Tensor) -> Tensor:
         """For `m x D` minima, a calculation of the same phase with small forces, or -1."""
@@ -111,6 +132,8 @@ class Prediction(FlexibleGoal):
         relaxed = self._relaxed(calculated, 2 * FINAL_STEPS)
         best = self.space.encoded([self.best])
         points = self._phases(torch.cat([relaxed, best]) if self._is_best_relaxed else relaxed)
+        points = points[[self._is_feasible(x) for x in points]]
+        points = points if len(points) else best
         rows = self.confirming_calculations(points)
         points[rows >= 0] = self.record.points[rows[rows >= 0]]
         _, means, deviations = self._scored(points)
@@ -168,11 +191,9 @@ class Prediction(FlexibleGoal):
         force = self.space.largest_force(self.space.encoded(best), self.space.gradients(best))
         return bool(force < self.record.fmax)
 
-    @cached_property
-    def _enthalpy(self) -> Callable[[Tensor], Tensor]:
-        """For one atom: the model's mean; before any result the baseline's, or the prior's."""
-        model = self.model if self.record.successes else self.record.baseline
-        return (lambda x: self.space.features(x)[:, 0]) if model is None else model.potential()
+    def _enthalpy(self, x: Tensor) -> Tensor:
+        """For one atom: the model's mean, or before any result the baseline's."""
+        return (self.model if self.record.successes else self.record.baseline).potential()(x)
 
     def _known(self, count: int) -> Tensor:
         """The lowest distinct calculations and the newest, and a baseline's lowest."""
@@ -183,12 +204,10 @@ class Prediction(FlexibleGoal):
 
     def _fresh(self, count: int, seed: int) -> Tensor:
         """Random crystals, about as dense as the lowest that is known."""
-        volume = None
-        if len(lowest := self._known(1)):
-            x = lowest[self._enthalpy(lowest).argmin(), None]
-            volume = float(self.space.features.geometry(x)[1].det().abs())
-            volume /= int(self.space.features.sizes_of(x))
-        return self.space.sample(count, seed, volume)
+        if not len(lowest := self._known(1)):
+            return self.space.sample(count, seed)
+        volume = self.space.volumes(lowest)[self._enthalpy(lowest).argmin()]
+        return self.space.sample(count, seed, float(volume))
 
     def _relaxed(self, starts: Tensor, steps: int) -> Tensor:
         """The ends of descents, in which no atoms collide. A gradient keeps symmetry."""

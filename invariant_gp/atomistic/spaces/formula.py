@@ -37,6 +37,12 @@ STRAIN_LENGTH = 4.0  # angstrom: the strain of a cell of 12 atoms is then as sti
 CLOSEST = 0.6  # bond lengths; cations under pressure come nearer than covalent atoms do
 VOLUMES = 0.95, 1.35  # of a relaxed crystal's; a random one needs more room
 SYMPREC = 0.03  # angstrom: the distortion that a structure loses when it is symmetrised
+DENSEST = 0.4  # of the usual volume: no crystal is denser without a pressure
+HALVING_PRESSURE = 50 * GPa  # at which that limit is half as large, as for the softest metals
+# The groups that hold most known inorganic crystals. Half of all candidates start in these.
+COMMON_GROUPS = {2, 11, 12, 14, 15, 19, 33, 36, 55, 58, 61, 62, 63, 71, 88, 122, 123, 127, 129, 136}
+COMMON_GROUPS |= {139, 140, 141, 148, 160, 164, 166, 167, 176, 186, 189, 191, 193, 194, 198, 205}
+COMMON_GROUPS |= {216, 221, 223, 225, 227, 229}
 MOST_DRAWS = 200  # for each candidate that is wanted
 
 
@@ -77,7 +83,7 @@ class FormulaSpace(FlexibleSpace):
             raise ValueError(
                 f"{self._formula} has over {MOST_ELEMENTS} elements, which is the most."
             )
-        if not self._counts.sum() <= max_atoms <= MOST_ATOMS:
+        if max_atoms not in range(self._counts.sum(), MOST_ATOMS + 1):
             raise ValueError(
                 f"max_atoms must hold the {self._counts.sum()} atoms of {self._formula}, and be at "
                 f"most {MOST_ATOMS}; got {max_atoms}. For a larger cell, use from_wyckoff."
@@ -117,7 +123,7 @@ class FormulaSpace(FlexibleSpace):
     def sample(self, count: int, seed: int, volume: float | None = None) -> Tensor:
         """Up to `count` random symmetric crystals, around a `volume` in Å³ an atom."""
         random, found = np.random.default_rng(seed), self.encoded([])
-        volume = volume or usual_volume(self._template.numbers) / self.host_size
+        volume = volume or self._usual_volume
         for _ in range(MOST_DRAWS):
             draws = [x for _ in range(count) if (x := self._drawn(volume, random)) is not None]
             if draws:
@@ -133,7 +139,9 @@ class FormulaSpace(FlexibleSpace):
         units = math.ceil(self._most_units * math.sqrt(1 - random.random()))
         counts = units * self._counts
         room = volume * counts.sum() * random.uniform(*VOLUMES)
-        crystal = prototypes(int(random.choice(self._groups))).draw(counts.tolist(), room, random)
+        common = [number for number in self._groups if number in COMMON_GROUPS]
+        groups = common if common and random.random() < 0.5 else self._groups
+        crystal = prototypes(int(random.choice(groups))).draw(counts.tolist(), room, random)
         return crystal and self._encoded(*crystal)
 
     def _encoded(self, positions: np.ndarray, cell: np.ndarray) -> Tensor:
@@ -204,8 +212,19 @@ class FormulaSpace(FlexibleSpace):
         return float(self.distance(*self.encode_all([first, second])[:, None]))
 
     def clearance(self, x: Tensor, margin: bool = False) -> Tensor:
-        """By how many bond lengths the closest pair at `n` points avoids a collision."""
-        return self.features.fingerprints(x)[1] - CLOSEST if len(x) else x[:, 0]
+        """Negative at those of `n` points where atoms collide, or the cell has collapsed."""
+        if not len(x):
+            return x[:, 0]
+        least = DENSEST * self._usual_volume / (1 + self._pressure / HALVING_PRESSURE)
+        return (self.features.fingerprints(x)[1] - CLOSEST).minimum(self.volumes(x) / least - 1)
+
+    def volumes(self, x: Tensor) -> Tensor:
+        """The Å³ an atom of `n` points."""
+        return self.features.geometry(x)[1].det().abs() / self.features.sizes_of(x)
+
+    @property
+    def _usual_volume(self) -> float:
+        return usual_volume(self._template.numbers) / self.host_size
 
     def projected(self, vectors: Tensor) -> Tensor:
         """All moves are allowed."""
@@ -262,6 +281,13 @@ class FormulaSpace(FlexibleSpace):
             )
         if not np.isfinite(np.append(atoms.positions, atoms.cell)).all() or atoms.cell.rank < 3:
             raise ValueError("The structure needs a cell, and finite coordinates.")
+        if not atoms.pbc.all():
+            raise ValueError("The structure is not periodic along all three axes, as a crystal is.")
+        spins = atoms.get_initial_magnetic_moments().reshape(len(atoms), -1)
+        if any((spins[own] @ spins[own].T).min() < 0 for own in members):
+            raise ValueError(
+                "The structure is antiferromagnetic, and this search cannot follow that."
+            )
         order, ordered = members.nonzero()[1], self._template[self._units < units]
         ordered.cell, ordered.positions = atoms.cell.array, atoms.positions[order]
         return with_results(ordered, reordered(results_of(atoms), order))
@@ -274,12 +300,17 @@ def formula_unit(formula: str, moments: Mapping[str, float] | None = None) -> At
     """The atoms of a reduced formula, element by element, with initial magnetic moments."""
     try:
         counts = {symbol: n for symbol, n in Formula(formula).reduce()[0].count().items() if n}
-    except (ValueError, TypeError, ZeroDivisionError, StopIteration):
+    except (ValueError, TypeError, ZeroDivisionError, StopIteration, AssertionError):
         counts = {}
     if not counts:
         raise ValueError(f"Give a formula with whole numbers, as in 'Al2O3'; got {formula!r}.")
     if unknown := [symbol for symbol in counts if not atomic_numbers.get(symbol)]:
         raise ValueError(f"The formula {formula!r} has the unknown element {unknown[0]}.")
+    if moments is not None and not (
+        isinstance(moments, Mapping)
+        and all(np.isscalar(m) and np.isfinite(m) for m in moments.values())
+    ):
+        raise ValueError(f"Give one moment for each element, as in {{'Fe': 4}}; got {moments!r}.")
     if strangers := set(moments or {}) - counts.keys():
         raise ValueError(f"There is a moment for {strangers.pop()}, which {formula} does not hold.")
     unit = Atoms([symbol for symbol, count in counts.items() for _ in range(count)])
