@@ -1,6 +1,7 @@
 """From data to a trained model."""
 
 import logging
+import math
 import warnings
 from collections.abc import Iterable
 from functools import partial
@@ -20,6 +21,7 @@ from invariant_gp.models.fourier import FourierGP
 from invariant_gp.models.spaces import InputSpace
 from invariant_gp.models.training.choice import choose_model
 from invariant_gp.models.training.dense import best_trained, calibrate
+from invariant_gp.models.training.forces import model_of_forces
 from invariant_gp.models.training.fourier import train_on_chunks
 from invariant_gp.models.training.subsets import TRAINING_POINTS, by_priority, fit_on_subsets
 from invariant_gp.models.training.units import warn_unless_energies
@@ -89,7 +91,9 @@ def fit(
 
     Args:
         X: `n x D`: `d` fractional coordinates, then any further columns in any units.
-        y: `n`, or `n x m` for several outputs, in any units; but see `energy`.
+        y: `n`, or `n x m` for several outputs, in any units; but see `energy`. With forces on a
+            group, NaN marks a point that has only its force. With None all are such, and the
+            potential is zero at the first point.
         group: The group; or a search space, with its points or their encodings as `X`. A
             flexible space gives its learned potential, and takes `n x N x 3` forces.
         kernel: `"orbifold"` (the default), `"spectral"`, or `"auto"` for the better by evidence.
@@ -121,8 +125,10 @@ def fit(
             raise ValueError("A flexible space has one model. Give only its forces and a baseline.")
         return group._fit(X, y, gradients, baseline)
 
-    data = _read(X, y, noise_variance, gradients, crystal_of(group)[1])
     options = _Options(kernel, nu, symmetry_breaking, max_functions, baseline)
+    if y is None or (gradients is not None and as_tensor(y, "y", allow_nan=True).isnan().any()):
+        return _fit_forces(X, y, noise_variance, gradients, group, options)
+    data = _read(X, y, noise_variance, gradients, crystal_of(group)[1])
     if max_functions and _needs_dense(data, group, options):
         warnings.warn(
             f"max_functions has no effect on a dense GP, which is needed for {NEEDS_DENSE}.",
@@ -151,6 +157,40 @@ def _read(
     if x.ndim > 2:
         raise ValueError(f"X must be `n x D`; got {tuple(x.shape)}. For batches, use InvariantGP.")
     return _Data(x, Y, Yvar, None if gradients is None else gradient_data(gradients, x, dim))
+
+
+def _fit_forces(
+    X: ArrayLike,
+    y: ArrayLike,
+    noise_variance: ArrayLike,
+    gradients: ArrayLike,
+    group: object,
+    options: _Options,
+) -> InvariantGP:
+    """The dense model of a group, where some or all of the points have only their forces."""
+    if gradients is None or not isinstance(group, CrystalGroup) or options.baseline is not None:
+        raise ValueError("Points without a value need forces and a group, and take no baseline.")
+    if y is None and noise_variance is not None:
+        raise ValueError("noise_variance is that of the values. The forces' noise is learned.")
+    values = as_tensor([math.nan] * len(X) if y is None else y, "y", allow_nan=True).detach()
+    x, Y, Yvar, slopes = _read(X, values.nan_to_num(), noise_variance, gradients, group.dim)
+    if slopes is None or x.shape[1] > group.dim or Y.shape[1] > 1:
+        raise ValueError("Points without a value take one output, and no further columns.")
+    _check_dense_size(int(values.isfinite().sum() + slopes.isfinite().sum()))
+    Y, is_known = values.view_as(Y), values.view(-1).isfinite()
+    if is_known.any():
+        warn_if_gradients_disagree(x[is_known], Y[is_known], slopes[is_known], group)
+    build = partial(
+        model_of_forces, x, Y, Yvar, slopes, group, symmetry_breaking=options.symmetry_breaking
+    )
+    return best_trained(build(kernel=name, nu=nu) for name, nu in _kernels(options).items())[1]
+
+
+def _kernels(options: _Options) -> dict[str, float]:
+    """The kernels to try, with their smoothness."""
+    if options.kernel == "auto":
+        return {"orbifold": DEFAULT_NU, "spectral": options.nu}
+    return {options.kernel or "orbifold": options.nu}
 
 
 def _needs_dense(data: _Data, group: object, options: _Options) -> bool:
@@ -203,9 +243,6 @@ def _fit_dense(data: _Data, group: object, options: _Options) -> InvariantGP:
     baseline = options.baseline
     if baseline is not None and isinstance(group, InputSpace):
         baseline = group.cheap_model(baseline)
-    kernels = {options.kernel or "orbifold": options.nu}
-    if options.kernel == "auto":
-        kernels = {"orbifold": DEFAULT_NU, "spectral": options.nu}
     build = partial(
         InvariantGP,
         x,
@@ -217,7 +254,7 @@ def _fit_dense(data: _Data, group: object, options: _Options) -> InvariantGP:
     baselines = dict.fromkeys([baseline, None])
     evidence, model = best_trained(
         build(group, kernel=name, nu=smoothness, baseline=cheap)
-        for name, smoothness in kernels.items()
+        for name, smoothness in _kernels(options).items()
         for cheap in baselines
     )
     if isinstance(group, CrystalGroup) and model.has_nuclei and len(x) <= SPARSE_POINTS:
