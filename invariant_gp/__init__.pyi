@@ -29,6 +29,7 @@ from .models.dense import InvariantGP as InvariantGP
 from .models.fitting import fit as fit
 from .models.fitting import fit_chunks as fit_chunks
 from .models.fourier import FourierGP as FourierGP
+from .models.group_finding.cells import find_cell as find_cell
 from .models.group_finding.search import find_group as find_group
 from .models.sampling import sample_posterior as sample_posterior
 from .models.sampling import sample_prior as sample_prior
