@@ -3,9 +3,11 @@ nav:
   - index.md
   - toolkit.md
   - models.md
+  - images.md
   - botorch.md
   - optimization.md
   - crystals.md
+  - formulas.md
   - clusters.md
   - structures.md
   - landscapes.md

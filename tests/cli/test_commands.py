@@ -170,3 +170,14 @@ def test_errors_are_one_line(run, tmp_path, line, status, cause):
     last = run(line, status).splitlines()[-1]
     assert last.startswith("error: ")
     assert cause in last
+
+
+def test_a_real_micrograph_gives_its_cell_and_group(run, tmp_path, real_data):
+    image = real_data / "images" / "perovskite_ADF.tif"
+    facts = run(f"fit {image} --group auto --pixel-size 0.09326 --plot average.png --json")
+    lengths = [facts["cell_parameters"][name] / 0.09326 for name in "ab"]
+    assert lengths == pytest.approx([29.45, 41.96], abs=0.05)
+    assert facts["group"] == "p2mm"
+    assert 0.035 < facts["broken"] < 0.06
+    assert (tmp_path / "average.png").exists()
+    assert "no --points" in run(f"fit {image} --points 100", status=1)

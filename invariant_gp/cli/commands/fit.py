@@ -17,12 +17,13 @@ from invariant_gp.cli.options import Report
 if TYPE_CHECKING:
     from invariant_gp.cli.trials import Data, Trial
 
+IMAGES = ".png", ".tif", ".tiff", ".npy"
 PARITY_POINTS = 2000
 LARGE_DATA = 2000  # points, above which the report describes a Fourier basis, whatever the model
 
 
 def fit(
-    file: Annotated[Path, Argument(help="A field, or a table of points and values.")],
+    file: Annotated[Path, Argument(help="A field, a table of points and values, or an image.")],
     output: Annotated[
         Path | None, Option("--output", "-o", help="The model file; by default FILE's name.igp.")
     ] = None,
@@ -57,9 +58,14 @@ def fit(
     sheet: options.Sheet = None,
     at: options.At = None,
     json: options.Json = False,
+    pixel_size: Annotated[float | None, Option(help="An image's pixel, in angstroms.")] = None,
 ) -> Report:
     """Fit a model, report its held-out error beside the strongest peer's, and save it."""
     args = Namespace(**locals())
+    if file.suffix.lower() in IMAGES:
+        return cli.images.fit_image(args)
+    if pixel_size is not None:
+        raise ValueError(f"--pixel-size is for an image: {', '.join(IMAGES)}.")
     data = _read(args)
     crystal, shown = data.group, cli.arguments.plane_from(plane, data.group)
     held = (

@@ -105,8 +105,11 @@ def find_group(X: ArrayLike, Y: ArrayLike, cell: ArrayLike) -> FoundGroup:
     return found
 
 
-def best_group(X: ArrayLike, Y: ArrayLike, cell: ArrayLike) -> FoundGroup:
-    """`find_group` without its warnings, for those who print the result."""
+def best_group(X: ArrayLike, Y: ArrayLike, cell: ArrayLike, tolerated: float = 0.0) -> FoundGroup:
+    """`find_group` without its warnings, for those who print the result.
+
+    An operation that under the share `tolerated` of the spread breaks is taken without evidence.
+    """
     points, values = _checked(X, Y)
     dim = points.shape[1]
     matrix = cell_matrix(cell, dim)
@@ -115,7 +118,7 @@ def best_group(X: ArrayLike, Y: ArrayLike, cell: ArrayLike) -> FoundGroup:
     candidate = Candidate(np.eye(dim)[None], np.zeros((1, dim)), [])
     with quiet_numerics(small=len(x) < 300):
         fits = [best := SpectralFit(candidate.exact(matrix), x, y)]
-        while step := _step_up(candidate, best, rotations, x, y, fits):
+        while step := _step_up(candidate, best, rotations, x, y, fits, tolerated):
             candidate, best = step
         found = _found(best, fits, matrix)
         if best is not fits[0]:
@@ -160,6 +163,7 @@ def _step_up(
     x: Tensor,
     y: Tensor,
     fits: list[SpectralFit],
+    tolerated: float,
 ) -> tuple[Candidate, SpectralFit] | None:
     """The first supergroup that decisively beats a fit, if any. All that are tried join `fits`."""
     operations = scored_operations(*best.series(), rotations)
@@ -168,9 +172,10 @@ def _step_up(
             group = larger.exact(best.group.cell.numpy())
             fit = SpectralFit(group, x, y, best.parameters, WARM_STEPS)
             fits.append(fit)
-            if fit.log_evidence > best.log_evidence - ORIGIN_GAIN * len(x):
+            is_tolerated = tolerated > 0 and larger.generators[-1].score > 1 - 2 * tolerated**2
+            if is_tolerated or fit.log_evidence > best.log_evidence - ORIGIN_GAIN * len(x):
                 fit.with_best_origin()
-            if fit.log_evidence > best.log_evidence + DECIDED:
+            if is_tolerated or fit.log_evidence > best.log_evidence + DECIDED:
                 return _on_fitted_origin(larger, fit), fit
     return None
 

@@ -1,0 +1,117 @@
+"""What people measure: lattices of unknown size, images, and forces alone."""
+
+import numpy as np
+import pytest
+import tifffile
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from PIL import Image
+from scipy import ndimage
+
+import invariant_gp as igp
+from invariant_gp.io.images import read_image
+from invariant_gp.models.images import average_image
+from invariant_gp.plotting.elements import symmetry_elements
+from tests.helpers import close
+
+CELL = np.array([[17.3, 3.1], [-4.2, 23.4]])
+PIXELS = np.indices((160, 160)).reshape(2, -1).T.astype(float)
+
+
+def waves(points, cell, amplitudes):
+    phases = 2 * np.pi * points @ np.linalg.inv(cell)
+    return sum(a * np.cos(phases @ h + sum(h) ** 2) for h, a in amplitudes.items())
+
+
+def assert_same_lattice(found, cell, cells_across):
+    change = found @ np.linalg.inv(cell)
+    assert abs(np.linalg.det(change.round())) == pytest.approx(1)
+    assert np.abs(change - change.round()).max() * cells_across < 0.02
+
+
+@settings(max_examples=8)
+@given(st.floats(0, 3), st.sampled_from([1e-10, 1.0, 1e6]), st.integers(0, 99))
+def test_the_cell_of_single_counts_in_any_unit_and_at_any_angle(angle, unit, seed):
+    cell = CELL @ [[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]
+    rates = 1 + waves(PIXELS, cell, {(2, 0): 0.3, (0, 2): 0.3, (1, 1): 0.2, (2, 1): 0.15})
+    counts = np.random.default_rng(seed).poisson(rates)
+    assert_same_lattice(igp.find_cell(unit * (PIXELS + 1e3), counts) / unit, cell, 8)
+
+
+def test_a_weak_superlattice_of_scattered_points_in_space():
+    cell = np.array([[4.0, 0, 0], [0.5, 3, 0], [0, 0.3, 5]])
+    points = 30 * np.random.default_rng(0).random((60_000, 3))
+    amplitudes = {(1, 0, 0): 1, (0, 1, 0): 1, (0, 0, 2): 1, (1, 0, 1): 0.08}
+    assert_same_lattice(igp.find_cell(points, waves(points, cell, amplitudes)), cell, 10)
+
+
+@pytest.mark.parametrize("width", [0, 2, 6, 20])
+def test_noise_has_no_lattice(width):
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(160, 160)), width)
+    with pytest.raises(igp.SymmetryError, match="lattice|repeat"):
+        igp.find_cell(PIXELS, noise.ravel())
+
+
+def test_stripes_and_too_few_cells_are_refused():
+    with pytest.raises(igp.SymmetryError, match="only 1 of 2"):
+        igp.find_cell(PIXELS, waves(PIXELS, CELL, {(1, 0): 1, (2, 0): 0.5}))
+    with pytest.raises(igp.SymmetryError, match="under two cells"):
+        igp.find_cell(PIXELS, waves(PIXELS, 6 * CELL, {(1, 0): 1, (0, 1): 1, (1, 1): 1}))
+
+
+def test_an_image_s_background_and_slight_asymmetry():
+    rows, columns = np.indices((200, 200))
+    u, v = 2 * np.pi * columns / 19.3, 2 * np.pi * rows / 26.1
+    symmetric = np.cos(u) + np.cos(v) + np.cos(u) * np.cos(2 * v) + np.cos(2 * u) * np.cos(v)
+    breaking = 0.04 * symmetric.std() * 2**0.5 * np.sin(2 * u + 2 * v)
+    background = 3 * np.exp(-((rows - 60) ** 2 + columns**2) / 2 / 90**2)
+    noise = np.random.default_rng(0).normal(0, 0.2, u.shape)
+    average = average_image(symmetric + breaking + background + noise, 0.1)
+    assert average.found.group.name == "p2mm"
+    assert average.found.broken == pytest.approx(0.04, abs=0.01)
+    close(np.linalg.norm(average.cell, axis=1), [1.93, 2.61], 2e-3)
+    assert np.std(average.residual - noise - breaking) < 0.04
+
+
+def test_images_are_read_at_their_full_depth(tmp_path):
+    pixels = np.arange(60_000, dtype=np.uint16).reshape(200, 300)
+    Image.fromarray(pixels).save(tmp_path / "a.png")
+    Image.fromarray(pixels).save(tmp_path / "lzw.tif", compression="tiff_lzw")
+    tifffile.imwrite(tmp_path / "b.tif", pixels.astype(float))
+    tifffile.imwrite(tmp_path / "rgb.tif", np.dstack([pixels] * 3), photometric="rgb")
+    np.save(tmp_path / "c.npy", pixels)
+    for path in tmp_path.iterdir():
+        close(read_image(path), pixels)
+    tifffile.imwrite(tmp_path / "stack.tif", np.stack([pixels] * 5))
+    with pytest.raises(igp.FileFormatError, match="stack"):
+        read_image(tmp_path / "stack.tif")
+
+
+def test_the_elements_of_p4gm_are_those_of_the_tables():
+    centres, lines = symmetry_elements(igp.wallpaper_group("p4gm"))
+    assert (centres[0, 0][0], centres[0.5, 0.5][0], centres[0.5, 0][0]) == (4, 4, 2)
+    for ends, is_mirror in lines:
+        u, v = ends[0] + 0.123 * (ends[1] - ends[0])
+        on_diagonal = min(abs((u + sign * v) % 1 - 0.5) for sign in (1, -1)) < 1e-9
+        assert is_mirror == on_diagonal
+
+
+@pytest.mark.parametrize(("known", "unit"), [(0, 1.0), (0, 1e-19), (1, 1e4), (5, 1.0)])
+def test_forces_give_the_potential(known, unit, tmp_path):
+    group = igp.wallpaper_group("p4mm", cell=(3, 3, 90))
+    x, test = (
+        torch.rand(230, 2, generator=torch.Generator().manual_seed(0)).double().split([30, 200])
+    )
+
+    def potential(points):
+        u, v = (2 * torch.pi * points).T
+        return unit * (7 + u.cos() + v.cos() + 0.5 * (2 * u).cos() * (2 * v).cos())
+
+    forces = -torch.func.grad(lambda points: potential(points).sum())(x) / 3
+    y = potential(x).where(torch.arange(30) < known, torch.nan) if known else None
+    igp.save(igp.fit(x, y, group, forces=forces), tmp_path / "model.igp")
+    mean, std = igp.load(tmp_path / "model.igp").predict(test)
+    errors = (mean - potential(test) + (0 if known else potential(x)[0])).abs()
+    assert errors.mean() < 0.02 * unit
+    assert (errors < 2 * std).double().mean() > 0.9
