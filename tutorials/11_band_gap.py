@@ -62,6 +62,4 @@ axes.figure.savefig("figures/11_band_gap.png", dpi=80)
 
 # %%
 above = (result.properties["energy"] - natural["energy"]) / 3
-print(
-    f"At {above:.3f} eV an atom above the natural structure, the gap is: {result.properties['gap']:.3f} eV"
-)
+print(f"At {above:.3f} eV an atom, the gap is: {result.properties['gap']:.3f} eV")

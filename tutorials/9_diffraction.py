@@ -41,8 +41,8 @@ def misfit(properties):
 
 # %% [markdown]
 # Equal bounds hold the cell. Each intensity gets a model, and the misfit is taken of their samples.
-# The models know that another origin, or swapped chlorines, give the same crystal. As in any structure
-# solution, we rule out contacts that chemistry forbids.
+# The models know that another origin, or swapped chlorines, give the same crystal. As in any
+# structure solution, we rule out contacts that chemistry forbids.
 
 # %%
 bounds = {name: (length, length) for name, length in lengths.items()}
