@@ -13,7 +13,7 @@ from gpytorch.priors import NormalPrior
 from linear_operator import to_dense
 from torch import Tensor, nn
 
-from invariant_gp.support.arrays import value_and_gradient
+from invariant_gp.support.arrays import is_plain, value_and_gradient
 from invariant_gp.support.caches import once, remembered
 from invariant_gp.support.isolation import with_autograd
 
@@ -188,7 +188,7 @@ class MappedKernel(Kernel):
         # GPyTorch passes the training points second.
         z2 = self._map(x2) if diag else self._map_training(x2)
         is_traced = x1.requires_grad or x2.requires_grad or x1.is_meta
-        same = x1 is x2 if is_traced else torch.equal(x1, x2)
+        same = x1 is x2 if is_traced or not is_plain(x1) else torch.equal(x1, x2)
         return z2 if same else self._map(x1), z2
 
     def _map_slopes(self, slopes: Slopes) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,9 @@ from gpytorch.kernels import MaternKernel
 from torch import Tensor, nn
 
 from invariant_gp.kernels.base import KernelFeatures, held
-from invariant_gp.support.arrays import in_chunks
+from invariant_gp.support.arrays import in_chunks, is_plain
+
+NEAR_ZERO = 1e-8  # a squared distance below which the series is exact to rounding
 
 
 class MaternProfile(torch.autograd.Function):
@@ -43,6 +45,13 @@ class MaternProfile(torch.autograd.Function):
         return upstream * MaternProfile.apply(squares, ctx.order + 1), None
 
 
+def _profile(squares: Tensor) -> Tensor:
+    """The same in plain operations, for `torch.func`. Near zero it is the Taylor series."""
+    r = (5 * squares.clamp(min=NEAR_ZERO)).sqrt()
+    series = 1 - 5 / 6 * squares + 25 / 24 * squares**2
+    return torch.where(squares > NEAR_ZERO, (1 + r + r**2 / 3) * (-r).exp(), series)
+
+
 def squared_distances(a: Tensor, b: Tensor) -> Tensor:
     """`... x n x m` from `... x n x N` and `... x m x N`, by one matrix product."""
     center = b.detach().mean(-2, keepdim=True)
@@ -62,7 +71,8 @@ class SmoothMaternKernel(MaternKernel):
         """The covariance `... x n x m`, or its diagonal."""
         lengthscale = self.lengthscale
         a, b = x1 / lengthscale, x2 / lengthscale
-        return MaternProfile.apply((a - b).square().sum(-1) if diag else squared_distances(a, b), 0)
+        squares = (a - b).square().sum(-1) if diag else squared_distances(a, b)
+        return MaternProfile.apply(squares, 0) if is_plain(squares) else _profile(squares)
 
     def sampling_features(self, x: Tensor, waves: nn.Module) -> Tensor:
         """Random Fourier features `... x n x F`."""

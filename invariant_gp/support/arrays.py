@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import torch
 from torch import Tensor
+from torch.func import debug_unwrap
 
 from invariant_gp.support.isolation import with_autograd
 
@@ -32,7 +33,8 @@ def as_tensor(
     if values.is_complex():
         raise ValueError(f"{name} is complex. Treat its real and imaginary parts separately.")
     tensor = values.double() if like is None else values.to(like)
-    bad = tensor.isinf() if allow_nan else ~tensor.isfinite()
+    plain = debug_unwrap(tensor)  # under `vmap`, a check must look at the whole batch
+    bad = plain.isinf() if allow_nan else ~plain.isfinite()
     if not tensor.is_meta and bad.any():
         first = bad.nonzero()[0].tolist()
         raise ValueError(
@@ -51,6 +53,11 @@ def as_points(x: ArrayLike, dim: int, name: str = "x", like: Tensor | None = Non
             f"{name} must have shape `... x {dim}`, one row a point; got {tuple(points.shape)}."
         )
     return points
+
+
+def is_plain(tensor: Tensor) -> bool:
+    """Whether it is outside `vmap` and `torch.func.grad`, so that NumPy can read it."""
+    return debug_unwrap(tensor) is tensor
 
 
 def like_input(values: Tensor, x: ArrayLike) -> Tensor:
