@@ -16,6 +16,7 @@ from invariant_gp.io.sheets import NUMBER
 from invariant_gp.io.source import check_grid
 from invariant_gp.io.tables import Table, read_table
 from invariant_gp.models.group_finding.search import FoundGroup, best_group
+from invariant_gp.models.spectra import ring as ring
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.symbols import line_group, space_group, wallpaper_group
 

@@ -12,8 +12,9 @@ from botorch.sampling.pathwise import (
     draw_kernel_feature_paths,
     draw_matheron_paths,
 )
-from botorch.sampling.pathwise.features import gen_kernel_features
+from botorch.sampling.pathwise.features import KernelEvaluationMap, gen_kernel_features
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
+from linear_operator import to_dense
 from scipy import stats
 from torch import Size, Tensor, nn
 
@@ -27,17 +28,23 @@ from invariant_gp.models.fourier import FourierGP
 from invariant_gp.models.fourier.cores import Features
 from invariant_gp.models.interpolation import interpolated
 from invariant_gp.models.paths import NUM_FEATURES, SeriesPath, SummedPath, own_paths
+from invariant_gp.models.spectra import (
+    FEWEST_FUNCTIONS,
+    LARGE_TAIL,
+    MOST_FUNCTIONS,
+    SMALL_TAIL,
+    Spectrum,
+    waves_of,
+)
+from invariant_gp.models.trainable import TrainableSample
+from invariant_gp.representations.fourier import FourierBasis
 from invariant_gp.representations.transform import grid_shape
-from invariant_gp.support.arrays import ArrayLike, as_points, in_chunks
+from invariant_gp.support.arrays import ArrayLike, as_points, in_chunks, is_plain
 from invariant_gp.support.caches import one_pass
 from invariant_gp.support.isolation import quiet_numerics, seeded, with_autograd
 from invariant_gp.symmetry.group import CrystalGroup
 
 MANY_POINTS = 50_000  # from here on, FFTs and the orbits of a grid pay
-FEWEST_FUNCTIONS = 1024  # of a Fourier prior
-MOST_FUNCTIONS = 32_768  # each costs time at every point
-SMALL_TAIL = 0.02  # the share of the variance to leave out; it lengthens the scale by 3% or so
-LARGE_TAIL = 0.05  # beyond this share, the samples are plainly smoother than was asked
 
 
 class Samples(nn.Module):
@@ -47,6 +54,8 @@ class Samples(nn.Module):
     number of points. Several outputs add a last axis. `samples[0]` is one function, whose values
     have no first axis; a slice gives some of them, and a loop each.
     """
+
+    _scales: Tensor | None = None  # the prior deviations of the paths' weights; None if posterior
 
     def __init__(
         self,
@@ -78,8 +87,20 @@ class Samples(nn.Module):
         part = Samples(self.paths, self.input_dim, self._group, tolerance=self._tolerance)
         if isinstance(self._chosen, int):
             raise TypeError("This is one function. Call it on points.")
-        part._chosen = self._chosen[index]
+        part._chosen, part._scales = self._chosen[index], self._scales
         return part
+
+    def trainable(self) -> TrainableSample:
+        """One function of the prior as a new module, whose parameters are its coefficients."""
+        if not isinstance(self._chosen, int):
+            raise TypeError("Choose one function to train, as in `samples[0].trainable()`.")
+        if self._scales is None or self._group is None:
+            raise TypeError("Only a function from `sample_prior` has coefficients to train.")
+        paths: Any = self.paths
+        weights = paths.weight[self._chosen].detach()
+        scales = self._scales.to(weights)
+        coefficients = (weights / scales).nan_to_num()  # a scale may be too small for a float
+        return TrainableSample(paths.feature_map, scales, coefficients, self._group)
 
     def forward(self, x: ArrayLike) -> Tensor:
         """Evaluate at fractional points."""
@@ -91,7 +112,7 @@ class Samples(nn.Module):
 
     def _by_row(self, rows: Tensor) -> Tensor:
         group = self._group
-        has_shortcut = len(rows) >= MANY_POINTS and not rows.requires_grad
+        has_shortcut = len(rows) >= MANY_POINTS and not rows.requires_grad and is_plain(rows)
         if not has_shortcut or group is None or group.dim != self.input_dim:
             return self._directly(rows)
         if isinstance(self.paths, SeriesPath) and group.dim <= 3:
@@ -123,6 +144,7 @@ def sample_prior(
     lengthscale: float | None = None,
     nu: float = 2.5,
     kernel: str | Kernel = "orbifold",
+    spectrum: Spectrum | None = None,
 ) -> Samples:
     """Draw random invariant functions of zero mean and unit variance.
 
@@ -136,14 +158,28 @@ def sample_prior(
             Fourier coefficients; `"lattice"` for functions that are only periodic, with a law
             that is invariant. Or any invariant GPyTorch kernel of your own on fractional points,
             which brings its own length scale and variance.
+        spectrum: In place of those three, the power of each wave, up to a factor. It is a function
+            of a tensor of wave numbers `k = 2 pi / wavelength`, in inverse cell units.
     """
+    if spectrum is not None:
+        if (
+            lengthscale is not None
+            or nu != 2.5
+            or kernel not in ("orbifold", "spectral")
+            or num_samples < 1
+        ):
+            raise ValueError("With a spectrum, give num_samples and no lengthscale, nu or kernel.")
+        basis, shares = waves_of(group, spectrum)
+        with seeded(seed):
+            normals = torch.randn(num_samples, len(shares), dtype=torch.float64)
+        return _series(basis, shares.sqrt(), normals, group)
     if isinstance(kernel, Kernel):
         if lengthscale is not None or nu != 2.5 or num_samples < 1:
             raise ValueError(
                 "With a kernel of your own, give num_samples and no lengthscale or nu."
             )
         with seeded(seed):
-            return Samples(own_paths(kernel, group, num_samples), group.dim, group, num_samples)
+            return _of_prior(own_paths(kernel, group, num_samples), group)
     lengthscale = 0.4 * group.domain.size if lengthscale is None else lengthscale
     if not 0 < lengthscale < math.inf or num_samples < 1:
         raise ValueError(
@@ -174,10 +210,21 @@ def sample_prior(
         weights = torch.randn(num_samples, features.num_outputs, dtype=torch.float64)
     if isinstance(covariance, SpectralKernel):
         symmetry = translation_group(group) if kernel == "lattice" else group
-        coefficients = weights * covariance.spectrum.detach().sqrt()
-        series = SeriesPath(Features(covariance.basis, None), coefficients)
-        return Samples(series, group.dim, symmetry, num_samples)
-    return Samples(SummedPath(features, weights), group.dim, group, num_samples)
+        return _series(covariance.basis, covariance.spectrum.detach().sqrt(), weights, symmetry)
+    return _of_prior(SummedPath(features, weights), group)
+
+
+def _series(basis: FourierBasis, scales: Tensor, normals: Tensor, group: CrystalGroup) -> Samples:
+    """The Fourier series of `S x m` standard normal coefficients, times `m` scales."""
+    return _of_prior(SeriesPath(Features(basis, None), normals * scales), group, scales.flatten())
+
+
+def _of_prior(
+    paths: GeneralizedLinearPath, group: CrystalGroup, scales: Tensor | None = None
+) -> Samples:
+    samples = Samples(paths, group.dim, group, len(paths.weight))
+    samples._scales = torch.ones_like(paths.weight[0]) if scales is None else scales
+    return samples
 
 
 def _resolving(
@@ -242,6 +289,9 @@ def sample_posterior(
         paths = draw_matheron_paths(model.eval(), Size([num_samples]), prior_sampler)
     if isinstance(model, FourierGP) and model.num_outputs == 1:
         paths = SeriesPath(paths.feature_map, paths.weight)
+    for part in paths.modules():
+        if isinstance(part, KernelEvaluationMap) and part.output_transform is None:
+            part.output_transform = to_dense  # lazy operators do not work under `torch.func`
     is_invariant = isinstance(model, FourierGP) or model.is_invariant
     group = model.group if is_invariant else None
     return Samples(deepcopy(paths), model.input_dim, group, num_samples, tolerance)

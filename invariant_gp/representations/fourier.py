@@ -94,6 +94,17 @@ class FourierBasis(Tables):
         """A new basis of the first `num_functions` functions."""
         return self.from_tables(**_first(dict(self.named_buffers()), num_functions))
 
+    def _subset(self, is_kept: Tensor) -> Self:
+        """A new basis of those of the `m` functions that are marked."""
+        rows = is_kept[self.owners]
+        return self.from_tables(
+            eigenvalues=self.eigenvalues[is_kept],
+            amplitudes=self.amplitudes[is_kept],
+            waves=self.waves[rows],
+            phases=self.phases[rows],
+            owners=(is_kept.cumsum(0) - 1)[self.owners[rows]],
+        )
+
     @property
     def input_dim(self) -> int:
         """The dimension `d`."""

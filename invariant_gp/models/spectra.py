@@ -1,0 +1,84 @@
+"""An invariant Fourier basis that holds a given power spectrum."""
+
+import math
+import warnings
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from invariant_gp.errors import TruncationWarning
+from invariant_gp.representations.fourier import FourierBasis
+from invariant_gp.support.arrays import ArrayLike, as_tensor
+from invariant_gp.symmetry.group import CrystalGroup
+
+Spectrum = Callable[[Tensor], ArrayLike]
+
+FEWEST_FUNCTIONS = 1024  # of a Fourier prior
+MOST_FUNCTIONS = 32_768  # each costs time at every point
+SMALL_TAIL = 0.02  # the share of the variance to leave out; it lengthens the scale by 3% or so
+LARGE_TAIL = 0.05  # beyond this share, the samples are plainly smoother than was asked
+PROBES = 50_000  # wave numbers at which a spectrum is read, about 0.03% apart
+MARGIN = 1.3  # on the wave number beyond which the small tail lies, so that a ring is whole
+NEGLIGIBLE = 1e-6  # of the strongest wave's power; weaker waves are left out
+MISSED = 3e-3  # of a spectrum's peak: if no wave has so much power, the group has none there
+RING_WIDTH = 0.1  # of its wave number, about that of a spinodal pattern
+
+
+def ring(wavelength: float) -> Spectrum:
+    """The Gaussian spectrum around `k = 2 pi / wavelength`."""
+    if not 0 < wavelength < math.inf:
+        raise ValueError(f"The wavelength must be positive, in the cell's units; got {wavelength}.")
+    return lambda k: torch.exp(-(((k * wavelength / (2 * math.pi) - 1) / RING_WIDTH) ** 2) / 2)
+
+
+def waves_of(group: CrystalGroup, spectrum: Spectrum) -> tuple[FourierBasis, Tensor]:
+    """The `m` functions that have power, without the constant, and their shares of the variance."""
+    basis = FourierBasis.whole_shells(group, FEWEST_FUNCTIONS)
+    lowest, reached = basis.eigenvalues[[1, -1]].sqrt().tolist()
+    limit = reached * (MOST_FUNCTIONS / FEWEST_FUNCTIONS) ** (1 / group.dim)  # by Weyl's law
+    k = torch.linspace(math.log(lowest / 100), math.log(30 * limit), PROBES).double().exp()
+    probed = _powers(spectrum, k)
+    variances = probed * k**group.dim * (k >= lowest)
+    tails = variances.flip(0).cumsum(0).flip(0) / variances.sum()
+    needed = MARGIN * float(k[(tails > SMALL_TAIL).sum().clamp(max=PROBES - 1)])
+    if needed > reached:
+        basis = FourierBasis.up_to(group, min(needed, limit) ** 2)
+
+    numbers = basis.eigenvalues.sqrt()
+    powers = torch.cat([numbers[:1], _powers(spectrum, numbers[1:])])
+    if powers.max() <= MISSED * probed[k > lowest / 2].max():
+        raise ValueError(
+            _no_waves(group, numbers[1:], k[probed.argmax()] if probed.any() else None)
+        )
+    if (tail := tails[k > numbers[-1]][0]) > LARGE_TAIL:
+        warnings.warn(
+            f"{len(numbers)} functions, up to k = {numbers[-1]:.4g}, miss {tail:.0%} or more of "
+            "the spectrum's variance, so the samples are too smooth. Let it fall off sooner.",
+            TruncationWarning,
+            stacklevel=5,
+        )
+    is_kept = powers > NEGLIGIBLE * powers.max()
+    return basis._subset(is_kept), powers[is_kept] / powers[is_kept].sum()
+
+
+def _powers(spectrum: Spectrum, k: Tensor) -> Tensor:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "__array_wrap__")  # NumPy's functions, on a tensor
+        powers = as_tensor(spectrum(k.clone()), "The spectrum").detach()
+    if powers.shape != k.shape or (powers < 0).any():
+        raise ValueError("A spectrum gives one power for each wave number, and none is negative.")
+    return powers
+
+
+def _no_waves(group: CrystalGroup, numbers: Tensor, peak: Tensor | None) -> str:
+    if peak is None:
+        return (
+            "The spectrum is zero at all wave numbers. They are 2 pi / wavelength, in cell units."
+        )
+    nearest = [*numbers[numbers < peak][-1:], *numbers[numbers >= peak][:1]]
+    listed = " and ".join(f"k = {k:.4g} (wavelength {2 * math.pi / k:.4g})" for k in nearest)
+    return (
+        f"{group.name} on this cell has no waves near k = {peak:.4g}, where the spectrum lies, "
+        f"among its first {len(numbers)}. The nearest: {listed}. Move it, or change the cell."
+    )
