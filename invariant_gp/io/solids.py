@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from scipy import ndimage
 from scipy.optimize import brentq
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from invariant_gp.support.arrays import grid_nodes
 from invariant_gp.support.files import PathLike, replacing
@@ -21,6 +23,11 @@ OFF_LEVEL = 1e-2  # nearer to the level, a node would give triangles without are
 HIGHEST = 1e2  # farther from it, a node would leave its neighbour such triangles
 OUTSIDE = 1e9  # below the level, so that the caps lie on the cell's faces
 FRACTION_TOLERANCE = 0.01  # of the fraction that was asked for
+NO_PIECE = (
+    "This function has no single connected piece of {:.1%}: {}. Try another seed, a larger "
+    "fraction or more cells."
+)
+RIVAL = 0.9  # of the largest piece's volume: another piece so large is its image under the group
 
 logger = logging.getLogger("invariant_gp")
 
@@ -54,6 +61,8 @@ def write_solid(
     *,
     group: CrystalGroup | None = None,
     resolution: int = 48,
+    connected: bool = False,
+    thickness: float | None = None,
 ) -> Solid:
     """Write where a periodic function is highest, as a watertight STL whose opposite faces match.
 
@@ -66,10 +75,20 @@ def write_solid(
         cells: How many cells, along all axes or along each.
         group: Gives the cell. A sample knows its own.
         resolution: Grid steps along the cell's longest edge.
+        connected: Write one piece: the network that runs through all cells, without islands,
+            closed voids, or the bits that the block's faces cut off. A function that has no such
+            network at this fraction is refused.
+        thickness: For a function in the plane: the height to which its pattern is extruded.
     """
-    group, repeats = group or getattr(function, "group", None), np.broadcast_to(cells, 3)
-    if group is None or group.dim != 3:
-        raise ValueError("A solid needs a function in space, and the `group` that gives its cell.")
+    group = group or getattr(function, "group", None)
+    if group is None or group.dim != (3 if thickness is None else 2):
+        raise ValueError(
+            "A solid needs a function in space, or one in the plane and a thickness; and the "
+            "`group` that gives its cell."
+        )
+    if thickness is not None and not 0 < thickness < np.inf:
+        raise ValueError(f"The thickness must be positive, in the cell's units; got {thickness}.")
+    repeats = np.append(np.broadcast_to(cells, group.dim), [1])[:3]
     if not 0 < fraction < 1 or repeats.min() < 1 or resolution < 4:
         raise ValueError(
             "Give a fraction between 0 and 1, a cell or more, and a resolution from 4."
@@ -78,14 +97,22 @@ def write_solid(
         raise ValueError(f"A solid is written as .stl; got {path}.")
     lengths = group.cell.norm(dim=1)
     shape = tuple((resolution * lengths / lengths.max()).round().clamp(min=4).long().tolist())
-    _check_size(np.prod(shape * repeats.astype(float)), 0)
-    values = _on_grid(function, shape)
+    _check_size(np.prod(shape * repeats[: group.dim].astype(float)) * (4 - group.dim), 0)
+    values, cell = _on_grid(function, shape), group.cell
+    if thickness is not None:
+        values, cell = np.dstack([values] * 2), torch.block_diag(cell, cell.new_tensor(thickness))
     triangles = 2 * len(_steps_across(values, np.quantile(values, 1 - fraction)))
     _check_size(0, triangles * repeats.prod())
-    level = _level_for(values, fraction)
-    mesh = _mesh(values, level, repeats)
-    solid = Solid(float(mesh.volume / repeats.prod()), level, *_connectivity(values > level))
-    mesh.apply_transform(torch.block_diag(group.cell.T, torch.ones(1, 1)).numpy())
+    level = _level_for(values, fraction, repeats if connected else None)
+    mesh, (dimensions, pieces) = (
+        _mesh(values, level, repeats, connected),
+        _connectivity(values > level),
+    )
+    if connected:
+        _check_network(values > level, fraction)
+        mesh, pieces = max(mesh.split(only_watertight=False), key=lambda part: part.volume), 1
+    solid = Solid(float(mesh.volume / repeats.prod()), level, dimensions - (3 - group.dim), pieces)
+    mesh.apply_transform(torch.block_diag(cell.T, torch.ones(1, 1)).numpy())
     with replacing(path) as temporary:
         mesh.export(temporary, file_type="stl")
     logger.warning("%s", solid)
@@ -132,9 +159,12 @@ def _check_size(nodes: float, triangles: float) -> None:
         )
 
 
-def _level_for(values: np.ndarray, fraction: float) -> float:
-    """The level whose mesh encloses the fraction. The values' own quantile can be 20% off."""
-    distinct = np.unique(values)
+def _level_for(values: np.ndarray, fraction: float, block: np.ndarray | None) -> float:
+    """The level whose mesh encloses the fraction, of a cell or of a `block`'s one piece.
+
+    The values' own quantile can be 20% off.
+    """
+    distinct, repeats = np.unique(values), np.ones(3, dtype=int) if block is None else block
 
     def level_at(rank: float) -> float:
         """Ranks serve for a function of any range, such as an exponential."""
@@ -143,12 +173,17 @@ def _level_for(values: np.ndarray, fraction: float) -> float:
     def excess(rank: float) -> float:
         if rank in (0, 1):
             return 1 - rank - fraction
-        return _mesh(values, level_at(rank), np.ones(3, dtype=int)).volume - fraction
+        mesh = _mesh(values, level_at(rank), repeats, connected=block is not None)
+        return mesh.volume / repeats.prod() - fraction
 
     rank = float(
         np.clip(brentq(excess, 0, 1, xtol=1e-4 * min(fraction, 1 - fraction)), 1e-9, 1 - 1e-9)
     )
     if abs(missed := excess(rank)) > FRACTION_TOLERANCE * fraction:
+        if block is not None:
+            raise ValueError(
+                NO_PIECE.format(fraction, "its pieces are smaller, or join to a larger")
+            )
         raise ValueError(
             f"No level of this function encloses {fraction:.1%}; the nearest gives "
             f"{fraction + missed:.1%}. It has plateaus, as a mask does, or features finer than the "
@@ -163,7 +198,7 @@ def _steps_across(values: np.ndarray, level: float) -> np.ndarray:
     return np.abs(neighbours - values)[(neighbours > level) != (values > level)]
 
 
-def _mesh(values: np.ndarray, level: float, repeats: np.ndarray) -> Any:
+def _mesh(values: np.ndarray, level: float, repeats: np.ndarray, connected: bool) -> Any:
     """The surface of `values > level` in fractional coordinates, closed on the block's faces."""
     try:
         from skimage.measure import marching_cubes
@@ -173,6 +208,10 @@ def _mesh(values: np.ndarray, level: float, repeats: np.ndarray) -> Any:
     heights = (values - level) / np.median(_steps_across(values, level))
     heights = np.where(heights > 0, 1, -1) * np.abs(heights).clip(OFF_LEVEL, HIGHEST)
     block = np.pad(np.tile(heights, repeats), (0, 1), mode="wrap")
+    if connected:
+        labels = ndimage.label(block > 0)[0]
+        largest = ndimage.binary_fill_holes(labels == 1 + np.bincount(labels.ravel())[1:].argmax())
+        block = np.where(largest, 1, -1) * np.abs(block)
     vertices, faces, *_ = marching_cubes(
         np.pad(block, 1, constant_values=-OUTSIDE), 0, method="lorensen"
     )
@@ -186,8 +225,15 @@ def _mesh(values: np.ndarray, level: float, repeats: np.ndarray) -> Any:
 
 def _connectivity(is_solid: np.ndarray) -> tuple[int, int]:
     """The most directions in which any piece joins its own images, and the number of pieces."""
-    labels, count = ndimage.label(is_solid)
-    edges = [
+    labels, joints = _parts(is_solid)
+    spans = Network(joints[:, :2], joints[:, 2:]).dimensions(range(1, labels.max() + 1))
+    return max(spans), len(spans)
+
+
+def _parts(is_solid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A label from 1 for each part of a cell; and `j x 5`: two that join, and the face between."""
+    labels = ndimage.label(is_solid)[0]
+    joints = [
         (*pair, *np.eye(3, dtype=int)[axis])
         for axis in range(3)
         for pair in np.unique(
@@ -195,6 +241,16 @@ def _connectivity(is_solid: np.ndarray) -> tuple[int, int]:
         )
         if pair.all()
     ]
-    table = np.array(edges, dtype=int).reshape(-1, 5)
-    spans = Network(table[:, :2], table[:, 2:]).dimensions(range(1, count + 1))
-    return max(spans), len(spans)
+    return labels, np.array(joints, dtype=int).reshape(-1, 5)
+
+
+def _check_network(is_solid: np.ndarray, fraction: float) -> None:
+    """Refuse a largest piece that does not join all cells, or that the group maps onto another."""
+    labels, joints = _parts(is_solid)
+    links = coo_array((np.ones(len(joints)), tuple(joints[:, :2].T)), (labels.max() + 1,) * 2)
+    pieces = connected_components(links, directed=False)[1][labels]
+    sizes = np.bincount(pieces[is_solid])
+    if _connectivity(is_solid & (pieces == sizes.argmax()))[0] < 3:
+        raise ValueError(NO_PIECE.format(fraction, "its largest does not join all cells"))
+    if (equals := (sizes > RIVAL * sizes.max()).sum()) > 1:
+        raise ValueError(NO_PIECE.format(fraction, f"it has {equals} networks that never touch"))

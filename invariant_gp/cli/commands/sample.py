@@ -33,17 +33,38 @@ def sample(
     plot: options.Plot = None,
     block: options.Block = None,
     json: options.Json = False,
+    wavelength: Annotated[
+        float | None, Option(help="Draw a spinodal pattern of this period, in the cell's units.")
+    ] = None,
+    connected: Annotated[bool, Option("--connected", help="Make an .stl one piece.")] = False,
+    thickness: Annotated[
+        float | None, Option(help="Extrude a wallpaper pattern to an .stl of this height.")
+    ] = None,
 ) -> Report:
     """Draw a random invariant function."""
     args = Namespace(**locals())
     if not (plot or output):
         raise ValueError("Say where the sample goes: --plot out.png, or -o out.cube or out.csv.")
     crystal, written = cli.arguments.group_from(group, args), []
-    function = igp.sample_prior(crystal, 1, seed, lengthscale=lengthscale, nu=nu, kernel=kernel)
+    is_solid = output is not None and output.suffix.lower() == ".stl"
+    if (connected or thickness is not None) and not is_solid:
+        raise ValueError("--connected and --thickness are for a solid: add -o out.stl.")
+    spectrum = None if wavelength is None else cli.arguments.ring(wavelength)
+    function = igp.sample_prior(
+        crystal, 1, seed, lengthscale=lengthscale, nu=nu, kernel=kernel, spectrum=spectrum
+    )
     facts, lines = cli.output.group_facts(crystal), [cli.output.group_line(crystal)]
-    if output and output.suffix.lower() == ".stl":
-        resolution = max(cli.arguments.grid_from(grid or "48", 3))
-        solid = igp.write_solid(output, function[0], fraction, cells, resolution=resolution)
+    if output and is_solid:
+        resolution = max(cli.arguments.grid_from(grid or "48", crystal.dim))
+        solid = igp.write_solid(
+            output,
+            function[0],
+            fraction,
+            cells,
+            resolution=resolution,
+            connected=connected,
+            thickness=thickness,
+        )
         facts, written = facts | solid._asdict(), [str(output)]
     elif output and output.suffix.lower() == ".png":
         if crystal.dim != 2:
