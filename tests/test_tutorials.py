@@ -106,6 +106,8 @@ ANSWERS = {
     "10_band_structure": (lambda: 0.5055, 0.01),  # data/make_silicon_bands.py prints it
     "11_band_gap": (lambda: 1.3, 0.03),
     "12_structure_prediction": (alloy_s_cube_by_bfgs, 0.02),
+    "13_micrograph": (lambda: 0, 0.08),  # an average over the cells alone leaves 0.15
+    "14_photonic_crystal": (lambda: 47.5, 2.5),  # the rods of MPB's manual
 }
 
 
