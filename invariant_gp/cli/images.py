@@ -52,6 +52,13 @@ def fit_image(args: Namespace) -> Report:
         f"Average: spread {facts['spread']:.4g} +- {facts['std']:.2g} at a point, in {path}",
         f"Residual: {facts['noise']:.4g} a pixel",
     ]
+    if (repeats := len(found.group.rotations) // len(found.group.primitive.rotations)) > 1:
+        small = found.group.primitive.basis @ cell
+        facts["primitive_cell"] = small.tolist()
+        lengths = " by ".join(f"{length:.5g}" for length in np.linalg.norm(small, axis=1))
+        lines.insert(
+            1, f"Only weak peaks tell it from {repeats} cells of {lengths}, which are averaged."
+        )
     if args.plot:
         with output.picture(args.plot, 3, f"{args.file.name}: {found.group.name}") as axes:
             _draw(axes, image, average, pixel, unit)

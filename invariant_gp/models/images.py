@@ -20,6 +20,9 @@ TOLERATED = (
 BACKGROUND_WIDTH = 1.0  # of the longest cell vector; the lattice's waves pass it at 3e-9
 BINS = 24  # along a cell, for a rough average that keeps the lattice out of the background
 FOLDED_PIXELS, SIGN_TRIALS = 200_000, 6  # enough to measure a breaking of 1% in a usual image
+USUAL_SHARE = 0.97  # of the pixels, whose residuals are noise
+OUTLYING = 6.0  # times the largest of those; even single counts hardly ever reach so far
+FEW_OUTLIERS = 1e-3  # of the pixels; clipping them is enough for the cell
 MOST_FUNCTIONS = 1024
 LEAST_VARIANCE = 0.1  # of the mean noise, so that no dark pixel outweighs the rest
 BLOCKS_IN_CELL = 8  # along its side; noise is taken to be independent between such blocks
@@ -43,12 +46,19 @@ class Average(NamedTuple):
 
 def average_image(image: np.ndarray, pixel_size: float = 1.0) -> Average:
     """Find the cell and the group of `rows x columns` pixels, and fit all that are not NaN."""
-    is_seen = ~np.isnan(image)
-    rows, columns = is_seen.nonzero()
-    points = pixel_size * np.column_stack([columns, len(image) - 1 - rows])
-    cell = find_cell(points, image[is_seen])
-    x, lengths = points @ np.linalg.inv(cell), np.linalg.norm(cell, axis=1) / pixel_size
-    y = _without_background(image, x, BACKGROUND_WIDTH * lengths.max())
+    if np.isnan(image).all():
+        raise ValueError("Every pixel of the image is NaN or transparent.")
+    rows, columns = np.indices(image.shape)
+    points = pixel_size * np.dstack([columns, len(image) - 1 - rows])
+    is_used = ~np.isnan(image)
+    for _ in range(2):  # outliers show only once there is a cell, and they have biased that one
+        cell = find_cell(points[is_used], image[is_used])
+        fractions, lengths = points @ np.linalg.inv(cell), np.linalg.norm(cell, axis=1) / pixel_size
+        flat, is_seen = _without_background(image, fractions, BACKGROUND_WIDTH * lengths.max())
+        if is_seen.sum() > (1 - FEW_OUTLIERS) * is_used.sum():
+            break
+        is_used = is_seen
+    x, y = fractions[is_seen], flat[is_seen]
     found = best_group(*local_averages(x, y, cell, MOST_POINTS), cell, TOLERATED)
 
     group, residual = found.group, np.full_like(image, np.nan)
@@ -64,7 +74,8 @@ def average_image(image: np.ndarray, pixel_size: float = 1.0) -> Average:
         fit_chunks([(x, y, variances)], group, nu=nu, max_functions=most) for nu in (2.5, math.inf)
     ]
     model = max(models, key=lambda model: model.log_evidence().item())
-    residual[is_seen] = y - model.mean_at(torch.tensor(x))[:, 0].numpy(force=True)
+    everywhere = model.mean_at(torch.tensor(fractions).view(-1, 2)).numpy(force=True)
+    residual = flat - everywhere.reshape(image.shape)
     found.broken, found.broken_at_most = _broken_shares(x, residual[is_seen], cell, rough.std())
     return Average(cell, found, model, residual)
 
@@ -90,17 +101,27 @@ def _broken_shares(
     return math.sqrt(excess) if is_broken else 0.0, math.sqrt(excess + 2 * error)
 
 
-def _without_background(image: np.ndarray, x: np.ndarray, width: float) -> np.ndarray:
-    """The seen pixels, less the slow variation of what does not repeat from cell to cell."""
-    is_seen = ~np.isnan(image)
-    values, bins = image[is_seen], (x % 1 % 1 * BINS).astype(int) @ [BINS, 1]
-    weights = ndimage.gaussian_filter(is_seen * 1.0, width, mode="constant")[is_seen]
-    background, spread = np.zeros_like(values), np.zeros_like(image)
+def _without_background(
+    image: np.ndarray, fractions: np.ndarray, width: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The image less the slow variation of what does not repeat; and which pixels to fit.
+
+    Those are the ones that are neither NaN nor far from their equivalents, as a scale bar is.
+    """
+    bins, is_seen = (fractions % 1 % 1 * BINS).astype(int) @ [BINS, 1], ~np.isnan(image)
+    background = np.zeros_like(image)
     for _ in range(3):  # each pass removes more of a slope at the edges
-        flat = values - background
-        spread[is_seen] = flat - (np.bincount(bins, flat) / np.bincount(bins).clip(min=1))[bins]
-        background += ndimage.gaussian_filter(spread, width, mode="constant")[is_seen] / weights
-    return values - (background - background.mean())
+        flat = image - background
+        counts = np.bincount(bins[is_seen], minlength=BINS**2).clip(min=1)
+        rest = flat - (np.bincount(bins[is_seen], flat[is_seen], BINS**2) / counts)[bins]
+        usual = np.nanquantile(np.abs(rest), USUAL_SHARE)
+        is_seen = np.abs(rest) <= OUTLYING * usual + 1e-9 * np.nanstd(image)
+        sums, weights = (
+            ndimage.gaussian_filter(np.where(is_seen, part, 0.0), width, mode="constant")
+            for part in (rest, 1.0)
+        )
+        background += sums / weights.clip(min=1e-12)
+    return image - (background - background[is_seen].mean()), is_seen
 
 
 def _noise_variances(residual: np.ndarray, means: np.ndarray, block: int) -> np.ndarray:

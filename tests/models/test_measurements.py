@@ -67,6 +67,7 @@ def test_an_image_s_background_and_slight_asymmetry():
     breaking = 0.04 * symmetric.std() * 2**0.5 * np.sin(2 * u + 2 * v)
     background = 3 * np.exp(-((rows - 60) ** 2 + columns**2) / 2 / 90**2)
     noise = np.random.default_rng(0).normal(0, 0.2, u.shape)
+    noise[180:186, 20:70] += 9  # a scale bar
     average = average_image(symmetric + breaking + background + noise, 0.1)
     assert average.found.group.name == "p2mm"
     assert average.found.broken == pytest.approx(0.04, abs=0.01)
@@ -115,3 +116,20 @@ def test_forces_give_the_potential(known, unit, tmp_path):
     errors = (mean - potential(test) + (0 if known else potential(x)[0])).abs()
     assert errors.mean() < 0.02 * unit
     assert (errors < 2 * std).double().mean() > 0.9
+
+
+@pytest.mark.parametrize("artefact", ["hum", "stripes", "hot pixels", "aliases"])
+def test_artefacts_do_not_change_the_cell(artefact):
+    cell = 4.5 * np.eye(2) if artefact == "aliases" else CELL
+    values = np.exp(waves(PIXELS, cell, {(1, 0): 0.8, (0, 1): 0.8, (1, 1): 0.3}))
+    values += np.random.default_rng(0).normal(0, 0.05, len(values))
+    values += (artefact == "hum") * 0.05 * np.sin(0.9 * PIXELS[:, 1])
+    values[::3001] += (artefact == "hot pixels") * 1e3
+    kept = (PIXELS[:, 1] % 14 < 7) | (artefact != "stripes")
+    assert_same_lattice(igp.find_cell(PIXELS[kept], values[kept]), cell, 8)
+
+
+def test_the_cell_of_a_megapixel():
+    points = np.indices((1024, 1024)).reshape(2, -1).T
+    values = waves(points, CELL, {(1, 0): 1, (0, 1): 1})
+    assert_same_lattice(igp.find_cell(points, values), CELL, 60)

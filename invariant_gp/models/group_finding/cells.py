@@ -4,16 +4,25 @@ import itertools
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.stats import binom
+from scipy.stats import binom, rankdata
 
 from invariant_gp.errors import SymmetryError
-from invariant_gp.models.group_finding.peaks import DYNAMIC_RANGE, FEWEST_CYCLES, bragg_peaks
+from invariant_gp.models.group_finding.peaks import (
+    DYNAMIC_RANGE,
+    FEWEST_CYCLES,
+    bragg_peaks,
+    samples_along,
+)
 from invariant_gp.support.arrays import ArrayLike, as_tensor
 from invariant_gp.symmetry.lattice import reduction
 
 FEWEST_POINTS = 100
 ON_LATTICE = 0.35  # cycles across the data by which a peak may miss its node, as drift makes it
 LARGEST_INDEX = 12  # of the strongest peaks' lattice in the true one, in one step
+LARGEST_WEAK_INDEX = 7  # the same for weak peaks, which a scan's hum could otherwise pass for
+FEWEST_WEAK_CYCLES = 2.5  # cells of a weak superlattice; over fewer, drift looks the same
+FEW_PIXELS = 12  # along a cell; with fewer, its harmonics may be aliased
+OUTLIERS = 0.005  # of the values at either end, such as hot pixels, which are clipped
 BY_CHANCE = 0.05  # the most probability that stray peaks alone would speak for a larger cell
 STRONG = 0.05  # of the strongest peak's power: no stray peak has so much
 FEW_CELLS = 8  # across; with fewer, a shell is too small to tell peaks from a smooth random field
@@ -22,7 +31,7 @@ UNREPEATED = 0.05, 0.5  # the most of the signal's variance, over few cells and 
 PASSES = 3  # of subtracting the peaks found
 LEAST_INDEXED = 0.8  # of the peaks' power
 POLISHED_PEAKS, POLISHING_POINTS = 30, 150_000  # more of either adds time, and little precision
-NO_LATTICE = "Give data over three or more cells along each axis, or give the cell yourself."
+NO_LATTICE = "Give one grain over three or more cells each way, without borders or artefacts."
 
 
 def find_cell(points: ArrayLike, values: ArrayLike) -> np.ndarray:
@@ -56,8 +65,9 @@ def find_cell(points: ArrayLike, values: ArrayLike) -> np.ndarray:
 def _reciprocal_lattice(x: np.ndarray, y: np.ndarray, sides: np.ndarray) -> np.ndarray:
     """Over a few cells strong peaks hide weak ones, which show once the strong are subtracted."""
     frequencies, powers = bragg_peaks(x, y, sides)
+    period = samples_along(x, sides) - 1  # after which a grid's spectrum repeats
     for _ in range(PASSES):
-        reciprocal = _indexed(frequencies, powers)
+        reciprocal = _indexed(frequencies, powers, period)
         indices, is_indexed = _nearest_nodes(frequencies, reciprocal)
         reciprocal, rest = _polished(reciprocal, indices[is_indexed][:POLISHED_PEAKS], x, y)
         if np.linalg.norm(reciprocal, axis=1).min() > 2 * FEW_CELLS:
@@ -73,8 +83,8 @@ def _reciprocal_lattice(x: np.ndarray, y: np.ndarray, sides: np.ndarray) -> np.n
         frequencies, powers = np.vstack([frequencies, hidden[is_new]])[order], powers[order]
     if powers[_nearest_nodes(frequencies, reciprocal)[1]].sum() < LEAST_INDEXED * powers.sum():
         raise SymmetryError(
-            "The data's strong peaks lie on no single lattice, as with several grains or a "
-            "quasicrystal. Give one grain, over three or more cells."
+            "The data's strong peaks lie on no single lattice, as with several grains, a "
+            f"quasicrystal or the streaks of a scan. {NO_LATTICE}"
         )
     return reciprocal
 
@@ -92,7 +102,8 @@ def _in_unit_cube(points: ArrayLike, values: ArrayLike) -> tuple[np.ndarray, ...
     spreads = np.linalg.eigvalsh(np.cov(x.T))
     if spreads[0] <= 1e-12 * spreads[-1]:
         raise ValueError("The points lie on a line or in a plane. Give only the axes that vary.")
-    x = (x - x.min(0)) / sides - 0.5
+    x, ends = (x - x.min(0)) / sides - 0.5, np.quantile(y, [OUTLIERS, 1 - OUTLIERS])
+    y = y.clip(*ends) if np.ptp(ends) else y
     trend, centred = _trend_terms(x), y - y.mean()
     rest = centred - trend @ np.linalg.lstsq(trend.T @ trend, trend.T @ centred)[0]
     if rest.std() <= 1e-12 * np.abs(y).max():
@@ -105,7 +116,7 @@ def _trend_terms(x: np.ndarray) -> np.ndarray:
     return np.column_stack([first * second for first, second in factors])
 
 
-def _indexed(frequencies: np.ndarray, powers: np.ndarray) -> np.ndarray:
+def _indexed(frequencies: np.ndarray, powers: np.ndarray, period: np.ndarray) -> np.ndarray:
     """The reciprocal lattice that the strongest peaks span, made finer where others call for it."""
     reciprocal, dim = frequencies[:0], frequencies.shape[1]
     for frequency in frequencies:
@@ -121,9 +132,17 @@ def _indexed(frequencies: np.ndarray, powers: np.ndarray) -> np.ndarray:
         raise SymmetryError(f"The data {seen}, or under two cells of it. {NO_LATTICE}")
     for count in range(dim, len(frequencies) + 1):
         reciprocal = _fitted(reciprocal, frequencies[:count], powers[:count])
-        if count < len(frequencies):
+        if count < len(frequencies) and not _is_alias(frequencies[count], reciprocal, period):
             reciprocal = _finer(reciprocal, count, frequencies, powers)
     return reciprocal
+
+
+def _is_alias(frequency: np.ndarray, reciprocal: np.ndarray, period: np.ndarray) -> bool:
+    """Whether a peak is a harmonic of a cell of few pixels, which the grid has folded back."""
+    if np.abs(reciprocal / period).max() < 1 / FEW_PIXELS:
+        return False
+    folds = np.array(list(itertools.product((-1, 0, 1), repeat=len(period))))
+    return bool(_nearest_nodes(frequency + folds * period, reciprocal)[1].any())
 
 
 def _nearest_nodes(
@@ -155,11 +174,15 @@ def _finer(
             continue
         finer = _with_node(node, index) @ reciprocal
         finer = reduction(finer) @ finer
-        hits = int(_nearest_nodes(frequencies[is_stray], finer)[1].sum())
+        hits = powers[is_stray][_nearest_nodes(frequencies[is_stray], finer)[1]]
         covered = (1.7 * ON_LATTICE) ** dim * (index - 1) / abs(np.linalg.det(reciprocal))
-        chance = index**dim * binom.sf(hits - 1, is_stray.sum(), min(covered, 1))
-        is_resolved = np.linalg.norm(finer, axis=1).min() > FEWEST_CYCLES
-        if is_resolved and (chance < BY_CHANCE or powers[row] > STRONG * powers[0]):
+        chance = index**dim * binom.sf(len(hits) - 1, is_stray.sum(), min(covered, 1))
+        is_superlattice = (
+            index <= LARGEST_WEAK_INDEX and len(hits) >= index - 1 and chance < BY_CHANCE
+        )
+        fewest = FEWEST_CYCLES if hits.sum() > STRONG * powers[0] else FEWEST_WEAK_CYCLES
+        is_called_for = is_superlattice or hits.sum() > STRONG * powers[0]
+        if is_called_for and np.linalg.norm(finer, axis=1).min() > fewest:
             return finer
     return reciprocal
 
@@ -200,6 +223,7 @@ def _polished(
 def _check_repeats(points: np.ndarray, y: np.ndarray, cell: np.ndarray) -> None:
     """Points a cell apart must agree nearly as well as neighbours do, and others must not."""
     random = np.random.default_rng(0)
+    y = 12**0.5 * rankdata(y) / len(y)  # of variance 1, and without outliers
     tree, rows = KDTree(points, balanced_tree=False), random.permutation(len(y))[:PAIRS]
     distances, neighbours = tree.query(points[rows], 2)
 

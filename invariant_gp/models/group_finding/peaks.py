@@ -23,7 +23,7 @@ def bragg_peaks(x: np.ndarray, y: np.ndarray, sides: np.ndarray) -> tuple[np.nda
         y: Their `n` values, of a size about 1 and without any trend.
         sides: The `d` true lengths of that cube.
     """
-    samples = _samples_along(x, sides)
+    samples = samples_along(x, sides)
     power = _power_spectrum(x, y, OVERSAMPLING * samples)
     axes = np.meshgrid(*(np.arange(n) - n // 2 for n in power.shape), indexing="ij", sparse=True)
     cycles = [(axis / OVERSAMPLING).astype(np.float32) for axis in axes]
@@ -38,22 +38,25 @@ def bragg_peaks(x: np.ndarray, y: np.ndarray, sides: np.ndarray) -> tuple[np.nda
     nodes = nodes[np.argsort(-power[tuple(nodes.T)])[: 8 * MOST_PEAKS]]
     frequencies = (nodes + _to_summits(power, nodes) - np.array(power.shape) // 2) / OVERSAMPLING
     strengths = power[tuple(nodes.T)].astype(float)
-    kept = _own_peaks(frequencies, strengths)[:MOST_PEAKS]
+    is_whole_grid = samples.prod() == len(x)
+    window = None if is_whole_grid else _power_spectrum(x, np.ones(len(x)), OVERSAMPLING * samples)
+    kept = _own_peaks(frequencies, strengths, window)[:MOST_PEAKS]
     return frequencies[kept], strengths[kept]
 
 
-def _samples_along(x: np.ndarray, sides: np.ndarray) -> np.ndarray:
+def samples_along(x: np.ndarray, sides: np.ndarray) -> np.ndarray:
     """The points along each axis: of their grid, or of an even one with as many."""
-    distinct = np.array([len(np.unique(column.round(7))) for column in x.T])
-    if distinct.prod(dtype=float) < 4 * len(x):
-        return distinct
+    steps = np.array([np.median(np.diff(np.unique(column.round(7)))) for column in x.T])
+    if (nodes := (1 / steps).round() + 1).prod() < 4 * len(x):
+        return nodes.astype(int)
     return np.ceil(sides * (len(x) / sides.prod()) ** (1 / len(sides))).astype(int).clip(min=2)
 
 
 def _power_spectrum(x: np.ndarray, y: np.ndarray, shape: np.ndarray) -> np.ndarray:
     """`|sum over j of w_j y_j exp(i k.x_j)|^2` under a Hann window `w`, with `k = 0` central."""
     weighted = (y * (np.cos(np.pi * x) ** 2).prod(1)).astype(np.complex64)
-    plan = finufft.Plan(1, tuple(shape.tolist()), eps=1e-4, dtype="complex64", upsampfac=1.25)
+    error = max(1e-4, 4e-7 * shape.max())  # the least that single precision allows
+    plan = finufft.Plan(1, tuple(shape.tolist()), eps=error, dtype="complex64", upsampfac=1.25)
     plan.setpts(*np.ascontiguousarray(2 * np.pi / OVERSAMPLING * x.T, dtype=np.float32))
     return np.abs(plan.execute(weighted)) ** 2
 
@@ -83,12 +86,22 @@ def _to_summits(power: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     return np.column_stack(offsets)
 
 
-def _own_peaks(frequencies: np.ndarray, powers: np.ndarray) -> list[int]:
-    """Those that are neither the opposite of a stronger one, nor within its window's side lobes."""
+def _own_peaks(frequencies: np.ndarray, powers: np.ndarray, window: np.ndarray | None) -> list[int]:
+    """Those that are neither the opposite of a stronger one, nor among its side lobes.
+
+    Gaps in the data give each peak satellites, which `window`, the points' own spectrum, shows.
+    """
+    if window is not None:
+        window = np.sqrt(ndimage.maximum_filter(window, 3) / window.max())
     kept: list[int] = []
     for row, frequency in enumerate(frequencies):
-        gaps = np.abs(np.vstack([frequencies[kept], -frequencies[kept]]) - frequency).max(1)
-        lobes = np.minimum(1, 2 / (np.pi * gaps * np.abs(gaps**2 - 1) + 1e-9))
-        if np.sqrt(powers[row]) > (lobes * np.sqrt(np.tile(powers[kept], 2))).max(initial=0) * 1.01:
+        offsets = frequency - np.vstack([frequencies[kept], -frequencies[kept]])
+        gaps = np.abs(offsets).max(1)
+        lobes = 1 / (np.pi * gaps * np.abs(gaps**2 - 1) + 1e-9)  # of the Hann window
+        if window is not None:
+            nodes = (OVERSAMPLING * offsets).round().astype(int) + np.array(window.shape) // 2
+            lobes = np.maximum(lobes, window[tuple((nodes % window.shape).T)])
+        explained = (2 * lobes).clip(max=1.01) * np.sqrt(np.tile(powers[kept], 2))
+        if np.sqrt(powers[row]) > explained.max(initial=0):
             kept.append(row)
     return kept
