@@ -9,7 +9,7 @@ from torch import Tensor
 
 from invariant_gp.errors import TruncationWarning
 from invariant_gp.representations.fourier import FourierBasis
-from invariant_gp.support.arrays import ArrayLike, as_tensor
+from invariant_gp.support.arrays import ArrayLike
 from invariant_gp.symmetry.group import CrystalGroup
 
 Spectrum = Callable[[Tensor], ArrayLike]
@@ -65,9 +65,11 @@ def waves_of(group: CrystalGroup, spectrum: Spectrum) -> tuple[FourierBasis, Ten
 def _powers(spectrum: Spectrum, k: Tensor) -> Tensor:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "__array_wrap__")  # NumPy's functions, on a tensor
-        powers = as_tensor(spectrum(k.clone()), "The spectrum").detach()
-    if powers.shape != k.shape or (powers < 0).any():
-        raise ValueError("A spectrum gives one power for each wave number, and none is negative.")
+        powers = torch.as_tensor(spectrum(k.clone())).detach().double()
+    if powers.shape != k.shape:
+        raise ValueError("A spectrum takes a tensor of wave numbers, and gives a power for each.")
+    if len(bad := k[~(powers.isfinite() & (powers >= 0))]):
+        raise ValueError(f"The spectrum is negative or not finite at k = {bad[0]:.4g}.")
     return powers
 
 

@@ -20,6 +20,9 @@ from invariant_gp.symmetry import detection, operations
 from invariant_gp.symmetry.domain import DirichletDomain
 from invariant_gp.symmetry.lattice import Lattice, cell_matrix
 
+# Drawn once, since `vmap` forbids drawing any.
+HASH_FACTORS = torch.randint(2**62, (64,), generator=torch.Generator().manual_seed(0))
+
 
 class CrystalGroup:
     """The operations `x -> R x + t` on fractional coordinates, with all lattice translations.
@@ -232,8 +235,7 @@ class CrystalGroup:
         # A count that is odd and highly composite keeps simple fractions off the rounding edges,
         # provided that the edges are moved off one half.
         nodes = 3**3 * 5**2 * 7 * 11 * 13 * 17
-        generator = torch.Generator().manual_seed(0)
-        mix = torch.randint(2**62, (self.dim,), generator=generator)
+        mix = HASH_FACTORS[: self.dim]
 
         def least_hash(rows: Tensor) -> Tensor:
             images = (rows @ rotations.flatten(0, 1).T).view(len(rows), -1, self.dim)

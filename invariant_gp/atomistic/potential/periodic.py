@@ -89,9 +89,9 @@ class PeriodicEnvironments(StrainedEnvironments):
             table = neighbours(places[filled], cell, self.radial.cutoff)
             table[:, :2] = row * count + np.flatnonzero(filled)[table[:, :2]]
             tables.append(table)
-        table = torch.from_numpy(np.vstack(tables))
-        first, second, flat = table[:, 0], table[:, 1], positions.flatten(0, 1)
-        translations = (table[:, 2:, None] * cells.index_select(0, first // count)).sum(1)
+        listed = torch.from_numpy(np.vstack(tables))
+        first, second, flat = listed[:, 0], listed[:, 1], positions.flatten(0, 1)
+        translations = (listed[:, 2:, None] * cells.index_select(0, first // count)).sum(1)
         vectors = flat.index_select(0, second) - flat.index_select(0, first) + translations
         channels = self.channels[self.kinds[first % count], self.kinds[second % count]]
         return Pairs(first, second, vectors, channels)
