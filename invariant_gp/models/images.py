@@ -118,7 +118,7 @@ def _without_background(
         is_seen = np.abs(rest) <= OUTLYING * usual + 1e-9 * np.nanstd(image)
         sums, weights = (
             ndimage.gaussian_filter(np.where(is_seen, part, 0.0), width, mode="constant")
-            for part in (rest, 1.0)
+            for part in (rest.clip(-usual, usual), 1.0)
         )
         background += sums / weights.clip(min=1e-12)
     return image - (background - background[is_seen].mean()), is_seen
