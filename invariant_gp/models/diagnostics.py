@@ -8,7 +8,6 @@ from torch import Tensor
 from invariant_gp.errors import SymmetryWarning
 from invariant_gp.kernels.lattice import translation_group
 from invariant_gp.models.dense import InvariantGP
-from invariant_gp.models.group_finding.search import best_group
 from invariant_gp.models.training.dense import leave_one_out, train
 from invariant_gp.models.training.evidence import DECISIVE
 from invariant_gp.symmetry.group import CrystalGroup
@@ -45,6 +44,9 @@ def warn_if_contradicted(X: Tensor, Y: Tensor, group: CrystalGroup, unexplained:
             "one: use `Stacking(slab).group`. Or fit with symmetry_breaking=True."
         )
         if group.dim > 1 and not further.numel():
+            # It loads only here, since few fits contradict their group.
+            from invariant_gp.models.group_finding.search import best_group
+
             found = best_group(points, Y.reshape(len(Y), -1)[:, 0], group.cell)
             message += f" {found} `find_group` gives that group, with its origin."
     elif unexplained > 0.8 and len(X) >= 40:

@@ -25,7 +25,6 @@ from invariant_gp.models.dense import defaults, series
 from invariant_gp.models.dense.posterior import ConditionedGP
 from invariant_gp.models.spaces import InputSpace
 from invariant_gp.models.transforms import check_keeps_coordinates
-from invariant_gp.representations.crystals import PooledOrbifold
 from invariant_gp.representations.fourier import FourierBasis
 from invariant_gp.support.arrays import ArrayLike, sobol
 from invariant_gp.support.isolation import with_autograd
@@ -179,14 +178,10 @@ class InvariantGP(ConditionedGP):
         names = {name.rpartition(".")[2] for name in state_dict}
         if "raw_lengthscale" in names and self.has_nuclei != ("raw_core" in names):
             self._switch_nuclei()
-        is_pooled = any(isinstance(module, PooledOrbifold) for module in self.modules())
-        if (
-            "raw_lengthscale" in names
-            and is_pooled
-            and "polar" not in names
-            and self._recipe
-            and self.space
-        ):
+        own_names = {name.rpartition(".")[2] for name, _ in self.named_buffers()}
+        # Before model format 6, a crystal's embedding was not pooled, and so had no polar axes.
+        is_unpooled = "raw_lengthscale" in names and "polar" in own_names - names
+        if is_unpooled and self._recipe and self.space:
             self._take_recipe(self._recipe._replace(embedding=self.space._oriented_embedding()))
         if not isinstance(self.covar_module, ConditionedKernel):
             return super().load_state_dict(state_dict, *args, **kwargs)
