@@ -2,11 +2,13 @@ import json
 import math
 import os
 import pickle
+import shutil
 
 import numpy as np
 import pytest
 import torch
 from ase.build import bulk
+from ase.calculators.emt import EMT
 from gpytorch.kernels import RQKernel
 
 import invariant_gp as igp
@@ -127,3 +129,20 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="no space"):
         igp.save(igp.InvariantGP(X, FIELD(X), GROUP), path)
     assert (os.listdir(tmp_path), path.read_text()) == (["model"], "old")
+
+
+def test_files_of_a_crystal_s_properties_and_of_a_formula_open(tmp_path):
+    space = igp.CrystalParameters(hexagonal := bulk("Cu", "hcp", a=2.6, c=4.3))
+    volume = igp.load(FIXTURES / "v6_crystal.igp").predict(space.encode(hexagonal)[None])[0]
+    close(volume, hexagonal.get_volume(), 0.05)
+    for path in FIXTURES.glob("v4_log.csv*"):
+        shutil.copy(path, tmp_path)
+    resumed = igp.minimize(EMT(), space, 8, loss=lambda p: p["volume"], log=tmp_path / "v4_log.csv")
+    close(resumed.properties["lengths"], resumed.atoms.cell.lengths())
+
+    x = igp.CrystalParameters.from_formula("Cu", 1).encode(cubic := bulk("Cu", a=3.6))[None]
+    close(
+        igp.load(FIXTURES / "v7_formula.igp").predict(x)[0],
+        EMT().get_potential_energy(cubic),
+        0.005,
+    )
