@@ -21,7 +21,7 @@ from benchmarks.problems import chgnet, sevennet
 
 SEEDS, BUDGET, RIGHT = 3, 100, 0.010  # the last in eV an atom
 STARTS, FINALISTS, MOST_STEPS = 40, 5, 150
-OPTIMISERS = {"BFGS": BFGS, "PreconLBFGS": partial(PreconLBFGS, precon=None, use_armijo=False)}
+OPTIMISERS = {"BFGS": BFGS, "PreconLBFGS": PreconLBFGS}
 K_LENGTH = 16  # angstrom: the k-mesh's sizes over the reciprocal vectors' lengths
 
 

@@ -111,9 +111,17 @@ def _draw_phases(figure: Figure, result: Result) -> Figure:
             *bars, fmt="o", color="C0", mfc=None if is_confirmed else "w", lw=0.6, label=label
         )
     for row in minima.index[:NAMED_PHASES]:
-        place = minima["volume"][row], heights[row]
-        ax.annotate(minima["symmetry"][row], place, (5, 3), textcoords="offset points")
+        ax.annotate(
+            minima["symmetry"][row],
+            (minima["volume"][row], heights[row]),
+            (0.85, 0.08 + 0.1 * row),
+            textcoords="axes fraction",
+            arrowprops={"arrowstyle": "-", "color": "0.8", "lw": 0.6, "relpos": (0, 0.5)},
+        )
     top = max(2 * heights[:NAMED_PHASES].max(), 20)
+    least, most = minima["volume"][heights < top].agg(["min", "max"])
+    width = max(most - least, 0.03 * most)
+    ax.set_xlim(least - width / 4, most + width / 2)
     ax.set_ylim(min(heights.min(), 0) - top / 10, top)
     ax.set(xlabel="volume (Å³ an atom)", ylabel="enthalpy above the best (meV an atom)")
     ax.legend(frameon=False, loc="upper right")
