@@ -6,7 +6,6 @@ from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from matplotlib.axes import Axes
 from typer import Argument, Option
 
 import invariant_gp as igp
@@ -15,6 +14,8 @@ from invariant_gp.cli import options
 from invariant_gp.cli.options import Report
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from invariant_gp.cli.trials import Data, Trial
 
 IMAGES = ".png", ".tif", ".tiff", ".npy"
