@@ -150,7 +150,15 @@ class Prediction(FlexibleGoal):
         table["phase"] = (~is_repeat).groupby([table["number"], table["size"]]).cumsum()
         surest = table.sort_values("confirmed", ascending=False, kind="stable")
         distinct = surest.drop_duplicates(["number", "size", "phase"]).drop(columns="phase")
-        return distinct.sort_values("mean").reset_index(drop=True)
+        return self._ranked(distinct)
+
+    def _ranked(self, phases: pd.DataFrame) -> pd.DataFrame:
+        """Lowest first; but a prediction goes before a confirmed best only if surely lower."""
+        is_in_doubt = phases["mean"] + OPTIMISM * phases["std"] > self.best.value
+        yields = is_in_doubt & ~phases["confirmed"] & self._is_best_relaxed
+        ranks = phases["mean"].mask(yields, phases["mean"].clip(lower=self.best.value))
+        ranked = phases.assign(rank=ranks, yields=yields).sort_values(["rank", "yields", "mean"])
+        return ranked[phases.columns].reset_index(drop=True)
 
     @cached_property
     def atoms(self) -> Atoms:
