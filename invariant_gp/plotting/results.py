@@ -124,7 +124,7 @@ def _draw_phases(figure: Figure, result: Result) -> Figure:
     ax.set_xlim(least - width / 4, most + width / 2)
     ax.set_ylim(min(heights.min(), 0) - top / 10, top)
     ax.set(xlabel="volume (Å³ an atom)", ylabel="enthalpy above the best (meV an atom)")
-    ax.legend(frameon=False, loc="upper right")
+    ax.legend(frameon=False, loc="upper left")
     plot_progress(history, progress, label="enthalpy (eV an atom)")
     return figure
 
