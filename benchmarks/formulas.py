@@ -201,7 +201,7 @@ def report():
         tried = [cost(way) for way in OPTIMISERS if runs[way]]
         text = ""
         if tried:
-            calls, right, starts = min(tried, key=lambda found: (not found[1], found[0]))
+            calls, right, starts = min(tried, key=lambda t: (not t[1], t[0] if t[1] else -t[2]))
             text = f"{'over ' * (not right)}{calls:.0f} ({right} of {starts})"
             gains[name] = calls / cost("ours")[0] * bool(cost("ours")[1])
         phase = min(runs["ours"])[2]
