@@ -191,7 +191,12 @@ def report():
 
         def listed(method, runs=runs, truth=truth):
             misses = [(r[1], 1000 * (r[0] - truth)) for r in runs[method]]
-            return ", ".join(f"{n}" + f" ({m:.0f})" * (m > 1000 * RIGHT) for n, m in misses)
+            return ", ".join(
+                f"{n}"
+                + "+" * (method == "ours" and n == BUDGET)
+                + f" ({m:.0f})" * (m > 1000 * RIGHT)
+                for n, m in misses
+            )
 
         def cost(method, runs=runs, truth=truth):
             """Calls for each right answer, which is more than all calls if there was none."""
