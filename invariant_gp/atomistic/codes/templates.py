@@ -78,8 +78,11 @@ class Template:
     @property
     def follows_host(self) -> bool:
         """Whether any potentials begin with the host's elements, in its order."""
-        names = list(map(_element, self._potential_names[: len(self._columns)]))
-        return not names or names == list(map(_element, self._columns))
+        return not self._potentials or self._begin_with_host(self._potential_names)
+
+    def _begin_with_host(self, names: list[str]) -> bool:
+        elements = list(map(_element, self._columns))
+        return list(map(_element, names[: len(elements)])) == elements
 
     def fill(self, folder: Path, atoms: Atoms) -> None:
         """Copy the files, with whatever follows the atoms made right for these."""
@@ -161,7 +164,7 @@ class Template:
         takes one that follows them if there is any. Otherwise they go by name.
         """
         count = len(self._columns)
-        is_aligned = list(map(_element, names[:count])) == list(map(_element, self._columns))
+        is_aligned = self._begin_with_host(names)
         rows: list[int | None] = []
         for label, run in species_runs(atoms):
             column = int(species_columns(atoms)[run[0]])

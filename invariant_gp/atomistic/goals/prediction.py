@@ -7,12 +7,10 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 import torch
-from ase import Atoms
 from torch import Tensor
 
 from invariant_gp.atomistic.goals.flexible import FlexibleGoal
 from invariant_gp.atomistic.landscapes.descents import Surface
-from invariant_gp.atomistic.results import results_of, with_results
 from invariant_gp.atomistic.spaces.formula import FormulaSpace
 from invariant_gp.optimize.record import Record
 
@@ -159,12 +157,6 @@ class Prediction(FlexibleGoal):
         ranks = phases["mean"].mask(yields, phases["mean"].clip(lower=self.best.value))
         ranked = phases.assign(rank=ranks, yields=yields).sort_values(["rank", "yields", "mean"])
         return ranked[phases.columns].reset_index(drop=True)
-
-    @cached_property
-    def atoms(self) -> Atoms:
-        """The best calculation. It was symmetrised before it was calculated."""
-        calculated = self.space.structure(self.best)
-        return with_results(calculated, results_of(calculated))
 
     @property
     def checks(self) -> list[str]:

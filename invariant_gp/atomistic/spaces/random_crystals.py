@@ -6,7 +6,12 @@ from functools import cache
 import numpy as np
 from ase.geometry import minkowski_reduce
 
-from invariant_gp.symmetry.letters import hall_numbers, special_points, standard_group_of
+from invariant_gp.symmetry.letters import (
+    GENERAL_POINTS,
+    hall_numbers,
+    special_points,
+    standard_group_of,
+)
 
 LOG_STRAIN = 0.45  # the deviation of a cell's shape, so that one in ten is a needle or a plate
 
@@ -23,7 +28,7 @@ class Prototypes:
         self._cell = basis @ group.cell.numpy()
         self._turns = self._cell.T @ self._rotations @ np.linalg.inv(self._cell.T)
         self._orbits: dict[Kind, list[Orbit]] = {}
-        for point in [np.array([0.1372, 0.2958, 0.4291]), *special_points(group)]:
+        for point in [GENERAL_POINTS[0], *special_points(group)]:
             origins, maps = self._orbit(point @ np.linalg.inv(basis))
             kind = len(origins), bool(np.abs(maps).max() < 1e-9)
             self._orbits.setdefault(kind, []).append((origins, maps))
