@@ -202,7 +202,8 @@ class FormulaSpace(FlexibleSpace):
         """`n x m`: the relative difference of radial distributions; 0.1 is a strain of about 1%."""
         if not len(x1) or not len(x2):
             return x1.new_zeros(len(x1), len(x2))
-        first, second = (self.features.fingerprints(x)[0] for x in (x1, x2))
+        first = self.features.fingerprints(x1)[0]
+        second = first if x2 is x1 else self.features.fingerprints(x2)[0]
         sizes = first.norm(dim=1)[:, None] + second.norm(dim=1)
         gaps = torch.cdist(first, second, compute_mode="donot_use_mm_for_euclid_dist")
         return 2 * gaps / sizes.clamp(min=1e-12)

@@ -180,9 +180,9 @@ def _finer(
         is_superlattice = (
             index <= LARGEST_WEAK_INDEX and len(hits) >= index - 1 and chance < BY_CHANCE
         )
-        fewest = FEWEST_CYCLES if hits.sum() > STRONG * powers[0] else FEWEST_WEAK_CYCLES
-        is_called_for = is_superlattice or hits.sum() > STRONG * powers[0]
-        if is_called_for and np.linalg.norm(finer, axis=1).min() > fewest:
+        is_strong = hits.sum() > STRONG * powers[0]
+        fewest = FEWEST_CYCLES if is_strong else FEWEST_WEAK_CYCLES
+        if (is_strong or is_superlattice) and np.linalg.norm(finer, axis=1).min() > fewest:
             return finer
     return reciprocal
 
