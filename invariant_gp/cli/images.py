@@ -45,10 +45,7 @@ def fit_image(args: Namespace) -> Report:
     lines = [
         f"Cell ({unit}, degrees): " + ", ".join(f"{k} = {v:.5g}" for k, v in parameters.items()),
         output.group_line(found.group),
-        str(found).replace(
-            "To keep that part, fit with symmetry_breaking=True.",
-            "The average and its error bar leave that part out.",
-        ),
+        str(found),
         f"Average: spread {facts['spread']:.4g} +- {facts['std']:.2g} at a point, in {path}",
         f"Residual: {facts['noise']:.4g} a pixel",
     ]

@@ -77,6 +77,7 @@ def average_image(image: np.ndarray, pixel_size: float = 1.0) -> Average:
     everywhere = model.mean_at(torch.tensor(fractions).view(-1, 2)).numpy(force=True)
     residual = flat - everywhere.reshape(image.shape)
     found.broken, found.broken_at_most = _broken_shares(x, residual[is_seen], cell, rough.std())
+    found._remedy = "The average and its error bar leave that part out."
     return Average(cell, found, model, residual)
 
 

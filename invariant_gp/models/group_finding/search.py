@@ -57,6 +57,7 @@ class FoundGroup(_Found):
     """
 
     broken, broken_at_most, coverage, _strain = 0.0, 0.0, 1.0, 0.0
+    _remedy = "To keep that part, fit with symmetry_breaking=True."  # said of a broken share
 
     def __str__(self) -> str:
         count = len(self.group.rotations)
@@ -75,7 +76,7 @@ class FoundGroup(_Found):
         if self.broken:
             found.append(
                 f"About {self.broken:.0%} of the signal breaks {self.group.name}, and at most "
-                f"{self.broken_at_most:.0%}. To keep that part, fit with symmetry_breaking=True."
+                f"{self.broken_at_most:.0%}. {self._remedy}"
             )
         if self.coverage < WELL_COVERED:
             found.append(
