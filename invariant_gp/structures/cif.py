@@ -9,6 +9,7 @@ import gemmi
 import numpy as np
 
 from invariant_gp.errors import SymmetryWarning
+from invariant_gp.support.files import PathLike, opened
 
 WHOLE_SITE = 0.55  # above this occupancy, two images too close for a bond must be one atom
 TOO_CLOSE, SHARED_SITE = 0.4, 0.02  # angstrom
@@ -34,6 +35,25 @@ class _Site(NamedTuple):
     rounding: float  # fractional: how far its images can be apart from the digits alone
     element: str
     occupancy: float
+
+
+def is_cif(text: str) -> bool:
+    """Whether text has a CIF's cell."""
+    return bool(re.search(r"^[ \t]*_cell[_.]length_a\b", text, re.M | re.I))
+
+
+def block_names(path: PathLike) -> list[str]:
+    """Those of a file's blocks that have atoms; none if it is no CIF, or a damaged one."""
+    try:
+        with opened(path) as file:
+            text = file.read().decode("utf-8-sig", "replace")
+        return [block.name for block in _with_atoms(_document(text))]
+    except (ValueError, RuntimeError):
+        return []
+
+
+def _with_atoms(document: gemmi.cif.Document) -> list[gemmi.cif.Block]:
+    return [block for block in document if len(block.find_values("_atom_site_fract_x"))]
 
 
 def read_cif(text: str, where: str, wanted: str | int | None = None) -> Crystal:
@@ -68,7 +88,7 @@ def _document(text: str) -> gemmi.cif.Document:
 
 
 def _block(document: gemmi.cif.Document, where: str, wanted: str | int | None) -> gemmi.cif.Block:
-    blocks = [block for block in document if len(block.find_values("_atom_site_fract_x"))]
+    blocks = _with_atoms(document)
     names = [block.name for block in blocks]
     if not blocks:
         raise ValueError("it has no fractional coordinates of atoms")
@@ -164,6 +184,8 @@ def _orbit(
 ) -> np.ndarray:
     """A site's distinct images, once it is exactly on any special position that it stands for."""
     position = site.position
+    if len(rotations) == 1 and (rotations[0] == np.eye(3)).all() and not translations.any():
+        return position[None] % 1  # most computed structures are written so
     for _ in range(3):  # moving onto one element of symmetry may bring another within reach
         offsets = _centred(rotations @ position + translations - position)
         same = np.abs(offsets).max(1) < site.rounding

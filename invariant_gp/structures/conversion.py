@@ -2,6 +2,9 @@
 
 import os
 import re
+from collections import Counter
+from collections.abc import Iterable
+from itertools import repeat
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +15,7 @@ from ase.constraints import FixScaled
 from ase.data import chemical_symbols
 
 from invariant_gp.errors import FileFormatError
-from invariant_gp.structures.cif import read_cif
+from invariant_gp.structures.cif import is_cif, read_cif
 from invariant_gp.structures.constraints import from_flags
 from invariant_gp.structures.espresso import PwInput, is_pw_input
 from invariant_gp.structures.poscar import is_poscar, parse_poscar
@@ -60,11 +63,11 @@ def as_structure(structure: object, block: str | int | None = None) -> Structure
 
 def _from_pymatgen(structure: Any) -> Atoms:
     mixes = [
-        {getattr(species, "symbol", "X"): share for species, share in mix.items()}
+        shares_of((getattr(species, "symbol", "X"), share) for species, share in mix.items())
         for mix in structure.species_and_occu
     ]
     if hasattr(structure, "lattice"):
-        atoms = _mixed_atoms(mixes, structure.frac_coords, structure.lattice.matrix)
+        atoms = mixed_atoms(mixes, structure.frac_coords, structure.lattice.matrix)
     else:
         atoms = Atoms([max(mix, key=mix.__getitem__) for mix in mixes], structure.cart_coords)
     properties = getattr(structure, "site_properties", {})
@@ -83,15 +86,48 @@ def _from_pymatgen(structure: Any) -> Atoms:
     return atoms
 
 
+def shares_of(occupants: Iterable[tuple[str, float]]) -> dict[str, float]:
+    """A site's occupancy by element, from that of its species, such as Fe2+ and Fe3+."""
+    shares: dict[str, float] = {}
+    for element, share in occupants:
+        shares[element] = shares.get(element, 0.0) + float(share)
+    return shares
+
+
 def _mark_mixes(atoms: Atoms, mixes: list[dict[str, float]]) -> None:
     labels = [str(sorted((element, round(x, 3)) for element, x in mix.items())) for mix in mixes]
     atoms.arrays["site_kinds"] = np.unique(labels, return_inverse=True)[1]
     fullest = [sorted(mix.values(), reverse=True) for mix in mixes]
     if any(main < FULL_OCCUPANCY or sum(others) > 1 - FULL_OCCUPANCY for main, *others in fullest):
         atoms.info["partly_occupied"] = True
+    if any(shares != [1] for shares in fullest):
+        # An array follows its atoms through sorting and supercells, and text survives extxyz.
+        texts = [",".join(f"{element}:{x}" for element, x in mix.items()) for mix in mixes]
+        atoms.arrays["occupancies"] = np.array(texts, dtype=object)
 
 
-def _mixed_atoms(mixes: list[dict[str, float]], positions: object, cell: object) -> Atoms:
+def occupancies(atoms: Atoms) -> list[dict[str, float]]:
+    """For each site of a converted structure, the share of it that each element holds."""
+    mixes = []
+    for symbol, text in zip(
+        atoms.symbols, atoms.arrays.get("occupancies", repeat("")), strict=False
+    ):
+        mix = {element: float(x) for element, x in re.findall(r"([^,:]+):([^,]+)", str(text))}
+        # The user may have put another element on the site since.
+        mixes.append(mix if symbol in mix else {symbol: sum(mix.values()) if mix else 1.0})
+    return mixes
+
+
+def formula_of(atoms: Atoms) -> str:
+    """The cell's formula, with the elements in their order and counted by their occupancies."""
+    counts = Counter[str]()
+    for mix in occupancies(atoms):
+        counts.update(mix)
+    return "".join(f"{element}{n:.4g}" if n != 1 else element for element, n in counts.items())
+
+
+def mixed_atoms(mixes: list[dict[str, float]], positions: object, cell: object) -> Atoms:
+    """A crystal whose sites, at fractional positions, hold these shares of elements."""
     main = [max(mix, key=mix.__getitem__) for mix in mixes]
     symbols = [symbol if symbol in chemical_symbols else "X" for symbol in main]
     atoms = Atoms(symbols, scaled_positions=positions, cell=cell, pbc=True)
@@ -101,7 +137,11 @@ def _mixed_atoms(mixes: list[dict[str, float]], positions: object, cell: object)
 
 def _read(path: Path, block: str | int | None) -> Structure:
     with opened(path, MAX_STRUCTURE_BYTES) as file:
-        text = file.read().decode("utf-8-sig", "replace")
+        return from_text(file.read().decode("utf-8-sig", "replace"), path, block)
+
+
+def from_text(text: str, path: Path, block: str | int | None = None) -> Structure:
+    """The structure in a file's text. A format other than CIF, POSCAR or pw.x needs the file."""
     try:
         structure = _parse(text, path, block)
         check_finite(structure.atoms)
@@ -114,9 +154,9 @@ def _read(path: Path, block: str | int | None) -> Structure:
 
 
 def _parse(text: str, path: Path, block: str | int | None) -> Structure:
-    if re.search(r"^[ \t]*_cell[_.]length_a\b", text, re.M | re.I):
+    if is_cif(text):
         crystal = read_cif(text, str(path), block)
-        atoms = _mixed_atoms(crystal.mixes, crystal.positions, crystal.cell)
+        atoms = mixed_atoms(crystal.mixes, crystal.positions, crystal.cell)
         # Programs write P1 when they have not looked.
         declared = (crystal.rotations, crystal.translations) if len(crystal.rotations) > 1 else None
         return Structure(atoms, declared)
