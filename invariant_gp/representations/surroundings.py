@@ -1,0 +1,269 @@
+"""An atom's element and surroundings as a vector, whatever the elements are.
+
+Every feature is a smooth sum over the neighbours within `CUTOFF`. So it is the same in any cell,
+changes continuously as atoms move, and does not depend on the vacuum above a sheet.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+from itertools import product
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from ase import Atoms
+from ase.data import atomic_numbers
+from numpy.polynomial.legendre import leg2poly
+from numpy.polynomial.polynomial import polyvander
+from scipy.sparse import coo_array
+from scipy.special import factorial
+
+from invariant_gp.structures.batch import Crystals
+from invariant_gp.structures.cif import OVERFULL
+from invariant_gp.structures.conversion import occupancies
+
+CUTOFF = 8.0  # Å; half as far again as the longest bonds, those of caesium
+OVERLAP = 0.3  # Å; no two atoms are as close
+MAX_ATOMS = 20_000  # in one crystal; their pairs take about 2 GiB
+LEAST_VOLUME = 1.0  # Å³ for each atom; diamond has 5.7
+SPLIT_SITE = 0.5, 0.7  # stretches, between which two partly occupied sites begin to hold a pair
+LONE_WEIGHT = 1e-6  # with which an atom is its own neighbour, so that means exist for a lone one
+NEAREST_POWER = 24  # of the soft minimum of the stretches; a bond 10% longer counts a tenth
+SHELL_WIDTH = 0.2  # of the first shell, in the logarithm of the distance
+SHELL_EDGE = 1e-3  # the weight at which the first shell ends, so that it has few pairs
+OUTER_SHELL = 1.8  # how far the outer shell reaches, in nearest distances
+DENSITY_WIDTH = 2.4  # Å, of the Gaussian over which local densities are taken; about one bond
+BOND_SOFTNESS = 0.37  # Å, as in bond valences: Brown and Altermatt, Acta Cryst. B41, 244 (1985)
+RINGS, RING_WIDTH = (1.0, 1.2, 1.45, 1.75), 0.1  # stretches at which neighbours are counted
+MAX_DEGREE = 6  # of Steinhardt's order parameters; it tells fcc, hcp and bcc apart
+ORDER_FLOOR = 2e-3  # under their root, which is then smooth where symmetry makes one zero
+DISTORTION_FLOOR = 1e-4  # the same for the variance of the bonds' logarithms
+LEAST_HEAT = 20.0  # kJ/mol, added to atomisation enthalpies, since a noble gas has none
+LOGARITHMIC = "ionisation_energy", "polarisability", "mass", "molar_volume"
+
+# The geometric features, with their standard deviations over some thousand inorganic crystals.
+DENSITIES = {"atoms": 0.35, "radii": 0.4, "mass": 0.5, "volumes": 0.3, "valence": 0.5, "heat": 0.6}
+BONDING = {"shortest": 0.25, "length": 0.25, "least_stretch": 0.08, "stretch": 0.09}
+BONDING |= {"distortion": 0.07, "nearest": 0.6, "first_shell": 0.6, "outer_shell": 0.6}
+BONDING |= {"valence": 0.6, "stiffness": 1.0, "frequency": 1.8, "ionicity": 0.23, "madelung": 0.14}
+RING_SPREAD, ORDER_SPREAD = 0.6, 0.25
+PROPERTIES = 18  # of an element
+# The sizes of the blocks of features of one kind, in the order of `describe_atoms`.
+BLOCKS = *[PROPERTIES] * 4, len(DENSITIES), len(BONDING), len(RINGS), MAX_DEGREE
+
+
+class Occupants(NamedTuple):
+    """`A` atoms. A site that several elements share gives one atom for each."""
+
+    numbers: np.ndarray
+    occupancies: np.ndarray
+    owner: np.ndarray
+
+
+class _Bonds(NamedTuple):
+    """`P` ordered pairs of atoms. A stretch is a length over the sum of the covalent radii."""
+
+    centre: np.ndarray
+    other: np.ndarray
+    vectors: np.ndarray
+    lengths: np.ndarray
+    stretches: np.ndarray
+    weights: np.ndarray  # the other atom's occupancy, tapered to zero at the cutoff
+
+    def sums(self, terms: np.ndarray | float = 1.0) -> np.ndarray:
+        """For each atom, the weighted sum of `P` terms over its neighbours."""
+        return np.bincount(self.centre, self.weights * terms)
+
+    def means(self, terms: np.ndarray) -> np.ndarray:
+        """For each atom, the weighted mean of `P` or `P x F` terms."""
+        if terms.ndim == 1:
+            return self.sums(terms) / self.sums()
+        shares = self.weights / self.sums()[self.centre]
+        return coo_array((shares, (self.centre, np.arange(len(shares))))) @ terms
+
+    def gathered(self, values: np.ndarray) -> np.ndarray:
+        """For each atom, the weighted sum of the `A x F` values of its neighbours."""
+        return coo_array((self.weights, (self.centre, self.other))) @ values
+
+    def shell(self, factors: np.ndarray) -> "_Bonds":
+        """With the weights times `P` factors, and without the pairs that then have no weight.
+
+        An atom stays its own neighbour, so that no shell is empty.
+        """
+        weights = self.weights * np.where(self.lengths < CUTOFF, factors, 1)
+        kept = np.flatnonzero(weights > 0)
+        return _Bonds(*(part[kept] for part in self._replace(weights=weights)))
+
+
+@cache
+def elements() -> dict[str, np.ndarray]:
+    """The elements' properties by name, indexed by atomic number. The file names their source."""
+    path = Path(__file__).with_name("elements.csv")
+    table = np.genfromtxt(path, delimiter=",", skip_header=1, names=True)
+    return {name: np.append(np.nan, table[name]) for name in (table.dtype.names or ())[1:]}
+
+
+@cache
+def _standard_properties() -> np.ndarray:
+    """The same as one matrix, in standard deviations over the periodic table."""
+    columns = [np.log(x) if name in LOGARITHMIC else x for name, x in elements().items()]
+    table = np.stack(columns, 1)
+    return (table - table[1:].mean(0)) / table[1:].std(0)
+
+
+def check_crystal(atoms: Atoms) -> None:
+    """Refuse a structure that has no features, or whose features would mislead."""
+    mixes, known = occupancies(atoms), len(elements()["mass"])
+    count = sum(sum(mix.values()) for mix in mixes)
+    if not count > 0:
+        raise ValueError("it has no atoms")
+    for symbol in {symbol for mix in mixes for symbol in mix}:
+        if not 0 < atomic_numbers.get(symbol, 0) < known:
+            raise ValueError(f"{symbol} is no element from H to Lr. Name every atom's element")
+    periodic = atoms.cell.array[atoms.pbc]
+    if not len(periodic) or np.linalg.matrix_rank(periodic, 1e-3) < len(periodic):
+        raise ValueError("it is not periodic. Give it a cell, and set its pbc")
+    if atoms.pbc.all() and (room := atoms.cell.volume / count) < LEAST_VOLUME:
+        raise ValueError(f"it has {room:.2g} Å³ for each atom. Give its cell in angstroms")
+    if len(atoms) > MAX_ATOMS:
+        raise ValueError(f"it has more than the limit of {MAX_ATOMS:,} atoms")
+    held = np.array([sum(mix.values()) for mix in mixes])
+    first, second, _ = Crystals.of([atoms]).neighbours(OVERLAP)
+    for i, j in zip(first.tolist(), second.tolist(), strict=True):
+        if held[i] + held[j] > OVERFULL:
+            raise ValueError(
+                f"its atoms {i} and {j} are in one place. Remove one, or give their occupancies"
+            )
+
+
+def describe_atoms(structures: Sequence[Atoms]) -> tuple[Occupants, np.ndarray]:
+    """The atoms of checked structures, and their features `A x F`, each of about unit spread."""
+    atoms, crystals = _occupants(structures)
+    bonds = _bonds(atoms, crystals)
+    nearness = bonds.stretches**-NEAREST_POWER
+    least_stretch = bonds.sums(nearness * bonds.stretches) / bonds.sums(nearness)
+    relative = bonds.stretches / least_stretch[bonds.centre]
+    nearest = bonds.shell(relative ** -(NEAREST_POWER / 2) - SHELL_EDGE)
+    first = bonds.shell(np.exp(-0.5 * (np.log(relative) / SHELL_WIDTH) ** 2) - SHELL_EDGE)
+    outer = bonds.shell(np.exp(-((relative / OUTER_SHELL) ** 4)) - SHELL_EDGE)
+
+    own = _standard_properties()[atoms.numbers]
+    differences = own[first.other] - own[first.centre]
+    blocks = [
+        own,
+        first.means(differences),
+        first.means(np.abs(differences)),
+        outer.gathered(own) / outer.sums()[:, None],
+        _densities(atoms, bonds),
+        _bonding(atoms.numbers, nearest, first, outer),
+        _rings(bonds),
+        _order_parameters(first),
+    ]
+    return atoms, np.hstack(blocks)
+
+
+def _occupants(structures: Sequence[Atoms]) -> tuple[Occupants, Crystals]:
+    crystals = Crystals.of(structures)
+    mixes = [mix for atoms in structures for mix in occupancies(atoms)]
+    listed = [
+        (site, atomic_numbers[symbol], share)
+        for site, mix in enumerate(mixes)
+        for symbol, share in mix.items()
+        if share > 0
+    ]
+    sites, numbers, shares = map(np.array, zip(*listed, strict=True))
+    crystals = crystals._replace(positions=crystals.positions[sites], owner=crystals.owner[sites])
+    return Occupants(numbers, shares, crystals.owner.numpy()), crystals
+
+
+def _bonds(atoms: Occupants, crystals: Crystals) -> _Bonds:
+    first, second, vectors = (part.numpy() for part in crystals.neighbours(CUTOFF))
+    radii, lengths = elements()["radius"][atoms.numbers], np.linalg.norm(vectors, axis=1)
+    stretches = lengths / (radii[first] + radii[second])
+    # Sites that are too close for a bond, and together hold one atom at most, take turns.
+    may_alternate = atoms.occupancies[first] + atoms.occupancies[second] <= OVERFULL
+    coexist = np.where(may_alternate, np.interp(stretches, SPLIT_SITE, (0, 1)), 1)
+    taper = coexist * (1 - (lengths / CUTOFF) ** 4) ** 2
+    forth = first, second, vectors, lengths, stretches, taper * atoms.occupancies[second]
+    back = second, first, -vectors, lengths, stretches, taper * atoms.occupancies[first]
+    each, ones = np.arange(len(radii)), np.ones(len(radii))
+    lone = (
+        each,
+        each,
+        np.zeros((len(each), 3)),
+        CUTOFF * ones,
+        CUTOFF / 2 / radii,
+        LONE_WEIGHT * ones,
+    )
+    bonds = _Bonds(*map(np.concatenate, zip(forth, back, lone, strict=True)))
+    return bonds.shell(np.ones(1))
+
+
+def _densities(atoms: Occupants, bonds: _Bonds) -> np.ndarray:
+    """The logarithms of the local densities of atoms, and of what they carry."""
+    table = {name: values[atoms.numbers] for name, values in elements().items()}
+    carried = {
+        "atoms": np.ones(len(atoms.numbers)),
+        "radii": table["radius"] ** 3,
+        "mass": table["mass"],
+        "volumes": table["molar_volume"],
+        "valence": table["valence"],
+        "heat": table["atomisation_enthalpy"] + LEAST_HEAT,
+    }
+    amounts = np.stack([carried[name] for name in DENSITIES], 1)
+    around = bonds._replace(
+        weights=bonds.weights * np.exp(-0.5 * (bonds.lengths / DENSITY_WIDTH) ** 2)
+    )
+    return np.log(amounts + around.gathered(amounts)) / list(DENSITIES.values())
+
+
+def _bonding(numbers: np.ndarray, nearest: _Bonds, first: _Bonds, outer: _Bonds) -> np.ndarray:
+    """Bond lengths and coordination numbers, and simple models of the bonds' strength."""
+    pull, mass = elements()["electronegativity"][numbers], elements()["mass"][numbers]
+    logs = np.log(first.lengths)
+    excess = outer.lengths * (1 - 1 / outer.stretches)  # over the sum of the radii
+    stiffness = outer.lengths**-6.0
+    charges = outer.means(pull[outer.other] - pull[outer.centre])
+    features = {
+        "shortest": np.log(nearest.means(nearest.lengths)),
+        "length": first.means(logs),
+        "least_stretch": np.log(nearest.means(nearest.stretches)),
+        "stretch": np.log(first.means(first.stretches)),
+        "distortion": np.sqrt(first.means(logs**2) - first.means(logs) ** 2 + DISTORTION_FLOOR),
+        "nearest": np.log1p(nearest.sums()),
+        "first_shell": np.log1p(first.sums()),
+        "outer_shell": np.log1p(outer.sums()),
+        "valence": np.log1p(outer.sums(np.exp(-excess / BOND_SOFTNESS))),
+        "stiffness": np.log(outer.sums(stiffness) + CUTOFF**-6),
+        "frequency": np.log(
+            outer.sums(stiffness * (1 / mass[outer.centre] + 1 / mass[outer.other]))
+            + CUTOFF**-6 / mass
+        ),
+        # Pauling's ionic character of a bond
+        "ionicity": first.means(1 - np.exp(-((pull[first.other] - pull[first.centre]) ** 2) / 4)),
+        "madelung": charges * outer.means(charges[outer.other] / outer.lengths),
+    }
+    return np.stack([features[name] / spread for name, spread in BONDING.items()], 1)
+
+
+def _rings(bonds: _Bonds) -> np.ndarray:
+    """A coarse radial distribution."""
+    logs = np.log(bonds.stretches)
+    counts = [bonds.sums(np.exp(-0.5 * ((logs - np.log(r)) / RING_WIDTH) ** 2)) for r in RINGS]
+    return np.log1p(np.stack(counts, 1)) / RING_SPREAD
+
+
+def _order_parameters(shell: _Bonds) -> np.ndarray:
+    """`q_l = sqrt(mean of P_l(u . v))` over all pairs of bond directions, for `l` from 1 to 6.
+
+    See Steinhardt, Nelson and Ronchetti, Phys. Rev. B 28, 784 (1983). The multinomial theorem turns
+    the mean of `(u . v)^p` into a sum of squared means of monomials in `u`, which needs no pairs.
+    """
+    degrees = range(MAX_DEGREE + 1)
+    exponents = np.array([e for e in product(degrees, repeat=3) if sum(e) <= MAX_DEGREE])
+    x, y, z = (polyvander(axis / shell.lengths, MAX_DEGREE) for axis in shell.vectors.T)
+    moments = shell.means(x[:, exponents[:, 0]] * y[:, exponents[:, 1]] * z[:, exponents[:, 2]])
+    multinomials = factorial(exponents.sum(1)) / factorial(exponents).prod(1)
+    legendre = [np.pad(leg2poly([0] * d + [1]), (0, MAX_DEGREE - d)) for d in degrees[1:]]
+    squares = moments**2 * multinomials @ np.array(legendre).T[exponents.sum(1)]
+    return np.sqrt(squares.clip(min=0) + ORDER_FLOOR) / ORDER_SPREAD
