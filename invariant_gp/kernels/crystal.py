@@ -1,0 +1,120 @@
+"""A covariance between crystals of any elements and space groups."""
+
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor, nn
+
+from invariant_gp.kernels.base import add_whitened
+from invariant_gp.kernels.matern import MaternProfile, squared_distances
+from invariant_gp.representations.orbits import CrystalList, Orbits
+from invariant_gp.representations.surroundings import BLOCKS
+
+# The prior deviations of a log length scale: of all features, of a block, and of one feature.
+COMMON_SIGMA, BLOCK_SIGMA, FEATURE_SIGMA = 1.0, 0.5, 0.6
+LOG_VARIANCES = 0.0, -1.0, -2.0  # the prior means, for the three terms in their order
+VARIANCE_SIGMA = 1.5  # and their prior deviation
+LENGTH_SCALE = 1.5  # before training, in root mean square distances of the crystals from their mean
+LEAST_LENGTH_SCALE = 0.05  # for a table of nearly equal crystals
+ORBITS_AT_ONCE = 256  # on each side of a block, which then fits in the processor's cache
+
+
+class OrbitCovariance(Kernel):
+    """The kernel's formula and parameters, on `Orbits`. `CrystalKernel` documents it."""
+
+    raw_scales: Tensor
+    raw_variances: Tensor
+
+    def __init__(self, orbits: Orbits, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        means = orbits.averaged(orbits.features)
+        spread = means.var(0, correction=0).sum().sqrt()
+        self.units: Any = nn.Module()  # GPyTorch would batch a kernel's own buffers
+        self.units.register_buffer("centre", means.mean(0))
+        self.units.register_buffer("length", (LENGTH_SCALE * spread).clamp(min=LEAST_LENGTH_SCALE))
+        for_one_term = 1 + len(BLOCKS) + sum(BLOCKS)
+        add_whitened(self, raw_scales=2 * for_one_term, raw_variances=len(LOG_VARIANCES))
+
+    def between(self, first: Orbits, second: Orbits) -> Tensor:
+        """The covariance `batch x n x m` of two lists of crystals, in the features' precision."""
+        variances = self._variances.to(first.features)[..., None, None]
+        width = ORBITS_AT_ONCE * (8 if torch.is_grad_enabled() else 2)  # a graph keeps all anyway
+        height = width if torch.is_grad_enabled() else ORBITS_AT_ONCE
+        columns = [(part, *self._scaled(part)) for part in second.chunks(width)]
+        result = first.features.new_empty(*self.batch_shape, len(first.sizes), len(second.sizes))
+        start = 0
+        for rows in first.chunks(height):
+            sites, means, trends = self._scaled(rows)
+            blocks = [
+                variances[0] * rows.averaged(part.averaged(_matern(their_sites, sites)).mT)
+                + variances[1] * _matern(means, their_means)
+                + variances[2] * trends @ their_trends.mT
+                for part, their_sites, their_means, their_trends in columns
+            ]
+            result[..., start : start + len(rows.sizes), :] = torch.cat(blocks, -1)
+            start += len(rows.sizes)
+        return result
+
+    def variances(self, crystals: Orbits) -> Tensor:
+        """The diagonal `batch x n` of `between(crystals, crystals)`."""
+        parts = crystals.chunks(ORBITS_AT_ONCE)
+        return torch.cat([self.between(p, p).diagonal(0, -2, -1).clone() for p in parts], -1)
+
+    @property
+    def _variances(self) -> Tensor:
+        """Those of the three terms, `3 x batch`."""
+        logs = self.raw_variances.new_tensor(LOG_VARIANCES) + VARIANCE_SIGMA * self.raw_variances
+        return logs.exp().movedim(-1, 0)
+
+    def _scaled(self, crystals: Orbits) -> tuple[Tensor, Tensor, Tensor]:
+        """The inputs of the three terms, over their length scales."""
+        raw = self.raw_scales.unflatten(-1, (2, 1, -1))
+        common, blocks, own = raw.split([1, len(BLOCKS), sum(BLOCKS)], -1)
+        blocks = blocks.repeat_interleave(torch.tensor(BLOCKS), -1)
+        logs = COMMON_SIGMA * common + BLOCK_SIGMA * blocks + FEATURE_SIGMA * own
+        of_orbits, of_means = (self.units.length * logs.exp()).to(crystals.features).unbind(-3)
+        centred = crystals.features - self.units.centre.to(crystals.features)
+        means = crystals.averaged(centred)
+        return centred / of_orbits, means / of_means, means / of_orbits
+
+
+class CrystalKernel(OrbitCovariance):
+    """A kernel over the crystals of a pool, whatever their elements and space groups.
+
+    A crystal is the set of its Wyckoff orbits `a`, each with a share `w_a` of the atoms and a
+    vector `z_a` for its element and surroundings. With the mean `m = sum of w_a z_a`,
+
+    `k(A, B) = s1 sum over a, b of w_a w_b Matern(z_a, z_b) + s2 Matern(m_A, m_B) + s3 m_A . m_B`.
+
+    Each feature has its own length scales. The variances are learned too, so it needs no
+    `ScaleKernel`, and their priors suit standardised values. Inputs are `batch x n x D` rows of
+    `pool.X`, without any input transform. It has no derivative by them.
+
+    Args:
+        pool: A `CrystalPool` that holds all crystals, for training and for prediction.
+        **kwargs: `batch_shape`, as for any kernel.
+    """
+
+    def __init__(self, pool: CrystalList, **kwargs: Any) -> None:
+        if not isinstance(pool, CrystalList):
+            raise TypeError(f"Give a CrystalPool of the structures; got {type(pool).__name__}.")
+        super().__init__(pool._orbits, **kwargs)
+        self._pool = pool
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: object) -> Tensor:
+        """The covariance `batch x n x m`, or its diagonal."""
+        # BoTorch repeats the training rows in every batch, so each crystal is taken only once.
+        (first, i), (second, j) = (self._pool.rows(x).unique(return_inverse=True) for x in (x1, x2))
+        orbits = self._pool._orbits
+        batch = torch.arange(self.batch_shape.numel()).view(*self.batch_shape, 1)
+        if diag and torch.equal(x1, x2):
+            return self.variances(orbits.at(first)).view(-1, len(first))[batch, i].to(x1)
+        matrix = self.between(orbits.at(first), orbits.at(second)).view(-1, len(first), len(second))
+        if diag:
+            return matrix[batch, i, j].to(x1)
+        return matrix[batch[..., None], i[..., None], j[..., None, :]].to(x1)
+
+
+def _matern(a: Tensor, b: Tensor) -> Tensor:
+    return MaternProfile.apply(squared_distances(a, b), 0)
