@@ -15,6 +15,8 @@ sys.meta_path.insert(0, MovedModules())  # first, or a moved file would load twi
 plugins.MODULES |= {
     "atomic files": ".atomistic.potential.saving",
     "bands files": ".bands.saving",
+    "crystals files": ".models.crystals.saving",
+    "calculations": ".atomistic.spaces.calculation",
     "atomic goals": ".atomistic.goals.choice",
 }
 

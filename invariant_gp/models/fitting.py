@@ -64,7 +64,7 @@ class _Options(NamedTuple):
 def fit(
     X: ArrayLike,
     y: ArrayLike,
-    group: object,
+    group: object = None,
     *,
     kernel: str | None = None,
     nu: float = 2.5,
@@ -83,8 +83,12 @@ def fit(
     Above 2,000 points most fits give a `FourierGP`, whose cost is linear. The manual's section
     "Large data" has the table.
 
+    Without a group, `fit(structures, y)` models a property of crystals of any elements and space
+    groups. It then takes only `noise_variance` and `robust`, and NaN marks an unknown value.
+
     Args:
-        X: `n x D`: `d` fractional coordinates, then any further columns in any units.
+        X: `n x D`: `d` fractional coordinates, then any further columns in any units. Without
+            a group: `n` ASE or pymatgen structures, or their paths; or a `CrystalPool`.
         y: `n`, or `n x m` for several outputs, in any units; but see `energy`. With forces on a
             group, NaN marks a point that has only its force. With None all are such, and the
             potential is zero at the first point. Rows that a NumPy mask hides are left out.
@@ -109,6 +113,16 @@ def fit(
             `model.outliers` has them. Cusps and other true extremes stay. False keeps all rows.
     """
     gradients = _gradients_from(gradients, forces)
+    if group is None or hasattr(group, "_orbits"):
+        from invariant_gp.models.crystals.fitting import fit_crystals  # a field never loads it
+
+        others = kernel, gradients, max_functions, baseline
+        if symmetry_breaking or nu != DEFAULT_NU or any(option is not None for option in others):
+            raise ValueError(
+                "A fit of structures takes only noise_variance and robust. For points in a cell, "
+                "give their group."
+            )
+        return fit_crystals(X, y, noise_variance, group, robust)
     if max_functions is not None and max_functions < 1:
         raise ValueError(f"max_functions must be at least 1; got {max_functions}.")
     if kernel is None and nu != DEFAULT_NU:

@@ -51,7 +51,7 @@ def find_outliers(
         places, tangents = places_and_tangents(group, data)
         represented_by, is_confirmed = representatives(places, data)
         distinct = represented_by.unique()
-        is_placeholder = _is_placeholder(data.Y[distinct])
+        is_placeholder = are_placeholders(data.Y[distinct])
         rows = distinct[~is_placeholder]
         is_suspect = _is_isolated(data.at(rows), places[rows], tangents[rows]) & ~is_confirmed[rows]
     is_suspect[is_suspect.clone()] = ~_is_on_nucleus(data.x[rows[is_suspect]], crystal)
@@ -81,7 +81,7 @@ def warn_of_outliers(
     )
 
 
-def _is_placeholder(Y: Tensor) -> Tensor:
+def are_placeholders(Y: Tensor) -> Tensor:
     """Whether each of `n` rows has a number such as -9999, which marks a missing value.
 
     That is one exact number, at several places, far beyond all others. There may be too many of
