@@ -34,7 +34,7 @@ class Optimizer:
 
     Args:
         space: A space that builds atoms, rigid or flexible; a group, whose points are fractional
-            1-d arrays; or a `Space` of dicts.
+            1-d arrays; a `Space` of dicts; or a `CrystalPool`.
         seed: Reproduces a run. Global random state is left alone.
         maximize: Search for the largest value.
         num_initial: How many points fill the space before the model takes over. By default two
@@ -163,16 +163,22 @@ class Optimizer:
 
     @property
     def is_finished(self) -> bool:
-        """Whether it has converged, or has found that it never will."""
+        """Whether it has converged, or has found that it never will, or has no point left."""
         with with_autograd():
-            return self.converged or self._goal.is_hopeless
+            is_exhausted = not self._goal.has_candidates(self._pending)
+            return is_exhausted or self.converged or self._goal.is_hopeless
 
     def ask(self, count: int | None = None) -> Any:
         """The next point, or a list of `count` points. They are pending until they are told."""
         if count is not None:
             if count < 1:
                 raise ValueError(f"count must be positive; got {count}.")
-            return [self.ask() for _ in range(count)]
+            before = self._pending
+            try:
+                return [self.ask() for _ in range(count)]
+            except RuntimeError:  # there are too few points, and the caller gets none of them
+                self._pending = before
+                raise
         step = len(self._record.told) + len(self._pending)
         with with_autograd(), quiet_numerics(small=step <= SMALL):
             x = self._goal.propose(self._pending, self._seed_for(step))

@@ -204,6 +204,15 @@ class Result:
         return self._with_relative(self.goal.minima, "mean")
 
     @property
+    def ranking(self) -> pd.DataFrame:
+        """For a `CrystalPool`: the crystals that were not evaluated, with the best `mean` first.
+
+        Each has its `row`, its `formula`, and the `mean` and `std` of its value. With `limits`,
+        `chance` is its probability of meeting them, and those below one half come last.
+        """
+        return self.goal.ranking
+
+    @property
     def barriers(self) -> pd.DataFrame:
         """`Landscape.barriers`: the migration barrier of each distinct hop.
 

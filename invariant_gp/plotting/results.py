@@ -16,6 +16,7 @@ from invariant_gp.atomistic.spaces.space import AtomicSpace
 from invariant_gp.atomistic.spaces.stacking import Stacking
 from invariant_gp.optimize.landscapes.hops import IMAGES_PER_SIDE, Hop
 from invariant_gp.optimize.landscapes.landscape import Landscape
+from invariant_gp.optimize.pool import CrystalPool
 from invariant_gp.optimize.result import Result
 from invariant_gp.plotting.maps import Scale, draw_network, draw_surface, letter
 from invariant_gp.plotting.relaxed import draw_relaxed
@@ -36,7 +37,7 @@ def plot_result(result: Result, figure: Any = None) -> Figure:
     route that limits travel. Any other space gets a cut through the best point for each coordinate.
     A flexible space gets its best structure, beside the search's progress or the explored hops.
     A search with `pareto` gets its front among all evaluations, for each pair of properties.
-    A formula gets its phases' enthalpies against their volumes.
+    A formula gets its phases' enthalpies against their volumes, and a pool the search's progress.
     """
     if figure is None:
         from matplotlib import pyplot  # importing it earlier would choose the user's backend
@@ -51,6 +52,9 @@ def plot_result(result: Result, figure: Any = None) -> Figure:
         figure.suptitle(title, parse_math=False, size="medium")
     if result.goal.record.aims.pareto:
         return _draw_front(figure, result)
+    if isinstance(result.space, CrystalPool):
+        plot_progress(result.history, figure.add_subplot())
+        return figure
     if isinstance(result.space, FormulaSpace):
         return _draw_phases(figure, result)
     if isinstance(result.model, AtomicGP):

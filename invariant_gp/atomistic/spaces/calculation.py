@@ -15,7 +15,7 @@ from ase.calculators.mixing import Mixer
 from ase.optimize import BFGS
 from ase.stress import full_3x3_to_voigt_6_stress
 
-from invariant_gp.atomistic.results import results_of, with_results
+from invariant_gp.atomistic.results import free_energy, results_of, with_results
 from invariant_gp.support.jobs import (
     Outcome,
     ReturnError,
@@ -89,6 +89,14 @@ class Calculation:
             for directory in directories:
                 with contextlib.suppress(OSError):  # it stays if the calculator wrote there
                     os.rmdir(directory)
+
+
+def energy_per_atom(calculator: Any, parallel: bool, atoms: Atoms) -> Outcome:
+    """A structure's free energy over its number of atoms, in eV, as it is and without relaxing."""
+    outcome = Calculation(calculator, False, None, parallel)(atoms)
+    if outcome.error:
+        return outcome
+    return outcome._replace(returned=free_energy(results_of(outcome.returned)) / len(atoms))
 
 
 def parts_of(calculator: Any) -> list[Any]:

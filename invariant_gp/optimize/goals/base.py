@@ -73,6 +73,10 @@ class Goal(ABC):
         """Whether further calculations would be wasted, although the goal is not met."""
         return False
 
+    def has_candidates(self, pending: Tensor) -> bool:
+        """Whether any point is left to propose. Only a finite space runs out."""
+        return True
+
     @property
     def checks(self) -> list[str]:
         """What has been tested of the best point, and what has not, in sentences."""
@@ -113,6 +117,11 @@ class Goal(ABC):
             if row >= 0 and self._is_relaxed(calculation := self.record.successes[row]):
                 table.at[minimum, "atoms"] = self.space.structure(calculation)  # type: ignore[attr-defined]
         return table
+
+    @property
+    def ranking(self) -> pd.DataFrame:
+        """The candidates that are left, with the best first."""
+        raise AttributeError("A ranking needs a search of a CrystalPool.")
 
     @property
     def barriers(self) -> pd.DataFrame:

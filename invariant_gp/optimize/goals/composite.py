@@ -47,16 +47,26 @@ class Composite(Minimum):
 
     def warn(self) -> None:
         """Give the usual warnings, and one if nothing is within the limits."""
+        is_front = bool(self._aims.pareto)  # whose ends may well lie on bounds
+        if not self._warn_of_limits() and not is_front:
+            super().warn()
+
+    def _warn_of_limits(self) -> bool:
+        """Warn if the best evaluation misses the limits, and say whether it does."""
         if any(excess := self._aims.excess(self.best)):
             misses = zip(self._aims.limits, excess, strict=True)
             missed = ", ".join(f"{name} by {amount:.3g}" for name, amount in misses if amount)
             warnings.warn(
                 "No evaluation met the limits. The result is the nearest one, which misses "
                 f"{missed}. Widen the limits, or raise the budget.",
-                stacklevel=5,
+                stacklevel=6,
             )
-        elif not self._aims.pareto:  # a front's ends may well lie on bounds
-            super().warn()
+        return any(excess)
+
+    @property
+    def _search_models(self) -> PropertyModels:
+        """The models that choose the next point."""
+        return self.models
 
     def _fill(self, proposals: Proposals) -> Tensor:
         if "energy" in (*self._aims.limits, *self._aims.pareto):  # usual bond lengths matter then
@@ -137,7 +147,7 @@ class Composite(Minimum):
 
     def _joint(self, unknown: Tensor) -> Independent:
         """The needed models, which take their own means at failed and pending points for data."""
-        models = [self.models[name] for name in self._names]
+        models = [self._search_models[name] for name in self._names]
         if len(unknown):
             models = [m.condition_on_observations(unknown, m.mean_at(unknown)) for m in models]
         return Independent(models)

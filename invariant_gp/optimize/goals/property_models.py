@@ -12,6 +12,7 @@ from torch import Size, Tensor
 
 from invariant_gp.models.dense import InvariantGP
 from invariant_gp.models.training.dense import SEARCH_TOLERANCE, pooled_or_oriented
+from invariant_gp.optimize.evaluations import Evaluation
 from invariant_gp.optimize.goals.surrogates import value_model
 from invariant_gp.optimize.record import Record
 
@@ -50,7 +51,7 @@ class PropertyModels(Mapping[str, InvariantGP]):
         return self._models[name]
 
     def _trained(self, name: str) -> InvariantGP:
-        space, shape = self._space, self.shapes[name]
+        shape = self.shapes[name]
         known = [
             (evaluation, value)
             for evaluation, properties in self._measured
@@ -60,14 +61,18 @@ class PropertyModels(Mapping[str, InvariantGP]):
         ]
         if not known:
             raise ValueError(f"The property {name!r} was never finite, and so has no model.")
-        if name == "energy" and not shape:
-            return value_model(space, [e._replace(value=float(value)) for e, value in known])
         if math.prod(shape) > MANY_OUTPUTS:
             warnings.warn(
                 f"Each of the {math.prod(shape)} entries of {name!r} gets its own GP, which may "
                 "take minutes a suggestion. Return fewer: bin a spectrum, or integrate its peaks.",
                 stacklevel=2,
             )
+        return self._fitted(name, known)
+
+    def _fitted(self, name: str, known: list[tuple[Evaluation, np.ndarray]]) -> InvariantGP:
+        space = self._space
+        if name == "energy" and not self.shapes[name]:
+            return value_model(space, [e._replace(value=float(value)) for e, value in known])
         X, Y = space.encoded([e for e, _ in known]), np.array([value.ravel() for _, value in known])
         return pooled_or_oriented(
             space._unitless, lambda form: [InvariantGP(X, Y, form)], SEARCH_TOLERANCE

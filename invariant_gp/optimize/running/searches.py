@@ -48,7 +48,8 @@ def minimize(
             function of a point, which is a fractional 1-d array for a group and a dict for a
             `Space`. It returns a float, or `(value, gradient)` as in `Optimizer.tell`. Either
             function may instead return a dict of named numbers and arrays.
-        space: Any space that builds atoms, such as an `Adsorption`; a group; or a `Space`.
+        space: Any space that builds atoms, such as an `Adsorption`; a group; a `Space`; or a
+            `CrystalPool`, whose objective takes `Atoms` and returns a number or a dict.
         budget: The most evaluations, counting failures and those already in `log`.
         seed: Reproduces a run without an executor. Global random state is left alone.
         observations: Earlier results, outside the budget: `(point, value)` or

@@ -1,0 +1,237 @@
+"""The best crystal of a pool."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from botorch.sampling import SobolQMCNormalSampler
+from torch import Size, Tensor
+
+from invariant_gp.models.crystals.fitting import fit_orbits, warn_if_extensive
+from invariant_gp.models.crystals.model import CrystalGP
+from invariant_gp.optimize.acquisition import Score, thompson
+from invariant_gp.optimize.goals.composite import SAMPLES, Composite
+from invariant_gp.optimize.goals.convergence import UNLIKELY, chance_of_better
+from invariant_gp.optimize.goals.minimum import Minimum
+from invariant_gp.optimize.goals.property_models import Independent, PropertyModels
+from invariant_gp.optimize.goals.proposals import LEADING
+from invariant_gp.optimize.goals.surrogates import Surrogate
+from invariant_gp.optimize.pool import CrystalPool
+from invariant_gp.optimize.record import Record
+from invariant_gp.support.arrays import Z_95
+from invariant_gp.support.isolation import seeded
+from invariant_gp.support.progress import with_progress
+
+FIRST_CRYSTALS = 5  # drawn at random, before the model takes over
+FEWEST_TO_STOP = 20  # values; with fewer, the model misjudges its own errors
+SCORED_AT_ONCE = 1024  # candidates
+
+
+def pool_model(pool: CrystalPool, X: Tensor, values: Any, quick: bool) -> CrystalGP:
+    """A model of `n` or `n x m` values at rows of `pool.X`."""
+    Y = torch.as_tensor(values, dtype=torch.float64).view(len(X), -1)
+    return fit_orbits(pool._orbits.at(pool.rows(X)), Y, 0 * Y, pool, robust=False, quick=quick)
+
+
+class Candidates:
+    """The crystals that are neither evaluated nor pending. It stands in for `Proposals`."""
+
+    def __init__(self, record: Record, pending: Tensor, seed: int) -> None:
+        self._pool, self._feasible, self.seed = record.space, record.feasible, seed
+        self.taken = torch.cat([record.told, pending])
+        distinct = self._pool._firsts.unique()
+        self.X = self._pool.X[distinct[~torch.isin(distinct, self._pool.rows(self.taken))]]
+
+    def allowed(self, candidates: Tensor) -> Iterator[Tensor]:
+        """Those of `n x D` candidates that are feasible, tested only as they are needed."""
+        for row in range(len(candidates)):
+            if self._feasible is None or self._feasible(self._pool.decode(candidates[row])):
+                yield candidates[row]
+
+    def leading(self, candidates: Tensor, count: int | None = LEADING) -> Tensor:
+        """The first few of `n x D` candidates that are feasible."""
+        found = list(islice(self.allowed(candidates), count))
+        return torch.stack(found) if found else candidates[:0]
+
+    def fill(self) -> Tensor:
+        """A random one."""
+        return self.climb(lambda x: torch.rand(len(x)), None)
+
+    @torch.no_grad()
+    def climb(self, score: Score, best: Tensor | None) -> Tensor:
+        """The one with the highest score."""
+        parts = self.X.split(SCORED_AT_ONCE)
+        with seeded(self.seed):
+            scores = [score(x[:, None]) for x in with_progress(parts, [1] * len(parts), "Scoring")]
+        order = torch.cat(scores).nan_to_num(-torch.inf).argsort(descending=True, stable=True)
+        return next(self.allowed(self.X[order]))
+
+
+class Screening(Minimum):
+    """It proposes the candidate with the highest acquisition value, by a model of crystals."""
+
+    space: Any  # a `CrystalPool`
+
+    def __init__(self, record: Record, seed: int) -> None:
+        if record.baseline is not None or record.checks_symmetry or record.acquisition is thompson:
+            raise ValueError("A pool takes no baseline, check_symmetry or Thompson sampling.")
+        super().__init__(record, seed)
+
+    @cached_property
+    def model(self) -> Any:
+        """A model of the values so far, with cross-validated error bars."""
+        values = [e.value for e in self.record.required_successes]
+        return pool_model(self.space, self.record.points, values, quick=False)
+
+    @cached_property
+    def models(self) -> PropertyModels:
+        """A model of each named property."""
+        return _CrystalModels(self.record, quick=False)
+
+    def propose(self, pending: Tensor, seed: int) -> Tensor:
+        """The row `D` of `pool.X` to evaluate next, besides the `p x D` pending ones."""
+        if not self.has_candidates(pending):
+            raise RuntimeError("Every feasible crystal of the pool is evaluated or pending.")
+        return super().propose(pending, seed)
+
+    def has_candidates(self, pending: Tensor) -> bool:
+        """Whether any feasible crystal is neither evaluated nor pending."""
+        candidates = self._proposals(pending, self.seed)
+        return len(candidates.leading(candidates.X, 1)) > 0
+
+    def is_met(self, tolerance: float, pending: Tensor) -> bool:
+        """Whether the search may stop."""
+        if not self.has_candidates(pending[:0]):
+            return True
+        return len(self.record.successes) >= FEWEST_TO_STOP and self._is_certain(
+            tolerance, pending[:0]
+        )
+
+    def baseline_search(self) -> tuple[int, int, float | None]:
+        """A pool has none."""
+        raise ValueError("A pool takes no baseline. Screen it with the cheap objective first.")
+
+    def warn(self) -> None:
+        """Warn if the values grow with the size of the cell."""
+        sizes = [len(self.space._structures[int(e.point[0])]) for e in self.record.successes]
+        warn_if_extensive(self.record.values[:, None], sizes, stacklevel=6)
+
+    @property
+    def result_model(self) -> Any:
+        """The model that a result shows."""
+        return self.model
+
+    @property
+    def landscape(self) -> Any:  # type: ignore[override]
+        """A pool has none."""
+        raise AttributeError("A pool has no landscape. See the result's history and ranking.")
+
+    @cached_property
+    def ranking(self) -> pd.DataFrame:
+        """The feasible crystals that were not evaluated, with the best prediction first."""
+        candidates = self._proposals(self.record.told[:0], self.seed)
+        X = candidates.leading(candidates.X, None)
+        parts = [pd.DataFrame(self._predictions(x)) for x in X.split(SCORED_AT_ONCE) if len(x)]
+        table = (
+            pd.concat(parts, ignore_index=True) if parts else pd.DataFrame({"mean": [], "std": []})
+        )
+        is_unlikely = table.get("chance", 0 * table["mean"] + 1) < 0.5
+        order = np.lexsort([self.record.sign * table["mean"], is_unlikely])
+        return self.space.table(X).join(table).iloc[order].reset_index(drop=True)
+
+    def _predictions(self, X: Tensor) -> dict[str, Tensor]:
+        return dict(zip(("mean", "std"), self.model.predict(X), strict=True))
+
+    def _proposals(self, pending: Tensor, seed: int) -> Any:
+        return Candidates(self.record, pending, seed)
+
+    def _start(self, proposals: Any) -> None:
+        return None
+
+    def _fill(self, proposals: Any) -> Tensor:
+        return proposals.fill()
+
+    def _is_filling(self, pending: Tensor) -> bool:
+        count = len(self.record.successes)
+        return count < 2 or count + len(pending) < (self.record.num_initial or FIRST_CRYSTALS)
+
+    @cached_property
+    def _surrogate(self) -> Surrogate:
+        record = self.record
+        model: Any = pool_model(self.space, record.points, -record.sign * record.values, quick=True)
+        return Surrogate(model, -record.sign * self.best.value, 1.0)
+
+    def _is_certain(self, tolerance: float, pending: Tensor) -> bool:
+        (model, best, _), candidates = self._surrogate, self._proposals(pending, self.seed)
+        if self.record.explores:
+            return (
+                Z_95 * float(model.predict(candidates.leading(candidates.X, None))[1].max())
+                < tolerance
+            )
+        return (
+            chance_of_better(model, best + tolerance, candidates.X, candidates.leading) < UNLIKELY
+        )
+
+
+class CompositeScreening(Screening, Composite):
+    """The same for a loss, limits or a front of named properties."""
+
+    @cached_property
+    def models(self) -> PropertyModels:
+        """A model of each named property."""
+        return _CrystalModels(self._measured, quick=False)
+
+    def warn(self) -> None:
+        """Warn as for any pool, and if nothing is within the limits."""
+        if not self._warn_of_limits():
+            super().warn()
+
+    @cached_property
+    def _search_models(self) -> PropertyModels:  # type: ignore[override]
+        return _CrystalModels(self._measured, quick=True)
+
+    def _samples(self, X: Tensor) -> Tensor:
+        """`s x n x 1 x m` draws of the needed properties at `n x D` rows."""
+        model = Independent([self.models[name] for name in self._names])
+        return SobolQMCNormalSampler(Size([4 * SAMPLES]), self.seed)(model.posterior(X[:, None]))
+
+    def _predictions(self, X: Tensor) -> dict[str, Tensor]:
+        samples = self._samples(X)
+        losses = -self.record.sign * self._gains(samples)[..., 0]
+        mean = losses.nanmean(0)
+        columns = {"mean": mean, "std": (losses - mean).square().nanmean(0).sqrt()}
+        if self._aims.limits:
+            columns["chance"] = self._is_within(samples)[..., 0].double().mean(0)
+        for name, values in self._named(samples[:, :, 0]).items():
+            if values.ndim == 2:
+                columns |= {f"{name}_mean": values.mean(0), f"{name}_std": values.std(0)}
+        return columns
+
+    def _is_certain(self, tolerance: float, pending: Tensor) -> bool:
+        if any(self._aims.excess(self.best)):
+            return False
+        candidates, goal = (
+            self._proposals(pending, self.seed),
+            tolerance - self.record.sign * self.best.value,
+        )
+        chances = []
+        for X in candidates.leading(candidates.X, None).split(SCORED_AT_ONCE):
+            samples = self._samples(X)
+            chances.append(
+                ((self._gains(samples) > goal) & self._is_within(samples)).double().mean(0)
+            )
+        return float(torch.cat(chances).sum()) < UNLIKELY
+
+
+class _CrystalModels(PropertyModels):
+    def __init__(self, record: Record, quick: bool) -> None:
+        super().__init__(record)
+        self._is_quick = quick
+
+    def _fitted(self, name: str, known: list) -> Any:
+        X, Y = self._space.encoded([e for e, _ in known]), np.array([value for _, value in known])
+        return pool_model(self._space, X, Y, self._is_quick)
