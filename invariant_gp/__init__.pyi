@@ -16,11 +16,13 @@ from .errors import OutlierWarning as OutlierWarning
 from .errors import SymmetryError as SymmetryError
 from .errors import SymmetryWarning as SymmetryWarning
 from .errors import TruncationWarning as TruncationWarning
+from .io.crystals import read_crystals as read_crystals
 from .io.fields import read_field as read_field
 from .io.fields import write_field as write_field
 from .io.grid import Field as Field
 from .io.solids import write_solid as write_solid
 from .io.tables import read_table as read_table
+from .kernels.crystal import CrystalKernel as CrystalKernel
 from .kernels.lattice import LatticeKernel as LatticeKernel
 from .kernels.orbifold import OrbifoldKernel as OrbifoldKernel
 from .kernels.pair import PairKernel as PairKernel
@@ -44,6 +46,7 @@ from .optimize.parameters import HostSites as HostSites
 from .optimize.parameters import Molecule as Molecule
 from .optimize.parameters import Real as Real
 from .optimize.parameters import Site as Site
+from .optimize.pool import CrystalPool as CrystalPool
 from .optimize.running.searches import explore as explore
 from .optimize.running.searches import minimize as minimize
 from .optimize.space import Space as Space

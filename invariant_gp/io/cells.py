@@ -85,9 +85,7 @@ def resolve_thousands(sheet: Sheet, names: list[str]) -> None:
         sheet.cells.loc[line, name] = re.sub(rf"[^-+\u2212\d{kept}]", "", cell)
     if grouped:
         name, line, cell = grouped[0]
-        logger.warning(
-            "%s, line %d: reading %s as %s.", sheet.path, line, cell, sheet.cells.loc[line, name]
-        )
+        logger.warning("%s", sheet.error(line, f"reading {cell} as {sheet.cells.loc[line, name]}."))
 
 
 def _is_grouped(cell: str) -> bool:

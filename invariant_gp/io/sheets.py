@@ -9,7 +9,9 @@ import re
 import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import openpyxl
@@ -32,6 +34,7 @@ BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
 DELIMITERS = ["\t", ";", ",", "|", " "]
+SAMPLED = 50  # rows, in which entries are sought
 
 logger = logging.getLogger("invariant_gp")
 
@@ -45,6 +48,7 @@ class Sheet:
     Attributes:
         cells: Indexed by line number. Without a header, columns are named 1, 2 and so on.
         encoding: None where rows cannot be appended: in workbooks and gzipped files.
+        counts_in: What the index of the cells is called in messages.
     """
 
     path: PathLike
@@ -52,10 +56,11 @@ class Sheet:
     has_header: bool
     delimiter: str = ","
     encoding: str | None = None
+    counts_in: str = "line"
 
     def error(self, line: object, cause: str) -> FileFormatError:
         """An exception that names the file and a line."""
-        return FileFormatError(f"{self.path}, line {line}: {cause}")
+        return FileFormatError(f"{self.path}, {self.counts_in} {line}: {cause}")
 
     def append(self, rows: list[dict[int, float]]) -> None:
         """Add rows, given by column position, in the file's own style. No other byte changes."""
@@ -95,22 +100,7 @@ def read_sheet(
 
     `is_known` spots the header's names, and `is_unit` a row of units below it.
     """
-    with opened(path, MAX_TABLE_BYTES) as stream:
-        content, zipped = stream.read(), not isinstance(stream, io.BufferedReader)
-    if content.startswith(b"PK\x03\x04"):
-        rows, delimiter, encoding = _workbook_rows(content, path, wanted), ";", None
-    elif wanted is not None:
-        raise ValueError(f"{path} is no workbook, and has no sheets to choose from.")
-    else:
-        text, encoding = _decode(content, path)
-        lines = list(io.StringIO(text.removeprefix("\ufeff"), newline=None))
-        try:
-            delimiter = _delimiter(lines)
-            rows = list(_split(lines, delimiter))
-        except csv.Error as error:
-            raise FileFormatError(f"{path}, {error}. Check its quotation marks.") from None
-    sheet = Sheet(path, pd.DataFrame(), False, delimiter, None if zipped else encoding)
-    rows = [(line, row) for line, row in rows if any(row)]
+    sheet, rows = _rows(path, wanted, _delimiter)
     data = [(line, row) for line, row in rows if not COMMENT.match(row[0])]
     header_line, names = _header(
         [r for r in rows if not _is_row_of_units(r[1], is_unit, is_known)], data, is_known
@@ -122,9 +112,77 @@ def read_sheet(
         raise FileFormatError(f"{path} holds no table: no numbers, and no header.")
     if names and data and _is_row_of_units(data[0][1], is_unit, is_known):
         names = _with_units(names, data.pop(0)[1])
+    _fill(sheet, names, data)
+    for line, row in rows:
+        if (
+            line > header_line
+            and COMMENT.match(row[0])
+            and _count(row) >= max(sheet.cells.shape[1] - 1, 2)
+        ):
+            logger.warning("%s, line %d: skipping a row that is marked as a comment.", path, line)
+    return sheet
+
+
+def read_records(
+    path: PathLike,
+    is_entry: Callable[[str], bool],
+    is_unit: Callable[[str], bool],
+    wanted: str | int | None = None,
+) -> Sheet:
+    """The same for a table whose rows are known by a cell that `is_entry`, and not by numbers."""
+    sheet, rows = _rows(path, wanted, partial(_delimiter_of_records, is_entry=is_entry))
+    first = next((i for i, (_, row) in enumerate(rows[:SAMPLED]) if any(map(is_entry, row))), None)
+    if first is None:
+        raise FileFormatError(
+            f"{path} holds no grid of a known format, and no column of structures or of paths that "
+            "exist. A table of points needs --group: a symbol or auto with its --cell, or a "
+            "structure file."
+        )
+    # The header is the first of the fullest rows of words above it. Those before are titles.
+    words = [i for i, (_, row) in enumerate(rows[:first]) if not _count(row)]
+    words = [i for i in words if len(rows[i][1]) >= _width(rows[first][1])]
+    words = [i for i in words if not COMMENT.match(rows[i][1][0])] or words[-1:]
+    header = max(words, key=lambda i: sum(map(bool, rows[i][1])), default=-1)
+    names = [name.lstrip("# ") for name in rows[header][1]] if header >= 0 else []
+    data: Rows = []
+    for line, row in rows[header + 1 :]:
+        if COMMENT.match(row[0]) and "\n" not in row[0]:
+            logger.warning("%s, line %d: skipping a row that is marked as a comment.", path, line)
+        elif not data and not any(map(is_entry, row)) and _is_row_of_units(row, is_unit, is_entry):
+            names = _with_units(names, row)
+        else:
+            data.append((line, row))
+    _fill(sheet, [name or str(number) for number, name in enumerate(names, 1)], data)
+    return sheet
+
+
+def _rows(
+    path: PathLike, wanted: str | int | None, find_delimiter: Callable[[list[str]], str]
+) -> tuple[Sheet, Rows]:
+    """A sheet that has no cells yet, and the rows that are not blank."""
+    with opened(path, MAX_TABLE_BYTES) as stream:
+        content, zipped = stream.read(), not isinstance(stream, io.BufferedReader)
+    if content.startswith(b"PK\x03\x04"):
+        rows, delimiter, encoding = _workbook_rows(content, path, wanted), ";", None
+    elif wanted is not None:
+        raise ValueError(f"{path} is no workbook, and has no sheets to choose from.")
+    else:
+        text, encoding = _decode(content, path)
+        lines = list(io.StringIO(text.removeprefix("\ufeff"), newline=None))
+        csv.field_size_limit(max(csv.field_size_limit(), len(text)))  # a CIF is one cell
+        try:
+            delimiter = find_delimiter(lines)
+            rows = list(_split(lines, delimiter))
+        except csv.Error as error:
+            raise FileFormatError(f"{path}, {error}. Check its quotation marks.") from None
+    sheet = Sheet(path, pd.DataFrame(), False, delimiter, None if zipped else encoding)
+    return sheet, [(line, row) for line, row in rows if any(row)]
+
+
+def _fill(sheet: Sheet, names: list[str], data: Rows) -> None:
     width = len(names) or max(_width(row) for _, row in data)
     if width * len(data) > MAX_CELLS:
-        raise FileFormatError(f"{path} has more than the limit of {MAX_CELLS:,} cells.")
+        raise FileFormatError(f"{sheet.path} has more than the limit of {MAX_CELLS:,} cells.")
     for line, row in data:
         if any(row[width:]):
             raise sheet.error(
@@ -132,9 +190,6 @@ def read_sheet(
                 f"there are {_width(row)} cells under {width} column names. Decimal commas need "
                 "another delimiter, and text with spaces needs quotes.",
             )
-    for line, row in rows:
-        if line > header_line and COMMENT.match(row[0]) and _count(row) >= max(width - 1, 2):
-            logger.warning("%s, line %d: skipping a row that is marked as a comment.", path, line)
     sheet.has_header = bool(names)
     sheet.cells = pd.DataFrame(
         [row[:width] + [""] * (width - len(row)) for _, row in data],
@@ -142,7 +197,6 @@ def read_sheet(
         columns=names or [str(i + 1) for i in range(width)],
         dtype=object,
     )
-    return sheet
 
 
 def _decode(content: bytes, path: PathLike) -> tuple[str, str]:
@@ -214,9 +268,12 @@ def _split(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
             )
             yield number, [cell.strip('"') for cell in cells]
         return
-    plain = (line.replace('"', "") if line.startswith("#") else line for line in lines)
+    start = 1  # the line on which the next row begins; a quoted cell may span many
+    plain = (
+        line.replace('"', "") if line.startswith("#") and number == start else line
+        for number, line in enumerate(lines, 1)
+    )
     reader = csv.reader(plain, delimiter=delimiter, skipinitialspace=True, strict=True)
-    start = 1
     try:
         for row in reader:
             yield start, [cell.strip() for cell in row]
@@ -236,6 +293,19 @@ def _delimiter(lines: list[str]) -> str:
 
     best = max(DELIMITERS, key=score)
     return best if any(score(best)) else " "
+
+
+def _delimiter_of_records(lines: list[str], is_entry: Callable[[str], bool]) -> str:
+    """The one that gives the most rows with an entry, and then with other cells beside it."""
+
+    def score(delimiter: str) -> tuple[int, int]:
+        rows = []
+        with suppress(csv.Error):
+            for _, row in itertools.islice(_split(lines, delimiter), SAMPLED):
+                rows += [row] * any(map(is_entry, row))
+        return len(rows), sum(len(row) > 1 for row in rows)
+
+    return max(DELIMITERS, key=score)
 
 
 def _count(row: list[str]) -> int:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import torch
+from pandas.api.types import is_numeric_dtype
 from torch import Tensor
 
 from invariant_gp.errors import FileFormatError
@@ -202,8 +203,11 @@ def write_table(table: pd.DataFrame, path: PathLike) -> None:
 
 
 def as_text(table: pd.DataFrame) -> pd.DataFrame:
-    """Quote column names that a spreadsheet would run as formulas."""
-    return table.rename(columns=as_cell_text)
+    """Quote column names and cells of text that a spreadsheet would run as formulas."""
+    quoted = table.rename(columns=as_cell_text)
+    if all(map(is_numeric_dtype, table.dtypes)):
+        return quoted
+    return quoted.map(lambda cell: as_cell_text(cell) if isinstance(cell, str) else cell)
 
 
 def _length_unit(sheet: Sheet, axes: list[str], points: Tensor, cartesian: bool | None) -> float:
