@@ -1,5 +1,6 @@
 from . import arguments as arguments
 from . import bands as bands
+from . import crystals as crystals
 from . import findings as findings
 from . import images as images
 from . import outliers as outliers

@@ -18,7 +18,11 @@ Component = Annotated[
 ]
 Quantity = Annotated[str | None, Option(help="What a VASP file holds: density, potential or elf.")]
 Coordinates = Annotated[str, Option(help="A table's coordinate columns, as in 'u,v' or '1,2'.")]
-Value = Annotated[str | None, Option(help="A table's column of values.")]
+Value = Annotated[str | None, Option(help="A table's column of values; for crystals also several.")]
+Column = Annotated[str | None, Option(help="A table's column of structures, if it has several.")]
+SkipUnreadable = Annotated[
+    bool, Option("--skip-unreadable", help="Go on without the crystals that cannot be read.")
+]
 Forces = Annotated[str, Option(help="A table's columns of Cartesian forces, as in 'fx,fy'.")]
 Cartesian = Annotated[
     bool | None, Option("--cartesian/--fractional", help="What a table's coordinates are.")

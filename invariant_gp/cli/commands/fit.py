@@ -24,7 +24,7 @@ LARGE_DATA = 2000  # points, above which the report describes a Fourier basis, w
 
 
 def fit(
-    file: Annotated[Path, Argument(help="A field, a table of points and values, or an image.")],
+    file: Annotated[Path, Argument(help="A field, an image, or a table of points or crystals.")],
     output: Annotated[
         Path | None, Option("--output", "-o", help="The model file; by default FILE's name.igp.")
     ] = None,
@@ -61,6 +61,8 @@ def fit(
     json: options.Json = False,
     pixel_size: Annotated[float | None, Option(help="An image's pixel, in angstroms.")] = None,
     robust: options.Robust = True,
+    column: options.Column = None,
+    skip_unreadable: options.SkipUnreadable = False,
 ) -> Report:
     """Fit a model, report its held-out error beside the strongest peer's, and save it."""
     args = Namespace(**locals())
@@ -68,6 +70,8 @@ def fit(
         return cli.images.fit_image(args)
     if pixel_size is not None:
         raise ValueError(f"--pixel-size is for an image: {', '.join(IMAGES)}.")
+    if group is None and file.exists() and not cli.arguments.is_field(file):
+        return cli.crystals.fit(args)
     data = _read(args)
     outliers = data.outliers(args)
     cli.outliers.name_outliers(outliers, data.table)
@@ -107,11 +111,6 @@ def _read(args: Namespace) -> Data:
         return cli.trials.Data(field.X, field.Y, field.group, metadata)
     if not args.file.is_file():
         raise FileNotFoundError(f"There is no file {args.file}.")
-    if args.group is None:
-        raise ValueError(
-            f"{args.file} holds no grid of a known format. If it is a table, give its --group: "
-            "a symbol or auto with its --cell, or a structure file."
-        )
     group = cli.arguments.group_from(args.group, args)
     roles = {
         "value": args.value,

@@ -14,7 +14,9 @@ from invariant_gp.cli.options import Report
 
 def predict(
     model: Annotated[Path, Argument(help="A model file from `fit`.")],
-    table: Annotated[Path | None, Argument(help="A table of points; or use --grid.")] = None,
+    table: Annotated[
+        Path | None, Argument(help="A table of points, or crystals; or use --grid.")
+    ] = None,
     grid: options.Grid = None,
     output: Annotated[
         Path | None,
@@ -27,12 +29,19 @@ def predict(
     sheet: options.Sheet = None,
     at: options.At = None,
     json: options.Json = False,
+    more: Annotated[list[Path] | None, Argument(help="Further files of crystals.")] = None,
+    column: options.Column = None,
+    skip_unreadable: options.SkipUnreadable = False,
 ) -> Report:
-    """Predict the mean and standard deviation at a table's points or on a grid."""
+    """Predict the mean and standard deviation at a table's points, on a grid, or of crystals."""
     args = Namespace(**locals())
     if (table and grid) or not any([table, grid, plot]):
-        raise ValueError("Give either a table of points or --grid.")
+        raise ValueError("Give either a table of points or of crystals, or --grid.")
     fitted = igp.load(model)
+    if fitted._file_kind == "crystals":
+        return cli.crystals.predict(fitted, [table, *(more or [])] if table else [], args)
+    if more:
+        raise ValueError(f"{model} is a model of a field, and takes one table of points.")
     if fitted._file_kind == "bands":
         raise ValueError(f"{model} holds bands. Use it from Python, or run `invariant-gp bands`.")
     if (group := fitted.group) is None or fitted.num_outputs > 1:

@@ -22,7 +22,10 @@ DECIMALS = 6  # of a fractional coordinate; further ones are the climb's roundin
 
 
 def suggest(
-    table: Annotated[Path, Argument(help="The results so far. Rows without a value are pending.")],
+    table: Annotated[
+        Path,
+        Argument(help="The results so far, with any pending points or candidate crystals."),
+    ],
     group: options.Group = None,
     cell: options.Cell = None,
     surface: options.Surface = False,
@@ -46,9 +49,13 @@ def suggest(
     at: options.At = None,
     json: options.Json = False,
     robust: options.Robust = True,
+    column: options.Column = None,
+    skip_unreadable: options.SkipUnreadable = False,
 ) -> Report:
-    """Suggest the next points to calculate."""
+    """Suggest the next points, or the next crystals of a table, to calculate."""
     args = Namespace(**locals())
+    if group is None and table.exists():
+        return cli.crystals.suggest(args)
     crystal = cli.arguments.group_from(group, args)
     bounds = dict(map(cli.arguments.bound_from, bound or []))
     if append and (not table.exists() or not table.stat().st_size):
