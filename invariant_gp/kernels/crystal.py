@@ -12,7 +12,7 @@ from invariant_gp.representations.orbits import CrystalList, Orbits
 from invariant_gp.representations.surroundings import BLOCKS
 
 # The prior deviations of a log length scale: of all features, of a block, and of one feature.
-COMMON_SIGMA, BLOCK_SIGMA, FEATURE_SIGMA = 1.0, 0.5, 0.6
+COMMON_SIGMA, BLOCK_SIGMA, FEATURE_SIGMA = 1.0, 0.5, 0.8
 LOG_VARIANCES = 0.0, -1.0, -2.0  # the prior means, for the three terms in their order
 VARIANCE_SIGMA = 1.5  # and their prior deviation
 LENGTH_SCALE = 1.5  # before training, in root mean square distances of the crystals from their mean

@@ -26,8 +26,13 @@ FOLDS = 4  # each trains the hyperparameters without a quarter of the rows
 STEPS, LEARNING_RATE = 30, 0.3  # of Adam in each fold; the rate falls to zero
 MOMENTA = 0.8, 0.95  # shorter memories than Adam's own, for so few steps
 BATCH_CRYSTALS, BATCH_ORBITS = 300, 1200  # at most, in a step; a step then takes about 50 ms
+# Up to so many rows the evidence is maximised. With more, the leave-one-out density is: it gave 4%
+# less error at 800 crystals, since no kernel is quite right, but it overfits 100.
+MANY_ROWS = 200
+TAILS = 4  # the degrees of freedom of Student's t in that density
+CLUSTERS = 30  # of similar crystals in a batch
 TRAINING_ORBITS = 12  # a crystal with more has them merged for training, so that a batch holds many
-LOG_NUGGET, NUGGET_SIGMA = -3.0, 1.5  # the prior of the nugget's logarithm
+LOG_NUGGET, NUGGET_SIGMA = -4.0, 2.0  # the prior of the nugget's logarithm
 LEAST_NUGGET = 1e-5  # keeps the covariance positive definite in spite of rounding
 SINGLE_PRECISION_REACH = 10  # length scales; if orbits lie further apart, float32 rounds too much
 REFITTED_ORBITS = 8000  # beyond them, one row sways the hyperparameters too little to need folds
@@ -111,20 +116,21 @@ def _spread(values: Tensor) -> Tensor:
 def _hyperparameters(
     data: _Data, rows: Tensor, generator: torch.Generator
 ) -> tuple[OrbitCovariance, Tensor]:
-    """The kernel and the nugget of the highest posterior, by Adam on random batches of the rows."""
+    """The kernel and the nugget that suit these rows best under their priors, found by Adam."""
     kernel, raw_nugget = OrbitCovariance(data.crystals), torch.zeros((), dtype=torch.float64)
     parameters = [*kernel.parameters(), raw_nugget.requires_grad_()]
     optimizer = torch.optim.Adam(parameters, betas=MOMENTA)
     crystals, excess = _for_training(data.crystals, kernel), torch.zeros_like(data.noise)
+    means = crystals.averaged(crystals.features)[rows]
     for step in range(STEPS * (len(rows) > 1)):
-        batch = rows[torch.randperm(len(rows), generator=generator)[:BATCH_CRYSTALS]]
+        batch = rows[_clustered_order(means, generator)[:BATCH_CRYSTALS]]
         batch = batch[crystals.sizes[batch].cumsum(0) <= BATCH_ORBITS]
         chosen, noise = crystals.at(batch), _nugget(raw_nugget) + data.noise[batch] + excess[batch]
         covariance = kernel.between(chosen, chosen).double() + MEAN_VARIANCE + noise.diag()
         precision = torch.cholesky_inverse(cholesky(covariance.detach()))
         weights = precision @ data.clipped[batch]
-        # This has the gradient of minus the log evidence, without autograd through the inverse.
-        misfit = ((precision - weights.outer(weights)) * covariance).sum() / 2
+        gradient = _held_out_gradient if len(rows) > MANY_ROWS else _evidence_gradient
+        misfit = (gradient(precision, weights) * covariance).sum()  # it has the loss's slopes
         loss = misfit * len(rows) / len(batch) + sum(p.square().sum() for p in parameters) / 2
         optimizer.param_groups[0]["lr"] = LEARNING_RATE * (1 - step / STEPS)
         optimizer.zero_grad()
@@ -134,6 +140,33 @@ def _hyperparameters(
             variances = 1 / precision.diagonal()
             excess[batch] = _excess(weights * variances, variances - excess[batch])
     return kernel.requires_grad_(False), _nugget(raw_nugget.detach())
+
+
+def _clustered_order(means: Tensor, generator: torch.Generator) -> Tensor:
+    """An order of `n x F` points that begins with a few random ones and their nearest neighbours.
+
+    A batch of those has crystals as close to each other as the whole table has.
+    """
+    centres = means[torch.randperm(len(means), generator=generator)[:CLUSTERS]]
+    distances = torch.cdist(centres, means)
+    return distances.argsort(stable=True).argsort().amin(0).argsort(stable=True)
+
+
+def _evidence_gradient(precision: Tensor, weights: Tensor) -> Tensor:
+    """The derivative of minus the log evidence by the covariance `K`, from `K^-1` and `K^-1 y`."""
+    return (precision - weights.outer(weights)) / 2
+
+
+def _held_out_gradient(precision: Tensor, weights: Tensor) -> Tensor:
+    """The same for minus the log density of the leave-one-out residuals, under Student's t.
+
+    With `a = K^-1 y` and `d = diag(K^-1)`, a row's term is
+    `(nu + 1) / 2 log(1 + a^2 / (nu d)) - log(d) / 2`. See Rasmussen and Williams, section 5.4.2.
+    """
+    diagonal = precision.diagonal()
+    by_weights = (TAILS + 1) * weights / (TAILS * diagonal + weights**2)
+    by_diagonal = -(1 + by_weights * weights) / (2 * diagonal)
+    return -(precision @ by_weights).outer(weights) - precision * by_diagonal @ precision
 
 
 def _nugget(raw: Tensor) -> Tensor:
