@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import spglib
 import torch
+from ase.build import make_supercell
 
 import invariant_gp as igp
 
@@ -96,3 +97,19 @@ def hexagonal_energy(x):
     """A closed form with p3m1 symmetry on a 120 degree cell. Its minimum is -3, at (1/3, 2/3)."""
     u, v = 2 * math.pi * np.asarray(x)[:2] - 2 * math.pi * np.array([1, 2]) / 3
     return -(math.cos(u) + math.cos(v) + math.cos(u - v))
+
+
+@cache
+def alloys():
+    """The 63 EMT alloys of `data/`. Callers share the table, and must not change it."""
+    return igp.read_crystals(DATA / "alloys.extxyz")
+
+
+def redescribed(atoms, seed=0):
+    """The same crystal in a skew supercell, turned, shifted, and with its atoms shuffled."""
+    random = np.random.default_rng(seed)
+    multiple = np.triu(random.integers(-2, 3, (3, 3)), 1) + np.diag(random.integers(1, 3, 3))
+    other = make_supercell(atoms, multiple)
+    other.rotate(random.uniform(0, 360), random.normal(size=3), rotate_cell=True)
+    other.translate(random.normal(0, 5, 3))
+    return other[random.permutation(len(other))]
