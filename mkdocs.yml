@@ -4,6 +4,7 @@ nav:
   - toolkit.md
   - models.md
   - images.md
+  - tables.md
   - botorch.md
   - optimization.md
   - crystals.md

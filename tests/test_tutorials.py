@@ -91,6 +91,11 @@ def volume_by_vc_relax():
     return read("relax.pwo").get_volume() / 2
 
 
+def stiffest_stable_alloy():
+    table = [atoms.info for atoms in read(DATA / "alloys.extxyz", ":")]  # all of them, by stresses
+    return max(row["bulk_modulus"] for row in table if row["formation_energy"] < -0.02)
+
+
 # The number on each tutorial's last line, by another route; and how near it must be.
 ANSWERS = {
     "0_your_own_gp": (lambda: 0, 0.1),  # twice the noise
@@ -108,6 +113,7 @@ ANSWERS = {
     "12_structure_prediction": (alloy_s_cube_by_bfgs, 0.02),
     "13_micrograph": (lambda: 0, 0.08),  # an average over the cells alone leaves 0.15
     "14_photonic_crystal": (lambda: 47.5, 2.5),  # the rods of MPB's manual
+    "15_table_of_crystals": (stiffest_stable_alloy, 2),
 }
 
 
