@@ -12,6 +12,9 @@ from invariant_gp.representations.orbits import Orbits, joined
 from invariant_gp.support.progress import with_progress
 
 MEAN_VARIANCE = 1.0  # of the unknown constant mean of standardised values
+# An error bar grows by so many times the share of atoms whose element is not in the data. Without
+# it, a model that knew no oxide or no nitride had only 60% of their energies in its 95% intervals.
+UNSEEN_WIDENING = 2.0
 ORBITS_AT_ONCE = 4096  # whose covariances with the training crystals are held at one time
 
 
@@ -49,7 +52,7 @@ class Process:
             mean, explained = self._explained(part)
             prior = self.kernel.variances(part) + MEAN_VARIANCE
             variance = (prior - explained.square().sum(1)).clamp(min=0) + self.nugget
-            moments.append(torch.stack([mean, variance * (self.scale * self.widening) ** 2]))
+            moments.append(torch.stack([mean, variance * self._unit(part) ** 2]))
         mean, variance = torch.cat(moments, 1)
         return mean, variance
 
@@ -59,7 +62,8 @@ class Process:
         mean, explained = self._explained(crystals)
         covariance = prior_covariance(self.kernel, crystals, crystals) - explained @ explained.T
         covariance.diagonal().add_(self.nugget)
-        return mean, covariance * (self.scale * self.widening) ** 2
+        unit = self._unit(crystals)
+        return mean, covariance * unit.outer(unit)
 
     def extended(self, crystals: Orbits, values: Tensor) -> "Process":
         """Conditioned on more values as well, without new training."""
@@ -69,6 +73,12 @@ class Process:
             targets=torch.cat([self.targets, (values - self.offset) / self.scale]),
             noise=torch.cat([self.noise, torch.zeros_like(values)]),
         )
+
+    def _unit(self, crystals: Orbits) -> Tensor:
+        """For each of `m` crystals, the error bar that a standardised deviation of 1 stands for."""
+        is_unseen = ~torch.isin(crystals.numbers, self.crystals.numbers)
+        unseen_share = crystals.averaged(is_unseen.double()[:, None])[:, 0]
+        return self.scale * self.widening * (1 + UNSEEN_WIDENING * unseen_share)
 
     def _explained(self, crystals: Orbits) -> tuple[Tensor, Tensor]:
         """The means `m`, and the whitened covariances `m x n` with the data."""
