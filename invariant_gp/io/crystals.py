@@ -30,6 +30,7 @@ from invariant_gp.support.progress import with_progress
 
 ONE_STRUCTURE = re.compile(r".*\.(m?cif|vasp|poscar|pwi)(\.gz)?|.*(POS|CONT)CAR[^.]*(\.gz)?", re.I)
 FRAMES = re.compile(r".*\.(extxyz|xyz|traj)(\.gz)?", re.I)
+PROPERTY_UNIT = re.compile(r"[kMG]?(Pa|bar|Hz)|THz|K|%|cm\^?-1|[\wÅµμ^²³]+/[\wÅ^²³() ]+")
 USUAL_NAMES = "structure", "final_structure", "atoms"  # of the column that is taken among several
 FOLDER_TABLE = "id_prop.csv"  # in which CGCNN and ALIGNN list a folder's files and values
 SAMPLED_ROWS = 50  # that are searched for the column of structures
@@ -94,7 +95,7 @@ def numbers_of(column: pd.Series, path: PathLike) -> pd.Series:
     if all(isinstance(cell, Real) for cell in column):
         return pd.to_numeric(column)
     texts = ["" if cell is None or _is_failed(cell) else str(cell) for cell in column]
-    sheet = Sheet(path, pd.DataFrame({column.name: texts}, column.index, dtype=object), True, ";")
+    sheet = Sheet(path, pd.DataFrame({column.name: texts}, column.index, dtype=object), True)
     sheet.counts_in = "row"
     for row, text in sheet.cells[column.name].items():
         if re.fullmatch(r"0\d+", text):
@@ -131,11 +132,15 @@ def _rows(path: Path, column: str | None, sheet: str | int | None) -> Iterable[R
         return _ase_rows(path)
     if not re.search(r"\.jsonl?(\.gz)?$", path.name, re.I):
         is_entry = partial(holds_structure, folder=path.parent)
-        return _table_rows(read_records(path, is_entry, is_unit, sheet), column)
+        return _table_rows(read_records(path, is_entry, _is_unit, sheet), column)
     content = _json(path)
     if isinstance(content, dict) and {"ids", "nextid"} <= content.keys():
         return _ase_rows(path)
     return _table_rows(_json_sheet(content, path), column)
+
+
+def _is_unit(text: str) -> bool:
+    return is_unit(text) or bool(PROPERTY_UNIT.fullmatch(text))
 
 
 def _folder_rows(folder: Path) -> Iterator[Row]:
@@ -229,6 +234,9 @@ def _table_rows(sheet: Sheet, column: str | None) -> Iterator[Row]:
     name = _structure_column(sheet) if column is None else Columns(sheet).take(column)
     for line, row in zip(sheet.cells.index, sheet.cells.to_dict("records"), strict=True):
         place = f"{sheet.path}, line {line}" if sheet.counts_in == "line" else str(sheet.path)
+        if not row[name] and any(cells.SUMMARY.fullmatch(str(cell)) for cell in row.values()):
+            logger.warning("%s: leaving out a summary row, such as a total or a mean.", place)
+            continue
         entry = row[name] if structure_file(row[name], folder) else row.pop(name)
         yield place, partial(from_entry, entry, folder), row
 

@@ -146,6 +146,8 @@ def read_records(
     names = [name.lstrip("# ") for name in rows[header][1]] if header >= 0 else []
     data: Rows = []
     for line, row in rows[header + 1 :]:
+        if not "".join(row).strip("-"):
+            continue
         if COMMENT.match(row[0]) and "\n" not in row[0]:
             logger.warning("%s, line %d: skipping a row that is marked as a comment.", path, line)
         elif not data and not any(map(is_entry, row)) and _is_row_of_units(row, is_unit, is_entry):
@@ -270,7 +272,9 @@ def _split(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
         return
     start = 1  # the line on which the next row begins; a quoted cell may span many
     plain = (
-        line.replace('"', "") if line.startswith("#") and number == start else line
+        line.replace('"', "")
+        if number == start and line[0] == "#" and COMMENT.match(line)
+        else line
         for number, line in enumerate(lines, 1)
     )
     reader = csv.reader(plain, delimiter=delimiter, skipinitialspace=True, strict=True)

@@ -81,7 +81,8 @@ def _from_dict(entry: Any) -> Atoms:
             return as_atoms(Atoms(entry["elements"], **where))
         sites, lattice = entry["sites"], entry["lattice"]
         mixes = [shares_of((s["element"], s["occu"]) for s in site["species"]) for site in sites]
-        atoms = mixed_atoms(mixes, [site["abc"] for site in sites], np.array(lattice["matrix"]))
+        positions = np.array([site["abc"] for site in sites], dtype=float)
+        atoms = mixed_atoms(mixes, positions, np.array(lattice["matrix"], dtype=float))
         atoms.pbc = lattice.get("pbc", True)
         return as_atoms(atoms)
     except (LookupError, TypeError, AttributeError) as error:

@@ -85,12 +85,20 @@ def test_a_folder_and_tables_of_its_paths(tmp_path, caplog):
     (tmp_path / "notes.txt").write_text("no structure")
     check(igp.read_crystals(tmp_path), None)
     assert "notes.txt" in caplog.text
-    rows = "file,gap\n,(eV)\n1.cif,1.5\n# 1.cif,9\n2.vasp,failed\n10\\CONTCAR,-2.25\n"
+    rows = "file,gap\n,GPa\n1.cif,1.5\n# 1.cif,9\n2.vasp,failed\n10\\CONTCAR,-2.25\n"
     (tmp_path / "t.csv").write_text(f"My results,\n\n{rows}")
-    check(table := igp.read_crystals(tmp_path / "t.csv"), "gap (eV)")
-    assert table.attrs["failed"] == {"gap (eV)": [1]}
+    check(table := igp.read_crystals(tmp_path / "t.csv"), "gap (GPa)")
+    assert table.attrs["failed"] == {"gap (GPa)": [1]}
     (tmp_path / "id_prop.csv").write_text("1,1.5\n2,\n10,-2.25\n")
     check(igp.read_crystals(tmp_path), "2")
+
+
+def test_what_spreadsheets_write(tmp_path):
+    entries = [repr(as_dict(atoms)) for atoms in CRYSTALS]
+    table = pd.DataFrame({"gap": [1.5, "#N/A", -2.25], "mass": "1,234", "structure": entries})
+    (tmp_path / "t.csv").write_text(table.to_csv(index=False) + "-0.75,Total,\n")
+    check(found := igp.read_crystals(tmp_path / "t.csv"))
+    assert found["mass"][0] == "1,234"  # it could be a thousand, or one
 
 
 def test_each_block_of_a_cif_is_a_row(tmp_path):
