@@ -64,7 +64,8 @@ def train(crystals: Orbits, values: Tensor, noise: Tensor, robust: bool, quick: 
 
     The hyperparameters are the mean of those of the folds. A row's cross-validated prediction
     comes from all other rows, under the hyperparameters of the fold that did not see it.
-    A `quick` training has one run on all rows, so its error bars are somewhat too narrow.
+    A `quick` training has one run on all rows, and does not widen its error bars. That suits the
+    choice of a candidate, for which the few bad misses that set the widening matter little.
     """
     clipped = _within_fences(values) if robust else values
     offset, scale = clipped.mean(), _spread(clipped)
@@ -88,6 +89,7 @@ def train(crystals: Orbits, values: Tensor, noise: Tensor, robust: bool, quick: 
     widening = _widening(
         *(part[~is_outlier] for part in (data.targets - mean, variance, data.noise))
     )
+    widening = torch.ones_like(widening) if quick else widening
     targets = data.clipped.where(is_outlier, data.targets)
     process = Process(
         kernel, nugget, crystals, targets, data.noise + excess, offset, scale, widening

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -15,10 +14,9 @@ from invariant_gp.models.crystals.fitting import fit_orbits, warn_if_extensive
 from invariant_gp.models.crystals.model import CrystalGP
 from invariant_gp.optimize.acquisition import Score, thompson
 from invariant_gp.optimize.goals.composite import SAMPLES, Composite
-from invariant_gp.optimize.goals.convergence import UNLIKELY, chance_of_better
+from invariant_gp.optimize.goals.convergence import UNLIKELY
 from invariant_gp.optimize.goals.minimum import Minimum
 from invariant_gp.optimize.goals.property_models import Independent, PropertyModels
-from invariant_gp.optimize.goals.proposals import LEADING
 from invariant_gp.optimize.goals.surrogates import Surrogate
 from invariant_gp.optimize.pool import CrystalPool
 from invariant_gp.optimize.record import Record
@@ -46,16 +44,11 @@ class Candidates:
         distinct = self._pool._firsts.unique()
         self.X = self._pool.X[distinct[~torch.isin(distinct, self._pool.rows(self.taken))]]
 
-    def allowed(self, candidates: Tensor) -> Iterator[Tensor]:
-        """Those of `n x D` candidates that are feasible, tested only as they are needed."""
-        for row in range(len(candidates)):
-            if self._feasible is None or self._feasible(self._pool.decode(candidates[row])):
-                yield candidates[row]
-
-    def leading(self, candidates: Tensor, count: int | None = LEADING) -> Tensor:
-        """The first few of `n x D` candidates that are feasible."""
-        found = list(islice(self.allowed(candidates), count))
-        return torch.stack(found) if found else candidates[:0]
+    def feasible(self, order: Tensor | None = None) -> Iterator[Tensor]:
+        """Their rows `D` of `pool.X`, each tested for feasibility only once it is needed."""
+        for place in range(len(self.X)) if order is None else order.tolist():
+            if self._feasible is None or self._feasible(self._pool.decode(self.X[place])):
+                yield self.X[place]
 
     def fill(self) -> Tensor:
         """A random one."""
@@ -68,7 +61,7 @@ class Candidates:
         with seeded(self.seed):
             scores = [score(x[:, None]) for x in with_progress(parts, [1] * len(parts), "Scoring")]
         order = torch.cat(scores).nan_to_num(-torch.inf).argsort(descending=True, stable=True)
-        return next(self.allowed(self.X[order]))
+        return next(self.feasible(order))
 
 
 class Screening(Minimum):
@@ -100,16 +93,18 @@ class Screening(Minimum):
 
     def has_candidates(self, pending: Tensor) -> bool:
         """Whether any feasible crystal is neither evaluated nor pending."""
-        candidates = self._proposals(pending, self.seed)
-        return len(candidates.leading(candidates.X, 1)) > 0
+        return next(self._proposals(pending, self.seed).feasible(), None) is not None
 
     def is_met(self, tolerance: float, pending: Tensor) -> bool:
-        """Whether the search may stop."""
-        if not self.has_candidates(pending[:0]):
+        """Whether the chances of the crystals that are left to beat the best add up to little."""
+        if not self._left:
             return True
-        return len(self.record.successes) >= FEWEST_TO_STOP and self._is_certain(
-            tolerance, pending[:0]
-        )
+        if len(self.record.successes) < FEWEST_TO_STOP or not self.record.meets_limits(self.best):
+            return False
+        if self.record.explores:
+            return Z_95 * self.ranking["std"].max() < tolerance
+        goal = self.record.sign * self.best.value - tolerance
+        return sum(float(self._chances_below(goal, X).sum()) for X in self._left) < UNLIKELY
 
     def baseline_search(self) -> tuple[int, int, float | None]:
         """A pool has none."""
@@ -133,15 +128,24 @@ class Screening(Minimum):
     @cached_property
     def ranking(self) -> pd.DataFrame:
         """The feasible crystals that were not evaluated, with the best prediction first."""
-        candidates = self._proposals(self.record.told[:0], self.seed)
-        X = candidates.leading(candidates.X, None)
-        parts = [pd.DataFrame(self._predictions(x)) for x in X.split(SCORED_AT_ONCE) if len(x)]
-        table = (
-            pd.concat(parts, ignore_index=True) if parts else pd.DataFrame({"mean": [], "std": []})
-        )
-        is_unlikely = table.get("chance", 0 * table["mean"] + 1) < 0.5
+        if not self._left:
+            return self.space.table(self.record.told[:0]).assign(mean=0.0, std=0.0)
+        parts = [self.space.table(X).join(pd.DataFrame(self._predictions(X))) for X in self._left]
+        table = pd.concat(parts, ignore_index=True)
+        is_unlikely = table["chance"] < 0.5 if "chance" in table else np.zeros(len(table))
         order = np.lexsort([self.record.sign * table["mean"], is_unlikely])
-        return self.space.table(X).join(table).iloc[order].reset_index(drop=True)
+        return table.iloc[order].reset_index(drop=True)
+
+    @cached_property
+    def _left(self) -> tuple[Tensor, ...]:
+        """The rows of `pool.X` that are feasible and not evaluated, in parts."""
+        rows = list(self._proposals(self.record.told[:0], self.seed).feasible())
+        return torch.stack(rows).split(SCORED_AT_ONCE) if rows else ()
+
+    def _chances_below(self, goal: float, X: Tensor) -> Tensor:
+        """The probabilities `n` that the values, times the search's sign, lie below a goal."""
+        mean, std = self.model.predict(X)
+        return torch.special.ndtr((goal - self.record.sign * mean) / std)
 
     def _predictions(self, X: Tensor) -> dict[str, Tensor]:
         return dict(zip(("mean", "std"), self.model.predict(X), strict=True))
@@ -164,17 +168,6 @@ class Screening(Minimum):
         record = self.record
         model: Any = pool_model(self.space, record.points, -record.sign * record.values, quick=True)
         return Surrogate(model, -record.sign * self.best.value, 1.0)
-
-    def _is_certain(self, tolerance: float, pending: Tensor) -> bool:
-        (model, best, _), candidates = self._surrogate, self._proposals(pending, self.seed)
-        if self.record.explores:
-            return (
-                Z_95 * float(model.predict(candidates.leading(candidates.X, None))[1].max())
-                < tolerance
-            )
-        return (
-            chance_of_better(model, best + tolerance, candidates.X, candidates.leading) < UNLIKELY
-        )
 
 
 class CompositeScreening(Screening, Composite):
@@ -211,20 +204,9 @@ class CompositeScreening(Screening, Composite):
                 columns |= {f"{name}_mean": values.mean(0), f"{name}_std": values.std(0)}
         return columns
 
-    def _is_certain(self, tolerance: float, pending: Tensor) -> bool:
-        if any(self._aims.excess(self.best)):
-            return False
-        candidates, goal = (
-            self._proposals(pending, self.seed),
-            tolerance - self.record.sign * self.best.value,
-        )
-        chances = []
-        for X in candidates.leading(candidates.X, None).split(SCORED_AT_ONCE):
-            samples = self._samples(X)
-            chances.append(
-                ((self._gains(samples) > goal) & self._is_within(samples)).double().mean(0)
-            )
-        return float(torch.cat(chances).sum()) < UNLIKELY
+    def _chances_below(self, goal: float, X: Tensor) -> Tensor:
+        samples = self._samples(X)
+        return ((-self._gains(samples) < goal) & self._is_within(samples)).double().mean(0)
 
 
 class _CrystalModels(PropertyModels):
