@@ -2,13 +2,16 @@
 
 import logging
 import math
+import os
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
+import ase.io
 import numpy as np
 import pandas as pd
 import torch
+from ase import Atoms
 from torch import Tensor
 
 import invariant_gp as igp
@@ -173,8 +176,19 @@ class SearchSpace(InputSpace):
             return evaluation
 
     def earlier(self, observations: Any) -> Iterable[Evaluation]:
-        """The `observations` of `minimize`, checked."""
-        return [self.evaluation(*observation) for observation in observations]
+        """Read earlier evaluations, which may be calculated `Atoms` or the path of such a file."""
+        if isinstance(observations, str | os.PathLike):
+            observations = ase.io.read(str(observations), ":", do_not_split_by_at_sign=True)
+        evaluations = []
+        listed = [observations] if isinstance(observations, Atoms) else observations
+        for number, item in enumerate(listed):
+            try:
+                evaluations.append(
+                    self.evaluation(*((item, ...) if isinstance(item, Atoms) else item))
+                )
+            except ValueError as error:
+                raise ValueError(f"Observation {number}: {error}") from None
+        return evaluations
 
     def _at_zero_smearing(self, evaluation: Evaluation) -> Evaluation:
         """The evaluation as logs before format 3 store it. Only a calculator's energy differs."""

@@ -1,12 +1,10 @@
 """A search space whose points stand for structures, which a calculator evaluates."""
 
 import logging
-import os
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import ase.io
 import numpy as np
 import pandas as pd
 from ase import Atoms
@@ -144,21 +142,6 @@ class AtomicSpace(SearchSpace):
                 properties=properties | {"energy": np.array(evaluation.value)}
             )
         return evaluation._replace(properties=properties, atoms=None)
-
-    def earlier(self, observations: Any) -> Iterable[Evaluation]:
-        """Read earlier evaluations, which may be calculated `Atoms` or the path of such a file."""
-        if isinstance(observations, str | os.PathLike):
-            observations = ase.io.read(str(observations), ":", do_not_split_by_at_sign=True)
-        evaluations = []
-        listed = [observations] if isinstance(observations, Atoms) else observations
-        for number, item in enumerate(listed):
-            try:
-                evaluations.append(
-                    self.evaluation(*((item, ...) if isinstance(item, Atoms) else item))
-                )
-            except ValueError as error:
-                raise ValueError(f"Observation {number}: {error}") from None
-        return evaluations
 
     def _at_zero_smearing(self, evaluation: Evaluation) -> Evaluation:
         """With ASE's extrapolated `energy` in place of the free energy."""
