@@ -1,6 +1,5 @@
 """`fit`, `predict` and `suggest` for a table of crystals."""
 
-import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,6 @@ from invariant_gp.cli.options import Report
 from invariant_gp.io.columns import Columns, key
 from invariant_gp.io.crystals import numbers_of
 from invariant_gp.io.sheets import Sheet
-from invariant_gp.models.outliers import warn_of_outliers
 from invariant_gp.structures.conversion import formula_of
 from invariant_gp.support.arrays import Z_95
 
@@ -35,11 +33,8 @@ def fit(args: Namespace) -> Report:
     has_value = Y.notna().any(axis=1)
     output.progress(f"Fitting {has_value.sum()} crystals; {(~has_value).sum()} have no value.")
     Y, noise = Y[has_value], None if variances is None else variances[has_value]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", igp.OutlierWarning)  # it would count other rows
-        model = igp.fit(table["atoms"][has_value], Y, noise_variance=noise, robust=args.robust)
+    model = igp.fit(table["atoms"][has_value], Y, noise_variance=noise, robust=args.robust)
     model.outliers = Y.index.to_numpy()[model.outliers]
-    warn_of_outliers(model.outliers, remedy="--no-robust")
     path = args.output or Path(f"{args.file.resolve().name.removesuffix('.gz')}.igp")
     igp.save(model, path)
 
@@ -109,15 +104,12 @@ def suggest(args: Namespace) -> Report:
     counts = {"results": len(known), "failed": int(has_failed.sum())}
     counts["candidates"] = len(table) - sum(counts.values())
     output.progress(", ".join(f"{count} {kind}" for kind, count in counts.items()) + ".")
-    pool = igp.CrystalPool(table["atoms"])
+    pool = igp.CrystalPool(list(table["atoms"]))
     optimizer = igp.Optimizer(pool, seed=args.seed, maximize=args.maximize)
     model = None
     if len(known) > 1:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", igp.OutlierWarning)
-            model = igp.fit(pool.X[known], values.iloc[known], pool, robust=args.robust)
-        warn_of_outliers(table.index[known[model.outliers]], remedy="--no-robust")
-        has_failed[known[model.outliers]] = True
+        model = igp.fit(pool, values, robust=args.robust)
+        has_failed[model.outliers] = True
     for row in np.flatnonzero(values.notna() | has_failed):
         optimizer.tell(row, None if has_failed[row] else values.iloc[row])
     rows: list[int] = []

@@ -18,7 +18,9 @@ Component = Annotated[
 ]
 Quantity = Annotated[str | None, Option(help="What a VASP file holds: density, potential or elf.")]
 Coordinates = Annotated[str, Option(help="A table's coordinate columns, as in 'u,v' or '1,2'.")]
-Value = Annotated[str | None, Option(help="A table's column of values; for crystals also several.")]
+Value = Annotated[
+    str | None, Option(help="A table's column of values. A fit of crystals takes several.")
+]
 Column = Annotated[str | None, Option(help="A table's column of structures, if it has several.")]
 SkipUnreadable = Annotated[
     bool, Option("--skip-unreadable", help="Go on without the crystals that cannot be read.")

@@ -1,13 +1,16 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 from ase.build import bulk
+from ase.calculators.emt import EMT
 from torch.distributions import MultivariateNormal, StudentT
 
 import invariant_gp as igp
-from invariant_gp.models.crystals import fitting, training
-from invariant_gp.models.crystals.process import MEAN_VARIANCE, leave_one_out
+from invariant_gp.models.crystals import fitting, hyperparameters, training
+from invariant_gp.models.crystals.process import MEAN_VARIANCE, leave_out
 from tests.helpers import ROOT, alloys, close, redescribed
 
 ATOMS, MODULI = list(alloys()["atoms"]), alloys()["bulk_modulus"].to_numpy()
@@ -26,14 +29,18 @@ def test_it_predicts_other_crystals_with_honest_bars(model):
     assert std.max() < MODULI.std()
 
 
-def test_the_mean_and_leave_one_out_agree_with_direct_solves(model):
+def test_the_mean_and_held_out_predictions_agree_with_direct_solves(model):
     (process,) = model._processes
     prior = process.kernel.between(process.crystals, process.crystals) + MEAN_VARIANCE
     covariance = prior + (process.nugget + process.noise).diag()
     weights = torch.linalg.solve(covariance[1:, 1:], covariance[1:, 0])
-    mean, variance = leave_one_out(process.whitener, process.targets)
+    mean, variance = leave_out(process.whitener, process.targets)
     close(mean[0], weights @ process.targets[1:], 1e-8)
     close(variance[0], covariance[0, 0] - weights @ covariance[1:, 0], 1e-8)
+    weights = torch.linalg.solve(covariance[3:, 3:], covariance[3:, :3])
+    mean, variance = leave_out(process.whitener, process.targets, torch.arange(40).clamp(min=2))
+    close(mean[:3], weights.T @ process.targets[3:], 1e-8)
+    close(variance[:3], (covariance[:3, :3] - weights.T @ covariance[3:, :3]).diag(), 1e-8)
     direct = process.offset + process.scale * prior @ torch.linalg.solve(
         covariance, process.targets
     )
@@ -116,6 +123,47 @@ def test_gross_errors_are_left_out(rows, value):
     assert np.abs(fitted.predict(ATOMS[40:])[0].numpy() - MODULI[40:]).mean() < 0.15 * MODULI.std()
 
 
+def scaled(atoms, factor):
+    copy = atoms.copy()
+    copy.set_cell(factor * atoms.cell, scale_atoms=True)
+    return copy
+
+
+def test_strained_copies_do_not_flatter_the_cross_validation():
+    copies = [scaled(atoms, factor) for atoms in ATOMS[:15] for factor in (1, 1.002)]
+    fitted = igp.fit(copies, MODULI[:15].repeat(2))
+    with_copies = fitted.cross_validated[0].numpy()[::2] - MODULI[:15]
+    without = igp.fit(ATOMS[:15], MODULI[:15]).cross_validated[0].numpy() - MODULI[:15]
+    assert np.median(np.abs(with_copies)) > 0.3 * np.median(np.abs(without))
+
+
+def test_the_error_bar_grows_far_beyond_the_data():
+    cells = [scaled(bulk("Cu"), factor) for factor in (*np.linspace(0.96, 1.04, 9), 0.9, 0.8)]
+    energies = np.array([EMT().get_potential_energy(atoms) for atoms in cells])
+    mean, std = igp.fit(cells[:9], energies[:9]).predict(cells[9:])
+    assert (np.abs(mean.numpy() - energies[9:]) < 3 * std.numpy()).all()
+
+
+def test_a_weakened_value_is_named_and_stays_within_its_own_interval(caplog):
+    table = alloys()[:40].set_axis(range(100, 140))
+    fitted = igp.fit(table["atoms"], table["bulk_modulus"].where(table.index != 100, 400))
+    mean, std = fitted.predict(ATOMS[0])
+    assert mean < 300 < 400 < mean + 2.5 * std
+    assert re.search("rows? 100.* count little", caplog.text)
+
+
+def test_contradicting_duplicates_are_named():
+    with pytest.warns(UserWarning, match="different values in rows 3, 12"):
+        igp.fit([*ATOMS[:12], ATOMS[3]], [*MODULI[:12], 9999])
+
+
+def test_a_property_that_is_mostly_zero_is_learned():
+    gaps = (MODULI - 190).clip(min=0)
+    robust, plain = (igp.fit(ATOMS[:45], gaps[:45], robust=flag) for flag in (True, False))
+    close(robust.predict(ATOMS)[0], plain.predict(ATOMS)[0])
+    assert np.corrcoef(robust.predict(ATOMS)[0], gaps)[0, 1] > 0.9
+
+
 def test_the_gradients_of_both_losses_are_autograds():
     root, y = torch.randn(6, 6, dtype=torch.float64), torch.randn(6, dtype=torch.float64)
     covariance = (root @ root.T + torch.eye(6)).requires_grad_()
@@ -124,11 +172,11 @@ def test_the_gradients_of_both_losses_are_autograds():
         others = torch.arange(6) != row
         weights = torch.linalg.solve(covariance[others][:, others], covariance[others, row])
         std = (covariance[row, row] - weights @ covariance[others, row]).sqrt()
-        held_out -= StudentT(training.TAILS, weights @ y[others], std).log_prob(y[row])
+        held_out -= StudentT(hyperparameters.TAILS, weights @ y[others], std).log_prob(y[row])
     evidence = -MultivariateNormal(0 * y, covariance).log_prob(y)
     for loss, gradient in ((held_out, "_held_out_gradient"), (evidence, "_evidence_gradient")):
         (expected,) = torch.autograd.grad(loss, covariance)
-        ours = getattr(training, gradient)(precision, precision @ y)
+        ours = getattr(hyperparameters, gradient)(precision, precision @ y)
         close(ours + ours.T, expected + expected.T)
 
 
@@ -163,7 +211,7 @@ def test_total_energies_are_warned_of():
         (ATOMS[:2], [1, 2], {"noise_variance": [1, -1]}, "negative"),
         (ATOMS[:2], [1, 2], {"kernel": "spectral"}, "takes only"),
         (alloys()["atoms"][:2], pd.Series([1, 2], [1, 0]), {}, "different indices"),
-        (alloys(), MODULI, {}, "column of structures"),
+        (alloys(), "bulk_modulus", {}, "column of structures"),
         (np.zeros((3, 2)), [1, 2, 3], {}, "need their group"),
         (["unread.cif"] * 20_001, np.ones(20_001), {}, "at most 20,000"),
     ],
@@ -185,6 +233,8 @@ def test_real_oxides_lie_in_the_intervals_of_a_model_without_oxygen(real_data, t
     table = igp.read_crystals(tmp_path / "t.csv")
     is_oxide = table["atoms"].map(lambda atoms: "O" in atoms.symbols)
     atoms, energies = table["atoms"], table["formation_energy_per_atom"]
+    with pytest.warns(UserWarning, match="Divide them"):
+        igp.fit(atoms[:100], table["formation_energy"][:100])
     mean, std = igp.fit(atoms[~is_oxide], energies[~is_oxide]).predict(atoms[is_oxide])
     assert ((energies[is_oxide] - mean.numpy()).abs() < 1.96 * std.numpy()).mean() > 0.85
 

@@ -1,7 +1,6 @@
 """From a table of crystals and their properties to a trained model."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
@@ -10,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from invariant_gp.models.crystals.checks import name_doubtful_rows, warn_if_extensive
 from invariant_gp.models.crystals.model import CrystalGP
 from invariant_gp.models.crystals.training import train
-from invariant_gp.models.outliers.finding import are_placeholders, warn_of_outliers
+from invariant_gp.models.outliers.finding import are_placeholders
 from invariant_gp.representations.orbits import (
     CrystalList,
     Orbits,
@@ -24,9 +24,6 @@ from invariant_gp.support.arrays import ArrayLike, as_tensor
 
 MAX_CRYSTALS = 20_000  # with a value; the fit then takes about 7 GiB
 MAX_ORBITS = 150_000  # the kernel's matrix then takes about ten minutes
-FEWEST_TO_JUDGE = 8  # crystals, to tell whether a property grows with the cell
-EXTENSIVE_SLOPE = 0.8, 1.2  # of the logarithm of such a property against that of the cell's atoms
-EXTENSIVE_CORRELATION = 0.7
 
 
 def fit_crystals(
@@ -41,6 +38,8 @@ def fit_crystals(
         )
     elif not hasattr(structures, "__len__"):
         structures = [structures] if is_structure(structures) else list(structures)
+    elif hasattr(structures, "columns"):
+        as_crystals(structures)  # which says what to give in place of a whole table
     Y, names = _values(structures, y)
     noise = _noise(noise_variance, Y)
     _check_size(Y)
@@ -49,10 +48,11 @@ def fit_crystals(
         atoms, crystals = [pool._structures[row] for row in rows], pool._orbits.at(rows)
     else:
         crystals = orbits_of(atoms := as_crystals(structures))
-    warn_if_extensive(Y, [len(cell) for cell in atoms], stacklevel=5)
+    warn_if_extensive(crystals, Y, [len(cell) for cell in atoms], stacklevel=4)
     model = fit_orbits(crystals, Y, noise, pool, robust=robust)
+    labels = next((x.index for x in (structures, y) if hasattr(x, "iloc")), range(len(Y)))
+    name_doubtful_rows(model, crystals, Y, noise, list(labels), stacklevel=4)
     model.metadata = {"names": names} if names else {}
-    warn_of_outliers(model.outliers, stacklevel=4)
     return model
 
 
@@ -79,6 +79,7 @@ def fit_orbits(
             "fewer crystals, or symmetrise those that are only nearly symmetric."
         )
     processes, is_outlier = [], torch.zeros(len(Y), dtype=torch.bool)
+    is_weakened = torch.zeros_like(Y, dtype=torch.bool)
     means, stds = torch.full_like(Y, math.nan), torch.full_like(Y, math.nan)
     for column, (values, variances) in enumerate(zip(Y.T, noise.T, strict=True)):
         is_placeholder = are_placeholders(values[:, None]) & robust
@@ -86,12 +87,14 @@ def fit_orbits(
         distinct, which = firsts[rows].unique(return_inverse=True)
         merged = _merged(values[rows], variances[rows], which)
         trained = train(crystals.at(distinct), *merged, robust, quick)
+        is_weakened[rows, column] = trained.process.doubt[which] > 0
         processes.append(trained.process)
         means[rows, column], stds[rows, column] = trained.mean[which], trained.std[which]
         is_outlier[rows] |= trained.is_outlier[which]
         is_outlier |= is_placeholder
     model = CrystalGP(processes, pool)
     model.cross_validated = means.squeeze(1), stds.squeeze(1)
+    model._is_weakened = is_weakened
     model.outliers = is_outlier.nonzero()[:, 0].numpy()
     return model
 
@@ -150,21 +153,3 @@ def _check_size(Y: Tensor) -> None:
             f"The exact GP takes at most {most:,.0f} crystals for {len(counts)} properties; got "
             f"{int(counts.max()):,}. Fit a random part of them, or one property at a time."
         )
-
-
-def warn_if_extensive(Y: Tensor, sizes: list[int], stacklevel: int) -> None:
-    """Warn of values `n x m` that are proportional to the numbers of atoms in their cells."""
-    for values in Y.T.numpy():
-        is_known = np.abs(values) > 0
-        x, y = np.log(sizes)[is_known], np.log(np.abs(values[is_known]))
-        if len(x) < FEWEST_TO_JUDGE or not np.ptp(x) or not np.ptp(y):
-            continue
-        correlation = np.corrcoef(x, y)[0, 1]
-        slope = correlation * y.std() / x.std()
-        if correlation > EXTENSIVE_CORRELATION and EXTENSIVE_SLOPE[0] < slope < EXTENSIVE_SLOPE[1]:
-            warnings.warn(
-                "The values seem to grow with the number of atoms, as a total energy does, but the "
-                "model is the same for every supercell. Divide them by the number of atoms.",
-                stacklevel=stacklevel,
-            )
-            return

@@ -34,7 +34,8 @@ class CrystalGP(Model):
 
     Attributes:
         cross_validated: For each of the `n` training rows, the mean and the standard deviation
-            that the other rows predict. Both are shaped like `y`, with NaN where that is unknown.
+            that the rows of other compositions predict. Both are shaped like `y`, and have NaN
+            where it has.
         outliers: The rows that `fit` left out as gross errors, counted from 0.
         metadata: Anything that JSON can hold. It is saved with the model.
     """
@@ -46,6 +47,7 @@ class CrystalGP(Model):
         self._processes, self._pool = list(processes), pool
         self.cross_validated = torch.zeros(0), torch.zeros(0)
         self.outliers = np.zeros(0, dtype=int)
+        self._is_weakened = torch.zeros(0, dtype=torch.bool)  # `n x m`, for the messages of `fit`
         self.metadata: dict[str, Any] = {}
 
     @property

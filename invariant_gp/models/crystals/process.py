@@ -9,12 +9,16 @@ from torch import Tensor
 
 from invariant_gp.kernels.crystal import OrbitCovariance
 from invariant_gp.representations.orbits import Orbits, joined
+from invariant_gp.support.arrays import Z_95
 from invariant_gp.support.progress import with_progress
 
 MEAN_VARIANCE = 1.0  # of the unknown constant mean of standardised values
 # An error bar grows by so many times the share of atoms whose element is not in the data. Without
 # it, a model that knew no oxide or no nitride had only 60% of their energies in its 95% intervals.
 UNSEEN_WIDENING = 2.0
+MAX_REMOTENESS = 10.0  # radii of the data; an error bar stops growing there
+OUTLYING = 3.0  # deviations; a value that lies further out gets the noise that brings it to this
+DOUBT_REACH = 0.1  # length scales, within which a crystal shares the doubt about such a value
 ORBITS_AT_ONCE = 4096  # whose covariances with the training crystals are held at one time
 
 
@@ -26,7 +30,9 @@ class Process:
         nugget: The variance of what the features cannot explain. It belongs to the property of
             every crystal, and so is part of each error bar.
         noise: `n` further variances: known ones, and those that weaken outlying values.
-        widening: The factor on the error bars that cross-validation calls for.
+        doubt: The part of `noise` that weakens a value, although that may be true.
+        widening: The factor on the error bars that cross-validation calls for. With None they are
+            the GP's own, without any allowance.
     """
 
     kernel: OrbitCovariance
@@ -34,9 +40,10 @@ class Process:
     crystals: Orbits
     targets: Tensor
     noise: Tensor
+    doubt: Tensor
     offset: Tensor
     scale: Tensor
-    widening: Tensor
+    widening: Tensor | None
 
     @cached_property
     def whitener(self) -> Tensor:
@@ -51,7 +58,7 @@ class Process:
         for part in with_progress(parts, [len(p.weights) for p in parts], "Predicting"):
             mean, explained = self._explained(part)
             prior = self.kernel.variances(part) + MEAN_VARIANCE
-            variance = (prior - explained.square().sum(1)).clamp(min=0) + self.nugget
+            variance = (prior - explained.square().sum(1)).clamp(min=0) + self._own_variance(part)
             moments.append(torch.stack([mean, variance * self._unit(part) ** 2]))
         mean, variance = torch.cat(moments, 1)
         return mean, variance
@@ -61,7 +68,7 @@ class Process:
         """The same with the covariance `m x m`."""
         mean, explained = self._explained(crystals)
         covariance = prior_covariance(self.kernel, crystals, crystals) - explained @ explained.T
-        covariance.diagonal().add_(self.nugget)
+        covariance.diagonal().add_(self._own_variance(crystals))
         unit = self._unit(crystals)
         return mean, covariance * unit.outer(unit)
 
@@ -72,13 +79,35 @@ class Process:
             crystals=joined([self.crystals, crystals]),
             targets=torch.cat([self.targets, (values - self.offset) / self.scale]),
             noise=torch.cat([self.noise, torch.zeros_like(values)]),
+            doubt=torch.cat([self.doubt, torch.zeros_like(values)]),
         )
 
+    @cached_property
+    def _means(self) -> Tensor:
+        return self.crystals.averaged(self.crystals.features)
+
+    def _own_variance(self, crystals: Orbits) -> Tensor:
+        """The nugget; and beside a weakened value, enough more for the interval to hold that."""
+        is_doubted = self.doubt > 0
+        gaps = torch.cdist(crystals.averaged(crystals.features), self._means[is_doubted])
+        nearness = torch.exp(-((gaps / (DOUBT_REACH * self.kernel.units.length)) ** 2))
+        return self.nugget + nearness @ self.doubt[is_doubted] * (OUTLYING / Z_95) ** 2
+
     def _unit(self, crystals: Orbits) -> Tensor:
-        """For each of `m` crystals, the error bar that a standardised deviation of 1 stands for."""
+        """For each of `m` crystals, the error bar that a standardised deviation of 1 stands for.
+
+        It grows for what cross-validation could not test: with the share of unseen elements, or
+        as the square of the distance from the data's centre, beyond the farthest training crystal.
+        """
+        if self.widening is None:
+            return self.scale.expand(len(crystals.sizes))
         is_unseen = ~torch.isin(crystals.numbers, self.crystals.numbers)
         unseen_share = crystals.averaged(is_unseen.double()[:, None])[:, 0]
-        return self.scale * self.widening * (1 + UNSEEN_WIDENING * unseen_share)
+        centre, length = self.kernel.units.centre, self.kernel.units.length
+        radius = (self._means - centre).norm(dim=1).max().clamp(min=length)
+        remoteness = (crystals.averaged(crystals.features) - centre).norm(dim=1) / radius
+        allowances = 1 + UNSEEN_WIDENING * unseen_share, remoteness.clamp(max=MAX_REMOTENESS) ** 2
+        return self.scale * self.widening * torch.maximum(*allowances)
 
     def _explained(self, crystals: Orbits) -> tuple[Tensor, Tensor]:
         """The means `m`, and the whitened covariances `m x n` with the data."""
@@ -102,10 +131,21 @@ def inverse_factor(prior: Tensor, noise: Tensor) -> Tensor:
     return torch.from_numpy(lapack.dtrtri(upper, overwrite_c=True)[0].T)
 
 
-def leave_one_out(whitener: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and the variance of each of `n` noisy values, given all the others.
+def leave_out(
+    whitener: Tensor, targets: Tensor, groups: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """The mean and the variance of each of `n` noisy values, given those outside its group.
 
-    See Rasmussen and Williams, Gaussian Processes for Machine Learning (2006), equation 5.12.
+    For the rows `g` of one group, the covariance is `C = inv((K^-1)_gg)` and the mean is
+    `y_g - C (K^-1 y)_g`. By default each row is its own group, as in equation 5.12 of Rasmussen
+    and Williams, Gaussian Processes for Machine Learning (2006).
     """
+    weights = whitener.T @ (whitener @ targets)
     variances = torch.linalg.vector_norm(whitener, dim=0) ** -2
-    return targets - variances * (whitener.T @ (whitener @ targets)), variances
+    means = targets - variances * weights
+    for group in () if groups is None else (groups.bincount() > 1).nonzero()[:, 0]:
+        rows = (groups == group).nonzero()[:, 0]
+        columns = whitener[:, rows]
+        covariance = torch.linalg.inv(columns.T @ columns)
+        means[rows], variances[rows] = targets[rows] - covariance @ weights[rows], covariance.diag()
+    return means, variances

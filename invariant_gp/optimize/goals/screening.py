@@ -10,7 +10,8 @@ import torch
 from botorch.sampling import SobolQMCNormalSampler
 from torch import Size, Tensor
 
-from invariant_gp.models.crystals.fitting import fit_orbits, warn_if_extensive
+from invariant_gp.models.crystals.checks import warn_if_extensive
+from invariant_gp.models.crystals.fitting import fit_orbits
 from invariant_gp.models.crystals.model import CrystalGP
 from invariant_gp.optimize.acquisition import Score, thompson
 from invariant_gp.optimize.goals.composite import SAMPLES, Composite
@@ -112,8 +113,9 @@ class Screening(Minimum):
 
     def warn(self) -> None:
         """Warn if the values grow with the size of the cell."""
-        sizes = [len(self.space._structures[int(e.point[0])]) for e in self.record.successes]
-        warn_if_extensive(self.record.values[:, None], sizes, stacklevel=6)
+        rows = self.space.rows(self.record.points)
+        sizes = [len(self.space._structures[row]) for row in rows]
+        warn_if_extensive(self.space._orbits.at(rows), self.record.values[:, None], sizes, 5)
 
     @property
     def result_model(self) -> Any:

@@ -1,0 +1,86 @@
+"""What a fit of crystals tells its user about their data."""
+
+import logging
+import warnings
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from invariant_gp.errors import OutlierWarning
+from invariant_gp.kernels.crystal import OrbitCovariance
+from invariant_gp.models.crystals.model import CrystalGP
+from invariant_gp.models.crystals.process import inverse_factor, leave_out, prior_covariance
+from invariant_gp.representations.orbits import Orbits
+
+JUDGED_ROWS = 8, 200  # the fewest and the most that are used to tell whether values grow with cells
+TRIAL_NOISE = 0.01  # the variance that is added to the untrained kernel for that
+BETTER_PER_ATOM = 0.75  # the ratio of the two errors, below which they do
+CONFLICT = 0.5  # spreads of all values, by which those of one crystal may differ without a warning
+NAMED_DEVIATIONS = 3.0  # a weakened value is named if it lies so far from its prediction
+MOST_LISTED = 10
+
+logger = logging.getLogger("invariant_gp")
+
+
+def warn_if_extensive(crystals: Orbits, Y: Tensor, sizes: list[int], stacklevel: int) -> None:
+    """Warn if values `n x m` are predicted better as a value per atom times the cell's `sizes`."""
+    rows = Y.isfinite().any(1).nonzero()[:, 0]
+    rows = rows[:: 1 + len(rows) // JUDGED_ROWS[1]]
+    chosen, atoms = crystals.at(rows), torch.tensor(sizes, dtype=Y.dtype)[rows]
+    if len(atoms.unique()) < 2:
+        return
+    prior = prior_covariance(OrbitCovariance(chosen), chosen, chosen)
+    for values in Y[rows].T:
+        if (known := values.isfinite()).sum() < JUDGED_ROWS[0]:
+            continue
+        whitener = inverse_factor(prior[known][:, known], torch.tensor(TRIAL_NOISE))
+        as_given = _misses(whitener, values[known]).mean()
+        per_atom = (atoms[known] * _misses(whitener, (values / atoms)[known])).mean()
+        if per_atom < BETTER_PER_ATOM * as_given:
+            return warnings.warn(
+                "The values seem to grow with the number of atoms, as a total energy does, but the "
+                "model is the same for every supercell. Divide them by the number of atoms.",
+                stacklevel=stacklevel + 1,
+            )
+
+
+def _misses(whitener: Tensor, values: Tensor) -> Tensor:
+    centred = values - values.mean()
+    return (centred - leave_out(whitener, centred)[0]).abs()
+
+
+def name_doubtful_rows(
+    model: CrystalGP, crystals: Orbits, Y: Tensor, noise: Tensor, labels: Sequence, stacklevel: int
+) -> None:
+    """Name the rows that were left out, that count less, or that contradict their duplicates."""
+
+    def listed(is_named: Tensor) -> str:
+        names = [str(labels[row]) for row in is_named.nonzero()[:, 0].tolist()]
+        rest = f" and {len(names) - MOST_LISTED} more" if len(names) > MOST_LISTED else ""
+        return f"row{'s' * (len(names) > 1)} {', '.join(names[:MOST_LISTED])}{rest}"
+
+    remedy = "If they are right, give robust=False or --no-robust."
+    is_outlier = torch.isin(torch.arange(len(Y)), torch.from_numpy(model.outliers))
+    if is_outlier.any():
+        message = f"Left out as outliers: {listed(is_outlier)}. Similar crystals have other values."
+        warnings.warn(f"{message} {remedy}", OutlierWarning, stacklevel=stacklevel + 1)
+    mean, std = (part.view_as(Y) for part in model.cross_validated)
+    if (is_far := (model._is_weakened & ((Y - mean).abs() > NAMED_DEVIATIONS * std)).any(1)).any():
+        message = "The values in %s lie far from their predictions, and count little. %s"
+        logger.warning(message, listed(is_far), remedy)
+
+    is_conflicting = _conflicting(model, crystals, Y.where(~is_outlier[:, None], torch.nan), noise)
+    if is_conflicting.any():
+        message = f"Equal crystals have very different values in {listed(is_conflicting)}"
+        warnings.warn(f"{message}, which count little. Check them.", stacklevel=stacklevel + 1)
+
+
+def _conflicting(model: CrystalGP, crystals: Orbits, Y: Tensor, noise: Tensor) -> Tensor:
+    """Whether each row's crystal has values that differ by far more than their known noise."""
+    firsts, margins = crystals.first_equal(), NAMED_DEVIATIONS * noise.sqrt()
+    ceilings = (Y + margins).nan_to_num(torch.inf)
+    lowest = ceilings.scatter_reduce(0, firsts[:, None].expand_as(Y), ceilings, "amin")
+    spreads = torch.stack([process.scale for process in model._processes])
+    is_higher = (Y - margins - lowest[firsts] > CONFLICT * spreads).any(1)
+    return torch.isin(firsts, firsts[is_higher])

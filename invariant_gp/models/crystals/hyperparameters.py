@@ -1,0 +1,139 @@
+"""The kernel's parameters and the nugget, by a few steps of Adam on batches of crystals."""
+
+from collections.abc import Sequence
+from copy import deepcopy
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from invariant_gp.kernels.crystal import OrbitCovariance
+from invariant_gp.models.crystals.process import MEAN_VARIANCE, OUTLYING
+from invariant_gp.representations.orbits import Orbits
+from invariant_gp.support.arrays import cholesky
+from invariant_gp.support.isolation import quiet_numerics, with_autograd
+
+STEPS, LEARNING_RATE = 30, 0.3  # of Adam in each fold; the rate falls to zero
+MOMENTA = 0.8, 0.95  # shorter memories than Adam's own, for so few steps
+BATCH_CRYSTALS, BATCH_ORBITS = 300, 1200  # at most, in a step; a step then takes about 50 ms
+# Up to so many rows the evidence is maximised. With more, the leave-one-out density is: it gave 4%
+# less error at 800 crystals, since no kernel is quite right, but it overfits 100.
+MANY_ROWS = 200
+TAILS = 4  # the degrees of freedom of Student's t in that density
+CLUSTERS = 30  # of similar crystals in a batch
+TRAINING_ORBITS = 12  # a crystal with more has them merged for training, so that a batch holds many
+LOG_NUGGET, NUGGET_SIGMA = -4.0, 2.0  # the prior of the nugget's logarithm
+LEAST_NUGGET = 1e-5  # keeps the covariance positive definite in spite of rounding
+SINGLE_PRECISION_REACH = 10  # length scales; if orbits lie further apart, float32 rounds too much
+
+
+class Data(NamedTuple):
+    """`n` crystals with standardised values.
+
+    Attributes:
+        clipped: The `targets` with their extremes clipped.
+        noise: The known variances.
+        has_spike: Whether most values are about the same, as the band gaps of metals are. A loss
+            that forgives large misses would then learn that one value alone.
+        weakens: Whether a value that lies far from its prediction is given less weight.
+    """
+
+    crystals: Orbits
+    targets: Tensor
+    clipped: Tensor
+    noise: Tensor
+    has_spike: bool
+    weakens: bool
+
+    @property
+    def may_weaken(self) -> Tensor:
+        """For each row, whether that holds. A known noise is taken at its word."""
+        return (self.noise == 0) & self.weakens
+
+
+@with_autograd()
+@quiet_numerics(small=True)
+def optimised(
+    data: Data, rows: Tensor, generator: torch.Generator
+) -> tuple[OrbitCovariance, Tensor]:
+    """The kernel and the nugget that suit these rows best under their priors, found by Adam."""
+    kernel, raw_nugget = OrbitCovariance(data.crystals), torch.zeros((), dtype=torch.float64)
+    parameters = [*kernel.parameters(), raw_nugget.requires_grad_()]
+    optimizer = torch.optim.Adam(parameters, betas=MOMENTA)
+    crystals, excess = _for_training(data.crystals, kernel), torch.zeros_like(data.noise)
+    means = crystals.averaged(crystals.features)[rows]
+    is_large = len(rows) > MANY_ROWS and not data.has_spike
+    gradient = _held_out_gradient if is_large else _evidence_gradient
+    for step in range(STEPS * (len(rows) > 1)):
+        batch = rows[_clustered_order(means, generator)[:BATCH_CRYSTALS]]
+        batch = batch[crystals.sizes[batch].cumsum(0) <= BATCH_ORBITS]
+        chosen, noise = crystals.at(batch), _nugget(raw_nugget) + data.noise[batch] + excess[batch]
+        covariance = kernel.between(chosen, chosen).double() + MEAN_VARIANCE + noise.diag()
+        precision = torch.cholesky_inverse(cholesky(covariance.detach()))
+        weights = precision @ data.clipped[batch]
+        misfit = (gradient(precision, weights) * covariance).sum()  # it has the loss's slopes
+        loss = misfit * len(rows) / len(batch) + sum(p.square().sum() for p in parameters) / 2
+        optimizer.param_groups[0]["lr"] = LEARNING_RATE * (1 - step / STEPS)
+        optimizer.zero_grad()
+        loss.backward()
+        optimizer.step()
+        if step > STEPS // 4:  # before that, all is outlying
+            variances = 1 / precision.diagonal()
+            excess[batch] = excess_noise(weights * variances, variances - excess[batch])
+            excess *= data.may_weaken
+    return kernel.requires_grad_(False), _nugget(raw_nugget.detach())
+
+
+def _clustered_order(means: Tensor, generator: torch.Generator) -> Tensor:
+    """An order of `n x F` points that begins with a few random ones and their nearest neighbours.
+
+    A batch of those has crystals as close to each other as the whole table has.
+    """
+    centres = means[torch.randperm(len(means), generator=generator)[:CLUSTERS]]
+    distances = torch.cdist(centres, means)
+    return distances.argsort(stable=True).argsort().amin(0).argsort(stable=True)
+
+
+def _evidence_gradient(precision: Tensor, weights: Tensor) -> Tensor:
+    """The derivative of minus the log evidence by the covariance `K`, from `K^-1` and `K^-1 y`."""
+    return (precision - weights.outer(weights)) / 2
+
+
+def _held_out_gradient(precision: Tensor, weights: Tensor) -> Tensor:
+    """The same for minus the log density of the leave-one-out residuals, under Student's t.
+
+    With `a = K^-1 y` and `d = diag(K^-1)`, a row's term is
+    `(nu + 1) / 2 log(1 + a^2 / (nu d)) - log(d) / 2`. See Rasmussen and Williams, section 5.4.2.
+    """
+    diagonal = precision.diagonal()
+    by_weights = (TAILS + 1) * weights / (TAILS * diagonal + weights**2)
+    by_diagonal = -(1 + by_weights * weights) / (2 * diagonal)
+    return -(precision @ by_weights).outer(weights) - precision * by_diagonal @ precision
+
+
+def _nugget(raw: Tensor) -> Tensor:
+    return (LOG_NUGGET + NUGGET_SIGMA * raw).exp() + LEAST_NUGGET
+
+
+def _for_training(crystals: Orbits, kernel: OrbitCovariance) -> Orbits:
+    """The crystals with few orbits each, and if it is safe in float32, which is thrice as fast."""
+    owner, sizes = crystals.owner, crystals.sizes
+    ranks = torch.arange(len(owner)) - (sizes.cumsum(0) - sizes)[owner]
+    labels = TRAINING_ORBITS * owner + TRAINING_ORBITS * ranks // sizes[owner]
+    few = crystals.merged(labels.diff(prepend=labels[:1] - 1) > 0)
+    reach = (few.features - kernel.units.centre).norm(dim=1).max() / kernel.units.length
+    return few._replace(features=few.features.float()) if reach < SINGLE_PRECISION_REACH else few
+
+
+def averaged(runs: Sequence[tuple[OrbitCovariance, Tensor]]) -> tuple[OrbitCovariance, Tensor]:
+    """The mean of several runs' hyperparameters."""
+    kernels, nuggets = zip(*runs, strict=True)
+    kernel = deepcopy(kernels[0])
+    for name, parameter in kernel.named_parameters():
+        parameter.copy_(torch.stack([other.get_parameter(name) for other in kernels]).mean(0))
+    return kernel, torch.stack(nuggets).log().mean().exp()
+
+
+def excess_noise(residuals: Tensor, variances: Tensor) -> Tensor:
+    """The further variance that leaves no residual beyond `OUTLYING` deviations."""
+    return ((residuals / OUTLYING) ** 2 - variances).clamp(min=0)
