@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import math
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, partial
 from numbers import Integral
@@ -52,7 +53,7 @@ class CrystalPool(CrystalList, SearchSpace):
             Duplicates have equal rows.
     """
 
-    columns = ["row"]
+    columns = ["row", "checksum"]  # the second finds a logged crystal again if the list changes
 
     def __init__(self, structures: Iterable[object]) -> None:
         listed: Any = structures if hasattr(structures, "__len__") else list(structures)
@@ -98,14 +99,14 @@ class CrystalPool(CrystalList, SearchSpace):
         return self.unflatten(evaluation.point)
 
     def flatten(self, point: Point, kind: str = "point") -> np.ndarray:
-        """The row, as an array of one entry."""
+        """The row and its checksum."""
         if kind != "point":
             raise ValueError("A pool has no coordinates, and so takes no gradient.")
-        return np.array([self._row(point)])
+        return np.array([row := self._row(point), _checksum(self._structures[row])])
 
     def unflatten(self, entries: np.ndarray) -> Atoms:
         """The inverse of `flatten`."""
-        return self.atoms(int(entries[0]))
+        return self.atoms(self._logged_row(entries))
 
     def encode(self, point: Point) -> Tensor:
         """A crystal's row `D` of `X`."""
@@ -113,7 +114,7 @@ class CrystalPool(CrystalList, SearchSpace):
 
     def encoded(self, evaluations: Sequence[Evaluation]) -> Tensor:
         """The rows `n x D` of `X`."""
-        return self.X[[self._row(int(e.point[0])) for e in evaluations]]
+        return self.X[[self._logged_row(e.point) for e in evaluations]]
 
     def decode(self, x: Tensor) -> Atoms:
         """The crystal that a row `D` of `X` stands for."""
@@ -123,14 +124,25 @@ class CrystalPool(CrystalList, SearchSpace):
         """`n x m`: 0 for the same crystal, and else 1."""
         return (self.rows(x1)[:, None] != self.rows(x2)).double()
 
-    @cached_property
+    @property
     def signature(self) -> dict[str, object]:
-        """A digest of the structures, in their order."""
-        digest = hashlib.sha256()
-        for atoms in self._structures:
-            lengths = np.append(atoms.cell.array, atoms.positions).round(3) + 0.0  # not -0.0
-            digest.update(atoms.numbers.astype("<i8").tobytes() + lengths.astype("<f8").tobytes())
-        return {"the crystals or their order": digest.hexdigest()}
+        """Only the kind of space, since each line of a log names its own crystal."""
+        return {"the kind of space": "CrystalPool"}
+
+    def evaluation(
+        self, point: Point, value: object = None, gradient: object = None, error: str = ""
+    ) -> Evaluation:
+        """The record of a crystal and its value; by default its calculated energy for each atom."""
+        results = getattr(getattr(point, "calc", None), "results", {})
+        if value is ... and "energy" in results:
+            value = results.get("free_energy", results["energy"]) / len(point)
+        if isinstance(point, Integral) and self._labels and isinstance(self._labels[0], Integral):
+            warnings.warn(
+                "A number stands for a position in the pool, and not for a label of your index. "
+                "Give the structure itself, or build the pool from a list.",
+                stacklevel=3,
+            )
+        return super().evaluation(point, value, gradient, error)
 
     def job(self, objective: Any, parallel: bool) -> Callable[[Any], Any]:
         """A function of `Atoms` as it is; for a calculator, its energy for each atom."""
@@ -144,7 +156,9 @@ class CrystalPool(CrystalList, SearchSpace):
 
     def history(self, evaluations: Sequence[Evaluation], outcomes: pd.DataFrame) -> pd.DataFrame:
         """The same for the evaluations, with how each came out."""
-        return pd.concat([self._table([int(e.point[0]) for e in evaluations]), outcomes], axis=1)
+        return pd.concat(
+            [self._table([self._logged_row(e.point) for e in evaluations]), outcomes], axis=1
+        )
 
     def describe(self, x: Tensor) -> pd.DataFrame:
         """The `atoms` of `n x D` rows of `X`."""
@@ -154,6 +168,21 @@ class CrystalPool(CrystalList, SearchSpace):
         labels = {} if self._labels is None else {"label": [self._labels[row] for row in rows]}
         formulas = [formula_of(self._structures[row]) for row in rows]
         return pd.DataFrame({"row": np.array(rows, dtype=int), **labels, "formula": formulas})
+
+    def _logged_row(self, entries: np.ndarray) -> int:
+        row, checksum = map(int, entries)
+        if 0 <= row < len(self) and _checksum(self._structures[row]) == checksum:
+            return row
+        if checksum not in self._rows_by_checksum:
+            raise ValueError(
+                f"The log has a crystal that was in row {row}, and is not in this pool. Put it "
+                "back, delete its line, or give another log."
+            )
+        return self._rows_by_checksum[checksum]
+
+    @cached_property
+    def _rows_by_checksum(self) -> dict[int, int]:
+        return {_checksum(atoms): row for row, atoms in enumerate(self._structures)}
 
     def _row(self, point: Point) -> int:
         if isinstance(point, Integral):
@@ -190,6 +219,14 @@ class CrystalPool(CrystalList, SearchSpace):
         for row in (firsts.bincount()[firsts] > 1).nonzero()[:, 0].tolist():
             firsts[row] = seen.setdefault((int(firsts[row]), _marks(self._structures[row])), row)
         return firsts
+
+
+def _checksum(atoms: Atoms) -> int:
+    """40 bits of a hash of the structure as it is written, which a spreadsheet keeps whole."""
+    numbers = atoms.numbers, atoms.cell.array, atoms.positions, atoms.get_initial_magnetic_moments()
+    rounded = np.concatenate(numbers, axis=None).round(4) + 0.0  # which turns -0.0 into 0.0
+    mixes = str(list(atoms.arrays.get("occupancies", ()))).encode()
+    return int(hashlib.sha256(rounded.astype("<f8").tobytes() + mixes).hexdigest()[:10], 16)
 
 
 def _marks(atoms: Atoms) -> tuple:

@@ -108,8 +108,18 @@ def test_failures_workers_and_a_log(pool, tmp_path):
         (result.history["status"] == "failed") == result.history["formula"].str.contains("Al")
     ).all()
     assert "Ag" not in "".join([*result.history["formula"], *result.ranking["formula"]])
-    with pytest.raises(igp.FileFormatError, match="their order"):
-        igp.minimize(measure, igp.CrystalPool(TABLE["atoms"][::-1]), budget=9, **options)
+    reordered = igp.CrystalPool(TABLE["atoms"][::-1])
+    history = igp.minimize(measure, reordered, budget=9, **options).history
+    assert history["label"].tolist() == result.history["row"].tolist()
+    with pytest.raises(ValueError, match="not in this pool"):
+        igp.minimize(measure, igp.CrystalPool(TABLE["atoms"][:2]), budget=9, **options)
+
+
+def test_a_number_is_a_position_also_where_the_labels_are_numbers():
+    optimizer = igp.Optimizer(igp.CrystalPool(TABLE["atoms"][[2, 0, 1]]))
+    with pytest.warns(UserWarning, match="position in the pool"):
+        optimizer.tell(0, 1.0)
+    assert optimizer.result().history["label"].tolist() == [2]
 
 
 def test_it_stops_once_nothing_is_likely_to_be_better(pool):
@@ -130,9 +140,15 @@ def test_botorchs_acquisition_functions_take_the_model(pool):
     close(posterior.variance[:, 0], std**2, 1e-6)
 
 
-def test_a_calculator_gives_the_energy_of_one_atom():
+def test_a_calculator_gives_the_energy_of_one_atom(tmp_path):
     cells = [bulk("Cu", a=3.7, cubic=True), bulk("Cu", "bcc", a=2.9)]
-    history = igp.minimize(EMT(), igp.CrystalPool(cells)).history.sort_values("row")
+    known = cells[0].repeat((2, 1, 1))
+    known.calc = EMT()
+    known.get_potential_energy()
+    known.write(tmp_path / "known.traj")
+    history = igp.minimize(
+        EMT(), igp.CrystalPool(cells), observations=tmp_path / "known.traj"
+    ).history
     close(history["value"].tolist(), [EMT().get_potential_energy(a) / len(a) for a in cells])
 
 
