@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 import os
 import re
 import warnings
@@ -34,6 +35,7 @@ PROPERTY_UNIT = re.compile(r"[kMG]?(Pa|bar|Hz)|THz|K|%|cm\^?-1|[\wÅµμ^²³]+/
 USUAL_NAMES = "structure", "final_structure", "atoms"  # of the column that is taken among several
 FOLDER_TABLE = "id_prop.csv"  # in which CGCNN and ALIGNN list a folder's files and values
 SAMPLED_ROWS = 50  # that are searched for the column of structures
+TRUTHS = {"true": True, "false": False, "": math.nan, "nan": math.nan}
 MOST_LISTED = 5  # unreadable rows, in a message
 
 Row = tuple[str, Any, dict[str, Any]]  # where it stands, what reads its structure, and its columns
@@ -95,6 +97,8 @@ def numbers_of(column: pd.Series, path: PathLike) -> pd.Series:
     if all(isinstance(cell, Real) for cell in column):
         return pd.to_numeric(column)
     texts = ["" if cell is None or _is_failed(cell) else str(cell) for cell in column]
+    if {text.lower() for text in texts} <= TRUTHS.keys():
+        return pd.to_numeric(pd.Series([TRUTHS[text.lower()] for text in texts], column.index))
     sheet = Sheet(path, pd.DataFrame({column.name: texts}, column.index, dtype=object), True)
     sheet.counts_in = "row"
     for row, text in sheet.cells[column.name].items():
@@ -237,7 +241,9 @@ def _table_rows(sheet: Sheet, column: str | None) -> Iterator[Row]:
         if not row[name] and any(cells.SUMMARY.fullmatch(str(cell)) for cell in row.values()):
             logger.warning("%s: leaving out a summary row, such as a total or a mean.", place)
             continue
-        entry = row[name] if structure_file(row[name], folder) else row.pop(name)
+        entry = row.pop(name)
+        if file := structure_file(entry, folder):
+            row = {"file": str(file)} | row if name.isdecimal() else {name: entry} | row
         yield place, partial(from_entry, entry, folder), row
 
 

@@ -140,7 +140,7 @@ def read_records(
         )
     # The header is the first of the fullest rows of words above it. Those before are titles.
     words = [i for i, (_, row) in enumerate(rows[:first]) if not _count(row)]
-    words = [i for i in words if len(rows[i][1]) >= _width(rows[first][1])]
+    words = [i for i in words if len(rows[i][1]) >= _width(rows[first][1]) - 1]
     words = [i for i in words if not COMMENT.match(rows[i][1][0])] or words[-1:]
     header = max(words, key=lambda i: sum(map(bool, rows[i][1])), default=-1)
     names = [name.lstrip("# ") for name in rows[header][1]] if header >= 0 else []
@@ -154,6 +154,11 @@ def read_records(
             names = _with_units(names, row)
         else:
             data.append((line, row))
+    if names and all(len(row) == len(names) + 1 and row[0].isdecimal() for _, row in data):
+        logger.warning(
+            "%s: taking the first cell of each row, which has no name, for its number.", path
+        )
+        names = ["index", *names]
     _fill(sheet, [name or str(number) for number, name in enumerate(names, 1)], data)
     return sheet
 

@@ -34,7 +34,9 @@ class Aims:
         limits: Limits | None = None,
         pareto: Mapping[str, str] | None = None,
     ) -> None:
-        if loss is not None and (pareto is not None or not callable(loss)):
+        if loss is not None and not callable(loss):
+            raise ValueError(f"Give loss as a function, such as lambda p: p['gap']; got {loss!r}.")
+        if loss is not None and pareto is not None:
             raise ValueError("Give either loss, a function of the properties, or pareto.")
         is_front = isinstance(pareto, Mapping) and len(pareto) in (2, 3)
         if pareto is not None and not (is_front and set(pareto.values()) <= DIRECTIONS.keys()):

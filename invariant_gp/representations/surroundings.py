@@ -117,9 +117,13 @@ def check_crystal(atoms: Atoms) -> None:
     count = sum(sum(mix.values()) for mix in mixes)
     if not count > 0:
         raise ValueError("it has no atoms")
+    shares = [x for mix in atoms.info.get("occupancy", {}).values() for x in mix.values()]
+    is_disordered = atoms.info.get("partly_occupied") or min(shares, default=1) < 1
+    if is_disordered and not {"occupancies", "spacegroup_kinds"} & atoms.arrays.keys():
+        raise ValueError("it has lost its partial occupancies. Read it from its CIF or from extxyz")
     for symbol in {symbol for mix in mixes for symbol in mix}:
         if not 0 < atomic_numbers.get(symbol, 0) < known:
-            raise ValueError(f"{symbol} is no element from H to Lr. Name every atom's element")
+            raise ValueError(f"it has a site of no known element from H to Lr, read as {symbol!r}")
     periodic = atoms.cell.array[atoms.pbc]
     if not len(periodic) or np.linalg.matrix_rank(periodic, 1e-3) < len(periodic):
         raise ValueError("it is not periodic. Give it a cell, and set its pbc")

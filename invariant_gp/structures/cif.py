@@ -14,6 +14,7 @@ from invariant_gp.support.files import PathLike, opened
 WHOLE_SITE = 0.55  # above this occupancy, two images too close for a bond must be one atom
 TOO_CLOSE, SHARED_SITE = 0.4, 0.02  # angstrom
 OVERFULL = 1.02  # rounded occupancies of one site may add up to so much
+WRONG_FORMULA = 0.25  # relative; published formulas are rounded by less
 LEAST_DIGITS = 3  # 0.5 is exact, however short
 MAX_OPERATIONS = 192 * 27
 
@@ -73,7 +74,11 @@ def read_cif(text: str, where: str, wanted: str | int | None = None) -> Crystal:
             SymmetryWarning,
             stacklevel=5,
         )
-    return fitting[0] if len(fitting) == 1 else crystals[0]
+    crystal = fitting[0] if len(fitting) == 1 else crystals[0]
+    held, stated = _amounts(crystal, block)
+    if not np.allclose(held * stated.sum(), stated * held.sum(), rtol=WRONG_FORMULA):
+        logger.warning("%s: its sites do not give the formula that it states. Check it.", where)
+    return crystal
 
 
 def _document(text: str) -> gemmi.cif.Document:
@@ -205,14 +210,21 @@ def _centred(offsets: np.ndarray) -> np.ndarray:
 
 
 def _has_the_formula(crystal: Crystal, block: gemmi.cif.Block) -> bool:
-    """Whether the cell holds Z times the stated formula. Hydrogen is often not located."""
-    formula = gemmi.cif.as_string(block.find_value("_chemical_formula_sum") or "?")
+    """Whether the cell holds Z times the stated formula."""
+    held, stated = _amounts(crystal, block)
     units = gemmi.cif.as_number(block.find_value("_cell_formula_units_Z") or "?")
+    if len(stated) > 1 and np.isnan(units):  # the proportions alone may decide
+        units = held.sum() / stated.sum()
+    return len(stated) > 0 and np.allclose(held, units * stated, rtol=0.05)
+
+
+def _amounts(crystal: Crystal, block: gemmi.cif.Block) -> tuple[np.ndarray, np.ndarray]:
+    """The cell's and the formula's amounts of its elements. Hydrogen is often not located."""
+    formula = gemmi.cif.as_string(block.find_value("_chemical_formula_sum") or "?")
     stated = {
-        e: float(n or 1) for e, n in re.findall(r"([A-Z][a-z]?)(\d*\.?\d+)?", formula) if e != "H"
+        e: float(n or 1)
+        for e, n in re.findall(r"([A-Z][a-z]?)(\d*\.?\d+)?", formula)
+        if e not in "HD"
     }
     held = np.array([sum(mix.get(element, 0) for mix in crystal.mixes) for element in stated])
-    amounts = np.array(list(stated.values()))
-    if len(stated) > 1 and np.isnan(units):  # the proportions alone may decide
-        units = held.sum() / amounts.sum()
-    return bool(stated) and np.allclose(held, units * amounts, rtol=0.05)
+    return held, np.array(list(stated.values()))

@@ -100,7 +100,7 @@ def _mark_mixes(atoms: Atoms, mixes: list[dict[str, float]]) -> None:
     fullest = [sorted(mix.values(), reverse=True) for mix in mixes]
     if any(main < FULL_OCCUPANCY or sum(others) > 1 - FULL_OCCUPANCY for main, *others in fullest):
         atoms.info["partly_occupied"] = True
-    if any(shares != [1] for shares in fullest):
+    if any(shares != [1] for shares in fullest) or not atoms.numbers.all():
         # An array follows its atoms through sorting and supercells, and text survives extxyz.
         texts = [",".join(f"{element}:{x}" for element, x in mix.items()) for mix in mixes]
         atoms.arrays["occupancies"] = np.array(texts, dtype=object)
@@ -114,7 +114,8 @@ def occupancies(atoms: Atoms) -> list[dict[str, float]]:
     ):
         mix = {element: float(x) for element, x in re.findall(r"([^,:]+):([^,]+)", str(text))}
         # The user may have put another element on the site since.
-        mixes.append(mix if symbol in mix else {symbol: sum(mix.values()) if mix else 1.0})
+        is_current = symbol in mix or (symbol == "X" and bool(mix))
+        mixes.append(mix if is_current else {symbol: sum(mix.values()) if mix else 1.0})
     return mixes
 
 

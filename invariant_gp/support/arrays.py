@@ -40,10 +40,8 @@ def as_tensor(
     bad = plain.isinf() if allow_nan else ~plain.isfinite()
     if not tensor.is_meta and bad.any():
         first = bad.nonzero()[0].tolist()
-        raise ValueError(
-            f"{name} has NaN or infinite values, or masked ones, first at {first}. "
-            "Remove or fix them."
-        )
+        kinds = "infinite values" if allow_nan else "NaN or infinite values, or masked ones"
+        raise ValueError(f"{name} has {kinds}, first at {first}. Remove or fix them.")
     return tensor
 
 

@@ -101,6 +101,23 @@ def test_what_spreadsheets_write(tmp_path):
     assert found["mass"][0] == "1,234"  # it could be a thousand, or one
 
 
+def test_truth_values_and_unnamed_row_numbers(tmp_path):
+    entries = [json.dumps(as_dict(atoms)) for atoms in CRYSTALS]
+    table = pd.DataFrame({"gap": VALUES, "metal": [True, False, True], "structure": entries})
+    (tmp_path / "t.csv").write_text("# ref: A, B, C, D, E\n" + table.to_csv(index_label=False))
+    check(found := igp.read_crystals(tmp_path / "t.csv"))
+    assert found["metal"].tolist() == [True, False, True]
+
+
+def test_lost_occupancies_and_a_wrong_formula_are_noticed(tmp_path, caplog):
+    whole = text(CRYSTALS[1], "cif")
+    (tmp_path / "a.cif").write_text(whole.replace("1.0000", "0.5", 1))
+    igp.read_crystals(tmp_path / "a.cif")["atoms"][0].write(tmp_path / "a.traj")
+    assert "do not give the formula" in caplog.text
+    with pytest.raises(igp.FileFormatError, match="lost its partial occupancies"):
+        igp.read_crystals(tmp_path / "a.traj")
+
+
 def test_each_block_of_a_cif_is_a_row(tmp_path):
     ase.io.write(tmp_path / "all.cif", CRYSTALS)
     check(igp.read_crystals([tmp_path / "all.cif"]), None)

@@ -125,7 +125,7 @@ def test_a_lone_atom_has_features():
     [
         (molecule("H2O"), "not periodic"),
         (bulk("Cu", a=0.36), "in angstroms"),
-        (Atoms("X", cell=[3] * 3, pbc=True), "no element"),
+        (Atoms("X", cell=[3] * 3, pbc=True), "no known element"),
         (Atoms("Cu2", cell=[4] * 3, pbc=True), "in one place"),
         (Atoms(cell=[4] * 3, pbc=True), "no atoms"),
         (None, "Expected a path"),
