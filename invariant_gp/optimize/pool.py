@@ -26,7 +26,8 @@ from invariant_gp.representations.orbits import (
     joined,
     orbits_of,
 )
-from invariant_gp.structures.batch import reduced_cell
+from invariant_gp.representations.surroundings import CUTOFF
+from invariant_gp.structures.batch import Crystals, reduced_cell
 from invariant_gp.structures.conversion import formula_of
 from invariant_gp.structures.prototypes import substitutions
 from invariant_gp.support import plugins
@@ -210,14 +211,19 @@ class CrystalPool(CrystalList, SearchSpace):
         is_equal = joined([crystal, self._orbits.at(near)]).first_equal()[1:] == 0
         rows = near[is_equal].tolist()
         exact = (row for row in rows if self._structures[row] == atoms)
-        alike = (row for row in rows if _marks(self._structures[row]) == _marks(atoms))
+        alike = (
+            row
+            for row in rows
+            if _long_range_order(self._structures[row]) == _long_range_order(atoms)
+        )
         return next(itertools.chain(exact, alike, rows), None)
 
     def _first_duplicates(self) -> Tensor:
         """For each row, the first that holds the same crystal."""
         firsts, seen = self._orbits.first_equal(), dict[tuple, int]()
         for row in (firsts.bincount()[firsts] > 1).nonzero()[:, 0].tolist():
-            firsts[row] = seen.setdefault((int(firsts[row]), _marks(self._structures[row])), row)
+            key = int(firsts[row]), _long_range_order(self._structures[row])
+            firsts[row] = seen.setdefault(key, row)
         return firsts
 
 
@@ -229,15 +235,26 @@ def _checksum(atoms: Atoms) -> int:
     return int(hashlib.sha256(rounded.astype("<f8").tobytes() + mixes).hexdigest()[:10], 16)
 
 
-def _marks(atoms: Atoms) -> tuple:
-    """What tells apart crystals of equal surroundings: long polytypes, and magnetic states."""
-    moments = np.unique(atoms.get_initial_magnetic_moments().round(2), return_counts=True)
-    magnetism = *moments[0], *(moments[1] / len(atoms))
+def _long_range_order(atoms: Atoms) -> tuple:
+    """What tells apart crystals with equal features: long polytypes, and magnetic states."""
+    magnetism = _magnetic_order(atoms)
     try:
         found = symmetry_dataset(Atoms(atoms, cell=reduced_cell(atoms).numpy()), SYMPREC)
     except SymmetryError:  # split sites may be too close for spglib
         return magnetism
     return found.number, len(found.std_types), magnetism
+
+
+def _magnetic_order(atoms: Atoms) -> tuple:
+    """The share of each initial moment, and a sum of `m_i . m_j` that tells orderings apart."""
+    moments = atoms.get_initial_magnetic_moments().reshape(len(atoms), -1)
+    if not moments.any():
+        return ()
+    values, counts = np.unique(moments.round(2), return_counts=True)
+    first, second, vectors = (part.numpy() for part in Crystals.of([atoms]).neighbours(CUTOFF))
+    nearness = (1 - np.linalg.norm(vectors, axis=1) / CUTOFF) ** 2
+    correlation = nearness @ (moments[first] * moments[second]).sum(1) / len(atoms)
+    return *values, *(counts / len(atoms)), correlation.round(3)
 
 
 def _labels(structures: Any) -> list | None:

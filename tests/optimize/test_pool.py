@@ -77,6 +77,17 @@ def test_duplicates_count_once_and_the_search_ends_with_the_pool():
     assert len(optimizer.ask(4)) == 4
 
 
+def test_antiferromagnets_with_the_same_moments_in_another_order_are_distinct():
+    lattice = Atoms("Mn", cell=[2.7] * 3, pbc=True).repeat(2)
+    steps = (lattice.positions / 2.7).round()
+    layers, columns, rock_salt, turned_layers = [1, 0, 0], [1, 1, 0], [1, 1, 1], [0, 0, 1]
+    orders = [lattice.copy() for _ in range(4)]
+    for atoms, wave in zip(orders, (layers, columns, rock_salt, turned_layers), strict=True):
+        atoms.set_initial_magnetic_moments(3 * (-1) ** (steps @ wave))
+    pool = igp.CrystalPool([*orders, orders[1].repeat((2, 1, 1))])
+    assert pool.rows(pool.X).tolist() == [0, 1, 2, 0, 1]
+
+
 def test_a_structure_is_known_in_any_cell_or_after_relaxing(pool):
     optimizer = igp.Optimizer(pool)
     relaxed = optimizer.ask()
