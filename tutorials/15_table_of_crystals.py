@@ -33,7 +33,7 @@ print(pool)
 
 # %%
 def equation_of_state(atoms):
-    """The least energy for each atom in eV, and the bulk modulus in GPa."""
+    """The least energy per atom in eV, and the bulk modulus in GPa."""
     atoms.calc = EMT()
     for width in (0.3, 0.05):  # the first scan finds the volume, and the second the curvature
         volume, energy, modulus = calculate_eos(atoms, 7, width).fit(warn=False)

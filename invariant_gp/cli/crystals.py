@@ -19,6 +19,7 @@ from invariant_gp.structures.conversion import formula_of
 from invariant_gp.support.arrays import Z_95
 
 NAMES = "file", "block", "path", "id", "material_id", "mpid", "jid", "name", "label", "index"
+IF_POINTS = "If your rows are positions in one unit cell, give their --group."
 MOST_PANELS = 4
 # The options that only points in a cell can use.
 FOR_POINTS = ["cell", "surface", "component", "coordinates", "forces", "further", "points", "at"]
@@ -57,7 +58,7 @@ def fit(args: Namespace) -> Report:
         lines.append(
             f"{name}: cross-validated MAE {score['mae']:.3g} and RMSE {score['rmse']:.3g}, against "
             f"{score['mae_of_mean']:.3g} and {score['rmse_of_mean']:.3g} for the mean. The 95% "
-            f"intervals hold {score['coverage']:.0%}."
+            f"intervals contain {score['coverage']:.0%} of the values."
         )
     return Report(facts | {"cross_validation": scores}, lines)
 
@@ -94,7 +95,7 @@ def predict(model: Any, sources: list[Path], args: Namespace) -> Report:
 def suggest(args: Namespace) -> Report:
     """The rows without a value that are most worth calculating, with their predictions."""
     if args.plot:
-        raise ValueError("--plot is for points in a cell, whose table needs its --group.")
+        raise ValueError(f"suggest has no --plot for a table of crystals. {IF_POINTS}")
     table = _read(args.table, args)
     (name, values), *others = _columns(table, args.value, args.table).items()
     if others:
@@ -127,7 +128,7 @@ def _read(source: Path | list[Path], args: Namespace) -> pd.DataFrame:
     given = [name for name in FOR_POINTS if getattr(args, name, None)]
     if given:
         flag = "slice" if given[0] == "plane" else given[0].replace("_", "-")
-        raise ValueError(f"--{flag} is for points in a cell, whose table needs its --group.")
+        raise ValueError(f"--{flag} does not apply to a table of crystals. {IF_POINTS}")
     options = {name: getattr(args, name) for name in ("column", "sheet", "skip_unreadable")}
     return igp.read_crystals(source, **options)
 

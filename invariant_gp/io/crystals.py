@@ -158,9 +158,8 @@ def _folder_rows(folder: Path) -> Iterator[Row]:
             others.append(path.name)
     if others:
         listed = ", ".join(others[:MOST_LISTED])
-        logger.warning(
-            "%s: %d entries are not named as structures: %s.", folder, len(others), listed
-        )
+        message = "%s: skipped %d entries whose names do not look like structure files: %s."
+        logger.warning(message, folder, len(others), listed)
 
 
 def _natural_order(name: str) -> list[str]:

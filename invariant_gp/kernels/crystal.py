@@ -39,7 +39,8 @@ class OrbitCovariance(Kernel):
     def between(self, first: Orbits, second: Orbits) -> Tensor:
         """The covariance `batch x n x m` of two lists of crystals, in the features' precision."""
         variances = self._variances.to(first.features)[..., None, None]
-        width = ORBITS_AT_ONCE * (8 if torch.is_grad_enabled() else 2)  # a graph keeps all anyway
+        # Autograd keeps every block in memory, so under it small blocks would save nothing.
+        width = ORBITS_AT_ONCE * (8 if torch.is_grad_enabled() else 2)
         height = width if torch.is_grad_enabled() else ORBITS_AT_ONCE
         columns = [(part, *self._scaled(part)) for part in second.chunks(width)]
         result = first.features.new_empty(*self.batch_shape, len(first.sizes), len(second.sizes))
@@ -87,9 +88,9 @@ class CrystalKernel(OrbitCovariance):
 
     `k(A, B) = s1 sum over a, b of w_a w_b Matern(z_a, z_b) + s2 Matern(m_A, m_B) + s3 m_A . m_B`.
 
-    Each feature has its own length scales. The variances are learned too, so it needs no
-    `ScaleKernel`, and their priors suit standardised values. Inputs are `batch x n x D` rows of
-    `pool.X`, without any input transform. It has no derivative by them.
+    Each feature is centred, and has its own length scales. The variances `s` are learned, so it
+    needs no `ScaleKernel`; their priors suit standardised values. Inputs are `batch x n x D` rows
+    of `pool.X`, without any input transform. It is not differentiable in its inputs.
 
     Args:
         pool: A `CrystalPool` that holds all crystals, for training and for prediction.

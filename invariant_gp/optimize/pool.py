@@ -35,7 +35,7 @@ from invariant_gp.support.jobs import is_calculator
 from invariant_gp.symmetry.detection import symmetry_dataset
 
 MAX_POOL = 200_000  # crystals; describing them takes about seven minutes and 3 GiB
-SYMPREC = 0.01  # Å, within which duplicates must have one space group
+SYMPREC = 0.01  # Å; spglib's tolerance for the check that duplicates have the same space group
 
 
 class CrystalPool(CrystalList, SearchSpace):
@@ -133,20 +133,20 @@ class CrystalPool(CrystalList, SearchSpace):
     def evaluation(
         self, point: Point, value: object = None, gradient: object = None, error: str = ""
     ) -> Evaluation:
-        """The record of a crystal and its value; by default its calculated energy for each atom."""
+        """The record of a crystal and its value; by default its calculated energy per atom."""
         results = getattr(getattr(point, "calc", None), "results", {})
         if value is ... and "energy" in results:
             value = results.get("free_energy", results["energy"]) / len(point)
         if isinstance(point, Integral) and self._labels and isinstance(self._labels[0], Integral):
             warnings.warn(
-                "A number stands for a position in the pool, and not for a label of your index. "
-                "Give the structure itself, or build the pool from a list.",
+                "This integer is read as a position in the pool, counted from 0, and not as a "
+                "label of your pandas index or dict. Give the structure itself instead.",
                 stacklevel=3,
             )
         return super().evaluation(point, value, gradient, error)
 
     def job(self, objective: Any, parallel: bool) -> Callable[[Any], Any]:
-        """A function of `Atoms` as it is; for a calculator, its energy for each atom."""
+        """A function of `Atoms` as it is; for a calculator, its energy per atom."""
         if is_calculator(objective):
             return partial(plugins.load("calculations").energy_per_atom, objective, parallel)
         return super().job(objective, parallel)
@@ -228,7 +228,7 @@ class CrystalPool(CrystalList, SearchSpace):
 
 
 def _checksum(atoms: Atoms) -> int:
-    """40 bits of a hash of the structure as it is written, which a spreadsheet keeps whole."""
+    """A hash of the structure's numbers, of only 40 bits so that no spreadsheet rounds it."""
     numbers = atoms.numbers, atoms.cell.array, atoms.positions, atoms.get_initial_magnetic_moments()
     rounded = np.concatenate(numbers, axis=None).round(4) + 0.0  # which turns -0.0 into 0.0
     mixes = str(list(atoms.arrays.get("occupancies", ()))).encode()

@@ -25,7 +25,7 @@ class Orbits(NamedTuple):
     """The `M` orbits of `n` crystals, listed crystal by crystal.
 
     An orbit is the atoms that have one element and the same surroundings. No tolerance decides a
-    space group: as a symmetry breaks, an orbit splits into parts that start out equal.
+    space group: a small distortion splits an orbit into parts with nearly equal features.
 
     Attributes:
         features: `M x F`: the element and the surroundings.
@@ -50,7 +50,7 @@ class Orbits(NamedTuple):
         return sums.index_add(-2, self.owner, values * self.weights[:, None].to(values))
 
     def at(self, rows: Tensor) -> "Orbits":
-        """Those of the crystals with these indices."""
+        """The orbits of the crystals with these indices."""
         sizes = self.sizes[rows]
         shifts = self.sizes.cumsum(0)[rows] - sizes.cumsum(0)
         kept = torch.arange(int(sizes.sum())) + shifts.repeat_interleave(sizes)
@@ -64,7 +64,7 @@ class Orbits(NamedTuple):
         return map(Orbits, *(values.split(totals) for values in self[:3]), sizes)
 
     def merged(self, begins: Tensor) -> "Orbits":
-        """With each run of orbits as its mean. `begins` marks the first of each run."""
+        """Each run of consecutive orbits replaced by its mean. `begins` marks each run's start."""
         runs = begins.nonzero()[:, 0].diff(append=torch.tensor([len(begins)]))
         in_runs = self._replace(sizes=runs)
         weights = in_runs.averaged(torch.ones_like(self.weights)[:, None])
@@ -72,7 +72,7 @@ class Orbits(NamedTuple):
         return Orbits(features, weights[:, 0], self.numbers[begins], self.owner[begins].bincount())
 
     def first_equal(self) -> Tensor:
-        """For each crystal, the first that has the same orbits."""
+        """For each crystal, the index of its first duplicate, or else its own."""
         means = self.averaged(self.features)
         keys, order = (means @ SORTING_AXIS).sort()
         # Equal crystals' keys lie within the window, perhaps with others between them.
@@ -147,7 +147,8 @@ def _orbits(crystals: Sequence[Atoms]) -> Orbits:
 class CrystalList:
     """Structures whose orbits are known, each with a row of `X` that stands for it in BoTorch.
 
-    A row of `X` has the crystal's mean features, scaled to the unit cube, and last a label.
+    A row of `X` has the crystal's mean features, scaled to the unit cube. Its last column is the
+    crystal's index over the number of crystals.
     """
 
     def __init__(self, structures: object) -> None:

@@ -1,7 +1,8 @@
 """An atom's element and surroundings as a vector, whatever the elements are.
 
-Every feature is a smooth sum over the neighbours within `CUTOFF`. So it is the same in any cell,
-changes continuously as atoms move, and does not depend on the vacuum above a sheet.
+A feature depends only on the atom's element and, smoothly, on its neighbours within `CUTOFF`. So it
+is the same in any cell, changes continuously as atoms move, and ignores the vacuum above a sheet.
+A *reduced* distance is a distance over the sum of the two atoms' covalent radii.
 """
 
 from collections.abc import Sequence
@@ -22,38 +23,40 @@ from invariant_gp.structures.batch import Crystals
 from invariant_gp.structures.cif import OVERFULL
 from invariant_gp.structures.conversion import occupancies
 
-CUTOFF = 8.0  # Å; half as far again as the longest bonds, those of caesium
-OVERLAP = 0.3  # Å; no two atoms are as close
+CUTOFF = 8.0  # Å; 1.5 times the longest bond, Cs-Cs
+OVERLAP = 0.3  # Å; atoms that are closer are refused, unless they share a site
 MAX_ATOMS = 20_000  # in one crystal; their pairs take about 2 GiB
-LEAST_VOLUME = 1.0  # Å³ for each atom; diamond has 5.7
-SPLIT_SITE = 0.5, 0.7  # stretches, between which two partly occupied sites begin to hold a pair
-LONE_WEIGHT = 1e-6  # with which an atom is its own neighbour, so that means exist for a lone one
-NEAREST_POWER = 24  # of the soft minimum of the stretches; a bond 10% longer counts a tenth
+LEAST_VOLUME = 1.0  # Å³ per atom; diamond has 5.7
+SPLIT_SITE = 0.5, 0.7  # reduced distances, over which split sites become true neighbours
+LONE_WEIGHT = 1e-6  # each atom is its own neighbour with this weight, so that all means exist
+NEAREST_POWER = 24  # of the soft minimum of the distances; a bond 10% longer counts a tenth
 SHELL_WIDTH = 0.2  # of the first shell, in the logarithm of the distance
 SHELL_EDGE = 1e-3  # the weight at which the first shell ends, so that it has few pairs
 OUTER_SHELL = 1.8  # how far the outer shell reaches, in nearest distances
 DENSITY_WIDTH = 2.4  # Å, of the Gaussian over which local densities are taken; about one bond
 BOND_SOFTNESS = 0.37  # Å, as in bond valences: Brown and Altermatt, Acta Cryst. B41, 244 (1985)
-RINGS, RING_WIDTH = (1.0, 1.2, 1.45, 1.75), 0.1  # stretches at which neighbours are counted
+RDF_CENTRES = 1.0, 1.2, 1.45, 1.75  # reduced distances at which neighbours are counted
+RDF_WIDTH = 0.1  # of each count's Gaussian, in the logarithm of the distance
 MAX_DEGREE = 6  # of Steinhardt's order parameters; it tells fcc, hcp and bcc apart
-ORDER_FLOOR = 2e-3  # under their root, which is then smooth where symmetry makes one zero
-DISTORTION_FLOOR = 1e-4  # the same for the variance of the bonds' logarithms
-LEAST_HEAT = 20.0  # kJ/mol, added to atomisation enthalpies, since a noble gas has none
+ORDER_FLOOR = 2e-3  # added to q_l^2, so that q_l is smooth where symmetry makes it zero
+DISTORTION_FLOOR = 1e-4  # added to the variance of the log bond lengths, for the same reason
+LEAST_COHESION = 20.0  # kJ/mol, added to atomisation enthalpies, since a noble gas has none
 LOGARITHMIC = "ionisation_energy", "polarisability", "mass", "molar_volume"
 
 # The geometric features, with their standard deviations over some thousand inorganic crystals.
-DENSITIES = {"atoms": 0.35, "radii": 0.4, "mass": 0.5, "volumes": 0.3, "valence": 0.5, "heat": 0.6}
-BONDING = {"shortest": 0.25, "length": 0.25, "least_stretch": 0.08, "stretch": 0.09}
+DENSITIES = {"atoms": 0.35, "radii": 0.4, "mass": 0.5, "volumes": 0.3, "valence": 0.5}
+DENSITIES |= {"cohesion": 0.6}
+BONDING = {"shortest": 0.25, "length": 0.25, "least_reduced": 0.08, "reduced": 0.09}
 BONDING |= {"distortion": 0.07, "nearest": 0.6, "first_shell": 0.6, "outer_shell": 0.6}
 BONDING |= {"valence": 0.6, "stiffness": 1.0, "frequency": 1.8, "ionicity": 0.23, "madelung": 0.14}
-RING_SPREAD, ORDER_SPREAD = 0.6, 0.25
+RDF_SPREAD, ORDER_SPREAD = 0.6, 0.25
 PROPERTIES = 18  # of an element
 # The sizes of the blocks of features of one kind, in the order of `describe_atoms`.
-BLOCKS = *[PROPERTIES] * 4, len(DENSITIES), len(BONDING), len(RINGS), MAX_DEGREE
+BLOCKS = *[PROPERTIES] * 4, len(DENSITIES), len(BONDING), len(RDF_CENTRES), MAX_DEGREE
 
 
 class Occupants(NamedTuple):
-    """`A` atoms. A site that several elements share gives one atom for each."""
+    """An entry for each element on each site, `A` in all. `owner` is the index of its crystal."""
 
     numbers: np.ndarray
     occupancies: np.ndarray
@@ -61,13 +64,13 @@ class Occupants(NamedTuple):
 
 
 class _Bonds(NamedTuple):
-    """`P` ordered pairs of atoms. A stretch is a length over the sum of the covalent radii."""
+    """`P` ordered pairs of atoms, with their distances in angstroms and reduced."""
 
     centre: np.ndarray
     other: np.ndarray
     vectors: np.ndarray
     lengths: np.ndarray
-    stretches: np.ndarray
+    reduced: np.ndarray
     weights: np.ndarray  # the other atom's occupancy, tapered to zero at the cutoff
 
     def sums(self, terms: np.ndarray | float = 1.0) -> np.ndarray:
@@ -128,7 +131,7 @@ def check_crystal(atoms: Atoms) -> None:
     if not len(periodic) or np.linalg.matrix_rank(periodic, 1e-3) < len(periodic):
         raise ValueError("it is not periodic. Give it a cell, and set its pbc")
     if atoms.pbc.all() and (room := atoms.cell.volume / count) < LEAST_VOLUME:
-        raise ValueError(f"it has {room:.2g} Å³ for each atom. Give its cell in angstroms")
+        raise ValueError(f"it has {room:.2g} Å³ per atom. Give its cell in angstroms")
     if len(atoms) > MAX_ATOMS:
         raise ValueError(f"it has more than the limit of {MAX_ATOMS:,} atoms")
     held = np.array([sum(mix.values()) for mix in mixes])
@@ -144,9 +147,9 @@ def describe_atoms(structures: Sequence[Atoms]) -> tuple[Occupants, np.ndarray]:
     """The atoms of checked structures, and their features `A x F`, each of about unit spread."""
     atoms, crystals = _occupants(structures)
     bonds = _bonds(atoms, crystals)
-    nearness = bonds.stretches**-NEAREST_POWER
-    least_stretch = bonds.sums(nearness * bonds.stretches) / bonds.sums(nearness)
-    relative = bonds.stretches / least_stretch[bonds.centre]
+    nearness = bonds.reduced**-NEAREST_POWER
+    least_reduced = bonds.sums(nearness * bonds.reduced) / bonds.sums(nearness)
+    relative = bonds.reduced / least_reduced[bonds.centre]
     nearest = bonds.shell(relative ** -(NEAREST_POWER / 2) - SHELL_EDGE)
     first = bonds.shell(np.exp(-0.5 * (np.log(relative) / SHELL_WIDTH) ** 2) - SHELL_EDGE)
     outer = bonds.shell(np.exp(-((relative / OUTER_SHELL) ** 4)) - SHELL_EDGE)
@@ -160,7 +163,7 @@ def describe_atoms(structures: Sequence[Atoms]) -> tuple[Occupants, np.ndarray]:
         outer.gathered(own) / outer.sums()[:, None],
         _densities(atoms, bonds),
         _bonding(atoms.numbers, nearest, first, outer),
-        _rings(bonds),
+        _radial_distribution(bonds),
         _order_parameters(first),
     ]
     return atoms, np.hstack(blocks)
@@ -183,13 +186,13 @@ def _occupants(structures: Sequence[Atoms]) -> tuple[Occupants, Crystals]:
 def _bonds(atoms: Occupants, crystals: Crystals) -> _Bonds:
     first, second, vectors = (part.numpy() for part in crystals.neighbours(CUTOFF))
     radii, lengths = elements()["radius"][atoms.numbers], np.linalg.norm(vectors, axis=1)
-    stretches = lengths / (radii[first] + radii[second])
-    # Sites that are too close for a bond, and together hold one atom at most, take turns.
+    reduced = lengths / (radii[first] + radii[second])
+    # Very close sites whose occupancies sum to at most 1 are never both occupied: no neighbours.
     may_alternate = atoms.occupancies[first] + atoms.occupancies[second] <= OVERFULL
-    coexist = np.where(may_alternate, np.interp(stretches, SPLIT_SITE, (0, 1)), 1)
+    coexist = np.where(may_alternate, np.interp(reduced, SPLIT_SITE, (0, 1)), 1)
     taper = coexist * (1 - (lengths / CUTOFF) ** 4) ** 2
-    forth = first, second, vectors, lengths, stretches, taper * atoms.occupancies[second]
-    back = second, first, -vectors, lengths, stretches, taper * atoms.occupancies[first]
+    forth = first, second, vectors, lengths, reduced, taper * atoms.occupancies[second]
+    back = second, first, -vectors, lengths, reduced, taper * atoms.occupancies[first]
     each, ones = np.arange(len(radii)), np.ones(len(radii))
     lone = (
         each,
@@ -212,7 +215,7 @@ def _densities(atoms: Occupants, bonds: _Bonds) -> np.ndarray:
         "mass": table["mass"],
         "volumes": table["molar_volume"],
         "valence": table["valence"],
-        "heat": table["atomisation_enthalpy"] + LEAST_HEAT,
+        "cohesion": table["atomisation_enthalpy"] + LEAST_COHESION,
     }
     amounts = np.stack([carried[name] for name in DENSITIES], 1)
     around = bonds._replace(
@@ -223,16 +226,16 @@ def _densities(atoms: Occupants, bonds: _Bonds) -> np.ndarray:
 
 def _bonding(numbers: np.ndarray, nearest: _Bonds, first: _Bonds, outer: _Bonds) -> np.ndarray:
     """Bond lengths and coordination numbers, and simple models of the bonds' strength."""
-    pull, mass = elements()["electronegativity"][numbers], elements()["mass"][numbers]
+    chi, mass = elements()["electronegativity"][numbers], elements()["mass"][numbers]
     logs = np.log(first.lengths)
-    excess = outer.lengths * (1 - 1 / outer.stretches)  # over the sum of the radii
+    excess = outer.lengths * (1 - 1 / outer.reduced)  # over the sum of the radii
     stiffness = outer.lengths**-6.0
-    charges = outer.means(pull[outer.other] - pull[outer.centre])
+    charges = outer.means(chi[outer.other] - chi[outer.centre])
     features = {
         "shortest": np.log(nearest.means(nearest.lengths)),
         "length": first.means(logs),
-        "least_stretch": np.log(nearest.means(nearest.stretches)),
-        "stretch": np.log(first.means(first.stretches)),
+        "least_reduced": np.log(nearest.means(nearest.reduced)),
+        "reduced": np.log(first.means(first.reduced)),
         "distortion": np.sqrt(first.means(logs**2) - first.means(logs) ** 2 + DISTORTION_FLOOR),
         "nearest": np.log1p(nearest.sums()),
         "first_shell": np.log1p(first.sums()),
@@ -244,17 +247,17 @@ def _bonding(numbers: np.ndarray, nearest: _Bonds, first: _Bonds, outer: _Bonds)
             + CUTOFF**-6 / mass
         ),
         # Pauling's ionic character of a bond
-        "ionicity": first.means(1 - np.exp(-((pull[first.other] - pull[first.centre]) ** 2) / 4)),
+        "ionicity": first.means(1 - np.exp(-((chi[first.other] - chi[first.centre]) ** 2) / 4)),
         "madelung": charges * outer.means(charges[outer.other] / outer.lengths),
     }
     return np.stack([features[name] / spread for name, spread in BONDING.items()], 1)
 
 
-def _rings(bonds: _Bonds) -> np.ndarray:
-    """A coarse radial distribution."""
-    logs = np.log(bonds.stretches)
-    counts = [bonds.sums(np.exp(-0.5 * ((logs - np.log(r)) / RING_WIDTH) ** 2)) for r in RINGS]
-    return np.log1p(np.stack(counts, 1)) / RING_SPREAD
+def _radial_distribution(bonds: _Bonds) -> np.ndarray:
+    """The logarithms of the numbers of neighbours near each of `RDF_CENTRES`."""
+    offsets = [np.log(bonds.reduced / centre) / RDF_WIDTH for centre in RDF_CENTRES]
+    counts = [bonds.sums(np.exp(-0.5 * offset**2)) for offset in offsets]
+    return np.log1p(np.stack(counts, 1)) / RDF_SPREAD
 
 
 def _order_parameters(shell: _Bonds) -> np.ndarray:

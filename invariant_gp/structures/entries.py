@@ -1,4 +1,4 @@
-"""What a cell of a table may hold for a structure: a path, a file's text, or a dict."""
+"""A structure from an entry of a table, which holds a path, a file's text, or a dict."""
 
 import ast
 import json
@@ -18,7 +18,7 @@ LONGEST_PATH = 1000  # characters
 
 
 def holds_structure(entry: object, folder: Path) -> bool:
-    """Whether a cell seems to give a structure. Paths count from the `folder`."""
+    """Whether a table entry looks like a structure. Paths are relative to the `folder`."""
     if isinstance(entry, dict):
         return "sites" in entry or "lattice_mat" in entry
     if not isinstance(entry, str):
@@ -28,7 +28,7 @@ def holds_structure(entry: object, folder: Path) -> bool:
 
 
 def from_entry(entry: object, folder: Path) -> Atoms:
-    """The structure that a cell gives."""
+    """The structure that a table entry gives."""
     if isinstance(entry, dict):
         return _from_dict(entry)
     if not isinstance(entry, str) or not entry:
@@ -36,14 +36,14 @@ def from_entry(entry: object, folder: Path) -> Atoms:
     if entry.startswith("{"):
         return _from_dict(_literal(entry))
     if text := _file_text(entry):
-        return from_text(text, Path("the cell")).atoms
+        return from_text(text, Path("the entry")).atoms
     if path := structure_file(entry, folder):
         return as_atoms(path)
     raise ValueError(f"{entry[:60]!r} is neither a structure nor the path of a file")
 
 
 def structure_file(entry: object, folder: Path) -> Path | None:
-    """The file that a cell names, perhaps without its suffix; for a folder, its VASP structure."""
+    """The file that an entry names, perhaps without its suffix; for a folder, its POSCAR."""
     if not isinstance(entry, str) or not 0 < len(entry) < LONGEST_PATH or "\n" in entry:
         return None
     for start in (folder, Path()):
@@ -55,7 +55,7 @@ def structure_file(entry: object, folder: Path) -> Path | None:
 
 
 def _file_text(entry: str) -> str:
-    """The text of a CIF or POSCAR, or else nothing. A cell may have lost a POSCAR's empty title."""
+    """The text of a CIF or POSCAR, or else "". A POSCAR's blank first line may be missing."""
     text = entry if "\n" in entry else entry.replace("\\n", "\n")
     return next((t for t in (text, f"\n{text}") if is_cif(t) or is_poscar(t)), "")
 

@@ -48,5 +48,5 @@ def test_suggest_takes_the_rows_without_a_value(run, tmp_path):
 def test_errors_name_the_fix(run, tmp_path):
     assert "--value" in run(f"fit {ALLOYS}", status=1)
     assert "row 0: 'L12'" in run(f"fit {ALLOYS} --value prototype", status=1)
-    assert "--forces is for points" in run(f"fit {ALLOYS} --forces a,b", status=1)
+    assert "--forces does not apply" in run(f"fit {ALLOYS} --forces a,b", status=1)
     assert "No crystal is left" in run(f"suggest {ALLOYS} --value bulk_modulus", status=1)

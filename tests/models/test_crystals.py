@@ -144,12 +144,12 @@ def test_the_error_bar_grows_far_beyond_the_data():
     assert (np.abs(mean.numpy() - energies[9:]) < 3 * std.numpy()).all()
 
 
-def test_a_weakened_value_is_named_and_stays_within_its_own_interval(caplog):
+def test_a_downweighted_value_is_named_and_stays_within_its_own_interval(caplog):
     table = alloys()[:40].set_axis(range(100, 140))
     fitted = igp.fit(table["atoms"], table["bulk_modulus"].where(table.index != 100, 400))
     mean, std = fitted.predict(ATOMS[0])
     assert mean < 300 < 400 < mean + 2.5 * std
-    assert re.search("rows? 100.* count little", caplog.text)
+    assert re.search("rows? 100.* down-weighted", caplog.text)
 
 
 def test_contradicting_duplicates_are_named():
@@ -212,7 +212,7 @@ def test_total_energies_are_warned_of():
         (ATOMS[:2], [1, 2], {"kernel": "spectral"}, "takes only"),
         (alloys()["atoms"][:2], pd.Series([1, 2], [1, 0]), {}, "different indices"),
         (alloys(), "bulk_modulus", {}, "column of structures"),
-        (np.zeros((3, 2)), [1, 2, 3], {}, "need their group"),
+        (np.zeros((3, 2)), [1, 2, 3], {}, "needs their symmetry group"),
         (["unread.cif"] * 20_001, np.ones(20_001), {}, "at most 20,000"),
     ],
 )

@@ -13,11 +13,11 @@ from invariant_gp.models.crystals.model import CrystalGP
 from invariant_gp.models.crystals.process import inverse_factor, leave_out, prior_covariance
 from invariant_gp.representations.orbits import Orbits
 
-JUDGED_ROWS = 8, 200  # the fewest and the most that are used to tell whether values grow with cells
-TRIAL_NOISE = 0.01  # the variance that is added to the untrained kernel for that
-BETTER_PER_ATOM = 0.75  # the ratio of the two errors, below which they do
-CONFLICT = 0.5  # spreads of all values, by which those of one crystal may differ without a warning
-NAMED_DEVIATIONS = 3.0  # a weakened value is named if it lies so far from its prediction
+JUDGED_ROWS = 8, 200  # the fewest and the most rows on which `warn_if_extensive` judges
+TRIAL_NOISE = 0.01  # the noise variance of its untrained GP
+BETTER_PER_ATOM = 0.75  # it warns if values per atom give less than this share of the error
+CONFLICT = 0.5  # standard deviations of y; duplicates that differ by more get a warning
+NAMED_DEVIATIONS = 3.0  # a down-weighted row is named if it lies this far from its prediction
 MOST_LISTED = 10
 
 logger = logging.getLogger("invariant_gp")
@@ -60,20 +60,22 @@ def name_doubtful_rows(
         rest = f" and {len(names) - MOST_LISTED} more" if len(names) > MOST_LISTED else ""
         return f"row{'s' * (len(names) > 1)} {', '.join(names[:MOST_LISTED])}{rest}"
 
-    remedy = "If they are right, give robust=False or --no-robust."
+    remedy = "To keep them in full, give robust=False or --no-robust."
     is_outlier = torch.isin(torch.arange(len(Y)), torch.from_numpy(model.outliers))
     if is_outlier.any():
-        message = f"Left out as outliers: {listed(is_outlier)}. Similar crystals have other values."
+        message = f"Left out {listed(is_outlier)} as outliers, far from similar crystals' values."
         warnings.warn(f"{message} {remedy}", OutlierWarning, stacklevel=stacklevel + 1)
     mean, std = (part.view_as(Y) for part in model.cross_validated)
-    if (is_far := (model._is_weakened & ((Y - mean).abs() > NAMED_DEVIATIONS * std)).any(1)).any():
-        message = "The values in %s lie far from their predictions, and count little. %s"
+    is_far = (model._is_downweighted & ((Y - mean).abs() > NAMED_DEVIATIONS * std)).any(1)
+    if is_far.any():
+        message = "The values in %s lie far from their predictions, and are down-weighted. %s"
         logger.warning(message, listed(is_far), remedy)
 
     is_conflicting = _conflicting(model, crystals, Y.where(~is_outlier[:, None], torch.nan), noise)
     if is_conflicting.any():
-        message = f"Equal crystals have very different values in {listed(is_conflicting)}"
-        warnings.warn(f"{message}, which count little. Check them.", stacklevel=stacklevel + 1)
+        message = f"Duplicate structures have very different values in {listed(is_conflicting)}"
+        outcome = "Their mean is used, with their scatter as noise. Check them."
+        warnings.warn(f"{message}. {outcome}", stacklevel=stacklevel + 1)
 
 
 def _conflicting(model: CrystalGP, crystals: Orbits, Y: Tensor, noise: Tensor) -> Tensor:

@@ -34,7 +34,8 @@ def fit_crystals(
         structures, pool = structures.X, structures
     elif pool is None and _are_numbers(structures):
         raise TypeError(
-            "Points need their group, as in fit(X, y, group). Only structures need none."
+            "X holds numbers, so fit needs their symmetry group: fit(X, y, group). To fit a "
+            "property of crystals, give their structures instead."
         )
     elif not hasattr(structures, "__len__"):
         structures = [structures] if is_structure(structures) else list(structures)
@@ -79,7 +80,7 @@ def fit_orbits(
             "fewer crystals, or symmetrise those that are only nearly symmetric."
         )
     processes, is_outlier = [], torch.zeros(len(Y), dtype=torch.bool)
-    is_weakened = torch.zeros_like(Y, dtype=torch.bool)
+    is_downweighted = torch.zeros_like(Y, dtype=torch.bool)
     means, stds = torch.full_like(Y, math.nan), torch.full_like(Y, math.nan)
     for column, (values, variances) in enumerate(zip(Y.T, noise.T, strict=True)):
         is_placeholder = are_placeholders(values[:, None]) & robust
@@ -87,14 +88,14 @@ def fit_orbits(
         distinct, which = firsts[rows].unique(return_inverse=True)
         merged = _merged(values[rows], variances[rows], which)
         trained = train(crystals.at(distinct), *merged, robust, quick)
-        is_weakened[rows, column] = trained.process.doubt[which] > 0
+        is_downweighted[rows, column] = trained.process.outlier_noise[which] > 0
         processes.append(trained.process)
         means[rows, column], stds[rows, column] = trained.mean[which], trained.std[which]
         is_outlier[rows] |= trained.is_outlier[which]
         is_outlier |= is_placeholder
     model = CrystalGP(processes, pool)
     model.cross_validated = means.squeeze(1), stds.squeeze(1)
-    model._is_weakened = is_weakened
+    model._is_downweighted = is_downweighted
     model.outliers = is_outlier.nonzero()[:, 0].numpy()
     return model
 

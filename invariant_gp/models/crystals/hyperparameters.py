@@ -33,9 +33,9 @@ class Data(NamedTuple):
     Attributes:
         clipped: The `targets` with their extremes clipped.
         noise: The known variances.
-        has_spike: Whether most values are about the same, as the band gaps of metals are. A loss
-            that forgives large misses would then learn that one value alone.
-        weakens: Whether a value that lies far from its prediction is given less weight.
+        has_spike: Whether most values are about the same, as the band gaps of metals are. A
+            heavy-tailed loss would then predict the common value everywhere.
+        downweights: Whether a value that lies far from its prediction is given less weight.
     """
 
     crystals: Orbits
@@ -43,12 +43,12 @@ class Data(NamedTuple):
     clipped: Tensor
     noise: Tensor
     has_spike: bool
-    weakens: bool
+    downweights: bool
 
     @property
-    def may_weaken(self) -> Tensor:
-        """For each row, whether that holds. A known noise is taken at its word."""
-        return (self.noise == 0) & self.weakens
+    def may_downweight(self) -> Tensor:
+        """Which rows may be down-weighted. Those with a known noise variance may not."""
+        return (self.noise == 0) & self.downweights
 
 
 @with_autograd()
@@ -71,16 +71,17 @@ def optimised(
         covariance = kernel.between(chosen, chosen).double() + MEAN_VARIANCE + noise.diag()
         precision = torch.cholesky_inverse(cholesky(covariance.detach()))
         weights = precision @ data.clipped[batch]
-        misfit = (gradient(precision, weights) * covariance).sum()  # it has the loss's slopes
+        # This sum has the same gradient as the true loss, and is cheaper to differentiate.
+        misfit = (gradient(precision, weights) * covariance).sum()
         loss = misfit * len(rows) / len(batch) + sum(p.square().sum() for p in parameters) / 2
         optimizer.param_groups[0]["lr"] = LEARNING_RATE * (1 - step / STEPS)
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()
-        if step > STEPS // 4:  # before that, all is outlying
+        if step > STEPS // 4:  # the first steps fit so poorly that all rows look like outliers
             variances = 1 / precision.diagonal()
             excess[batch] = excess_noise(weights * variances, variances - excess[batch])
-            excess *= data.may_weaken
+            excess *= data.may_downweight
     return kernel.requires_grad_(False), _nugget(raw_nugget.detach())
 
 
@@ -116,7 +117,7 @@ def _nugget(raw: Tensor) -> Tensor:
 
 
 def _for_training(crystals: Orbits, kernel: OrbitCovariance) -> Orbits:
-    """The crystals with few orbits each, and if it is safe in float32, which is thrice as fast."""
+    """Each crystal merged down to `TRAINING_ORBITS`; in the faster float32, where that is safe."""
     owner, sizes = crystals.owner, crystals.sizes
     ranks = torch.arange(len(owner)) - (sizes.cumsum(0) - sizes)[owner]
     labels = TRAINING_ORBITS * owner + TRAINING_ORBITS * ranks // sizes[owner]

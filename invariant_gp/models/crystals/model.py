@@ -47,7 +47,7 @@ class CrystalGP(Model):
         self._processes, self._pool = list(processes), pool
         self.cross_validated = torch.zeros(0), torch.zeros(0)
         self.outliers = np.zeros(0, dtype=int)
-        self._is_weakened = torch.zeros(0, dtype=torch.bool)  # `n x m`, for the messages of `fit`
+        self._is_downweighted = torch.zeros(0, dtype=torch.bool)  # `n x m`, for fit's messages
         self.metadata: dict[str, Any] = {}
 
     @property

@@ -13,12 +13,12 @@ from invariant_gp.support.arrays import Z_95
 from invariant_gp.support.progress import with_progress
 
 MEAN_VARIANCE = 1.0  # of the unknown constant mean of standardised values
-# An error bar grows by so many times the share of atoms whose element is not in the data. Without
-# it, a model that knew no oxide or no nitride had only 60% of their energies in its 95% intervals.
+# An error bar is multiplied by `1 + UNSEEN_WIDENING * u`, for a share `u` of atoms whose element is
+# not in the data. Without it, a model that knew no oxide covered only 60% of the oxides' energies.
 UNSEEN_WIDENING = 2.0
 MAX_REMOTENESS = 10.0  # radii of the data; an error bar stops growing there
-OUTLYING = 3.0  # deviations; a value that lies further out gets the noise that brings it to this
-DOUBT_REACH = 0.1  # length scales, within which a crystal shares the doubt about such a value
+OUTLYING = 3.0  # standard deviations; a row with a larger residual is down-weighted by more noise
+OUTLIER_REACH = 0.1  # length scales; this near to a down-weighted row, the error bars are wider
 ORBITS_AT_ONCE = 4096  # whose covariances with the training crystals are held at one time
 
 
@@ -29,8 +29,8 @@ class Process:
     Attributes:
         nugget: The variance of what the features cannot explain. It belongs to the property of
             every crystal, and so is part of each error bar.
-        noise: `n` further variances: known ones, and those that weaken outlying values.
-        doubt: The part of `noise` that weakens a value, although that may be true.
+        noise: `n` further variances: known ones, and those that down-weight outliers.
+        outlier_noise: The part of `noise` that down-weights suspected outliers.
         widening: The factor on the error bars that cross-validation calls for. With None they are
             the GP's own, without any allowance.
     """
@@ -40,7 +40,7 @@ class Process:
     crystals: Orbits
     targets: Tensor
     noise: Tensor
-    doubt: Tensor
+    outlier_noise: Tensor
     offset: Tensor
     scale: Tensor
     widening: Tensor | None
@@ -53,24 +53,24 @@ class Process:
 
     @torch.no_grad()
     def moments(self, crystals: Orbits) -> tuple[Tensor, Tensor]:
-        """The mean and the variance `m` of the property, in its own units."""
+        """The predictive mean and variance of each of `m` crystals, in the property's units."""
         parts, moments = list(crystals.chunks(ORBITS_AT_ONCE)), []
         for part in with_progress(parts, [len(p.weights) for p in parts], "Predicting"):
             mean, explained = self._explained(part)
             prior = self.kernel.variances(part) + MEAN_VARIANCE
             variance = (prior - explained.square().sum(1)).clamp(min=0) + self._own_variance(part)
-            moments.append(torch.stack([mean, variance * self._unit(part) ** 2]))
+            moments.append(torch.stack([mean, variance * self._std_factors(part) ** 2]))
         mean, variance = torch.cat(moments, 1)
         return mean, variance
 
     @torch.no_grad()
     def joint(self, crystals: Orbits) -> tuple[Tensor, Tensor]:
-        """The same with the covariance `m x m`."""
+        """The means of `m` crystals, and their covariance `m x m`."""
         mean, explained = self._explained(crystals)
         covariance = prior_covariance(self.kernel, crystals, crystals) - explained @ explained.T
         covariance.diagonal().add_(self._own_variance(crystals))
-        unit = self._unit(crystals)
-        return mean, covariance * unit.outer(unit)
+        factors = self._std_factors(crystals)
+        return mean, covariance * factors.outer(factors)
 
     def extended(self, crystals: Orbits, values: Tensor) -> "Process":
         """Conditioned on more values as well, without new training."""
@@ -79,7 +79,7 @@ class Process:
             crystals=joined([self.crystals, crystals]),
             targets=torch.cat([self.targets, (values - self.offset) / self.scale]),
             noise=torch.cat([self.noise, torch.zeros_like(values)]),
-            doubt=torch.cat([self.doubt, torch.zeros_like(values)]),
+            outlier_noise=torch.cat([self.outlier_noise, torch.zeros_like(values)]),
         )
 
     @cached_property
@@ -87,17 +87,17 @@ class Process:
         return self.crystals.averaged(self.crystals.features)
 
     def _own_variance(self, crystals: Orbits) -> Tensor:
-        """The nugget; and beside a weakened value, enough more for the interval to hold that."""
-        is_doubted = self.doubt > 0
-        gaps = torch.cdist(crystals.averaged(crystals.features), self._means[is_doubted])
-        nearness = torch.exp(-((gaps / (DOUBT_REACH * self.kernel.units.length)) ** 2))
-        return self.nugget + nearness @ self.doubt[is_doubted] * (OUTLYING / Z_95) ** 2
+        """The nugget, and near a down-weighted row enough more for the interval to cover it."""
+        is_suspect = self.outlier_noise > 0
+        gaps = torch.cdist(crystals.averaged(crystals.features), self._means[is_suspect])
+        nearness = torch.exp(-((gaps / (OUTLIER_REACH * self.kernel.units.length)) ** 2))
+        return self.nugget + nearness @ self.outlier_noise[is_suspect] * (OUTLYING / Z_95) ** 2
 
-    def _unit(self, crystals: Orbits) -> Tensor:
-        """For each of `m` crystals, the error bar that a standardised deviation of 1 stands for.
+    def _std_factors(self, crystals: Orbits) -> Tensor:
+        """For each crystal, the factor from a standardised deviation to a calibrated one in units.
 
-        It grows for what cross-validation could not test: with the share of unseen elements, or
-        as the square of the distance from the data's centre, beyond the farthest training crystal.
+        It allows for what cross-validation could not test. It grows with the share of unseen
+        elements, and beyond the farthest training crystal with the squared distance from the data.
         """
         if self.widening is None:
             return self.scale.expand(len(crystals.sizes))

@@ -19,13 +19,16 @@ from invariant_gp.representations.orbits import Orbits
 from invariant_gp.support.arrays import Z_95
 from invariant_gp.support.progress import with_progress
 
-FOLDS = 4  # each trains the hyperparameters without a quarter of the rows
-REFITTED_ORBITS = 8000  # beyond them, one row sways the hyperparameters too little to need folds
-USUAL_SHARE, FENCE = 0.9, 1.5  # a value is extreme at so many widths beyond the usual values' range
-SPIKE = 0.1  # spreads; if half of the values lie this near their median, the others are the signal
+FOLDS = 4  # each trains the hyperparameters without a quarter of the compositions
+# With more orbits than this, cross-validation uses the averaged hyperparameters for every row.
+# That saves four factorisations, and one row then hardly sways the hyperparameters.
+REFITTED_ORBITS = 8000
+USUAL_SHARE = 0.9  # of the values, whose range is the usual one
+FENCE = 1.5  # a value is extreme if it lies outside the usual range by this many times that range
+SPIKE = 0.1  # standard deviations; with a smaller median absolute deviation, most values are equal
 FEWEST_COMPOSITIONS = 10  # for cross-validation to leave out whole compositions
-GROSS = 5.0  # spreads; an extreme value that is predicted this badly is a gross error
-LEFT_OUT = 1e8  # the noise that it is given, which leaves it no weight
+GROSS = 5.0  # standard deviations of y; an extreme value that is missed by more is a gross error
+LEFT_OUT = 1e8  # the noise variance of a gross error, which leaves it no weight
 
 
 class Trained(NamedTuple):
@@ -49,8 +52,8 @@ def train(crystals: Orbits, values: Tensor, noise: Tensor, robust: bool, quick: 
     offset, scale = clipped.mean(), _spread(clipped)
     targets, clipped = (values - offset) / scale, (clipped - offset) / scale
     has_spike = bool((clipped - clipped.median()).abs().median() < SPIKE)
-    weakens = robust and not has_spike
-    data = Data(crystals, targets, clipped, noise / scale**2, has_spike, weakens)
+    downweights = robust and not has_spike
+    data = Data(crystals, targets, clipped, noise / scale**2, has_spike, downweights)
     generator, groups = torch.Generator().manual_seed(0), _compositions(crystals)
     fold_of = torch.randperm(int(groups.max()) + 1, generator=generator)[groups] % FOLDS
     subsets = [fold_of >= 0] if quick else [fold_of != fold for fold in range(FOLDS)]
@@ -74,7 +77,7 @@ def train(crystals: Orbits, values: Tensor, noise: Tensor, robust: bool, quick: 
         crystals,
         targets=targets.where(kept, clipped),
         noise=data.noise + excess,
-        doubt=excess * kept,
+        outlier_noise=excess * kept,
         offset=offset,
         scale=scale,
         widening=None if quick else widening,
@@ -118,7 +121,7 @@ def _conditioned(
     """
     prior, excess = prior_covariance(kernel, data.crystals, data.crystals), 0 * data.noise
     is_extreme = data.targets != data.clipped
-    passes = range(3 if data.weakens or is_extreme.any() else 1)
+    passes = range(3 if data.downweights or is_extreme.any() else 1)
     for count in with_progress(passes, [1] * len(passes), "Solving"):
         is_last = count == passes[-1]
         whitener = inverse_factor(prior, nugget + data.noise + excess)
@@ -128,7 +131,7 @@ def _conditioned(
         if not is_last:
             excess = excess_noise(data.targets - mean, variance)
             is_gross = is_extreme & ((data.targets - mean).abs() > GROSS) & (excess > variance)
-            excess = (excess * data.may_weaken).masked_fill(is_gross, LEFT_OUT)
+            excess = (excess * data.may_downweight).masked_fill(is_gross, LEFT_OUT)
             del whitener  # so that only two matrices are held at a time
     return whitener, excess, mean, variance - data.noise
 

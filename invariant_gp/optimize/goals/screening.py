@@ -52,12 +52,12 @@ class Candidates:
                 yield self.X[place]
 
     def fill(self) -> Tensor:
-        """A random one."""
+        """A random feasible candidate."""
         return self.climb(lambda x: torch.rand(len(x)), None)
 
     @torch.no_grad()
     def climb(self, score: Score, best: Tensor | None) -> Tensor:
-        """The one with the highest score."""
+        """The feasible candidate with the highest score."""
         parts = self.X.split(SCORED_AT_ONCE)
         with seeded(self.seed):
             scores = [score(x[:, None]) for x in with_progress(parts, [1] * len(parts), "Scoring")]
@@ -97,7 +97,7 @@ class Screening(Minimum):
         return next(self._proposals(pending, self.seed).feasible(), None) is not None
 
     def is_met(self, tolerance: float, pending: Tensor) -> bool:
-        """Whether the chances of the crystals that are left to beat the best add up to little."""
+        """Whether it is unlikely that any remaining crystal beats the best by the tolerance."""
         if not self._left:
             return True
         if len(self.record.successes) < FEWEST_TO_STOP or not self.record.meets_limits(self.best):
@@ -129,7 +129,7 @@ class Screening(Minimum):
 
     @cached_property
     def ranking(self) -> pd.DataFrame:
-        """The feasible crystals that were not evaluated, with the best prediction first."""
+        """The remaining feasible crystals, best first; those unlikely to meet the limits last."""
         if not self._left:
             return self.space.table(self.record.told[:0]).assign(mean=0.0, std=0.0)
         parts = [self.space.table(X).join(pd.DataFrame(self._predictions(X))) for X in self._left]
@@ -173,7 +173,7 @@ class Screening(Minimum):
 
 
 class CompositeScreening(Screening, Composite):
-    """The same for a loss, limits or a front of named properties."""
+    """Screening for a loss, limits or a Pareto front over several named properties."""
 
     @cached_property
     def models(self) -> PropertyModels:
