@@ -11,6 +11,7 @@ from torch.distributions import MultivariateNormal, StudentT
 import invariant_gp as igp
 from invariant_gp.models.crystals import fitting, hyperparameters, training
 from invariant_gp.models.crystals.process import MEAN_VARIANCE, leave_out
+from invariant_gp.representations.orbits import orbits_of
 from tests.helpers import ROOT, alloys, close, redescribed
 
 ATOMS, MODULI = list(alloys()["atoms"]), alloys()["bulk_modulus"].to_numpy()
@@ -69,6 +70,17 @@ def test_an_unseen_element_gets_a_wider_bar_that_holds(caplog):
     assert (np.abs(mean.numpy() - MODULI[has_it]) < 1.96 * std.numpy()).mean() > 0.85
     assert std.mean() > 1.5 * fitted.cross_validated[1].mean()
     assert "holds Pd" in caplog.text
+    (process,), crystals = fitted._processes, orbits_of([bulk("Pd")])
+    as_if_seen = process.moments(crystals._replace(numbers=process.crystals.numbers[:1]))[1]
+    assert process.moments(crystals)[1] > 2 * as_if_seen
+
+
+def test_the_widened_intervals_cover_95_percent_of_heavy_tailed_errors():
+    errors = torch.tensor(2 * np.random.default_rng(0).standard_t(3, 20_000))
+    known = errors[:2000]
+    widening = training._widening(known, torch.ones_like(known), torch.zeros_like(known))
+    coverage = (errors[2000:].abs() < 1.96 * widening).double().mean()
+    assert coverage == pytest.approx(0.95, abs=0.01)
 
 
 def test_several_properties_with_gaps_save_and_load(tmp_path):
