@@ -1,11 +1,12 @@
 """The kernel's parameters and the nugget, by a few steps of Adam on batches of crystals."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import deepcopy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.optim.adam import adam
 
 from invariant_gp.kernels.crystal import OrbitCovariance
 from invariant_gp.models.crystals.process import MEAN_VARIANCE, OUTLYING
@@ -59,7 +60,7 @@ def optimised(
     """The kernel and the nugget that suit these rows best under their priors, found by Adam."""
     kernel, raw_nugget = OrbitCovariance(data.crystals), torch.zeros((), dtype=torch.float64)
     parameters = [*kernel.parameters(), raw_nugget.requires_grad_()]
-    optimizer = torch.optim.Adam(parameters, betas=MOMENTA)
+    adam_step = _adam(parameters)
     crystals, excess = _for_training(data.crystals, kernel), torch.zeros_like(data.noise)
     means = crystals.averaged(crystals.features)[rows]
     is_large = len(rows) > MANY_ROWS and not data.has_spike
@@ -74,15 +75,27 @@ def optimised(
         # This sum has the same gradient as the true loss, and is cheaper to differentiate.
         misfit = (gradient(precision, weights) * covariance).sum()
         loss = misfit * len(rows) / len(batch) + sum(p.square().sum() for p in parameters) / 2
-        optimizer.param_groups[0]["lr"] = LEARNING_RATE * (1 - step / STEPS)
-        optimizer.zero_grad()
-        loss.backward()
-        optimizer.step()
+        adam_step(loss, LEARNING_RATE * (1 - step / STEPS))
         if step > STEPS // 4:  # the first steps fit so poorly that all rows look like outliers
             variances = 1 / precision.diagonal()
             excess[batch] = excess_noise(weights * variances, variances - excess[batch])
             excess *= data.may_downweight
     return kernel.requires_grad_(False), _nugget(raw_nugget.detach())
+
+
+def _adam(parameters: list[Tensor]) -> Callable[[Tensor, float], None]:
+    """A step of Adam on a loss, at a rate. `torch.optim.Adam` imports a compiler, for 1.5 s."""
+    means, squares = ([torch.zeros_like(p) for p in parameters] for _ in range(2))
+    counts = [torch.zeros(()) for _ in parameters]
+    settings: dict[str, Any] = {"beta1": MOMENTA[0], "beta2": MOMENTA[1], "eps": 1e-8}
+    settings |= {"amsgrad": False, "maximize": False, "weight_decay": 0}
+
+    def step(loss: Tensor, rate: float) -> None:
+        gradients = list(torch.autograd.grad(loss, parameters))
+        with torch.no_grad():
+            adam(parameters, gradients, means, squares, [], counts, lr=rate, **settings)
+
+    return step
 
 
 def _clustered_order(means: Tensor, generator: torch.Generator) -> Tensor:
