@@ -36,11 +36,11 @@ tutorials: $(INSTALLED)
 	cd tutorials && export PATH="$(abspath $(BIN)):$$PATH" && for notebook in *.py; do MPLBACKEND=agg ../$(BIN)/python $$notebook || exit; done
 
 benchmarks benchmarks-quick: $(INSTALLED)
-	$(BIN)/pip install --quiet --constraint constraints.txt ase-gpatom boltztrap2==24.9.4 chgnet matscipy pyscf pyxtal sella sevenn
+	$(BIN)/pip install --quiet --constraint constraints.txt ase-gpatom boltztrap2==24.9.4 chgnet dscribe lightgbm matminer matscipy pyscf pyxtal sella sevenn
 	$(BIN)/pip install --quiet --constraint constraints.txt git+https://github.com/avishart/CatLearn@9bc05b3
 	$(BIN)/pip install --quiet --no-deps invariantkernels
 	for part in accuracy outliers bands gaps groups forces representations relaxed distortions beacon barriers reactions \
-			crystals phases properties formulas images photonics search speed neighbours suggestion sweep; do \
+			crystals phases properties formulas tables images photonics search speed neighbours suggestion sweep; do \
 		$(BIN)/python -m benchmarks.$$part $(if $(findstring quick,$@),--quick) || exit; \
 	done
 
