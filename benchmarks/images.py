@@ -8,8 +8,8 @@ import torch
 
 import invariant_gp as igp
 from benchmarks.common import kept, main, percent, publish, real_data
+from invariant_gp.images.average import average_image
 from invariant_gp.io.images import read_image
-from invariant_gp.models.images import average_image
 
 DOSES = 1, 10, 100  # mean counts a pixel
 SIZE, CELL, ATOM_WIDTH = 256, 30.0, 1.8  # pixels

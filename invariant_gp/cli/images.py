@@ -8,8 +8,8 @@ from scipy import ndimage
 
 from invariant_gp.cli import output
 from invariant_gp.cli.options import Report
+from invariant_gp.images.average import Average, average_image
 from invariant_gp.io.images import read_image
-from invariant_gp.models.images import Average, average_image
 from invariant_gp.models.saving import save
 from invariant_gp.plotting.elements import draw_elements
 from invariant_gp.plotting.functions import plot_model

@@ -13,8 +13,8 @@ from PIL import Image
 from scipy import ndimage
 
 import invariant_gp as igp
+from invariant_gp.images.average import average_image
 from invariant_gp.io.images import read_image
-from invariant_gp.models.images import average_image
 from invariant_gp.plotting.elements import symmetry_elements
 from invariant_gp.representations.transform import nufft_plan
 from tests.helpers import close
