@@ -69,7 +69,12 @@ def of_hard_case(kind, number, seed):
     if kind == "nearly":
         periodic, share = igp.wallpaper_group("p1", group.cell), (0.03, 0.1)[seed % 2]
         other = igp.sample_prior(periodic, seed=seed + number)[0](x).numpy()
-        return judged(x, y + share * other / other.std(), periodic, broken=share)
+        return judged(
+            x,
+            y + share * other / other.std(),
+            periodic,
+            broken=share * (1 - 1 / len(group.rotations)) ** 0.5,
+        )
     y = y + NOISE * random.normal(size=len(y))
     if kind == "measured":
         a, b, gamma = cell_parameters((group.cell @ group.cell.T).numpy()).values()

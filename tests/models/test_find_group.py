@@ -65,6 +65,20 @@ def test_a_symmetry_that_is_broken_by_a_tenth_is_said_to_be():
     assert igp.find_group(x, y, group.cell).broken_at_most < 0.03
 
 
+def test_the_broken_share_is_what_the_group_s_average_leaves_out():
+    group, x, grid = igp.wallpaper_group("pg"), rand(150, 2), rand(2000, 2)
+    own = igp.sample_prior(group, seed=2)[0]
+    other = igp.sample_prior(igp.wallpaper_group("p1", group.cell), seed=1)[0]
+
+    def field(points):
+        return own(points) / own(grid).std() + 0.12 * other(points) / other(grid).std()
+
+    with pytest.warns(igp.SymmetryWarning, match="of the signal breaks"):
+        found = igp.find_group(x, field(x) + 0.02 * torch.randn(150), group.cell)
+    left_out = field(grid) - field(group.orbit(grid)).mean(1)
+    assert found.broken == pytest.approx(float(left_out.std() / field(grid).std()), rel=0.2)
+
+
 def test_a_small_patch_is_named():
     x = 0.1 * rand(150, 2)
     with pytest.warns(igp.SymmetryWarning, match="cover only"):

@@ -95,6 +95,7 @@ class SpectralFit:
         """The least, likeliest and largest share of the signal's spread that breaks the group.
 
         They come from the evidence for `K + s^2 K_periodic`, at the best noise for each `s`.
+        One part in `|G|` of that second term's variance has the symmetry too, and does not count.
         """
         parameters = torch.tensor(self.parameters)
         invariant, breaking = self.basis(self._x - torch.tensor(self.shift)), periodic(self._x)
@@ -109,7 +110,8 @@ class SpectralFit:
         profile, noise = np.max(evidences, 1), NOISES[np.max(evidences, 0).argmax()]
         fine = np.geomspace(BREAKINGS[0], 1, 300)
         profile = PchipInterpolator(np.log(BREAKINGS), profile)(np.log(fine))
-        shares = (fine / max(1 - noise**2, 1e-6) ** 0.5).clip(max=1)
+        asymmetric_part = 1 - 1 / len(self.group.rotations)
+        shares = (fine * (asymmetric_part / max(1 - noise**2, 1e-6)) ** 0.5).clip(max=1)
         allowed = shares[profile > profile.max() - INTERVAL]
         least = shares[profile > profile.max() - DECIDED][0]
         return float(least), float(shares[profile.argmax()]), float(allowed[-1])
