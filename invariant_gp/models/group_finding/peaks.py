@@ -13,6 +13,7 @@ FEWEST_CYCLES = 1.7  # slower waves are background; it allows for the error of a
 SIGNIFICANT = 9.0  # of the logarithm of the odds against any peak of pure noise being taken
 FLOOR_QUANTILE = 0.1  # of a shell's power: so low, since a few cells' peaks fill most of a shell
 DYNAMIC_RANGE = 1e-6  # of the strongest peak's power; single precision is sure of no less
+STREAK_REACH = 32  # cycles on either side of a peak, over which a streak is measured
 MOST_PEAKS = 200
 
 
@@ -36,10 +37,12 @@ def bragg_peaks(
     )
     is_resolved = sum((2 * k / n) ** 2 for k, n in zip(cycles, samples, strict=True)) < 0.95
     is_wave = np.sqrt(sum(k**2 for k in cycles)) > FEWEST_CYCLES
-    least = (np.log(len(x)) + SIGNIFICANT) * _noise_floor(power, radii.round().astype(np.int32))
+    factor = np.log(len(x)) + SIGNIFICANT
+    least = factor * _noise_floor(power, radii.round().astype(np.int16))
     is_peak = (power >= ndimage.maximum_filter(power, 3)) & is_resolved & is_wave & (power > least)
     nodes = np.argwhere(is_peak & (power > DYNAMIC_RANGE * power.max()))
     nodes = nodes[np.argsort(-power[tuple(nodes.T)])[: 8 * MOST_PEAKS]]
+    nodes = nodes[power[tuple(nodes.T)] > factor * _streak_floor(power, nodes)]
     frequencies = (nodes + _to_summits(power, nodes) - np.array(power.shape) // 2) / OVERSAMPLING
     strengths = power[tuple(nodes.T)].astype(float)
     is_whole_grid = samples.prod() == len(x)
@@ -73,7 +76,7 @@ def _power_spectrum(x: np.ndarray, y: np.ndarray, shape: np.ndarray) -> np.ndarr
 
 def _noise_floor(power: np.ndarray, shells: np.ndarray) -> np.ndarray:
     """Each shell's mean power without its peaks, as an exponential law gives it from a quantile."""
-    order = np.argsort(shells, axis=None)
+    order = np.argsort(shells, axis=None, kind="stable")
     by_shell = np.split(power.ravel()[order], np.bincount(shells.ravel()).cumsum()[:-1])
     quantiles = np.array(
         [np.quantile(part, FLOOR_QUANTILE) if len(part) else 0 for part in by_shell]
@@ -82,6 +85,14 @@ def _noise_floor(power: np.ndarray, shells: np.ndarray) -> np.ndarray:
     # A small shell's quantile may be low by chance, and noise is rarely louder at high frequencies.
     outer = np.array([np.median(floors[shell : 2 * shell + 8]) for shell in range(len(floors))])
     return np.maximum(floors, outer).astype(np.float32)[shells]
+
+
+def _streak_floor(power: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """The same along the loudest axis through each node: edges and scan lines give streaks."""
+    steps = np.arange(-OVERSAMPLING * STREAK_REACH, OVERSAMPLING * STREAK_REACH + 1)
+    lines = nodes[:, None, None] + steps[:, None] * np.eye(power.ndim, dtype=int)[:, None]
+    values = power[tuple(np.moveaxis(lines % power.shape, -1, 0))]
+    return np.quantile(values, FLOOR_QUANTILE, axis=-1).max(1) / -np.log1p(-FLOOR_QUANTILE)
 
 
 def _to_summits(power: np.ndarray, nodes: np.ndarray) -> np.ndarray:
