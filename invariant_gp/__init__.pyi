@@ -16,6 +16,7 @@ from .errors import OutlierWarning as OutlierWarning
 from .errors import SymmetryError as SymmetryError
 from .errors import SymmetryWarning as SymmetryWarning
 from .errors import TruncationWarning as TruncationWarning
+from .images.average import fit_image as fit_image
 from .io.crystals import read_crystals as read_crystals
 from .io.fields import read_field as read_field
 from .io.fields import write_field as write_field

@@ -33,7 +33,7 @@ def check_targets(options: dict[str, Any]) -> None:
     inputs = list(files) if isinstance(files, list | tuple) else [files]
     inputs += [options.get(name) for name in ("table", "model", "source", "group", "structure")]
     inputs += options.get("more") or []
-    for target in filter(None, [options.get("output"), plot]):
+    for target in filter(None, [options.get("output"), options.get("maps"), plot]):
         if not target.resolve().parent.is_dir() or target.is_dir():
             raise ValueError(f"Cannot write {target}: give a file in a folder that exists.")
         if any(target.resolve() == Path(path).resolve() for path in inputs if path):

@@ -1,62 +1,58 @@
 """`fit` on a micrograph."""
 
+import re
 from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
 
+import invariant_gp as igp
 from invariant_gp.cli import output
 from invariant_gp.cli.options import Report
-from invariant_gp.images.average import Average, average_image
-from invariant_gp.io.images import read_image
-from invariant_gp.models.saving import save
-from invariant_gp.plotting.elements import draw_elements
-from invariant_gp.plotting.functions import plot_model
-from invariant_gp.plotting.style import plain_text
+from invariant_gp.images.average import ImageAverage
+from invariant_gp.io.microscopes import is_mrc_image
+from invariant_gp.plotting.micrographs import PANELS, draw_average
+from invariant_gp.support.files import replacing
 from invariant_gp.symmetry.lattice import cell_parameters
 
 FOR_IMAGES = {"file", "output", "group", "pixel_size", "plot", "json", "seed", "symprec", "robust"}
+FOR_IMAGES |= {"cell", "region", "maps", "component", "frame"}
+MAPS = "displacements", "strain", "rotation", "strain_std", "rotation_std", "residual", "used"
 GRID = 64, 64  # over which the average's spread and error bar are measured
-SMOOTHING = 0.05  # of a cell: an atom's width, over which the residual is averaged to show defects
+LISTED_SHARE = 0.4  # a group that is broken by more is not worth a word
+
+
+def is_image(args: Namespace) -> bool:
+    """Whether an MRC file is to be fitted as an image, and not as a map in three dimensions."""
+    is_asked_for = any(x is not None for x in (args.frame, args.region, args.pixel_size, args.maps))
+    return is_asked_for or (args.file.is_file() and is_mrc_image(args.file))
 
 
 def fit_image(args: Namespace) -> Report:
-    """Find an image's cell and group, save its average, and draw it."""
+    """Find an image's cell, group and strain, save its average, and draw them."""
     _check(args)
-    image = read_image(args.file)
-    pixel, unit = (args.pixel_size, "Å") if args.pixel_size else (1.0, "pixels")
-    cell, found, model, residual = average = average_image(image, pixel)
-    model.metadata = {"name": "intensity", "units": "", "length_unit": unit}
-    save(model, path := args.output or Path(f"{args.file.name}.igp"))
-    mean, std = model.predict_grid(GRID)
-    parameters = cell_parameters(cell @ cell.T)
-    facts = output.group_facts(found.group) | {"model": str(path), "cell": cell.tolist()}
-    facts |= {"cell_parameters": parameters, "length_unit": unit, "undecided": found.undecided}
-    facts |= {"broken": found.broken, "broken_at_most": found.broken_at_most}
-    facts |= {
-        "spread": float(mean.std()),
-        "std": float(std.mean()),
-        "noise": float(np.nanstd(residual)),
-    }
-    lines = [
-        f"Cell ({unit}, degrees): " + ", ".join(f"{k} = {v:.5g}" for k, v in parameters.items()),
-        output.group_line(found.group),
-        str(found),
-        f"Average: spread {facts['spread']:.4g} +- {facts['std']:.2g} at a point, in {path}",
-        f"Residual: {facts['noise']:.4g} a pixel",
-    ]
-    if (repeats := len(found.group.rotations) // len(found.group.primitive.rotations)) > 1:
-        small = found.group.primitive.basis @ cell
-        facts["primitive_cell"] = small.tolist()
-        lengths = " by ".join(f"{length:.5g}" for length in np.linalg.norm(small, axis=1))
-        lines.insert(
-            1, f"Only weak peaks tell it from {repeats} cells of {lengths}, which are averaged."
-        )
+    average = igp.fit_image(
+        args.file,
+        args.group or "auto",
+        pixel_size=args.pixel_size,
+        cell=_rough_cell(args.cell),
+        region=_region(args.region),
+        channel=args.component,
+        frame=args.frame,
+    )
+    igp.save(average.model, path := args.output or Path(f"{args.file.name}.igp"))
+    if args.maps:
+        with replacing(args.maps) as temporary, temporary.open("wb") as file:
+            np.savez(
+                file, **{name: getattr(average, name) for name in (*MAPS, "cell", "pixel_size")}
+            )
+        output.progress(f"Wrote {args.maps}.")
     if args.plot:
-        with output.picture(args.plot, 3, f"{args.file.name}: {found.group.name}") as axes:
-            _draw(axes, image, average, pixel, unit)
-    return Report(facts, lines)
+        title = f"{args.file.name}: {average.found.group.name}"
+        with output.picture(args.plot, PANELS // 2, title, rows=2) as axes:
+            draw_average(axes, average)
+    facts = _facts(average) | {"model": str(path)}
+    return Report(facts, _lines(average, facts))
 
 
 def _check(args: Namespace) -> None:
@@ -67,22 +63,68 @@ def _check(args: Namespace) -> None:
     }
     if unused := sorted(given - FOR_IMAGES):
         raise ValueError(f"An image takes no --{unused[0].replace('_', '-')}. Leave it out.")
-    if args.group not in (None, "auto"):
-        raise ValueError("An image's origin and axes are unknown, so its --group must be auto.")
-    if args.pixel_size is not None and not 0 < args.pixel_size < np.inf:
-        raise ValueError(f"--pixel-size must be a positive length; got {args.pixel_size}.")
 
 
-def _draw(axes: list, image: np.ndarray, average: Average, pixel: float, unit: str) -> None:
-    extent = pixel * (np.array([0, image.shape[1], 0, image.shape[0]]) - 0.5)
-    low, high = np.nanquantile(image, [0.001, 0.999])
-    axes[0].imshow(image, cmap="gray", extent=extent, vmin=low, vmax=high)
-    plot_model(average.model, "mean", axes[1], domain=False)
-    draw_elements(axes[1], average.found.group)
-    width = SMOOTHING * abs(np.linalg.det(average.cell)) ** 0.5 / pixel
-    smooth = ndimage.gaussian_filter(np.nan_to_num(average.residual), width)
-    reach = np.abs(smooth).max()
-    shown = axes[2].imshow(smooth, cmap="RdBu_r", extent=extent, vmin=-reach, vmax=reach)
-    axes[2].figure.colorbar(shown, ax=axes[2])
-    for ax, title in zip(axes, ("image", "average", "residual, smoothed"), strict=True):
-        ax.set(title=title, xlabel=plain_text(f"x ({unit})"), ylabel=plain_text(f"y ({unit})"))
+def _rough_cell(text: str | None) -> np.ndarray | None:
+    if text is None:
+        return None
+    numbers = re.split(r"[,;\s]+", text.strip())
+    if len(numbers) not in (3, 4) or re.search(r"[^-+\d.eE,;\s]", text):
+        raise ValueError(f"An image's --cell is a,b,gamma, or a matrix row by row; got {text!r}.")
+    return np.array(numbers, dtype=float).reshape((2, 2) if len(numbers) == 4 else 3)
+
+
+def _region(text: str | None) -> tuple[slice, slice] | None:
+    if text is None:
+        return None
+    if not (match := re.fullmatch(r"(-?\d+)?:(-?\d+)?,(-?\d+)?:(-?\d+)?", text.replace(" ", ""))):
+        raise ValueError(f"--region takes rows and columns, as in 55:215,50:210; got {text!r}.")
+    top, bottom, left, right = (number and int(number) for number in match.groups())
+    return slice(top, bottom), slice(left, right)
+
+
+def _facts(average: ImageAverage) -> dict:
+    found, cell, larger = average.found, average.cell, average.superlattice
+    mean, std = average.model.predict_grid(GRID)
+    return output.group_facts(found.group) | {
+        "cell": cell.tolist(),
+        "cell_parameters": cell_parameters(cell @ cell.T),
+        "length_unit": average.unit,
+        "pixel_size": average.pixel_size.tolist(),
+        "superlattice": larger and {"cell": larger.cell.tolist(), "share": larger.share},
+        "candidates": found.rivals.to_dict("records"),
+        "undecided": found.undecided,
+        "broken": found.broken,
+        "broken_at_most": found.broken_at_most,
+        "used": float(average.used.mean()),
+        "spread": float(mean.std()),
+        "std": float(std.mean()),
+        "noise": float(np.nanstd(average.residual)),
+        "strain_rms": np.sqrt(np.nanmean(average.strain**2, (0, 1))).tolist(),
+        "strain_std": average.strain_std.tolist(),
+    }
+
+
+def _lines(average: ImageAverage, facts: dict) -> list[str]:
+    def described(cell: np.ndarray) -> str:
+        return ", ".join(f"{k} = {v:.5g}" for k, v in cell_parameters(cell @ cell.T).items())
+
+    lines = [f"Cell ({average.unit}, degrees): {described(average.cell)}"]
+    if larger := average.superlattice:
+        lines.append(
+            f"Superlattice, with {larger.share:.1%} of the signal: {described(larger.cell)}"
+        )
+    near = [row for row in facts["candidates"] if row["broken"] < LISTED_SHARE]
+    strains = [
+        f"{name} {facts['strain_rms'][i][j]:.2%} +- {average.strain_std[i, j]:.2%}"
+        for name, i, j in (("xx", 0, 0), ("yy", 1, 1), ("xy", 0, 1))
+    ]
+    return lines + [
+        output.group_line(average.found.group),
+        str(average.found),
+        "Broken share of each group: " + ", ".join(f"{r['group']} {r['broken']:.0%}" for r in near),
+        f"Average of {facts['used']:.0%} of the frame: spread {facts['spread']:.4g} +- "
+        f"{facts['std']:.2g} at a point, in {facts['model']}",
+        f"Strain, root mean square and error: {', '.join(strains)}",
+        f"Residual: {facts['noise']:.4g} a pixel",
+    ]

@@ -14,7 +14,13 @@ Cell = Annotated[
 Surface = Annotated[bool, Option("--surface", help="Take the wallpaper group of a slab's top.")]
 Symprec = Annotated[float, Option(help="Tolerance for detecting symmetry, in angstroms.")]
 Component = Annotated[
-    str | None, Option("--component", "--band", help="Which grid of a field file, by its name.")
+    str | None,
+    Option(
+        "--component",
+        "--band",
+        "--channel",
+        help="Which grid of a field file or channel of an image, by its name.",
+    ),
 ]
 Quantity = Annotated[str | None, Option(help="What a VASP file holds: density, potential or elf.")]
 Coordinates = Annotated[str, Option(help="A table's coordinate columns, as in 'u,v' or '1,2'.")]
@@ -40,7 +46,10 @@ Slice = Annotated[
 Grid = Annotated[str | None, Option(help="Grid sizes, as in '64' or '48,48,96'.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Block = Annotated[str | None, Option(help="Which block of a CIF, by name or position from 0.")]
-Frame = Annotated[int | None, Option(help="Which ionic step of a VASP file; by default the last.")]
+Frame = Annotated[
+    int | None,
+    Option(help="Which image of a stack, or ionic step of a VASP file (else its last)."),
+]
 Sheet = Annotated[str | None, Option(help="Which sheet of a workbook, by name or position from 0.")]
 At = Annotated[
     list[str] | None,

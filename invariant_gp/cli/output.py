@@ -30,13 +30,13 @@ def group_line(group: CrystalGroup) -> str:
 
 
 @contextmanager
-def picture(path: Path, panels: int, title: str) -> Iterator[list[Any]]:
-    """Yield a row of axes, then save the figure."""
+def picture(path: Path, panels: int, title: str, rows: int = 1) -> Iterator[list[Any]]:
+    """Yield the axes of so many panels in each row, then save the figure."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(5.4 * panels, 4.2), layout="constrained")
+    figure = Figure(figsize=(5.4 * panels, 4.2 * rows), layout="constrained")
     figure.suptitle(title, parse_math=False)
-    yield list(figure.subplots(1, panels, squeeze=False)[0])
+    yield list(figure.subplots(rows, panels, squeeze=False).ravel())
     handles, labels = figure.axes[0].get_legend_handles_labels()
     if handles and not figure.axes[0].get_legend():
         figure.legend(handles, labels, loc="outside lower center", ncols=2, frameon=False)

@@ -1,135 +1,266 @@
-"""From a micrograph to its cell, its wallpaper group and its average over all cells."""
+"""`fit_image`: from a micrograph to its cell, its group, its average and its strain."""
 
+import logging
 import math
-from typing import NamedTuple
+import warnings
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from scipy import ndimage
 
+from invariant_gp.errors import SymmetryWarning, TruncationWarning
+from invariant_gp.images.following import FollowedLattice
+from invariant_gp.images.groups import ImageGroup, choose_group
+from invariant_gp.images.lattices import Superlattice, follow_lattice, spectrum_of
+from invariant_gp.io.images import Micrograph, as_pixels, read_image
 from invariant_gp.models.fitting import fit_chunks
 from invariant_gp.models.fourier import FourierGP
-from invariant_gp.models.group_finding.averages import local_averages
-from invariant_gp.models.group_finding.cells import find_cell
-from invariant_gp.models.group_finding.evidence import FORGIVEN
-from invariant_gp.models.group_finding.search import MOST_POINTS, FoundGroup, best_group
+from invariant_gp.support.arrays import ArrayLike
+from invariant_gp.support.isolation import process_settings, quiet_numerics
+from invariant_gp.symmetry.group import CrystalGroup
+from invariant_gp.symmetry.lattice import cell_matrix
+from invariant_gp.symmetry.symbols import wallpaper_group
 
-# Tilt and aberrations break a real image's symmetry by a few percent.
-TOLERATED = 0.06  # of the spread
-BACKGROUND_WIDTH = 1.0  # of the longest cell vector; the lattice's waves pass it at 3e-9
-BINS = 24  # along a cell, for a rough average that keeps the lattice out of the background
-FOLDED_PIXELS, SIGN_TRIALS = 200_000, 6  # enough to measure a breaking of 1% in a usual image
-USUAL_SHARE = 0.97  # of the pixels, whose residuals are noise
-OUTLYING = 6.0  # times the largest of those; even single counts hardly ever reach so far
-FEW_OUTLIERS = 1e-3  # of the pixels; clipping them is enough for the cell
-MOST_FUNCTIONS = 1024
+FEWEST_PIXELS = 16  # along a side: three cells of five pixels
+FEWEST_FUNCTIONS = 64
+MOST_FUNCTIONS = 1024  # of the average's basis; its training then takes a few seconds
 LEAST_VARIANCE = 0.1  # of the mean noise, so that no dark pixel outweighs the rest
 BLOCKS_IN_CELL = 8  # along its side; noise is taken to be independent between such blocks
+CLEAR_STRAIN = 2.0  # errors; a strain that varies by less from line to line is not worth a word
+
+logger = logging.getLogger("invariant_gp")
 
 
-class Average(NamedTuple):
-    """What an image shows.
+@dataclass(frozen=True)
+class ImageAverage:
+    """What `fit_image` gives. `x` runs to the right, and `y` up from the last row.
+
+    Each map is `rows x columns x ...`, like the image, and is NaN outside the crystal.
 
     Attributes:
-        cell: The measured lattice vectors. `x` runs to the right, and `y` up from the last row.
-        found: The group, on the fractional points of that cell.
-        model: The average, without the background's variation.
-        residual: The image less the background and the average, `rows x columns`.
+        cell: The mean lattice vectors as rows, `2 x 2`.
+        unit: Of all lengths: "Å", or "pixels" if their size is unknown.
+        pixel_size: A pixel's width and height.
+        found: The `group` on the fractional points of that cell, and the share that is `broken`.
+            Its `rivals` list every group that the lattice allows, and `undecided` the close ones.
+        superlattice: A weak one, as its `cell` and its `share` of the spread; or None.
+        model: The average over all cells and symmetry images, without the background's variation.
+            A pixel at `p` shows its fractional point `(p - displacement) @ inv(cell)`.
+        image: The pixels that were read.
+        used: Whether each pixel went into the average.
+        residual: The image less the background and the average.
+        displacements: Each pixel's `(x, y)` from the mean lattice, with its scan line's offset.
+        strain: `(du_i/dx_j + du_j/dx_i) / 2`, `2 x 2` at each pixel, without those offsets.
+        rotation: `(du_y/dx - du_x/dy) / 2`, anticlockwise and in radians.
+        strain_std: The usual error `2 x 2` of the strain at a pixel, away from the crystal's edge.
+        rotation_std: That of the rotation.
     """
 
     cell: np.ndarray
-    found: FoundGroup
-    model: FourierGP
-    residual: np.ndarray
+    unit: str
+    pixel_size: np.ndarray
+    found: ImageGroup
+    superlattice: Superlattice | None
+    model: FourierGP = field(repr=False)
+    image: np.ndarray = field(repr=False)
+    used: np.ndarray = field(repr=False)
+    residual: np.ndarray = field(repr=False)
+    displacements: np.ndarray = field(repr=False)
+    strain: np.ndarray = field(repr=False)
+    rotation: np.ndarray = field(repr=False)
+    strain_std: np.ndarray
+    rotation_std: float
 
 
-def average_image(image: np.ndarray, pixel_size: float = 1.0) -> Average:
-    """Find the cell and the group of `rows x columns` pixels, and fit all that are not NaN."""
-    if np.isnan(image).all():
-        raise ValueError("Every pixel of the image is NaN or transparent.")
-    rows, columns = np.indices(image.shape)
-    points = pixel_size * np.dstack([columns, len(image) - 1 - rows])
-    is_used = ~np.isnan(image)
-    for _ in range(2):  # outliers show only once there is a cell, and they have biased that one
-        cell = find_cell(points[is_used], image[is_used])
-        fractions, lengths = points @ np.linalg.inv(cell), np.linalg.norm(cell, axis=1) / pixel_size
-        flat, is_seen = _without_background(image, fractions, BACKGROUND_WIDTH * lengths.max())
-        if is_seen.sum() > (1 - FEW_OUTLIERS) * is_used.sum():
-            break
-        is_used = is_seen
-    x, y = fractions[is_seen], flat[is_seen]
-    found = best_group(*local_averages(x, y, cell, MOST_POINTS), cell, TOLERATED)
+def fit_image(
+    image: ArrayLike | str | PathLike,
+    group: str | int = "auto",
+    *,
+    pixel_size: ArrayLike = None,
+    cell: ArrayLike = None,
+    region: Any = None,
+    channel: str | int | None = None,
+    frame: int | None = None,
+) -> ImageAverage:
+    """Find a micrograph's lattice and wallpaper group, its average, and its strain.
 
-    group, residual = found.group, np.full_like(image, np.nan)
-    most = int(np.clip(lengths.prod() / len(group.rotations), 64, MOST_FUNCTIONS))
-    first_fit = fit_chunks([(x, y)], group, max_functions=most)
-    rough = first_fit.mean_at(torch.tensor(x))[:, 0].numpy(force=True)
-    residual[is_seen] = y - rough
-    variances = _noise_variances(residual, rough, max(2, round(lengths.min() / BLOCKS_IN_CELL)))
-    models = [
-        fit_chunks([(x, y, variances)], group, nu=nu, max_functions=most) for nu in (2.5, math.inf)
-    ]
-    model = max(models, key=lambda model: model.log_evidence().item())
-    everywhere = model.mean_at(torch.tensor(fractions).view(-1, 2)).numpy(force=True)
-    residual = flat - everywhere.reshape(image.shape)
-    found.broken, found.broken_at_most = _broken_shares(x, residual[is_seen], cell, rough.std())
-    found._remedy = "The average and its error bar leave that part out."
-    return Average(cell, found, model, residual)
+    The image is fitted as `background(p) + motif(p - u(p))`, where the displacement `u` is a smooth
+    field plus an offset for each scan line. What shows no lattice is left out. A `SymmetryWarning`
+    says if the choice of the group is close, or if an imposed one is far from the image.
 
+    Args:
+        image: A file, or `rows x columns` pixels with NaN where none was measured. Rows are the
+            scan lines.
+        group: A wallpaper group to impose, whose axes and origin are then found.
+        pixel_size: In angstroms: one number, or the width and the height. By default the file's.
+        cell: A rough `(a, b, gamma)` or `2 x 2` matrix, right to 10% and at any orientation.
+        region: The pixels to use, as in `np.s_[50:200, 0:150]` or as a Boolean mask. By default the
+            crystal is found.
+        channel: Of a file that has several, by its name or position; by default the first.
+        frame: Of a stack, counted from 0; by default the first.
 
-def _broken_shares(
-    x: np.ndarray, residuals: np.ndarray, cell: np.ndarray, spread: float
-) -> tuple[float, float]:
-    """The share of the spread that is seen to break the group, or 0; and the most that may.
-
-    That part is the residuals' average over the cells. Giving each cell a random sign cancels it,
-    and leaves what noise and defects add to such an average.
+    Raises:
+        SymmetryError: If the image shows no lattice, or several on top of each other.
     """
-    random = np.random.default_rng(0)
-    rows = random.permutation(len(x))[:FOLDED_PIXELS]
-    cells = np.floor(x[rows] - np.floor(x.min(0))).astype(int)
-    signs = [1, *random.choice([-1, 1], (SIGN_TRIALS, *(cells.max(0) + 1)))[:, *cells.T]]
-    averages = (
-        local_averages(x[rows], sign * residuals[rows], cell, MOST_POINTS)[1] for sign in signs
+    imposed = None if group in ("auto", None) else wallpaper_group(group).name
+    rough = None if cell is None else cell_matrix(cell, 2)
+    pixels, pixel, unit = _micrograph(image, pixel_size, channel, frame)
+    window = _Window(pixels, region)
+    with quiet_numerics():
+        fit, larger = follow_lattice(window.pixels, window.is_seen, pixel, rough, region is None)
+        fit.move_origin(window.corner)
+        found = choose_group(spectrum_of(fit), fit.cell * pixel, imposed)
+    for reservation in found._reservations():
+        warnings.warn(reservation, SymmetryWarning, stacklevel=2)
+
+    model, residual = _averaged(fit, found.group, window)
+    model.metadata = {"name": "intensity", "units": "", "length_unit": unit}
+    is_inside = ndimage.binary_fill_holes(fit.is_crystal) & fit.is_seen
+    strain, rotation, strain_std, rotation_std = _strain(fit, pixel)
+    is_followed = fit.is_crystal & ndimage.maximum_filter(fit.is_seen, 3)
+    _warn_of_scan_lines(strain, strain_std, fit.is_used)
+    return ImageAverage(
+        cell=fit.cell * pixel,
+        unit=unit,
+        pixel_size=pixel,
+        found=found,
+        superlattice=larger and larger._replace(cell=larger.cell * pixel),
+        model=model,
+        image=pixels,
+        used=window.on_frame(fit.is_used, fit.is_used) == 1,
+        residual=window.on_frame(residual, is_inside),
+        displacements=window.on_frame(
+            np.moveaxis(fit.distortion.total, 0, -1) * pixel, is_followed
+        ),
+        strain=window.on_frame(strain, is_followed),
+        rotation=window.on_frame(rotation, is_followed),
+        strain_std=strain_std,
+        rotation_std=rotation_std,
     )
-    seen, *by_chance = (np.mean(values**2) / spread**2 for values in averages)
-    excess, error = max(seen - np.mean(by_chance), 0), np.std(by_chance, ddof=1)
-    is_broken = excess > max(4 * error, FORGIVEN**2)
-    return math.sqrt(excess) if is_broken else 0.0, math.sqrt(excess + 2 * error)
 
 
-def _without_background(
-    image: np.ndarray, fractions: np.ndarray, width: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The image less the slow variation of what does not repeat; and which pixels to fit.
+def _micrograph(
+    image: Any, pixel_size: ArrayLike, channel: str | int | None, frame: int | None
+) -> Micrograph:
+    if isinstance(image, str | PathLike):
+        read = read_image(Path(image), channel, frame)
+    elif channel is not None or frame is not None:
+        raise ValueError("channel and frame are for a file. Index your array instead.")
+    else:
+        read = Micrograph(as_pixels(image), np.ones(2), "pixels")
+    if pixel_size is None:
+        return read
+    sizes = np.array(pixel_size, dtype=float).ravel()
+    if len(sizes) not in (1, 2) or not (np.isfinite(sizes) & (sizes > 0)).all():
+        raise ValueError(f"The pixel size must be one or two positive lengths; got {pixel_size}.")
+    shape = read.pixel_size / read.pixel_size[0] if len(sizes) == 1 else 1
+    return Micrograph(read.pixels, sizes * shape, "Å")
 
-    Those are the ones that are neither NaN nor far from their equivalents, as a scale bar is.
-    """
-    bins, is_seen = (fractions % 1 % 1 * BINS).astype(int) @ [BINS, 1], ~np.isnan(image)
-    background = np.zeros_like(image)
-    for _ in range(3):  # each pass removes more of a slope at the edges
-        flat = image - background
-        counts = np.bincount(bins[is_seen], minlength=BINS**2).clip(min=1)
-        rest = flat - (np.bincount(bins[is_seen], flat[is_seen], BINS**2) / counts)[bins]
-        usual = np.nanquantile(np.abs(rest), USUAL_SHARE)
-        is_seen = np.abs(rest) <= OUTLYING * usual + 1e-9 * np.nanstd(image)
-        sums, weights = (
-            ndimage.gaussian_filter(np.where(is_seen, part, 0.0), width, mode="constant")
-            for part in (rest.clip(-usual, usual), 1.0)
+
+class _Window:
+    """The smallest rectangle around the pixels to fit: standardised, and with `y` upwards."""
+
+    def __init__(self, pixels: np.ndarray, region: Any) -> None:
+        is_seen = (_region_mask(pixels.shape, region) & ~np.isnan(pixels))[::-1]
+        if not is_seen.any():
+            raise ValueError("Every pixel of the image or region is NaN or transparent.")
+        self._frame, (self._box,) = pixels.shape, ndimage.find_objects(is_seen.astype(np.int8))
+        self.is_seen, self.corner = is_seen[self._box], np.array([s.start for s in self._box])[::-1]
+        if min(self.is_seen.shape) < FEWEST_PIXELS:
+            raise ValueError(
+                f"An image needs {FEWEST_PIXELS} pixels each way; got {self.is_seen.shape}."
+            )
+        values = pixels[::-1][self._box]
+        seen = values[self.is_seen]
+        self.offset = np.median(seen)
+        self.scale = np.quantile(np.abs(seen - self.offset), 0.9) or seen.std() or 1.0
+        self.pixels = np.where(self.is_seen, (values - self.offset) / self.scale, 0)
+
+    def on_frame(self, values: np.ndarray, is_known: np.ndarray) -> np.ndarray:
+        """A map of the window as one of the whole image, with NaN where it is not known."""
+        whole = np.full(self._frame + values.shape[2:], np.nan)
+        whole[::-1][self._box][is_known] = values[is_known]
+        return whole
+
+
+def _region_mask(shape: tuple[int, ...], region: Any) -> np.ndarray:
+    if region is None:
+        return np.ones(shape, dtype=bool)
+    if isinstance(region, tuple) and len(region) == 2 and all(type(s) is slice for s in region):
+        mask = np.zeros(shape, dtype=bool)
+        mask[region] = True
+    else:
+        mask = np.asarray(region)
+    if mask.shape != shape or mask.dtype != bool or not mask.any():
+        raise ValueError(
+            f"The region must hold some of the image's {shape[0]} rows and {shape[1]} columns. "
+            "Give a slice of the rows and one of the columns, or a Boolean mask."
         )
-        background += sums / weights.clip(min=1e-12)
-    return image - (background - background[is_seen].mean()), is_seen
+    return mask
 
 
-def _noise_variances(residual: np.ndarray, means: np.ndarray, block: int) -> np.ndarray:
-    """The seen pixels' variances: linear in their means, as for counts.
+def _averaged(
+    fit: FollowedLattice, group: CrystalGroup, window: _Window
+) -> tuple[FourierGP, np.ndarray]:
+    """The GP of the used pixels, in the image's own units; and the residual at all pixels."""
+    level = fit.background[fit.is_used].mean()
+    flat = window.offset + window.scale * (fit.image - fit.background + level)
+    fractions = fit.points @ np.linalg.inv(fit.cell)
+    lengths = np.linalg.norm(fit.cell, axis=1)
+    variances = window.scale**2 * _noise_variances(fit, round(lengths.min() / BLOCKS_IN_CELL))
+    data = fractions[fit.is_used], flat[fit.is_used], variances
+    most = int(np.clip(lengths.prod() / len(group.rotations), FEWEST_FUNCTIONS, MOST_FUNCTIONS))
+    with process_settings, warnings.catch_warnings():
+        warnings.simplefilter("ignore", TruncationWarning)  # the pixels resolve no more functions
+        models = [fit_chunks([data], group, nu=nu, max_functions=most) for nu in (2.5, math.inf)]
+    model = max(models, key=lambda model: model.log_evidence().item())
+    means = model.mean_at(torch.tensor(fractions.reshape(-1, 2))).numpy(force=True)
+    return model, flat - means.reshape(flat.shape)
 
-    A detector's blur or a scan's drift makes neighbours err alike. They are then raised by the
-    factor by which the sums over blocks of pixels scatter more than independent ones would.
+
+def _noise_variances(fit: FollowedLattice, block: int) -> np.ndarray:
+    """The used pixels' variances: linear in their means, as for counts.
+
+    A detector's blur makes neighbours err alike. The variances are then raised by the factor by
+    which the sums over blocks of pixels scatter more than independent ones would.
     """
-    squares = residual[~np.isnan(residual)] ** 2 + (1e-6 * means.std()) ** 2
+    motif = fit.waves.values(fit.clear_coefficients())  # weights that follow the noise would bias
+    residual = (fit.image - fit.background - motif) * fit.is_used
+    means, block = motif[fit.is_used], max(block, 2)
+    squares = residual[fit.is_used] ** 2 + (1e-6 * means.std()) ** 2
     scores = (means - means.mean()) / means.std()
     linear = squares.mean() + (squares * scores).mean() * scores
     variances = linear.clip(LEAST_VARIANCE * squares.mean())
-    sums = ndimage.uniform_filter(np.nan_to_num(residual), block, mode="constant") * block
+    sums = ndimage.uniform_filter(residual, block, mode="constant") * block
     return variances * max(1.0, (sums**2).sum() / squares.sum())
+
+
+def _strain(
+    fit: FollowedLattice, pixel: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """The maps of the strain and the rotation, and their errors."""
+    aspect = pixel[:, None] / pixel
+    slopes = np.stack([np.gradient(fit.distortion.field, axis=axis) for axis in (2, 1)], -1)
+    gradient = np.moveaxis(slopes, 0, -2) * aspect
+    variances = fit.distortion.gradient_variances * aspect**2
+    shear_std = float(np.sqrt(variances[0, 1] + variances[1, 0]) / 2)
+    strain_std = np.where(np.eye(2), np.sqrt(variances), shear_std)
+    rotation = (gradient[..., 1, 0] - gradient[..., 0, 1]) / 2
+    return (gradient + gradient.mT) / 2, rotation, strain_std, shear_std
+
+
+def _warn_of_scan_lines(strain: np.ndarray, error: np.ndarray, is_used: np.ndarray) -> None:
+    """Say if the strain is the same along each scan line, which a slow wobble gives as well."""
+    counts = is_used.sum(1)
+    of_lines = np.einsum("rc,rcij->rij", is_used, strain) / counts.clip(min=1)[:, None, None]
+    spreads = np.sqrt(np.average(of_lines**2, 0, counts))
+    if (spreads > CLEAR_STRAIN * error).any():
+        logger.warning(
+            "A strain of %.2g%% is the same along each scan line. Horizontal layers give that, but "
+            "so does a slow wobble of the scan; a scan at a right angle tells them apart.",
+            100 * spreads.max(),
+        )

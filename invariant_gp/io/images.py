@@ -1,49 +1,94 @@
-"""Micrographs, at their full depth."""
+"""One image of a file, whatever its format, with the size of its pixels."""
 
+import logging
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-import tifffile
-from PIL import Image
 
 from invariant_gp.errors import FileFormatError
+from invariant_gp.io import microscopes, pictures
+from invariant_gp.io.pictures import ANGSTROMS, Channel
+
+READERS = {".png": pictures.read_png, ".npy": pictures.read_npy}
+READERS |= dict.fromkeys([".tif", ".tiff"], pictures.read_tiff)
+READERS |= dict.fromkeys([".jpg", ".jpeg"], pictures.read_jpeg)
+READERS |= dict.fromkeys(microscopes.ROSETTA_READERS, microscopes.read_with_rosetta)
+READERS |= {".sxm": microscopes.read_nanonis, ".gwy": microscopes.read_gwyddion}
+
+logger = logging.getLogger("invariant_gp")
 
 
-def read_image(path: Path) -> np.ndarray:
-    """The pixels `rows x columns` of a PNG, TIFF or NPY file. Colours are averaged.
+class Micrograph(NamedTuple):
+    """Pixels `rows x columns`, with NaN where none was measured; and their width and height.
 
-    A pixel that is NaN or transparent is NaN, and counts as not measured.
+    The `unit` is "Å"; or "pixels", in which the width is 1.
     """
+
+    pixels: np.ndarray
+    pixel_size: np.ndarray
+    unit: str
+
+
+def read_image(
+    path: Path, channel: str | int | None = None, frame: int | None = None
+) -> Micrograph:
+    """One frame of one channel; by default the first of each, which a message then says."""
+    channels = _channels(path)
+    chosen = _chosen_channel(path, channels, channel)
+    count = len(chosen.frames)
+    if frame is None and count > 1:
+        logger.warning("%s: took frame 0 of %d. Choose with frame= or --frame.", path.name, count)
+    if not -count <= (frame or 0) < count:
+        raise ValueError(f"{path} has the frames 0 to {count - 1}; got {frame}.")
+    pixels, sizes = as_pixels(chosen.frames[frame or 0]), np.array(chosen.pixel, dtype=float)
+    if not (np.isfinite(sizes) & (sizes > 0)).all():
+        return Micrograph(pixels, np.ones(2), "pixels")
+    if (unit := chosen.unit.lower()) in ANGSTROMS:
+        return Micrograph(pixels, sizes * ANGSTROMS[unit], "Å")
+    return Micrograph(pixels, sizes / sizes[0], "pixels")
+
+
+def as_pixels(image: object) -> np.ndarray:
+    """A real array `rows x columns`, with NaN for what is masked or not finite."""
+    array: np.ndarray = np.ma.asarray(image).squeeze()
+    if array.ndim != 2 or array.dtype.kind not in "biuf":
+        raise ValueError(
+            f"An image must be real, and `rows x columns`; got {array.dtype} values of the shape "
+            f"{array.shape}. Choose one frame, or take the phase or the mean of the colours."
+        )
+    return np.ma.masked_invalid(array.astype(float)).filled(np.nan)
+
+
+def _channels(path: Path) -> list[Channel]:
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
+    if path.suffix.lower() not in READERS:
+        raise FileFormatError(f"{path} is no image. Give one of {', '.join(READERS)}.")
     try:
-        pixels, has_colours = _pixels(path)
+        channels = READERS[path.suffix.lower()](path)
+    except ImportError as error:
+        raise RuntimeError(
+            f"{path.name} needs the extra: pip install 'invariant-gp[microscopy]'. ({error})"
+        ) from None
     except Exception as error:  # each library raises whatever its parsing runs into
-        raise FileFormatError(f"{path} cannot be read as an image: {error}") from error
-    if np.iscomplexobj(pixels) or pixels.ndim - has_colours != 2:
-        raise FileFormatError(
-            f"{path} holds {pixels.dtype} values of the shape {pixels.shape}. Give one real image: "
-            "sum a stack's frames, or choose one."
-        )
-    values = pixels.astype(float)
-    if has_colours:
-        has_alpha = values.shape[2] in (2, 4)
-        is_seen = values[..., -1] > 0 if has_alpha else True
-        values = np.where(is_seen, values[..., : values.shape[2] - has_alpha].mean(2), np.nan)
-    return np.where(np.isfinite(values), values, np.nan)
+        cause = str(error).rstrip(".") or "it is damaged, or of an old version of its format"
+        raise FileFormatError(f"{path} cannot be read as an image: {cause}.") from error
+    if not channels:
+        raise FileFormatError(f"{path} holds no image.")
+    return channels
 
 
-def _pixels(path: Path) -> tuple[np.ndarray, bool]:
-    """The array, and whether its last axis holds colours."""
-    if path.suffix.lower() == ".npy":
-        return np.load(path, allow_pickle=False).squeeze(), False
-    if path.suffix.lower() in (".tif", ".tiff"):
-        with tifffile.TiffFile(path) as file:
-            series = file.series[0]
-            is_plain = series.keyframe.compression == 1 or len(file.pages) > 1
-            if is_plain or series.dtype == np.float64:  # Pillow has the decoders for the others
-                pixels, has_colours = series.asarray(), "S" in series.axes
-                return np.moveaxis(pixels, series.axes.find("S"), -1), has_colours
-    with Image.open(path) as image:
-        pixels = np.asarray(image.convert("RGBA") if image.mode == "P" else image)
-    return pixels, pixels.ndim == 3
+def _chosen_channel(path: Path, channels: list[Channel], choice: str | int | None) -> Channel:
+    """By its name, or by its position from 0."""
+    names = [channel.name or str(place) for place, channel in enumerate(channels)]
+    listed = ", ".join(names)
+    if choice is None:
+        if len(channels) > 1:
+            message = "%s: took the channel %s, of %s. Choose with channel= or --channel."
+            logger.warning(message, path.name, names[0], listed)
+        return channels[0]
+    for keys in ([name.lower() for name in names], list(map(str, range(len(names))))):
+        if str(choice).lower() in keys:
+            return channels[keys.index(str(choice).lower())]
+    raise ValueError(f"{path} has no channel {choice!r}. Choose from {listed}, or by position.")

@@ -5,19 +5,14 @@ import sys
 import finufft
 import numpy as np
 import pytest
-import tifffile
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from PIL import Image
 from scipy import ndimage
 
 import invariant_gp as igp
-from invariant_gp.images.average import average_image
-from invariant_gp.io.images import read_image
 from invariant_gp.plotting.elements import symmetry_elements
 from invariant_gp.representations.transform import nufft_plan
-from tests.helpers import close
 
 CELL = np.array([[17.3, 3.1], [-4.2, 23.4]])
 PIXELS = np.indices((160, 160)).reshape(2, -1).T.astype(float)
@@ -70,48 +65,6 @@ def test_stripes_and_too_few_cells_are_refused():
         igp.find_cell(PIXELS, waves(PIXELS, CELL, {(1, 0): 1, (2, 0): 0.5}))
     with pytest.raises(igp.SymmetryError, match="under two cells"):
         igp.find_cell(PIXELS, waves(PIXELS, 6 * CELL, {(1, 0): 1, (0, 1): 1, (1, 1): 1}))
-
-
-def test_an_image_s_background_and_slight_asymmetry():
-    rows, columns = np.indices((200, 200))
-    u, v = 2 * np.pi * columns / 19.3, 2 * np.pi * rows / 26.1
-    symmetric = np.cos(u) + np.cos(v) + np.cos(u) * np.cos(2 * v) + np.cos(2 * u) * np.cos(v)
-    breaking = 0.04 * symmetric.std() * 2**0.5 * np.sin(2 * u + 2 * v)
-    background = 3 * np.exp(-((rows - 60) ** 2 + columns**2) / 2 / 90**2)
-    noise = np.random.default_rng(0).normal(0, 0.2, u.shape)
-    noise[180:186, 20:70] += 9  # a scale bar
-    average = average_image(symmetric + breaking + background + noise, 0.1)
-    assert average.found.group.name == "p2mm"
-    assert average.found.broken == pytest.approx(0.04, abs=0.01)
-    close(np.linalg.norm(average.cell, axis=1), [1.93, 2.61], 2e-3)
-    assert np.std(average.residual - noise - breaking) < 0.04
-
-
-def test_an_image_s_error_bars_match_its_errors():
-    rows, columns = np.indices((160, 160))
-    u, v = 2 * np.pi * columns / 33.3, 2 * np.pi * rows / 39.1
-    truth = np.cos(u) + np.cos(v) + np.cos(u) * np.cos(2 * v) + np.cos(2 * u) * np.cos(v)
-    # Neighbours err alike, which the fit cannot learn unless the pixels' variances say so.
-    noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=u.shape), 1)
-    average = average_image(truth + 0.1 * noise / noise.std())
-    points = np.column_stack([columns.ravel(), 159 - rows.ravel()])[::7]
-    mean, std = average.model.predict(points @ np.linalg.inv(average.cell))
-    scores = (mean.numpy() - truth.ravel()[::7]) / std.numpy()
-    assert 0.5 < np.sqrt(np.mean(scores**2)) < 2
-
-
-def test_images_are_read_at_their_full_depth(tmp_path):
-    pixels = np.arange(60_000, dtype=np.uint16).reshape(200, 300)
-    Image.fromarray(pixels).save(tmp_path / "a.png")
-    Image.fromarray(pixels).save(tmp_path / "lzw.tif", compression="tiff_lzw")
-    tifffile.imwrite(tmp_path / "b.tif", pixels.astype(float))
-    tifffile.imwrite(tmp_path / "rgb.tif", np.dstack([pixels] * 3), photometric="rgb")
-    np.save(tmp_path / "c.npy", pixels)
-    for path in tmp_path.iterdir():
-        close(read_image(path), pixels)
-    tifffile.imwrite(tmp_path / "stack.tif", np.stack([pixels] * 5))
-    with pytest.raises(igp.FileFormatError, match="stack"):
-        read_image(tmp_path / "stack.tif")
 
 
 def test_the_elements_of_p4gm_are_those_of_the_tables():

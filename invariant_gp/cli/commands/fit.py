@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 
     from invariant_gp.cli.trials import Data, Trial
 
-IMAGES = ".png", ".tif", ".tiff", ".npy"
+IMAGES = [".png", ".jpg", ".jpeg", ".tif", ".tiff", ".npy"]
+IMAGES += [".dm3", ".dm4", ".emd", ".hspy", ".hdf5", ".sxm", ".gwy"]
 PARITY_POINTS = 2000
 LARGE_DATA = 2000  # points, above which the report describes a Fourier basis, whatever the model
 
@@ -63,13 +64,22 @@ def fit(
     robust: options.Robust = True,
     column: options.Column = None,
     skip_unreadable: options.SkipUnreadable = False,
+    region: Annotated[
+        str | None, Option(help="An image's rows and columns to use, as in 55:215,50:210.")
+    ] = None,
+    maps: Annotated[
+        Path | None, Option(help="Write an image's displacements, strain and residual as NPZ.")
+    ] = None,
 ) -> Report:
     """Fit a model, report its held-out error beside the strongest peer's, and save it."""
     args = Namespace(**locals())
-    if file.suffix.lower() in IMAGES:
+    if file.suffix.lower() in IMAGES or (
+        file.suffix.lower() == ".mrc" and cli.images.is_image(args)
+    ):
         return cli.images.fit_image(args)
-    if pixel_size is not None:
-        raise ValueError(f"--pixel-size is for an image: {', '.join(IMAGES)}.")
+    for flag, given in {"--pixel-size": pixel_size, "--region": region, "--maps": maps}.items():
+        if given is not None:
+            raise ValueError(f"{flag} is for an image: {', '.join(IMAGES)}, or a 2D .mrc.")
     if group is None and file.exists() and not cli.arguments.is_field(file):
         return cli.crystals.fit(args)
     data = _read(args)

@@ -54,7 +54,8 @@ class FoundGroup(_Found):
         rivals: A row for each group that was tried, the most evidence first: its `group` symbol,
             its `operations` in the cell, and its `log_evidence` above the group that was chosen.
         undecided: The symbols of higher groups that the data neither show nor rule out.
-        broken: The share of the signal's spread that is seen to break the group; or 0.
+        broken: The share of the signal's spread that is seen to break the group, or else 0. It is
+            the spread of the signal less its average over the group, over that of the signal.
         broken_at_most: The largest such share that the data allow, with 95% confidence.
         coverage: The share of the cell that lies near the points.
         outliers: The rows that were left out as gross errors, counted from 0.
@@ -63,7 +64,6 @@ class FoundGroup(_Found):
     broken, broken_at_most, coverage, _strain = 0.0, 0.0, 1.0, 0.0
     outliers: np.ndarray = np.zeros(0, dtype=int)
     _cell_hides_rotations = False
-    _remedy = "To keep that part, fit with symmetry_breaking=True."  # said of a broken share
 
     def __str__(self) -> str:
         count = len(self.group.rotations)
@@ -82,7 +82,7 @@ class FoundGroup(_Found):
         if self.broken:
             found.append(
                 f"About {self.broken:.0%} of the signal breaks {self.group.name}, and at most "
-                f"{self.broken_at_most:.0%}. {self._remedy}"
+                f"{self.broken_at_most:.0%}. To keep that part, fit with symmetry_breaking=True."
             )
         if self.coverage < WELL_COVERED:
             found.append(
@@ -141,11 +141,8 @@ def group_without_outliers(X: ArrayLike, Y: ArrayLike, cell: ArrayLike) -> Found
     return found
 
 
-def best_group(X: ArrayLike, Y: ArrayLike, cell: ArrayLike, tolerated: float = 0.0) -> FoundGroup:
-    """`find_group` without its warnings, for those who print the result.
-
-    An operation that under the share `tolerated` of the spread breaks is taken without evidence.
-    """
+def best_group(X: ArrayLike, Y: ArrayLike, cell: ArrayLike) -> FoundGroup:
+    """`find_group` without its warnings, for those who print the result."""
     data = _checked(X, Y)
     points, values = data.x.numpy(force=True), data.Y[:, 0].numpy(force=True)
     dim = points.shape[1]
@@ -155,7 +152,7 @@ def best_group(X: ArrayLike, Y: ArrayLike, cell: ArrayLike, tolerated: float = 0
     candidate = Candidate(np.eye(dim)[None], np.zeros((1, dim)), [])
     with quiet_numerics(small=len(x) < 300):
         fits = [best := SpectralFit(candidate.exact(matrix), x, y)]
-        while step := _step_up(candidate, best, rotations, x, y, fits, tolerated):
+        while step := _step_up(candidate, best, rotations, x, y, fits):
             candidate, best = step
         found = _found(best, fits, matrix)
         if best is not fits[0]:
@@ -209,7 +206,6 @@ def _step_up(
     x: Tensor,
     y: Tensor,
     fits: list[SpectralFit],
-    tolerated: float,
 ) -> tuple[Candidate, SpectralFit] | None:
     """The first supergroup that decisively beats a fit, if any. All that are tried join `fits`."""
     operations = scored_operations(*best.series(), rotations)
@@ -218,10 +214,9 @@ def _step_up(
             group = larger.exact(best.group.cell.numpy())
             fit = SpectralFit(group, x, y, best.parameters, WARM_STEPS)
             fits.append(fit)
-            is_tolerated = tolerated > 0 and larger.generators[-1].score > 1 - 2 * tolerated**2
-            if is_tolerated or fit.log_evidence > best.log_evidence - ORIGIN_GAIN * len(x):
+            if fit.log_evidence > best.log_evidence - ORIGIN_GAIN * len(x):
                 fit.with_best_origin()
-            if is_tolerated or fit.log_evidence > best.log_evidence + DECIDED:
+            if fit.log_evidence > best.log_evidence + DECIDED:
                 return _on_fitted_origin(larger, fit), fit
     return None
 

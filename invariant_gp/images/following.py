@@ -1,0 +1,160 @@
+"""An image as a slowly varying background, plus a motif on a distorted lattice."""
+
+import numpy as np
+
+from invariant_gp.errors import SymmetryError
+from invariant_gp.images import region
+from invariant_gp.images.distortion import Distortion, refined
+from invariant_gp.images.motif import Waves
+from invariant_gp.images.phases import rough_displacements
+
+ROUNDS = 5  # of fitting each part in turn; the displacements then change by less than their noise
+BACKGROUND_WIDTH = 1.0  # of the longest cell vector; the lattice's waves pass it at 3e-9
+PHASE_WIDTH = 0.7  # of the same, for the first displacements; other reflections pass it at 6e-5
+LOCAL_WIDTH = 0.5  # of the same, over which the contrast and the misfit are judged
+SMALLEST_BLOCK = 4  # pixels; a block needs enough of them to fix its displacement
+MOST_BLOCKS = 384  # along a side, since the time grows as their cube
+SIGNIFICANT = 6.0  # times the noise's power; noise passes it in one reflection of 400
+FEWEST_CELLS = 4  # in the crystal's area
+
+
+class FollowedLattice:
+    """The fit `image = background + contrast * motif(p - u(p))`, in pixels.
+
+    Args:
+        image: `rows x columns` values of about unit spread, with `y` as the first index.
+        is_seen: The pixels that were measured.
+        cell: The approximate lattice vectors, as rows.
+        reflections: The frequencies `2 x 2` of two strong and independent reflections.
+        finds_crystal: Whether to leave out what shows no lattice.
+
+    Attributes:
+        cell: The mean lattice, so that the displacements have no affine part.
+        is_crystal: The area that shows the lattice.
+        is_used: Its pixels that were measured, less any outliers.
+        background: With the mean of the motif.
+        coefficients: The motif's, in the table of `waves`.
+    """
+
+    def __init__(
+        self,
+        image: np.ndarray,
+        is_seen: np.ndarray,
+        cell: np.ndarray,
+        reflections: np.ndarray,
+        finds_crystal: bool,
+    ) -> None:
+        self.image, self.cell, self._finds_crystal = image, cell, finds_crystal
+        self._corner = np.zeros(2)
+        self._length = float(np.linalg.norm(cell, axis=1).max())
+        self.is_seen = is_seen & ~region.blank_pixels(image, self._length)
+        self.is_crystal, self._contrast = np.ones_like(is_seen), np.ones_like(image)
+        self._start(reflections)
+        self.coefficients = np.zeros(self.waves.indices.shape[:2], dtype=complex)
+        self.motif = np.zeros_like(image)
+        for _ in range(ROUNDS):
+            self._fit_motif()
+            self._fit_background()
+            self._fit_motif()
+            self._select_pixels()
+            self._fit_distortion()
+        self._remove_affine_part()
+        for _ in range(3):
+            self._fit_motif()
+
+    @property
+    def residual(self) -> np.ndarray:
+        """The image less the background and the motif."""
+        return self.image - self.background - self.motif
+
+    @property
+    def points(self) -> np.ndarray:
+        """The place in the ideal lattice that each pixel shows, `rows x columns x 2`."""
+        pixels = np.indices(self.image.shape)[::-1]
+        return np.moveaxis(pixels - self.distortion.total, 0, -1) + self._corner
+
+    def clear_coefficients(self) -> np.ndarray:
+        """The motif's coefficients, with zeros for those that noise would explain."""
+        noise_power = self.residual[self.is_used].var() / self.is_used.sum()
+        return self.coefficients * (np.abs(self.coefficients) ** 2 > SIGNIFICANT * noise_power)
+
+    def move_origin(self, corner: np.ndarray) -> None:
+        """Count the points so that the first pixel is at `corner`, as in a larger frame."""
+        turns = self.waves.frequencies @ (corner - self._corner)
+        self.coefficients, self._corner = self.coefficients * np.exp(-2j * np.pi * turns), corner
+        self._move(self.distortion)
+
+    def _start(self, reflections: np.ndarray) -> None:
+        self.background = region.local_mean(
+            self.image, self.is_seen, BACKGROUND_WIDTH * self._length
+        )
+        flat = self.is_seen * (self.image - self.background)
+        field, amplitude = rough_displacements(flat, reflections, PHASE_WIDTH * self._length)
+        if self._finds_crystal:
+            usual = region.usual_level(amplitude[self.is_seen])
+            self.is_crystal = amplitude > region.LEAST_CONTRAST * usual
+        self._use(self.is_crystal & self.is_seen)
+        self._move(Distortion(field, np.zeros((2, len(flat))), np.zeros((2, 2))))
+
+    def _use(self, is_used: np.ndarray) -> None:
+        if is_used.sum() < FEWEST_CELLS * abs(np.linalg.det(self.cell)) * self.is_seen.mean():
+            raise SymmetryError(
+                f"The lattice that was found holds over fewer than {FEWEST_CELLS} cells. Choose a "
+                "region with one grain, or give a rough cell."
+            )
+        self.is_used = is_used
+
+    def _move(self, distortion: Distortion) -> None:
+        self.distortion = distortion
+        self.waves = Waves(self.cell, self.points @ np.linalg.inv(self.cell))
+
+    def _fit_motif(self) -> None:
+        """The pixels cover the cell almost evenly, so each step removes most of the misfit."""
+        residual = self.residual
+        self.coefficients = self.coefficients + self.waves.coefficients(residual, self.is_used)
+        self.coefficients[~self.waves.indices.any(-1)] = 0  # the background has the mean
+        self.motif = self.waves.values(self.coefficients)
+
+    def _fit_background(self) -> None:
+        for _ in range(2):  # each pass removes more of a slope at the edges
+            width = BACKGROUND_WIDTH * self._length
+            self.background += region.local_mean(self.residual, self.is_used, width)
+
+    def _select_pixels(self) -> None:
+        residual, width = self.residual, LOCAL_WIDTH * self._length
+        signal = self.motif[self.is_used].var()
+        limit = max(region.outlier_limit(residual[self.is_used]), signal**0.5)
+        flat = self.motif + residual.clip(-limit, limit)
+        self._contrast = region.local_contrast(flat, self.motif, self.is_seen, self.is_used, width)
+        if self._finds_crystal:
+            misfit = flat - self._contrast * self.motif
+            self.is_crystal = region.crystal_pixels(
+                self._contrast, misfit, self.is_seen, signal, width
+            )
+        self._use(self.is_crystal & self.is_seen & (np.abs(residual) < limit))
+
+    def _fit_distortion(self) -> None:
+        coefficients = self.clear_coefficients()
+        residual = self.image - self.background - self._contrast * self.waves.values(coefficients)
+        slopes = -self._contrast * self.is_used * self.waves.slopes(coefficients)
+        half_cell = abs(np.linalg.det(self.cell)) ** 0.5 / 2
+        block = round(max(half_cell, SMALLEST_BLOCK, max(residual.shape) / MOST_BLOCKS))
+        self._move(refined(self.distortion, residual, slopes, block))
+        self.motif = self.waves.values(self.coefficients)
+
+    def _remove_affine_part(self) -> None:
+        """Put the field's mean gradient into the cell, and its mean into the motif's origin."""
+        y, x = np.nonzero(self.is_used)
+        step = 1 + len(x) // 100_000
+        y, x, field = y[::step], x[::step], self.distortion.field
+        plane = np.linalg.lstsq(np.column_stack([x, y, np.ones(len(x))]), field[:, y, x].T)[0]
+        stretch = np.linalg.inv(np.eye(2) - plane[:2])
+        pixels = np.indices(self.image.shape)[::-1]
+        rest = field - np.tensordot(plane[:2].T, pixels, 1) - plane[2, :, None, None]
+        self.cell = self.cell @ stretch
+        offsets = stretch.T @ self.distortion.offsets
+        self._move(
+            self.distortion._replace(field=np.tensordot(stretch.T, rest, 1), offsets=offsets)
+        )
+        self.coefficients = self.waves.coefficients(self.motif, self.is_used)
+        self.motif = self.waves.values(self.coefficients)

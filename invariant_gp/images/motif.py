@@ -1,0 +1,62 @@
+"""The periodic part of an image as a Fourier series, which is quick to fit and to evaluate."""
+
+import numpy as np
+
+from invariant_gp.representations.transform import nufft_plan
+
+NYQUIST_MARGIN = 2  # cycles across the image; waves that lie nearer to the limit alias each other
+HIGHEST_ORDER = 32  # of a reflection; no micrograph resolves a finer part of its cell
+PRECISION = 1e-5  # of the transforms, which is near the best in single precision
+
+
+class Waves:
+    """The waves `exp(2 pi i h.x)` of a lattice, at an image's pixels.
+
+    Args:
+        cell: The lattice vectors, in pixels.
+        fractions: The fractional point `x` that each pixel shows, `rows x columns x 2`.
+
+    Attributes:
+        indices: The Miller indices `h` of a table of coefficients, `H x K x 2`.
+        frequencies: Their Cartesian frequencies, in cycles per pixel.
+    """
+
+    def __init__(self, cell: np.ndarray, fractions: np.ndarray) -> None:
+        orders = (np.abs(cell).sum(1) / 2).clip(1, HIGHEST_ORDER)
+        shape = tuple(2 * orders.astype(int) + 1)
+        self.indices = np.moveaxis(np.indices(shape), 0, -1) - orders.astype(int)
+        self.frequencies = self.indices @ np.linalg.inv(cell).T
+        self._shape = fractions.shape[:2]
+        highest = 0.5 - NYQUIST_MARGIN / np.array(self._shape[::-1])
+        self._is_resolved = (np.abs(self.frequencies) < highest).all(-1)
+        turns = (fractions - fractions.round()).reshape(-1, 2).T
+        angles = np.ascontiguousarray(2 * np.pi * turns, dtype=np.float32)
+        self._plan = nufft_plan(2, shape, isign=1, eps=PRECISION, dtype="complex64")
+        self._adjoint = nufft_plan(1, shape, isign=-1, eps=PRECISION, dtype="complex64")
+        self._plan.setpts(*angles)
+        self._adjoint.setpts(*angles)
+
+    def coefficients(self, values: np.ndarray, is_used: np.ndarray) -> np.ndarray:
+        """The mean of `values exp(-2 pi i h.x)` over the used pixels, `H x K`."""
+        sums = self._adjoint.execute(np.where(is_used, values, 0).astype(np.complex64).ravel())
+        return sums * self._is_resolved / is_used.sum()
+
+    def values(self, coefficients: np.ndarray) -> np.ndarray:
+        """The series at the pixels, `rows x columns`."""
+        return self._series(coefficients).real.copy()
+
+    def slopes(self, coefficients: np.ndarray) -> np.ndarray:
+        """Its gradient, `2 x rows x columns`. Both parts are real, so one transform gives them."""
+        both = self._series(2j * np.pi * (self.frequencies @ [1, 1j]) * coefficients)
+        return np.stack([both.real, both.imag])
+
+    def _series(self, coefficients: np.ndarray) -> np.ndarray:
+        return self._plan.execute(coefficients.astype(np.complex64)).reshape(self._shape)
+
+
+def at_indices(tables: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """The entries of `... x H x K` tables for Miller indices `... x 2`, and 0 beyond the tables."""
+    padded = np.pad(tables, [(0, 0)] * (tables.ndim - 2) + [(1, 1), (1, 1)])
+    shape = np.array(padded.shape[-2:])
+    places = (indices + shape // 2).clip(0, shape - 1)
+    return padded[..., places[..., 0], places[..., 1]]

@@ -1,0 +1,121 @@
+"""TIFF, PNG, JPEG and NPY files, with the grey levels that their formats define."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import imagecodecs
+import numpy as np
+import tifffile
+from PIL import ExifTags, Image
+from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT
+
+ANGSTROMS = {"pm": 0.01, "a": 1, "å": 1, "angstrom": 1, "nm": 10, "um": 1e4, "µm": 1e4}
+ANGSTROMS |= {"μm": 1e4, "micron": 1e4, "mm": 1e7, "cm": 1e8, "inch": 2.54e8, "m": 1e10}
+PRINTED_PIXEL = 1e4  # Å; a TIFF resolution as coarse as this describes paper, and not the specimen
+GATAN_UNIT, GATAN_WIDTH, GATAN_HEIGHT = 65003, 65009, 65010  # DigitalMicrograph's TIFF tags
+
+
+class Channel(NamedTuple):
+    """One signal of a file.
+
+    Attributes:
+        frames: Its images `rows x columns`, with the top row first.
+        pixel: A pixel's width and height.
+        unit: Theirs, as the file spells it. If it is no length, only their ratio counts.
+    """
+
+    name: str
+    frames: Sequence[Any]
+    pixel: tuple[float, float] = (1.0, 1.0)
+    unit: str = ""
+
+
+def frames_of(array: Any) -> Sequence[Any]:
+    """The images in the last two axes of an array, apart from any axes of length 1."""
+    array = array.squeeze()
+    if array.ndim < 2:
+        raise ValueError(f"it holds values of the shape {array.shape}, which are no image")
+    return array.reshape(-1, *array.shape[-2:])
+
+
+def read_npy(path: Path) -> list[Channel]:
+    """An array. A last axis of three or four entries holds colours."""
+    array = np.load(path, mmap_mode="r", allow_pickle=False).squeeze()
+    if array.ndim == 3 and array.shape[-1] in (3, 4):
+        array = _grey(array[..., :3], array[..., 3:])
+    return [Channel("", frames_of(array))]
+
+
+def read_png(path: Path) -> list[Channel]:
+    """Pillow would cut 16-bit colours to 8 bits."""
+    samples = np.atleast_3d(imagecodecs.png_decode(path.read_bytes()))
+    colours = 1 if samples.shape[2] < 3 else 3
+    return [Channel("", [_grey(samples[..., :colours], samples[..., colours:])])]
+
+
+def read_jpeg(path: Path) -> list[Channel]:
+    """Turned as its EXIF says."""
+    with Image.open(path) as image:
+        orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
+        return [Channel("", [_oriented(np.asarray(image.convert("RGB")).mean(2), orientation)])]
+
+
+def read_tiff(path: Path) -> list[Channel]:
+    """The largest pages are the frames; smaller ones are thumbnails."""
+    with tifffile.TiffFile(path) as file:
+        sizes = [s.keyframe.imagelength * s.keyframe.imagewidth for s in file.series]
+        pages = [s for s, size in zip(file.series, sizes, strict=True) if size == max(sizes)]
+        frames = [frame for series in pages for frame in _tiff_frames(series)]
+        pixel, unit = _tiff_pixel(file, pages[0].keyframe)
+        is_transposed = pages[0].keyframe.tags.valueof("Orientation", 1) > 4
+    return [Channel("", frames, pixel[::-1] if is_transposed else pixel, unit)]
+
+
+def _tiff_frames(series: Any) -> Sequence[np.ndarray]:
+    page = series.keyframe
+    # Each page has its samples either before or after its rows and columns.
+    samples = np.moveaxis(series.asarray().reshape(-1, *page.shaped), 1, -1)
+    samples = samples.reshape(*samples.shape[:-2], -1)
+    colours = samples.shape[-1] - len(page.extrasamples)
+    is_alpha = np.array([kind != EXTRASAMPLE.UNSPECIFIED for kind in page.extrasamples], dtype=bool)
+    values, alpha = samples[..., :colours], samples[..., colours:][..., is_alpha]
+    if page.photometric == PHOTOMETRIC.PALETTE:
+        values = (page.colormap.T / (257 if page.colormap.max() > 255 else 1))[values[..., 0] * 1]
+    elif page.photometric in (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.SEPARATED):
+        values = (2.0**page.bitspersample - 1) * (values.dtype.kind in "ub") - values
+    grey = _grey(values, alpha)
+    if np.prod(np.array(grey.shape[-2:]) > 1) == 0:  # `rows x columns x 1`, saved as many pages
+        grey = grey.squeeze()
+    return frames_of(_oriented(grey, page.tags.valueof("Orientation", 1)))
+
+
+def _tiff_pixel(file: Any, page: Any) -> tuple[tuple[float, float], str]:
+    """From DigitalMicrograph's tags, OME's description, or else the resolution."""
+    tag = page.tags.valueof
+    if tag(GATAN_WIDTH) and tag(GATAN_HEIGHT):
+        return (tag(GATAN_WIDTH), tag(GATAN_HEIGHT)), tag(GATAN_UNIT, "")
+    ome = dict(re.findall(r'PhysicalSize(\w+)="([^"]*)"', file.ome_metadata or ""))
+    if {"X", "Y"} <= ome.keys():
+        return (float(ome["X"]), float(ome["Y"])), ome.get("XUnit", "µm")
+    width, height = (1 / count if count else 1.0 for count in page.resolution)
+    if unit := (file.imagej_metadata or {}).get("unit"):
+        return (width, height), re.sub(r"\\u(\w{4})", lambda code: chr(int(code[1], 16)), unit)
+    unit = {RESUNIT.INCH: "inch", RESUNIT.CENTIMETER: "cm"}.get(page.resolutionunit, "")
+    return (width, height), unit if unit and width * ANGSTROMS[unit] < PRINTED_PIXEL else ""
+
+
+def _grey(colours: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    """The mean over the last axis, and NaN where any alpha is 0."""
+    grey = colours[..., 0] if colours.shape[-1] == 1 else colours.mean(-1)
+    return grey if alpha.all() else np.where(alpha.all(-1), grey, np.nan)
+
+
+def _oriented(images: np.ndarray, orientation: int) -> np.ndarray:
+    """As TIFF's and EXIF's tag `Orientation`, from 1 to 8, says that they are to be shown."""
+    if orientation in (5, 6, 7, 8):
+        images = images.swapaxes(-1, -2)
+    if orientation in (2, 3, 6, 7):
+        images = images[..., ::-1]
+    return images[..., ::-1, :] if orientation in (3, 4, 7, 8) else images
