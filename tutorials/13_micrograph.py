@@ -22,18 +22,17 @@ for site, height in (([0.15, 0.65], 6), ([0.0, 0.0], 3), ([0.3, 0.08], 2)):
 counts = np.random.default_rng(0).poisson(rates)
 
 # %% [markdown]
-# Three calls go from the pixels to the average. For a file, `invariant-gp fit image.tif` makes
-# them, and also takes off any background.
+# One call goes from the pixels to the average. For a file, so does `invariant-gp fit image.tif`.
 
 # %%
-cell = igp.find_cell(points, counts)
-x = points @ np.linalg.inv(cell)
-found = igp.find_group(x, counts, cell)
-model = igp.fit_chunks([(x, counts)], found.group, max_functions=256)
-print(f"Cell lengths: {np.linalg.norm(cell, axis=1).round(2)} pixels. {found}")
+image = counts.reshape(256, 256).T[::-1]  # x runs to the right, and y upwards
+average = igp.fit_image(image)
+model, found = average.model, average.found
+print(f"Cell lengths: {np.linalg.norm(average.cell, axis=1).round(2)} pixels. {found}")
+print(found.rivals.head())
 
 figure, axes = plt.subplots(1, 3, figsize=(13, 3.6), layout="constrained")
-axes[0].imshow(counts.reshape(256, 256).T, origin="lower", cmap="gray")
+axes[0].imshow(image, cmap="gray")
 for quantity, ax in zip(("mean", "std"), axes[1:], strict=True):
     igp.plotting.plot_model(model, quantity, ax, unit="pixels", domain=False)
 figure.savefig("figures/13_micrograph.png", dpi=70)
@@ -44,5 +43,6 @@ figure.savefig("figures/13_micrograph.png", dpi=70)
 # Each pixel was off by about 1.4 counts. The average pools 88 cells and 8 images in each.
 
 # %%
+x = points @ np.linalg.inv(average.cell)  # this image has no drift to take off
 errors = model.predict(x)[0].detach().numpy() - rates
 print(f"Error of the average, in counts: {errors.std():.3f}")
