@@ -10,6 +10,7 @@ import invariant_gp as igp
 from invariant_gp.cli import output
 from invariant_gp.cli.options import Report
 from invariant_gp.images.average import ImageAverage
+from invariant_gp.images.groups import MAX_STRAIN
 from invariant_gp.io.microscopes import is_mrc_image
 from invariant_gp.plotting.micrographs import PANELS, draw_average
 from invariant_gp.support.files import replacing
@@ -99,7 +100,7 @@ def _facts(average: ImageAverage) -> dict:
         "used": float(average.used.mean()),
         "spread": float(mean.std()),
         "std": float(std.mean()),
-        "noise": float(np.nanstd(average.residual)),
+        "noise": float(average.residual[average.used].std()),
         "strain_rms": np.sqrt(np.nanmean(average.strain**2, (0, 1))).tolist(),
         "strain_std": average.strain_std.tolist(),
     }
@@ -114,7 +115,12 @@ def _lines(average: ImageAverage, facts: dict) -> list[str]:
         lines.append(
             f"Superlattice, with {larger.share:.1%} of the signal: {described(larger.cell)}"
         )
-    near = [row for row in facts["candidates"] if row["broken"] < LISTED_SHARE]
+    listed = [
+        f"{row.group} {row.broken:.0%}"
+        + f" (needs a strain of {row.strain:.0%})" * (row.strain > MAX_STRAIN)
+        for row in average.found.rivals.itertuples()
+        if row.broken < LISTED_SHARE
+    ]
     strains = [
         f"{name} {facts['strain_rms'][i][j]:.2%} +- {average.strain_std[i, j]:.2%}"
         for name, i, j in (("xx", 0, 0), ("yy", 1, 1), ("xy", 0, 1))
@@ -122,9 +128,9 @@ def _lines(average: ImageAverage, facts: dict) -> list[str]:
     return lines + [
         output.group_line(average.found.group),
         str(average.found),
-        "Broken share of each group: " + ", ".join(f"{r['group']} {r['broken']:.0%}" for r in near),
-        f"Average of {facts['used']:.0%} of the frame: spread {facts['spread']:.4g} +- "
-        f"{facts['std']:.2g} at a point, in {facts['model']}",
+        "Broken shares of the nearest groups: " + ", ".join(listed),
+        f"Average of {facts['used']:.0%} of the frame: RMS contrast {facts['spread']:.4g}, "
+        f"standard error {facts['std']:.2g} at a point; saved to {facts['model']}",
         f"Strain, root mean square and error: {', '.join(strains)}",
         f"Residual: {facts['noise']:.4g} a pixel",
     ]

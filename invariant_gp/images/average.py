@@ -13,9 +13,9 @@ import torch
 from scipy import ndimage
 
 from invariant_gp.errors import SymmetryWarning, TruncationWarning
-from invariant_gp.images.following import FollowedLattice
 from invariant_gp.images.groups import ImageGroup, choose_group
-from invariant_gp.images.lattices import Superlattice, follow_lattice, spectrum_of
+from invariant_gp.images.lattice_fit import LatticeFit
+from invariant_gp.images.lattices import Superlattice, fit_lattice, spectrum_of
 from invariant_gp.io.images import Micrograph, as_pixels, read_image
 from invariant_gp.models.fitting import fit_chunks
 from invariant_gp.models.fourier import FourierGP
@@ -30,7 +30,7 @@ FEWEST_FUNCTIONS = 64
 MOST_FUNCTIONS = 1024  # of the average's basis; its training then takes a few seconds
 LEAST_VARIANCE = 0.1  # of the mean noise, so that no dark pixel outweighs the rest
 BLOCKS_IN_CELL = 8  # along its side; noise is taken to be independent between such blocks
-CLEAR_STRAIN = 2.0  # errors; a strain that varies by less from line to line is not worth a word
+SIGNIFICANT_STRAIN = 2.0  # standard errors, by which the lines' mean strains vary for a warning
 
 logger = logging.getLogger("invariant_gp")
 
@@ -39,7 +39,8 @@ logger = logging.getLogger("invariant_gp")
 class ImageAverage:
     """What `fit_image` gives. `x` runs to the right, and `y` up from the last row.
 
-    Each map is `rows x columns x ...`, like the image, and is NaN outside the crystal.
+    Each map is `rows x columns x ...`, like the image. The displacements, strain and rotation are
+    NaN outside the crystal. The residual also covers the holes that the crystal encloses.
 
     Attributes:
         cell: The mean lattice vectors as rows, `2 x 2`.
@@ -111,7 +112,7 @@ def fit_image(
     pixels, pixel, unit = _micrograph(image, pixel_size, channel, frame)
     window = _Window(pixels, region)
     with quiet_numerics():
-        fit, larger = follow_lattice(window.pixels, window.is_seen, pixel, rough, region is None)
+        fit, larger = fit_lattice(window.pixels, window.is_seen, pixel, rough, region is None)
         fit.move_origin(window.corner)
         found = choose_group(spectrum_of(fit), fit.cell * pixel, imposed)
     for reservation in found._reservations():
@@ -204,7 +205,7 @@ def _region_mask(shape: tuple[int, ...], region: Any) -> np.ndarray:
 
 
 def _averaged(
-    fit: FollowedLattice, group: CrystalGroup, window: _Window
+    fit: LatticeFit, group: CrystalGroup, window: _Window
 ) -> tuple[FourierGP, np.ndarray]:
     """The GP of the used pixels, in the image's own units; and the residual at all pixels."""
     level = fit.background[fit.is_used].mean()
@@ -222,13 +223,14 @@ def _averaged(
     return model, flat - means.reshape(flat.shape)
 
 
-def _noise_variances(fit: FollowedLattice, block: int) -> np.ndarray:
+def _noise_variances(fit: LatticeFit, block: int) -> np.ndarray:
     """The used pixels' variances: linear in their means, as for counts.
 
-    A detector's blur makes neighbours err alike. The variances are then raised by the factor by
+    A detector's blur correlates neighbouring pixels. The variances are then raised by the factor by
     which the sums over blocks of pixels scatter more than independent ones would.
     """
-    motif = fit.waves.values(fit.clear_coefficients())  # weights that follow the noise would bias
+    # Only significant reflections count: weights that correlate with the noise would bias the mean.
+    motif = fit.waves.values(fit.significant_coefficients())
     residual = (fit.image - fit.background - motif) * fit.is_used
     means, block = motif[fit.is_used], max(block, 2)
     squares = residual[fit.is_used] ** 2 + (1e-6 * means.std()) ** 2
@@ -239,9 +241,7 @@ def _noise_variances(fit: FollowedLattice, block: int) -> np.ndarray:
     return variances * max(1.0, (sums**2).sum() / squares.sum())
 
 
-def _strain(
-    fit: FollowedLattice, pixel: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+def _strain(fit: LatticeFit, pixel: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """The maps of the strain and the rotation, and their errors."""
     aspect = pixel[:, None] / pixel
     slopes = np.stack([np.gradient(fit.distortion.field, axis=axis) for axis in (2, 1)], -1)
@@ -258,7 +258,7 @@ def _warn_of_scan_lines(strain: np.ndarray, error: np.ndarray, is_used: np.ndarr
     counts = is_used.sum(1)
     of_lines = np.einsum("rc,rcij->rij", is_used, strain) / counts.clip(min=1)[:, None, None]
     spreads = np.sqrt(np.average(of_lines**2, 0, counts))
-    if (spreads > CLEAR_STRAIN * error).any():
+    if (spreads > SIGNIFICANT_STRAIN * error).any():
         logger.warning(
             "A strain of %.2g%% is the same along each scan line. Horizontal layers give that, but "
             "so does a slow wobble of the scan; a scan at a right angle tells them apart.",

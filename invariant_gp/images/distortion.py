@@ -19,9 +19,9 @@ SHORTEST_LENGTH = 2.0  # blocks; a block is half a cell, and a shorter field wou
 AMPLITUDES = np.geomspace(1e-4, 1e2, 31)  # pixels; those that are tried for the field and offsets
 INTERVAL = 2.0  # a fall in log evidence that bounds a 95% interval
 DETECTED = 6.0  # of log evidence, without which a field or offsets are taken to be absent
-CLEAR_WOBBLE = (
-    10.0  # over the root of the rows of blocks; about four errors of the wobble's variance
-)
+# Wobble counts if its variance exceeds the noise's by the fraction
+# `SIGNIFICANT_WOBBLE / sqrt(rows of blocks)`, which is about four standard errors.
+SIGNIFICANT_WOBBLE = 10.0
 NEGLIGIBLE = 1e-10  # of a kernel's largest eigenvalue
 SOLVER_STEPS = 40  # of conjugate gradients at most; the next Gauss-Newton step goes on from there
 
@@ -106,7 +106,8 @@ class _Linearised:
     """The Gaussian likelihood of the displacement of each segment.
 
     With the slopes `J` and the residuals `r` of its pixels, a segment has the precision
-    `sum of J J^T / noise`, and the gradient `sum of J r / noise` at its current displacement.
+    `sum of J J^T / noise`, and the log likelihood has the gradient
+    `sum of J r / noise` at its current displacement.
     """
 
     def __init__(
@@ -114,11 +115,11 @@ class _Linearised:
     ) -> None:
         self._block, (rows, columns) = block, residual.shape
         self._y, self._x = (self._means(np.arange(size), -1) for size in (rows, columns))
-        pulls = self._sums(slopes * residual, -1)
+        gradients = self._sums(slopes * residual, -1)
         precisions = np.stack([self._sums(slopes * slope, -1) for slope in slopes])
         # Measured on blocks, the noise includes any correlation between neighbouring pixels.
-        noise = (self._sums(pulls, -2) ** 2).sum() / np.trace(precisions).sum()
-        self._pulls, self._precisions = pulls / noise, precisions / noise
+        noise = (self._sums(gradients, -2) ** 2).sum() / np.trace(precisions).sum()
+        self._gradients, self._precisions = gradients / noise, precisions / noise
         self._current = self._means(distortion.total, -1)
         diagonal = np.einsum("iirs->irs", self._precisions)
         of_blocks = self._sums(diagonal, -2)
@@ -126,13 +127,13 @@ class _Linearised:
         self._coverage, self._noise = is_used.mean(), 1 / of_blocks[:, is_used].mean(1)
         # Each node's displacement by its own pixels alone; or without any, the current one.
         own = self._means(self._current, -2) + self._noise[:, None, None] * self._sums(
-            self._pulls, -2
+            self._gradients, -2
         )
         y, x = np.meshgrid(self._y, self._x, indexing="ij")
         terms = np.stack([np.ones_like(x), y, x], -1)
         self._plane = np.linalg.lstsq(terms[is_used], own[:, is_used].T)[0]
         self._at_nodes = own - self.plane_at(self._y, self._x)
-        jitter = _jitter_variances(distortion.offsets, self._pulls.sum(-1), diagonal.sum(-1))
+        jitter = _jitter_variances(distortion.offsets, self._gradients.sum(-1), diagonal.sum(-1))
         self._offset_variances = np.maximum(jitter, self._wobble_variances())
 
     def plane_at(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -164,13 +165,13 @@ class _Linearised:
         def times_precision(field: np.ndarray) -> np.ndarray:
             return np.einsum("ijrs,jrs->irs", self._precisions, field)
 
-        def offsets_for(pulls: np.ndarray) -> np.ndarray:
-            return np.einsum("rij,jr->ir", line_covariances, pulls.sum(-1))
+        def offsets_for(gradients: np.ndarray) -> np.ndarray:
+            return np.einsum("rij,jr->ir", line_covariances, gradients.sum(-1))
 
-        def on_weights(pulls: np.ndarray) -> np.ndarray:
-            """What remains of the pulls once the offsets have given way to them."""
-            offsets = np.broadcast_to(offsets_for(pulls)[..., None], pulls.shape)
-            return down.T @ (pulls - times_precision(offsets)) @ across
+        def on_weights(gradients: np.ndarray) -> np.ndarray:
+            """The gradient by the features' weights, with the offsets eliminated."""
+            offsets = np.broadcast_to(offsets_for(gradients)[..., None], gradients.shape)
+            return down.T @ (gradients - times_precision(offsets)) @ across
 
         def normal_product(vector: np.ndarray) -> np.ndarray:
             weights = vector.reshape(variances.shape)
@@ -182,14 +183,14 @@ class _Linearised:
         modes, spectrum, noise = self._in_modes(prior.down, prior.across)
         kept = np.s_[:, *np.ix_(prior.down.is_kept, prior.across.is_kept)]
         guess = variances * (modes * np.sqrt(spectrum) / noise)[kept]
-        pulls = self._pulls + times_precision(self._current - self.plane_at(rows, self._x))
+        gradients = self._gradients + times_precision(self._current - self.plane_at(rows, self._x))
         shape = guess.size, guess.size
         matrix = LinearOperator(shape, normal_product, dtype=float)
         inverse = LinearOperator(shape, lambda vector: variances.ravel() * vector, dtype=float)
-        remainder = on_weights(pulls).ravel() - matrix @ guess.ravel()
+        remainder = on_weights(gradients).ravel() - matrix @ guess.ravel()
         change, _ = cg(matrix, remainder, rtol=1e-3, maxiter=SOLVER_STEPS, M=inverse)
         weights = guess + change.reshape(guess.shape)
-        return weights, offsets_for(pulls - times_precision(down @ weights @ across.T))
+        return weights, offsets_for(gradients - times_precision(down @ weights @ across.T))
 
     def posterior_variances(self, prior: _Prior, amplitudes: np.ndarray) -> np.ndarray:
         """Those of the weights, `2 x F x G`, if every block were as precise as the usual one."""
@@ -198,7 +199,7 @@ class _Linearised:
         return variances[:, *np.ix_(prior.down.is_kept, prior.across.is_kept)]
 
     def _wobble_variances(self) -> np.ndarray:
-        """The variances of independent offsets that would move the rows of blocks as they move.
+        """The variances of the lines' offsets that explain the scatter between rows of blocks.
 
         A wobble that lasts for several lines would otherwise pass for strain. The third differences
         between rows of blocks see periods of one or two cells, and hardly any smooth field.
@@ -206,13 +207,13 @@ class _Linearised:
         differences = np.diff(self._at_nodes.mean(-1), 3)
         variances = (differences**2).sum(-1) / max(differences.shape[-1], 1) / math.comb(6, 3)
         of_noise = self._noise / len(self._x)
-        is_clear = variances > of_noise * (1 + CLEAR_WOBBLE / np.sqrt(len(self._y)))
-        return self._block * (variances - of_noise) * is_clear
+        is_significant = variances > of_noise * (1 + SIGNIFICANT_WOBBLE / np.sqrt(len(self._y)))
+        return self._block * (variances - of_noise) * is_significant
 
     def _prior(self, down: _Axis, across: _Axis) -> _Prior:
         """The amplitudes with the most evidence, for given kernels."""
         modes, spectrum, noise = self._in_modes(down, across)
-        # A node without pixels has no noise, which would pass for a smooth field.
+        # Empty blocks add no scatter, which would bias the fit, so add their expected noise.
         squares = modes**2 + (1 - self._coverage) * noise
         kept = np.s_[:, *np.ix_(down.is_kept, across.is_kept)]
         ratios, scores = ((v / noise)[kept].reshape(2, -1) for v in (spectrum, squares))
@@ -239,9 +240,11 @@ class _Linearised:
         return self._sums(values, axis) / (counts if axis == -1 else counts[:, None])
 
 
-def _jitter_variances(offsets: np.ndarray, pulls: np.ndarray, precisions: np.ndarray) -> np.ndarray:
+def _jitter_variances(
+    offsets: np.ndarray, gradients: np.ndarray, precisions: np.ndarray
+) -> np.ndarray:
     """The likeliest variances of independent offsets, from the sums over each line."""
-    scores = (pulls + precisions * offsets) ** 2 / precisions.clip(min=1e-30)
+    scores = (gradients + precisions * offsets) ** 2 / precisions.clip(min=1e-30)
     evidences = [_log_evidence(amplitude**2 * precisions, scores) for amplitude in AMPLITUDES]
     return _likeliest(np.array(evidences)) ** 2
 

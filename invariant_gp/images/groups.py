@@ -30,12 +30,13 @@ MAX_BROKEN_SHARE = 0.21
 # Aberrations break all operations about alike: there, the true group by up to 2.1 times as much as
 # its best operation. A group that is broken far more than that is broken by the specimen.
 MAX_BROKEN_RATIO = 4.0
-SMALL_SHARE = 0.08  # is always forgiven, since coma alone may spare a mirror exactly
+# The limit never falls below this: coma can keep one mirror exact while it breaks all the others.
+LEAST_LIMIT = 0.08
 CLOSE = 1.25  # a choice is close if a limit that differs by this factor would change it
 MAX_STRAIN = 0.045  # of the cell, for a group to be chosen; a shear of five degrees needs so much
 MAX_LISTED_STRAIN = 0.12  # the same, for a group to be listed or imposed
 ORIGINS = 96  # along each axis of the cell, from the best of which the origin is refined
-CLEAR = 4.0  # standard errors; a smaller share is not seen to break a group
+SIGNIFICANT_ERRORS = 4.0  # a share below so many standard errors is reported as 0
 RESOLVED = 15.0  # times the noise's power; the last reflection above it sets the resolution
 
 
@@ -46,7 +47,10 @@ class Spectrum(NamedTuple):
     noise: np.ndarray
 
     def share(self, parts: np.ndarray, whole: np.ndarray) -> tuple[float, float]:
-        """A part's squared share of the whole, and its error. Both are `(1 + s) x n`, from `at`."""
+        """The ratio of the power in `parts` to that in `whole` without noise, and its error.
+
+        In each argument, row 0 holds coefficients and the other rows hold samples of their noise.
+        """
         part, *of_noise = (np.abs(parts) ** 2).sum(1)
         total, *all_noise = (np.abs(whole) ** 2).sum(1)
         signal = max(total - np.mean(all_noise), 1e-3 * total)
@@ -67,11 +71,11 @@ class Spectrum(NamedTuple):
         radii = np.linalg.norm(indices @ np.linalg.inv(cell).T, axis=1)
         squares = np.abs(self.at(indices)) ** 2
         powers, noise = squares[0], squares[1:].mean(0)
-        is_clear = powers > RESOLVED * noise.clip(min=np.median(noise[noise > 0]))
-        is_clear[powers.argmax()] = True
+        is_significant = powers > RESOLVED * noise.clip(min=np.median(noise[noise > 0]))
+        is_significant[powers.argmax()] = True
         # A rotation must not take a reflection to one that the pixels do not resolve.
         complete = radii[(noise == 0) & (radii > 0)].min(initial=np.inf) / (1 + MAX_STRAIN)
-        reach = min((1 + MAX_STRAIN) * radii[is_clear].max(), complete)
+        reach = min((1 + MAX_STRAIN) * radii[is_significant].max(), complete)
         return indices[(radii > 0) & (radii <= max(reach, radii[powers.argmax()]))]
 
 
@@ -103,13 +107,10 @@ class ImageGroup(FoundGroup):
 
     def __str__(self) -> str:
         name, is_trivial = self.group.name, len(self.group.rotations) == 1
-        if self.broken:
-            verdict = (
-                f"{self.broken:.0%} of the signal breaks {name}, which the average leaves out."
-            )
-        else:
-            verdict = f"Up to {self.broken_at_most:.1%} of the signal may break {name}."
-        sentences = ["No symmetry but the lattice's holds." if is_trivial else verdict]
+        amount = f"{self.broken:.0%}" if self.broken else f"at most {self.broken_at_most:.1%}"
+        sentences = [f"The image deviates from {name} by {amount} of its RMS contrast."]
+        if is_trivial:
+            sentences = ["The image has only translational symmetry."]
         if self._strain > SMALL_STRAIN:
             shear = math.degrees(2 * self._strain)
             sentences.append(
@@ -124,8 +125,8 @@ class ImageGroup(FoundGroup):
         if self.undecided:
             listed = ", ".join(f"{g} by {shares[g]:.0%}" for g in (name, *self.undecided))
             return [
-                f"The choice of the group is close. Broken are {listed}, and {limit}. If you know "
-                "the group, impose it."
+                f"The choice of the group is close: the image deviates from {listed}, and {limit}. "
+                "If you know the group, impose it."
             ]
         if self.broken > self._limit:
             return [f"The imposed {name} is broken by {self.broken:.0%} of the signal; {limit}."]
@@ -146,7 +147,9 @@ def choose_group(spectrum: Spectrum, cell: np.ndarray, imposed: str | None) -> I
     table = pd.DataFrame(rows, columns=["group", "operations", "broken", "strain"])
     close = [other.name for other in others if other.name != chosen.name]
     found = ImageGroup(CrystalGroup(chosen.rotations, chosen.translations, ideal), table, close)
-    found.broken = chosen.broken if chosen.squared_share > CLEAR * chosen.error else 0.0
+    found.broken = (
+        chosen.broken if chosen.squared_share > SIGNIFICANT_ERRORS * chosen.error else 0.0
+    )
     found.broken_at_most, found._strain, found._limit = chosen.broken_at_most, chosen.strain, limit
     return found
 
@@ -158,7 +161,7 @@ def share_limit(spectrum: Spectrum, cell: np.ndarray) -> float:
 
 def _limit(candidates: list[Candidate]) -> float:
     least = min(c.squared_share + c.error for c in candidates if len(c.rotations) > 1) ** 0.5
-    return float(np.clip(MAX_BROKEN_RATIO * least, SMALL_SHARE, MAX_BROKEN_SHARE))
+    return float(np.clip(MAX_BROKEN_RATIO * least, LEAST_LIMIT, MAX_BROKEN_SHARE))
 
 
 def _highest(candidates: list[Candidate], limit: float) -> Candidate:

@@ -1,13 +1,15 @@
 """The main cell of an image and any weak superlattice that it has."""
 
 import itertools
+import warnings
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
-from invariant_gp.errors import SymmetryError
-from invariant_gp.images.following import FollowedLattice
+from invariant_gp.errors import SymmetryError, SymmetryWarning
 from invariant_gp.images.groups import MAX_BROKEN_SHARE, Spectrum, share_limit
+from invariant_gp.images.lattice_fit import LatticeFit
 from invariant_gp.images.motif import Waves, at_indices
 from invariant_gp.models.group_finding import cells, indexing
 from invariant_gp.models.group_finding.indexing import Peaks
@@ -15,6 +17,7 @@ from invariant_gp.models.group_finding.peaks import bragg_peaks
 
 NOISE_SAMPLES = 8  # enough to know the noise's power in a few dozen reflections to 10%
 MAX_HELD_OUT_MISFIT = 0.5  # of a superlattice's power, by which two halves of the image may differ
+SATELLITE_DISTANCE = 0.15  # of the strongest peak's frequency: a modulation over 7 of its periods
 HEXAGONAL_COSINE = 0.42  # of 65 degrees
 ROUGH_ERROR = 0.12  # the strain by which a rough cell may be off
 ROUGH_ORDER = 6  # the highest index in a rough cell that one of the strongest peaks may have
@@ -28,13 +31,13 @@ class Superlattice(NamedTuple):
     share: float
 
 
-def follow_lattice(
+def fit_lattice(
     image: np.ndarray,
     is_seen: np.ndarray,
     pixel: np.ndarray,
     rough: np.ndarray | None,
     finds_crystal: bool,
-) -> tuple[FollowedLattice, Superlattice | None]:
+) -> tuple[LatticeFit, Superlattice | None]:
     """The fit on the main cell, and any weak superlattice. Both are in pixels.
 
     A translation counts as any other operation does: the main cell is the smallest that is broken
@@ -44,14 +47,14 @@ def follow_lattice(
     x, y, sides = cells.in_unit_cube(points, image[is_seen])
     peaks = Peaks(*bragg_peaks(x, y, sides))
     if rough is None:
-        lattices, evidence = cells.indexed(peaks, sides)
-        reciprocal = _main_lattice(lattices, peaks)
+        reciprocal, evidence = _main_lattice(peaks, sides)
     else:
         reciprocal, evidence = _near(rough, peaks, sides * pixel), np.inf
     cell = _direct_cell(reciprocal, sides)
     reflections = _strongest_pair(reciprocal, peaks) / sides
-    fit = FollowedLattice(image, is_seen, cell, reflections, finds_crystal)
-    if evidence < cells.DECISIVE:  # noise can be bent into any lattice, so use the unbent pixels
+    fit = LatticeFit(image, is_seen, cell, reflections, finds_crystal)
+    if evidence < cells.DECISIVE:
+        # A fitted distortion can make noise look periodic, so test the original pixel positions.
         flat = (image - fit.background)[fit.is_used]
         cells.check_repeats(np.argwhere(fit.is_used)[:, ::-1], flat, fit.cell, evidence)
     larger = _superlattice(fit, refuses=rough is None)
@@ -60,11 +63,11 @@ def follow_lattice(
         and larger is not None
         and larger.share > share_limit(spectrum_of(fit), fit.cell * pixel)
     ):
-        return FollowedLattice(image, is_seen, larger.cell, reflections, finds_crystal), None
+        return LatticeFit(image, is_seen, larger.cell, reflections, finds_crystal), None
     return fit, larger
 
 
-def spectrum_of(fit: FollowedLattice) -> Spectrum:
+def spectrum_of(fit: LatticeFit) -> Spectrum:
     """The motif's coefficients, and samples of their noise.
 
     Giving each cell a random sign cancels all that repeats, and leaves what noise and defects add.
@@ -84,11 +87,26 @@ def _direct_cell(reciprocal: np.ndarray, sides: np.ndarray) -> np.ndarray:
     return np.array([a, b - a if is_hexagonal else b])
 
 
-def _main_lattice(lattices: list[np.ndarray], peaks: Peaks) -> np.ndarray:
-    """The coarsest of nested reciprocal lattices that has nearly all the power of the finest."""
-    powers = [peaks.powers @ indexing.are_on(peaks.frequencies, each) for each in lattices]
-    is_enough = np.array(powers) >= (1 - MAX_BROKEN_SHARE**2) * powers[-1]
-    return lattices[is_enough.argmax()]
+def _main_lattice(peaks: Peaks, sides: np.ndarray) -> tuple[np.ndarray, float]:
+    """The coarsest reciprocal lattice that has nearly all the power; and the log evidence.
+
+    A wavy distortion gives each reflection satellites, which a large cell would index too. They
+    are left to the displacement field here. If it cannot explain them, the residual shows them.
+    """
+    frequencies = peaks.frequencies / sides
+    radius = SATELLITE_DISTANCE * np.linalg.norm(frequencies[:1])
+    gaps = np.minimum(cdist(frequencies, frequencies), cdist(frequencies, -frequencies))
+    peaks = peaks.at(~np.tril(gaps < radius, -1).any(1))
+    lattices, evidence = cells.indexed(peaks, sides)
+
+    def power_near(lattice: np.ndarray) -> float:
+        misses = peaks.frequencies - indexing.miller_indices(peaks.frequencies, lattice) @ lattice
+        is_satellite = np.linalg.norm(misses / sides, axis=1) < radius
+        return peaks.powers @ (is_satellite | indexing.are_on(peaks.frequencies, lattice))
+
+    total = peaks.powers @ indexing.are_on(peaks.frequencies, lattices[-1])
+    enough = (1 - MAX_BROKEN_SHARE**2) * total
+    return next(each for each in lattices if power_near(each) >= enough), evidence
 
 
 def _strongest_pair(reciprocal: np.ndarray, peaks: Peaks) -> np.ndarray:
@@ -129,7 +147,7 @@ def _near(rough: np.ndarray, peaks: Peaks, sides: np.ndarray) -> np.ndarray:
     return indexing.fitted(max(trials, key=score)[0], peaks)
 
 
-def _superlattice(fit: FollowedLattice, refuses: bool) -> Superlattice | None:
+def _superlattice(fit: LatticeFit, refuses: bool) -> Superlattice | None:
     """The larger cell that the residual's peaks call for, once the lattice is straightened."""
     points, residual = fit.points[fit.is_used], fit.residual[fit.is_used]
     sides = np.ptp(points, axis=0)
@@ -139,9 +157,16 @@ def _superlattice(fit: FollowedLattice, refuses: bool) -> Superlattice | None:
     reciprocal = np.linalg.inv(fit.cell).T * sides
     finest = indexing.refinements(reciprocal, peaks, powers.max(), sides).lattices[-1]
     stray = peaks.powers @ ~indexing.are_on(peaks.frequencies, finest)
-    if refuses and powers.sum() / 2 < cells.LEAST_INDEXED * (powers.sum() / 2 + stray):
-        raise SymmetryError(
-            f"{cells.SEVERAL_LATTICES} Choose a region with one, or give its rough cell."
+    indexed_share = 1 - stray / (stray + powers.sum() / 2)  # the motif has each peak twice
+    if indexed_share < cells.LEAST_INDEXED:
+        if refuses:
+            remedy = "Choose a region with one, or give its rough cell."
+            raise SymmetryError(f"{cells.SEVERAL_LATTICES} {remedy}")
+        warnings.warn(
+            f"The given cell explains only {indexed_share:.0%} of the power of the image's peaks. "
+            "It is wrong, or there is another lattice as well.",
+            SymmetryWarning,
+            stacklevel=4,
         )
     if finest is reciprocal:
         return None
@@ -150,25 +175,33 @@ def _superlattice(fit: FollowedLattice, refuses: bool) -> Superlattice | None:
     return _confirmed(fit, _direct_cell(finest, sides), peaks.frequencies[is_new] / sides)
 
 
-def _confirmed(
-    fit: FollowedLattice, cell: np.ndarray, frequencies: np.ndarray
-) -> Superlattice | None:
+def _confirmed(fit: LatticeFit, cell: np.ndarray, frequencies: np.ndarray) -> Superlattice | None:
     """The superlattice, if its reflections in each half of the crystal predict the other half.
 
-    A hum, or the alias of a resampled image, may lie near a node, but its phase then runs away.
+    Mains interference, or an alias from resampling, can give a peak near a superlattice's
+    reflection. Its phase then differs between the two halves.
     """
     points, residual = fit.points, fit.residual
     waves = Waves(cell, points @ np.linalg.inv(cell))
     indices = np.unique((frequencies @ cell.T).round().astype(int), axis=0)
 
-    def reflections(is_used: np.ndarray) -> np.ndarray:
-        return at_indices(waves.coefficients(residual, is_used), indices)
-
-    power = (np.abs(reflections(fit.is_used)) ** 2).sum()
+    # The share counts the weak reflections too, as far out as the motif has any.
+    reach = np.linalg.norm(
+        fit.waves.frequencies[fit.significant_coefficients() != 0], axis=-1
+    ).max()
+    in_main_cell = waves.frequencies @ fit.cell.T
+    is_new = np.abs(in_main_cell - in_main_cell.round()).max(-1) > 0.5 / indexing.LARGEST_INDEX**2
+    is_new &= np.linalg.norm(waves.frequencies, axis=-1) <= reach
+    powers = []
     for places in np.moveaxis(points, -1, 0):
         is_first = places < np.median(places[fit.is_used])
-        difference = reflections(fit.is_used & is_first) - reflections(fit.is_used & ~is_first)
-        if (np.abs(difference) ** 2).sum() >= MAX_HELD_OUT_MISFIT * power:
+        halves = np.array(
+            [waves.coefficients(residual, fit.is_used & h) for h in (is_first, ~is_first)]
+        )
+        first, second = at_indices(halves, indices)
+        if np.linalg.norm(first - second) ** 2 >= MAX_HELD_OUT_MISFIT * np.vdot(first, second).real:
             return None
-    total = power + (np.abs(fit.coefficients) ** 2).sum() / 2  # those count each pair twice
-    return Superlattice(cell, float(np.sqrt(power / total)))
+        powers.append(np.vdot(*halves[:, is_new]).real)  # the halves share no noise
+    power = max(float(np.mean(powers)), 0.0)
+    of_motif = np.linalg.norm(fit.significant_coefficients()) ** 2
+    return Superlattice(cell, float(np.sqrt(power / (power + of_motif))))

@@ -31,8 +31,10 @@ class Waves:
         self._is_resolved = (np.abs(self.frequencies) < highest).all(-1)
         turns = (fractions - fractions.round()).reshape(-1, 2).T
         angles = np.ascontiguousarray(2 * np.pi * turns, dtype=np.float32)
-        self._plan = nufft_plan(2, shape, isign=1, eps=PRECISION, dtype="complex64")
-        self._adjoint = nufft_plan(1, shape, isign=-1, eps=PRECISION, dtype="complex64")
+        # The table fits in the processor's cache, so sorting the pixels would only cost time.
+        options = {"eps": PRECISION, "dtype": "complex64", "spread_sort": 0}
+        self._plan = nufft_plan(2, shape, isign=1, **options)
+        self._adjoint = nufft_plan(1, shape, isign=-1, **options)
         self._plan.setpts(*angles)
         self._adjoint.setpts(*angles)
 

@@ -7,6 +7,7 @@ LEAST_CONTRAST = 0.4  # of the crystal's usual contrast; at a sharp edge the smo
 CONTRAST_NOISE = 0.12  # the local contrast is averaged until its error is this small
 MOST_MISFIT = 4.0  # times the usual local variance of the residual, as at a step or a caption
 SMALL_MISFIT = 0.5  # of the motif's variance; a single vacancy leaves less
+EDGE = 0.7  # of the window's width, by which the area is shrunk, since its edge is that uncertain
 USUAL_SHARE = 0.97  # of the pixels, whose residuals are noise
 OUTLYING = 6.0  # times the largest of those; even single counts hardly ever reach so far
 
@@ -77,7 +78,7 @@ def crystal_pixels(
     misfit = local_mean(residual**2, is_seen, width)
     usual = np.median(misfit[is_crystal & is_seen])
     is_crystal &= misfit < MOST_MISFIT * usual + SMALL_MISFIT * signal
-    return ndimage.minimum_filter(is_crystal, 2 * int(width / 2) + 1)  # the edge itself is blurred
+    return ndimage.minimum_filter(is_crystal, 2 * round(EDGE * width) + 1)
 
 
 def outlier_limit(residuals: np.ndarray) -> float:

@@ -14,7 +14,7 @@ UNCALIBRATED_MRC = 10.0, 10.0  # Å; the pixel that RosettaSciIO gives to a file
 
 
 def read_with_rosetta(path: Path) -> list[Channel]:
-    """DigitalMicrograph, Velox, HyperSpy and MRC. Spectra are passed over."""
+    """A DigitalMicrograph, Velox, HyperSpy or MRC file, less its one-dimensional signals."""
     reader = ROSETTA_READERS[path.suffix.lower()]
     options = {"select_type": "images"} if reader == "emd" and _is_velox(path) else {}
     signals = import_module(f"rsciio.{reader}").file_reader(str(path), **options)
@@ -72,6 +72,8 @@ def is_mrc_image(path: Path) -> bool:
     """Whether an MRC file has a single section, or says by the space group 0 that it is a stack."""
     with path.open("rb") as file:
         words = np.frombuffer(file.read(96).ljust(96, b"\1"), "<i4")
+    if words[3] > 255 or not 0 < words[0] < 1 << 16:  # the mode and the width betray the byte order
+        words = words.byteswap()
     sections, sampled_sections, space_group = words[[2, 9, 22]]
     is_stack = space_group == 0 and sampled_sections == 1  # some maps lack their group, too
-    return bool(sections in (1, 1 << 24) or is_stack)
+    return bool(sections == 1 or is_stack)

@@ -67,10 +67,26 @@ def read_tiff(path: Path) -> list[Channel]:
     with tifffile.TiffFile(path) as file:
         sizes = [s.keyframe.imagelength * s.keyframe.imagewidth for s in file.series]
         pages = [s for s, size in zip(file.series, sizes, strict=True) if size == max(sizes)]
-        frames = [frame for series in pages for frame in _tiff_frames(series)]
+        by_series = [_tiff_channels(series) for series in pages]
         pixel, unit = _tiff_pixel(file, pages[0].keyframe)
         is_transposed = pages[0].keyframe.tags.valueof("Orientation", 1) > 4
-    return [Channel("", frames, pixel[::-1] if is_transposed else pixel, unit)]
+    pixel = pixel[::-1] if is_transposed else pixel
+    return [
+        Channel("", [frame for frames in channel for frame in frames], pixel, unit)
+        for channel in zip(*by_series, strict=True)
+    ]
+
+
+def _tiff_channels(series: Any) -> np.ndarray:
+    """`channels x frames x rows x columns`."""
+    frames = np.asarray(_tiff_frames(series))
+    if "C" not in series.axes:
+        return frames[None]
+    stacked = {a: n for a, n in zip(series.axes, series.shape, strict=True) if a not in "YXS"}
+    images = frames.reshape(*stacked.values(), *frames.shape[1:])
+    return np.moveaxis(images, list(stacked).index("C"), 0).reshape(
+        stacked["C"], -1, *frames.shape[1:]
+    )
 
 
 def _tiff_frames(series: Any) -> Sequence[np.ndarray]:
@@ -82,7 +98,7 @@ def _tiff_frames(series: Any) -> Sequence[np.ndarray]:
     is_alpha = np.array([kind != EXTRASAMPLE.UNSPECIFIED for kind in page.extrasamples], dtype=bool)
     values, alpha = samples[..., :colours], samples[..., colours:][..., is_alpha]
     if page.photometric == PHOTOMETRIC.PALETTE:
-        values = (page.colormap.T / (257 if page.colormap.max() > 255 else 1))[values[..., 0] * 1]
+        values = _palette(page.colormap.T)[values[..., 0].astype(int)]
     elif page.photometric in (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.SEPARATED):
         values = (2.0**page.bitspersample - 1) * (values.dtype.kind in "ub") - values
     grey = _grey(values, alpha)
@@ -91,14 +107,24 @@ def _tiff_frames(series: Any) -> Sequence[np.ndarray]:
     return frames_of(_oriented(grey, page.tags.valueof("Orientation", 1)))
 
 
+def _palette(colours: np.ndarray) -> np.ndarray:
+    """As levels from 0 to 255, which writers store as they are, times 256, or times 257."""
+    if colours.max() <= 255:
+        return colours
+    return colours / (257 if (colours % 256).any() else 256)
+
+
 def _tiff_pixel(file: Any, page: Any) -> tuple[tuple[float, float], str]:
     """From DigitalMicrograph's tags, OME's description, or else the resolution."""
     tag = page.tags.valueof
     if tag(GATAN_WIDTH) and tag(GATAN_HEIGHT):
         return (tag(GATAN_WIDTH), tag(GATAN_HEIGHT)), tag(GATAN_UNIT, "")
-    ome = dict(re.findall(r'PhysicalSize(\w+)="([^"]*)"', file.ome_metadata or ""))
+    ome = dict(
+        re.findall(r'PhysicalSize(\w+)="([^"]*)"', file.ome_metadata or "")[::-1]
+    )  # the first
     if {"X", "Y"} <= ome.keys():
-        return (float(ome["X"]), float(ome["Y"])), ome.get("XUnit", "µm")
+        width, height = (float(ome[a]) * ANGSTROMS[ome.get(f"{a}Unit", "µm").lower()] for a in "XY")
+        return (width, height), "Å"
     width, height = (1 / count if count else 1.0 for count in page.resolution)
     if unit := (file.imagej_metadata or {}).get("unit"):
         return (width, height), re.sub(r"\\u(\w{4})", lambda code: chr(int(code[1], 16)), unit)

@@ -3,6 +3,7 @@ import re
 import subprocess
 import sys
 
+import gemmi
 import numpy as np
 import pandas as pd
 import pytest
@@ -179,6 +180,24 @@ def test_an_image_is_fitted_with_the_default_options(run, tmp_path):
     imsave(tmp_path / "square.png", np.cos(rows) + np.cos(columns) + noise, cmap="gray")
     facts = run("fit square.png --json")
     assert facts["cell_parameters"]["a"] == pytest.approx(11.3, abs=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning")  # RosettaSciIO leaves the file open
+def test_an_mrc_image_with_its_options_and_its_maps(run, tmp_path):
+    rows, columns = 2 * np.pi * np.indices((96, 96)) / 11.3
+    noise = np.random.default_rng(0).normal(0, 0.1, rows.shape)
+    image = gemmi.Ccp4Map()
+    image.grid = gemmi.FloatGrid((np.cos(rows) + np.cos(columns) + noise)[..., None].astype("f4"))
+    image.grid.set_unit_cell(gemmi.UnitCell(19.2, 19.2, 1, 90, 90, 90))
+    image.update_ccp4_header()
+    image.write_ccp4_map(str(tmp_path / "a.mrc"))
+    facts = run("fit a.mrc --group p2mm --region 10:,:80 --cell 2.3,2.2,90 --maps m.npz --json")
+    assert facts["cell_parameters"]["a"] == pytest.approx(2.26, abs=0.005)
+    assert (facts["group"], facts["candidates"][0]["group"]) == ("p2mm", "p4mm")
+    with np.load(tmp_path / "m.npz") as maps:
+        assert maps["strain"].shape == (96, 96, 2, 2)
+        assert maps["used"].sum() == maps["used"][10:, :80].sum() == 86 * 80
+    assert "rows and columns" in run("fit a.mrc --region 10", status=1)
 
 
 def test_a_real_micrograph_gives_its_cell_and_group(run, tmp_path, real_data):

@@ -85,8 +85,9 @@ def _reciprocal_lattice(
 ) -> tuple[np.ndarray, float]:
     """The lattice and its log evidence, from the strong peaks and from those that they hide.
 
-    Over a few cells they hide them by their width; at scattered points by leaking into all
-    frequencies. Such points have no aliases, so peaks are sought beyond Nyquist's frequency too.
+    With few cells the strong peaks are broad, and with scattered points their power leaks into all
+    frequencies. So they are subtracted, and the search is repeated. Scattered points have no
+    aliases, so there it goes beyond Nyquist's frequency too.
     """
     peaks, grid = Peaks(*bragg_peaks(x, y, sides)), grid_size(x)
     period = np.full(len(sides), np.inf) if grid is None else grid - 1

@@ -1,9 +1,9 @@
 """Which lattice a list of Bragg peaks comes from, by the evidence of their positions.
 
-A peak is either a reflection, which lies near a node of the reciprocal lattice, or a stray one,
-which may lie anywhere. Its likelihood ratio for the two is `V p(miss)`: the volume for each node,
-times the density of its distance from the nearest. So a finer lattice explains more peaks, but
-each less well. Frequencies count cycles across the data.
+A peak is either a reflection, which lies near a point or *node* of the reciprocal lattice, or a
+stray, which may lie anywhere. Their likelihood ratio is `V p(miss)`, where `V` is the volume of the
+reciprocal cell, and `miss` the distance to the nearest node. So a finer lattice explains more
+peaks, but each less well. Frequencies count cycles across the data.
 """
 
 import itertools

@@ -9,16 +9,17 @@ from invariant_gp.images.motif import Waves
 from invariant_gp.images.phases import rough_displacements
 
 ROUNDS = 5  # of fitting each part in turn; the displacements then change by less than their noise
-BACKGROUND_WIDTH = 1.0  # of the longest cell vector; the lattice's waves pass it at 3e-9
-PHASE_WIDTH = 0.7  # of the same, for the first displacements; other reflections pass it at 6e-5
-LOCAL_WIDTH = 0.5  # of the same, over which the contrast and the misfit are judged
+# The standard deviations of Gaussian filters, in units of the longest cell vector.
+BACKGROUND_WIDTH = 1.0  # for the background; it attenuates the reflections by a factor of 3e-9
+PHASE_WIDTH = 0.7  # for one reflection's phase; it attenuates the other reflections by 6e-5
+LOCAL_WIDTH = 0.5  # for the local contrast and misfit
 SMALLEST_BLOCK = 4  # pixels; a block needs enough of them to fix its displacement
 MOST_BLOCKS = 384  # along a side, since the time grows as their cube
 SIGNIFICANT = 6.0  # times the noise's power; noise passes it in one reflection of 400
 FEWEST_CELLS = 4  # in the crystal's area
 
 
-class FollowedLattice:
+class LatticeFit:
     """The fit `image = background + contrast * motif(p - u(p))`, in pixels.
 
     Args:
@@ -32,7 +33,7 @@ class FollowedLattice:
         cell: The mean lattice, so that the displacements have no affine part.
         is_crystal: The area that shows the lattice.
         is_used: Its pixels that were measured, less any outliers.
-        background: With the mean of the motif.
+        background: The slowly varying intensity. It includes the mean, so the motif has none.
         coefficients: The motif's, in the table of `waves`.
     """
 
@@ -73,7 +74,7 @@ class FollowedLattice:
         pixels = np.indices(self.image.shape)[::-1]
         return np.moveaxis(pixels - self.distortion.total, 0, -1) + self._corner
 
-    def clear_coefficients(self) -> np.ndarray:
+    def significant_coefficients(self) -> np.ndarray:
         """The motif's coefficients, with zeros for those that noise would explain."""
         noise_power = self.residual[self.is_used].var() / self.is_used.sum()
         return self.coefficients * (np.abs(self.coefficients) ** 2 > SIGNIFICANT * noise_power)
@@ -134,7 +135,7 @@ class FollowedLattice:
         self._use(self.is_crystal & self.is_seen & (np.abs(residual) < limit))
 
     def _fit_distortion(self) -> None:
-        coefficients = self.clear_coefficients()
+        coefficients = self.significant_coefficients()
         residual = self.image - self.background - self._contrast * self.waves.values(coefficients)
         slopes = -self._contrast * self.is_used * self.waves.slopes(coefficients)
         half_cell = abs(np.linalg.det(self.cell)) ** 0.5 / 2
