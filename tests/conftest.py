@@ -4,6 +4,7 @@ from pathlib import Path
 import matplotlib
 import pytest
 import torch
+from botorch.acquisition.multi_objective import logei
 from hypothesis import settings
 
 from invariant_gp.atomistic.spaces import released
@@ -15,6 +16,8 @@ settings.load_profile("quick")
 # Test processes already fill the cores.
 torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"
+# BoTorch would spend 45 s on compiling a C++ form of the hypervolume, which it also has in Python.
+logei._load_attempted = True
 
 
 @pytest.fixture(autouse=True)
