@@ -15,7 +15,8 @@ from scipy import ndimage
 from invariant_gp.errors import SymmetryWarning, TruncationWarning
 from invariant_gp.images.groups import ImageGroup, choose_group
 from invariant_gp.images.lattice_fit import LatticeFit
-from invariant_gp.images.lattices import Superlattice, fit_lattice, spectrum_of
+from invariant_gp.images.lattices import fit_lattice, spectrum_of
+from invariant_gp.images.superlattices import Superlattice
 from invariant_gp.io.images import Micrograph, as_pixels, read_image
 from invariant_gp.models.fitting import fit_chunks
 from invariant_gp.models.fourier import FourierGP
@@ -30,6 +31,7 @@ FEWEST_FUNCTIONS = 64
 MOST_FUNCTIONS = 1024  # of the average's basis; its training then takes a few seconds
 LEAST_VARIANCE = 0.1  # of the mean noise, so that no dark pixel outweighs the rest
 BLOCKS_IN_CELL = 8  # along its side; noise is taken to be independent between such blocks
+IMPLAUSIBLE_STRAIN = 0.1  # root mean square; hardly any crystal or scan has so much
 SIGNIFICANT_STRAIN = 2.0  # standard errors, by which the lines' mean strains vary for a warning
 
 logger = logging.getLogger("invariant_gp")
@@ -120,9 +122,15 @@ def fit_image(
 
     model, residual = _averaged(fit, found.group, window)
     model.metadata = {"name": "intensity", "units": "", "length_unit": unit}
-    is_inside = ndimage.binary_fill_holes(fit.is_crystal) & fit.is_seen
+    is_inside = ndimage.binary_fill_holes(fit.is_crystal & fit.is_seen) & window.is_seen
     strain, rotation, strain_std, rotation_std = _strain(fit, pixel)
-    is_followed = fit.is_crystal & ndimage.maximum_filter(fit.is_seen, 3)
+    is_followed = fit.is_crystal & ~fit.is_seam & ndimage.maximum_filter(fit.is_seen, 3)
+    if (seams := (fit.is_seam & fit.is_crystal).sum() / fit.is_crystal.sum()) > 0:
+        message = "The lattice slips, as at a dislocation or a boundary: %.0f%% of it is left out."
+        logger.warning(message, math.ceil(100 * seams))
+    if (largest := np.sqrt(np.mean(strain[fit.is_used] ** 2, 0)).max()) > IMPLAUSIBLE_STRAIN:
+        message = f"The strain is {largest:.0%} in the root mean square, so the fit may have lost"
+        warnings.warn(f"{message} the lattice. Try a region.", SymmetryWarning, stacklevel=2)
     _warn_of_scan_lines(strain, strain_std, fit.is_used)
     return ImageAverage(
         cell=fit.cell * pixel,
@@ -198,8 +206,8 @@ def _region_mask(shape: tuple[int, ...], region: Any) -> np.ndarray:
         mask = np.asarray(region)
     if mask.shape != shape or mask.dtype != bool or not mask.any():
         raise ValueError(
-            f"The region must hold some of the image's {shape[0]} rows and {shape[1]} columns. "
-            "Give a slice of the rows and one of the columns, or a Boolean mask."
+            "The region must be a slice of the rows and one of the columns, or a Boolean mask like "
+            f"the image; and must hold some of its {shape[0]} rows and {shape[1]} columns."
         )
     return mask
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-SHORTEST_LENGTH = 2.0  # blocks; a block is half a cell, and a shorter field would reshape the motif
+SHORTEST_LENGTH = 2.0  # blocks, of a kernel; that is about one cell
 AMPLITUDES = np.geomspace(1e-4, 1e2, 31)  # pixels; those that are tried for the field and offsets
 INTERVAL = 2.0  # a fall in log evidence that bounds a 95% interval
 DETECTED = 6.0  # of log evidence, without which a field or offsets are taken to be absent
@@ -48,10 +48,11 @@ class Distortion(NamedTuple):
 class _Axis:
     """The kernel along one axis, as its eigenfunctions at the nodes and at the pixels."""
 
-    def __init__(self, nodes: np.ndarray, length: float) -> None:
+    def __init__(self, nodes: np.ndarray, length: float, most: int) -> None:
         self.nodes, self.length = nodes, length
         variances, self.vectors = np.linalg.eigh(self._matern(nodes))
         self.is_kept = variances > NEGLIGIBLE * variances[-1]
+        self.is_kept[:-most] = False  # the smaller the variance, the shorter the wave
         self.variances = variances * self.is_kept
 
     def features(self, places: np.ndarray) -> np.ndarray:
@@ -75,7 +76,11 @@ class _Prior(NamedTuple):
 
 
 def refined(
-    distortion: Distortion, residual: np.ndarray, slopes: np.ndarray, block: int
+    distortion: Distortion,
+    residual: np.ndarray,
+    slopes: np.ndarray,
+    block: int,
+    shortest_wave: float,
 ) -> Distortion:
     """The displacements that best explain a residual, to first order.
 
@@ -84,9 +89,10 @@ def refined(
         residual: The image less its model, `rows x columns`.
         slopes: The model's derivatives by the displacement, and 0 at the pixels left out.
         block: The side of a block, in pixels.
+        shortest_wave: The field has no shorter period than this, in pixels.
     """
     data = _Linearised(distortion, residual, slopes, block)
-    prior = data.likeliest_prior()
+    prior = data.likeliest_prior(shortest_wave)
     weights, offsets = data.solved(prior)
     y, x = map(np.arange, residual.shape)
     down, across = prior.down.features(y), prior.across.features(x)
@@ -141,11 +147,14 @@ class _Linearised:
         constant, by_y, by_x = self._plane[..., None, None]
         return constant + by_y * y[:, None] + by_x * x
 
-    def likeliest_prior(self) -> _Prior:
+    def likeliest_prior(self, shortest_wave: float) -> _Prior:
         """The best equal length scales, after which each axis is varied in turn."""
         count = 1 + int(np.log2(2 * max(len(self._y), len(self._x))))
         lengths = SHORTEST_LENGTH * self._block * 2.0 ** np.arange(count)
-        downs, acrosses = ([_Axis(n, length) for length in lengths] for n in (self._y, self._x))
+        downs, acrosses = (
+            [_Axis(nodes, length, 2 + int(2 * np.ptp(nodes) / shortest_wave)) for length in lengths]
+            for nodes in (self._y, self._x)
+        )
 
         def best(priors: list[_Prior]) -> _Prior:
             return max(priors, key=lambda prior: prior.log_evidence)

@@ -1,6 +1,7 @@
 """An image as a slowly varying background, plus a motif on a distorted lattice."""
 
 import numpy as np
+from scipy import ndimage
 
 from invariant_gp.errors import SymmetryError
 from invariant_gp.images import region
@@ -8,15 +9,21 @@ from invariant_gp.images.distortion import Distortion, refined
 from invariant_gp.images.motif import Waves
 from invariant_gp.images.phases import rough_displacements
 
-ROUNDS = 5  # of fitting each part in turn; the displacements then change by less than their noise
+FIRST_ROUNDS = 2  # of fitting each part in turn; enough to judge the cell
 # The standard deviations of Gaussian filters, in units of the longest cell vector.
 BACKGROUND_WIDTH = 1.0  # for the background; it attenuates the reflections by a factor of 3e-9
 PHASE_WIDTH = 0.7  # for one reflection's phase; it attenuates the other reflections by 6e-5
+SLOW_WIDTH = 1.0  # for `smoothed_points`; it keeps 1% of a period of two cells, and 90% of eight
 LOCAL_WIDTH = 0.5  # for the local contrast and misfit
+SHORTEST_WAVE = 1.5  # cells, in the field; with a period of one, it would reshape the motif
 SMALLEST_BLOCK = 4  # pixels; a block needs enough of them to fix its displacement
 MOST_BLOCKS = 384  # along a side, since the time grows as their cube
 SIGNIFICANT = 6.0  # times the noise's power; noise passes it in one reflection of 400
-FEWEST_CELLS = 4  # in the crystal's area
+LEAST_AREA = 4  # cells; three each way leave about so many once the edge is taken off
+LOST = (
+    "The lattice that was found holds over too few cells. Choose a region with one grain, or give "
+    "a rough cell."
+)
 
 
 class LatticeFit:
@@ -27,12 +34,13 @@ class LatticeFit:
         is_seen: The pixels that were measured.
         cell: The approximate lattice vectors, as rows.
         reflections: The frequencies `2 x 2` of two strong and independent reflections.
-        finds_crystal: Whether to leave out what shows no lattice.
+        area: Where to seek the crystal. With None, all pixels are taken to show it.
 
     Attributes:
         cell: The mean lattice, so that the displacements have no affine part.
         is_crystal: The area that shows the lattice.
-        is_used: Its pixels that were measured, less any outliers.
+        is_seam: Where the displacement jumps by a lattice vector, as behind a dislocation.
+        is_used: The crystal's pixels that were measured, less any seams and outliers.
         background: The slowly varying intensity. It includes the mean, so the motif has none.
         coefficients: The motif's, in the table of `waves`.
     """
@@ -43,9 +51,9 @@ class LatticeFit:
         is_seen: np.ndarray,
         cell: np.ndarray,
         reflections: np.ndarray,
-        finds_crystal: bool,
+        area: np.ndarray | None,
     ) -> None:
-        self.image, self.cell, self._finds_crystal = image, cell, finds_crystal
+        self.image, self.cell, self._area = image, cell, area
         self._corner = np.zeros(2)
         self._length = float(np.linalg.norm(cell, axis=1).max())
         self.is_seen = is_seen & ~region.blank_pixels(image, self._length)
@@ -53,14 +61,18 @@ class LatticeFit:
         self._start(reflections)
         self.coefficients = np.zeros(self.waves.indices.shape[:2], dtype=complex)
         self.motif = np.zeros_like(image)
-        for _ in range(ROUNDS):
+        self.refine(FIRST_ROUNDS)
+
+    def refine(self, rounds: int) -> None:
+        """Fit the motif, the background, the crystal's area and the displacements in turn."""
+        for _ in range(rounds):
             self._fit_motif()
             self._fit_background()
             self._fit_motif()
             self._select_pixels()
             self._fit_distortion()
         self._remove_affine_part()
-        for _ in range(3):
+        for _ in range(2):
             self._fit_motif()
 
     @property
@@ -73,6 +85,14 @@ class LatticeFit:
         """The place in the ideal lattice that each pixel shows, `rows x columns x 2`."""
         pixels = np.indices(self.image.shape)[::-1]
         return np.moveaxis(pixels - self.distortion.total, 0, -1) + self._corner
+
+    def smoothed_points(self) -> np.ndarray:
+        """`points` for only that part of the displacements which varies over several cells."""
+        width, total = SLOW_WIDTH * self._length, self.distortion.total
+        slow = np.array([region.local_mean(part, self.is_crystal, width) for part in total])
+        # Smoothing what that missed, and adding it, removes most of the bias at a slope.
+        slow += [region.local_mean(part, self.is_crystal, width) for part in total - slow]
+        return self.points + np.moveaxis(total - slow, 0, -1)
 
     def significant_coefficients(self) -> np.ndarray:
         """The motif's coefficients, with zeros for those that noise would explain."""
@@ -90,22 +110,30 @@ class LatticeFit:
             self.image, self.is_seen, BACKGROUND_WIDTH * self._length
         )
         flat = self.is_seen * (self.image - self.background)
-        field, amplitude = rough_displacements(flat, reflections, PHASE_WIDTH * self._length)
-        if self._finds_crystal:
-            usual = region.usual_level(amplitude[self.is_seen])
-            self.is_crystal = amplitude > region.LEAST_CONTRAST * usual
+        field, amplitude, is_cut = rough_displacements(
+            flat, reflections, PHASE_WIDTH * self._length
+        )
+        if self._area is not None:
+            usual = region.usual_level(amplitude[self.is_seen & self._area])
+            self.is_crystal = self._area & (amplitude > region.LEAST_CONTRAST * usual)
+        reach = 2 * round(self._length) + 1
+        is_inside = ndimage.minimum_filter(self.is_crystal, reach // 2)
+        self.is_seam = ndimage.maximum_filter(is_cut & is_inside, reach)
         self._use(self.is_crystal & self.is_seen)
+        if is_inside.any() and not is_inside.all():  # outside, the phases are mere noise
+            nearest = ndimage.distance_transform_edt(~is_inside, return_indices=True)[1]
+            field = field[:, *nearest]
         self._move(Distortion(field, np.zeros((2, len(flat))), np.zeros((2, 2))))
 
     def _use(self, is_used: np.ndarray) -> None:
-        if is_used.sum() < FEWEST_CELLS * abs(np.linalg.det(self.cell)) * self.is_seen.mean():
-            raise SymmetryError(
-                f"The lattice that was found holds over fewer than {FEWEST_CELLS} cells. Choose a "
-                "region with one grain, or give a rough cell."
-            )
+        is_used = is_used & ~self.is_seam
+        if is_used.sum() < LEAST_AREA * abs(np.linalg.det(self.cell)) * self.is_seen.mean():
+            raise SymmetryError(LOST)
         self.is_used = is_used
 
     def _move(self, distortion: Distortion) -> None:
+        if not np.isfinite(distortion.total).all():  # finufft would crash the process
+            raise SymmetryError(LOST)
         self.distortion = distortion
         self.waves = Waves(self.cell, self.points @ np.linalg.inv(self.cell))
 
@@ -125,22 +153,24 @@ class LatticeFit:
         residual, width = self.residual, LOCAL_WIDTH * self._length
         signal = self.motif[self.is_used].var()
         limit = max(region.outlier_limit(residual[self.is_used]), signal**0.5)
-        flat = self.motif + residual.clip(-limit, limit)
+        flat = (self.motif + residual).clip(self.motif.min() - limit, self.motif.max() + limit)
         self._contrast = region.local_contrast(flat, self.motif, self.is_seen, self.is_used, width)
-        if self._finds_crystal:
+        if self._area is not None:
             misfit = flat - self._contrast * self.motif
-            self.is_crystal = region.crystal_pixels(
+            self.is_crystal = self._area & region.crystal_pixels(
                 self._contrast, misfit, self.is_seen, signal, width
             )
         self._use(self.is_crystal & self.is_seen & (np.abs(residual) < limit))
 
     def _fit_distortion(self) -> None:
         coefficients = self.significant_coefficients()
+        if not coefficients.any():
+            raise SymmetryError(LOST)
         residual = self.image - self.background - self._contrast * self.waves.values(coefficients)
         slopes = -self._contrast * self.is_used * self.waves.slopes(coefficients)
         half_cell = abs(np.linalg.det(self.cell)) ** 0.5 / 2
         block = round(max(half_cell, SMALLEST_BLOCK, max(residual.shape) / MOST_BLOCKS))
-        self._move(refined(self.distortion, residual, slopes, block))
+        self._move(refined(self.distortion, residual, slopes, block, SHORTEST_WAVE * self._length))
         self.motif = self.waves.values(self.coefficients)
 
     def _remove_affine_part(self) -> None:
@@ -149,6 +179,8 @@ class LatticeFit:
         step = 1 + len(x) // 100_000
         y, x, field = y[::step], x[::step], self.distortion.field
         plane = np.linalg.lstsq(np.column_stack([x, y, np.ones(len(x))]), field[:, y, x].T)[0]
+        if self.is_seam.any():  # a jump would tilt that plane
+            plane[:2] = [np.gradient(field, axis=axis)[:, y, x].mean(1) for axis in (2, 1)]
         stretch = np.linalg.inv(np.eye(2) - plane[:2])
         pixels = np.indices(self.image.shape)[::-1]
         rest = field - np.tensordot(plane[:2].T, pixels, 1) - plane[2, :, None, None]

@@ -2,7 +2,6 @@
 
 import itertools
 import warnings
-from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -10,25 +9,19 @@ from scipy.spatial.distance import cdist
 from invariant_gp.errors import SymmetryError, SymmetryWarning
 from invariant_gp.images.groups import MAX_BROKEN_SHARE, Spectrum, share_limit
 from invariant_gp.images.lattice_fit import LatticeFit
-from invariant_gp.images.motif import Waves, at_indices
+from invariant_gp.images.region import grain_pixels, hot_pixels
+from invariant_gp.images.superlattices import FEWEST_CELLS, Remainder, Superlattice, direct_cell
 from invariant_gp.models.group_finding import cells, indexing
 from invariant_gp.models.group_finding.indexing import Peaks
 from invariant_gp.models.group_finding.peaks import bragg_peaks
 
 NOISE_SAMPLES = 8  # enough to know the noise's power in a few dozen reflections to 10%
-MAX_HELD_OUT_MISFIT = 0.5  # of a superlattice's power, by which two halves of the image may differ
+MOST_OF_THE_FRAME = 0.75  # if the strongest reflection covers less, only its grain is fitted
+LAST_ROUNDS = 3  # of the fit, once the cell is settled
 SATELLITE_DISTANCE = 0.15  # of the strongest peak's frequency: a modulation over 7 of its periods
-HEXAGONAL_COSINE = 0.42  # of 65 degrees
 ROUGH_ERROR = 0.12  # the strain by which a rough cell may be off
 ROUGH_ORDER = 6  # the highest index in a rough cell that one of the strongest peaks may have
 ROUGH_PEAKS = 10  # the strongest, among which two reflections of a rough cell are sought
-
-
-class Superlattice(NamedTuple):
-    """A larger `cell`, and the `share` of the image's spread that repeats only with it."""
-
-    cell: np.ndarray
-    share: float
 
 
 def fit_lattice(
@@ -40,31 +33,72 @@ def fit_lattice(
 ) -> tuple[LatticeFit, Superlattice | None]:
     """The fit on the main cell, and any weak superlattice. Both are in pixels.
 
-    A translation counts as any other operation does: the main cell is the smallest that is broken
-    by less than `share_limit`. A `rough` cell, in the unit of `pixel`, chooses it instead.
+    It begins with the smallest cell that the strongest peaks give. A larger one must show in what
+    that leaves, once the lattice is straightened, and in all parts of the crystal; so neither a
+    distortion nor a second grain can pass for it. It becomes the main cell if its share exceeds
+    `share_limit`, as for any other symmetry. A `rough` cell, in the unit of `pixel`, is kept.
     """
-    points = np.argwhere(is_seen)[:, ::-1]
-    x, y, sides = cells.in_unit_cube(points, image[is_seen])
-    peaks = Peaks(*bragg_peaks(x, y, sides))
-    if rough is None:
-        reciprocal, evidence = _main_lattice(peaks, sides)
-    else:
-        reciprocal, evidence = _near(rough, peaks, sides * pixel), np.inf
-    cell = _direct_cell(reciprocal, sides)
-    reflections = _strongest_pair(reciprocal, peaks) / sides
-    fit = LatticeFit(image, is_seen, cell, reflections, finds_crystal)
+    is_seen = is_seen & ~hot_pixels(image, is_seen)
+    cell, reflections, evidence = _first_lattice(image, is_seen, pixel, rough)
+    area = grain_pixels(image, is_seen, reflections[0]) if finds_crystal else None
+    if area is not None and area[is_seen].mean() < MOST_OF_THE_FRAME:
+        cell, reflections, evidence = _first_lattice(image, area & is_seen, pixel, rough)
+    elif area is not None:
+        area[:] = True
+    fit = LatticeFit(image, is_seen, cell, reflections, area)
+    larger = (rest := Remainder(fit)).superlattice()
+    while rough is None and larger and _is_strong(larger, fit, pixel):
+        fit = LatticeFit(image, is_seen, larger.cell, reflections, area)
+        larger = (rest := Remainder(fit)).superlattice()
+    if larger and larger.share > MAX_BROKEN_SHARE:
+        _warn(f"{larger.share:.0%} of the signal does not repeat with the given cell. Check it.")
+    fit.refine(LAST_ROUNDS)
     if evidence < cells.DECISIVE:
         # A fitted distortion can make noise look periodic, so test the original pixel positions.
         flat = (image - fit.background)[fit.is_used]
         cells.check_repeats(np.argwhere(fit.is_used)[:, ::-1], flat, fit.cell, evidence)
-    larger = _superlattice(fit, refuses=rough is None)
-    if (
-        rough is None
-        and larger is not None
-        and larger.share > share_limit(spectrum_of(fit), fit.cell * pixel)
-    ):
-        return LatticeFit(image, is_seen, larger.cell, reflections, finds_crystal), None
+    if rest.unexplained_share() > np.hypot(MAX_BROKEN_SHARE, larger.share if larger else 0):
+        _report_other_peaks(Remainder(fit, is_smoothed=False), refuses=rough is None)
     return fit, larger
+
+
+def _first_lattice(
+    image: np.ndarray, is_seen: np.ndarray, pixel: np.ndarray, rough: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The cell of the strongest peaks, two of its reflections, and its log evidence."""
+    x, y, sides = cells.in_unit_cube(np.argwhere(is_seen)[:, ::-1], image[is_seen])
+    peaks = Peaks(*bragg_peaks(x, y, sides))
+    if rough is None:
+        radius = SATELLITE_DISTANCE * float(np.linalg.norm(peaks.frequencies[:1] / sides))
+        main = _without_satellites(peaks, sides, radius)
+        (reciprocal, *_), evidence = cells.indexed(main, sides, radius)
+    else:
+        reciprocal, evidence = _near(rough, peaks, sides * pixel), np.inf
+    if np.linalg.norm(reciprocal, axis=1).min() < FEWEST_CELLS:
+        raise SymmetryError(f"The image shows no lattice, or too few cells. {cells.NO_LATTICE}")
+    reflections = _strongest_pair(reciprocal, peaks) / sides
+    return direct_cell(reciprocal, sides), reflections, evidence
+
+
+def _is_strong(larger: Superlattice, fit: LatticeFit, pixel: np.ndarray) -> bool:
+    return larger.share > share_limit(spectrum_of(fit), fit.cell * pixel)
+
+
+def _report_other_peaks(rest: Remainder, refuses: bool) -> None:
+    """Refuse an image with a second lattice, or warn of peaks that even the displacements leave."""
+    share = rest.unexplained_share()
+    if refuses and 1 - share**2 < cells.LEAST_INDEXED:
+        remedy = "Antiphase domains do that too. Choose a region with one, or give a rough cell."
+        raise SymmetryError(f"{cells.SEVERAL_LATTICES} {remedy}")
+    if share > MAX_BROKEN_SHARE:
+        _warn(
+            f"{share:.0%} of the signal is in peaks off the lattice. The cell is wrong, or the "
+            "image has another lattice, or domains. Choose a region, or give a rough cell."
+        )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, SymmetryWarning, stacklevel=4)
 
 
 def spectrum_of(fit: LatticeFit) -> Spectrum:
@@ -80,33 +114,11 @@ def spectrum_of(fit: LatticeFit) -> Spectrum:
     return Spectrum(fit.coefficients, np.array(noise))
 
 
-def _direct_cell(reciprocal: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """The reduced cell; if it is about hexagonal, with the usual angle of 120 degrees."""
-    a, b = cells.standard_cell(np.linalg.inv(reciprocal).T * sides)
-    is_hexagonal = a @ b > HEXAGONAL_COSINE * np.linalg.norm(a) * np.linalg.norm(b)
-    return np.array([a, b - a if is_hexagonal else b])
-
-
-def _main_lattice(peaks: Peaks, sides: np.ndarray) -> tuple[np.ndarray, float]:
-    """The coarsest reciprocal lattice that has nearly all the power; and the log evidence.
-
-    A wavy distortion gives each reflection satellites, which a large cell would index too. They
-    are left to the displacement field here. If it cannot explain them, the residual shows them.
-    """
+def _without_satellites(peaks: Peaks, sides: np.ndarray, radius: float) -> Peaks:
+    """Less the peaks that lie close beside a stronger one, as a wavy distortion gives them."""
     frequencies = peaks.frequencies / sides
-    radius = SATELLITE_DISTANCE * np.linalg.norm(frequencies[:1])
     gaps = np.minimum(cdist(frequencies, frequencies), cdist(frequencies, -frequencies))
-    peaks = peaks.at(~np.tril(gaps < radius, -1).any(1))
-    lattices, evidence = cells.indexed(peaks, sides)
-
-    def power_near(lattice: np.ndarray) -> float:
-        misses = peaks.frequencies - indexing.miller_indices(peaks.frequencies, lattice) @ lattice
-        is_satellite = np.linalg.norm(misses / sides, axis=1) < radius
-        return peaks.powers @ (is_satellite | indexing.are_on(peaks.frequencies, lattice))
-
-    total = peaks.powers @ indexing.are_on(peaks.frequencies, lattices[-1])
-    enough = (1 - MAX_BROKEN_SHARE**2) * total
-    return next(each for each in lattices if power_near(each) >= enough), evidence
+    return peaks.at(~np.tril(gaps < radius, -1).any(1))
 
 
 def _strongest_pair(reciprocal: np.ndarray, peaks: Peaks) -> np.ndarray:
@@ -145,63 +157,3 @@ def _near(rough: np.ndarray, peaks: Peaks, sides: np.ndarray) -> np.ndarray:
         return indexing.log_evidence(lattice, peaks) - (4 * trial[1] / ROUGH_ERROR) ** 2 / 2
 
     return indexing.fitted(max(trials, key=score)[0], peaks)
-
-
-def _superlattice(fit: LatticeFit, refuses: bool) -> Superlattice | None:
-    """The larger cell that the residual's peaks call for, once the lattice is straightened."""
-    points, residual = fit.points[fit.is_used], fit.residual[fit.is_used]
-    sides = np.ptp(points, axis=0)
-    x = (points - points.min(0)) / sides - 0.5
-    peaks = Peaks(*bragg_peaks(x, residual, sides))
-    powers = np.abs(fit.coefficients * (np.cos(np.pi * x) ** 2).prod(1).sum()) ** 2
-    reciprocal = np.linalg.inv(fit.cell).T * sides
-    finest = indexing.refinements(reciprocal, peaks, powers.max(), sides).lattices[-1]
-    stray = peaks.powers @ ~indexing.are_on(peaks.frequencies, finest)
-    indexed_share = 1 - stray / (stray + powers.sum() / 2)  # the motif has each peak twice
-    if indexed_share < cells.LEAST_INDEXED:
-        if refuses:
-            remedy = "Choose a region with one, or give its rough cell."
-            raise SymmetryError(f"{cells.SEVERAL_LATTICES} {remedy}")
-        warnings.warn(
-            f"The given cell explains only {indexed_share:.0%} of the power of the image's peaks. "
-            "It is wrong, or there is another lattice as well.",
-            SymmetryWarning,
-            stacklevel=4,
-        )
-    if finest is reciprocal:
-        return None
-    is_new = indexing.are_on(peaks.frequencies, finest)
-    is_new &= ~indexing.are_on(peaks.frequencies, reciprocal)
-    return _confirmed(fit, _direct_cell(finest, sides), peaks.frequencies[is_new] / sides)
-
-
-def _confirmed(fit: LatticeFit, cell: np.ndarray, frequencies: np.ndarray) -> Superlattice | None:
-    """The superlattice, if its reflections in each half of the crystal predict the other half.
-
-    Mains interference, or an alias from resampling, can give a peak near a superlattice's
-    reflection. Its phase then differs between the two halves.
-    """
-    points, residual = fit.points, fit.residual
-    waves = Waves(cell, points @ np.linalg.inv(cell))
-    indices = np.unique((frequencies @ cell.T).round().astype(int), axis=0)
-
-    # The share counts the weak reflections too, as far out as the motif has any.
-    reach = np.linalg.norm(
-        fit.waves.frequencies[fit.significant_coefficients() != 0], axis=-1
-    ).max()
-    in_main_cell = waves.frequencies @ fit.cell.T
-    is_new = np.abs(in_main_cell - in_main_cell.round()).max(-1) > 0.5 / indexing.LARGEST_INDEX**2
-    is_new &= np.linalg.norm(waves.frequencies, axis=-1) <= reach
-    powers = []
-    for places in np.moveaxis(points, -1, 0):
-        is_first = places < np.median(places[fit.is_used])
-        halves = np.array(
-            [waves.coefficients(residual, fit.is_used & h) for h in (is_first, ~is_first)]
-        )
-        first, second = at_indices(halves, indices)
-        if np.linalg.norm(first - second) ** 2 >= MAX_HELD_OUT_MISFIT * np.vdot(first, second).real:
-            return None
-        powers.append(np.vdot(*halves[:, is_new]).real)  # the halves share no noise
-    power = max(float(np.mean(powers)), 0.0)
-    of_motif = np.linalg.norm(fit.significant_coefficients()) ** 2
-    return Superlattice(cell, float(np.sqrt(power / (power + of_motif))))

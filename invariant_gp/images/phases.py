@@ -13,8 +13,8 @@ LEAST_WEIGHT = 1e-4  # of a step between two nodes, so that the phase is defined
 
 def rough_displacements(
     flat: np.ndarray, reflections: np.ndarray, width: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The displacements `2 x rows x columns`, and the amplitude of the lattice at each pixel.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The displacements `2 x rows x columns`; and maps of the amplitude, and of where they jump.
 
     Args:
         flat: The image without its background, and 0 where it was not measured.
@@ -31,9 +31,10 @@ def rough_displacements(
         phases.append(_unwrapped(local))
         amplitudes.append(np.abs(local))
     at_nodes = np.tensordot(np.linalg.inv(reflections), phases, 1) / (-2 * np.pi)
-    maps = np.concatenate([at_nodes, [np.sqrt(np.prod(amplitudes, 0))]])
-    *displacements, amplitude = _interpolation(down).T @ maps @ _interpolation(across)
-    return np.array(displacements), amplitude
+    is_cut = [(np.abs(np.gradient(phase)) > np.pi / 2).any(0) for phase in phases]
+    maps = np.concatenate([at_nodes, [np.sqrt(np.prod(amplitudes, 0)), np.any(is_cut, 0)]])
+    *displacements, amplitude, cuts = _interpolation(down).T @ maps @ _interpolation(across)
+    return np.array(displacements), amplitude, cuts > 0.5
 
 
 def _windows(size: int, width: float) -> tuple[np.ndarray, np.ndarray]:

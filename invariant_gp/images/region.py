@@ -8,6 +8,8 @@ CONTRAST_NOISE = 0.12  # the local contrast is averaged until its error is this 
 MOST_MISFIT = 4.0  # times the usual local variance of the residual, as at a step or a caption
 SMALL_MISFIT = 0.5  # of the motif's variance; a single vacancy leaves less
 EDGE = 0.7  # of the window's width, by which the area is shrunk, since its edge is that uncertain
+HOT_SHARE = 0.02  # of the pixels; at most so many may be hot
+GRAIN_WIDTH = 2.0  # periods of a reflection; that window tells apart grains 10 degrees apart
 USUAL_SHARE = 0.97  # of the pixels, whose residuals are noise
 OUTLYING = 6.0  # times the largest of those; even single counts hardly ever reach so far
 
@@ -44,6 +46,27 @@ def _margins(image: np.ndarray, of_rows: bool) -> np.ndarray:
     is_constant = np.ptp(image, axis=int(of_rows)) == 0
     from_start, from_end = np.cumprod(is_constant), np.cumprod(is_constant[::-1])[::-1]
     return np.expand_dims((from_start + from_end) > 0, int(of_rows))
+
+
+def hot_pixels(image: np.ndarray, is_seen: np.ndarray) -> np.ndarray:
+    """Single pixels and pairs that lie far outside the range of nearly all others."""
+    low, high = np.quantile(image[is_seen], [HOT_SHARE, 1 - HOT_SHARE])
+    is_far = (
+        is_seen & (np.abs(image - (low + high) / 2) > OUTLYING * (high - low) / 2) & (high > low)
+    )
+    return is_far & (ndimage.convolve(is_far.astype(np.uint8), np.ones((3, 3), np.uint8)) <= 2)
+
+
+def grain_pixels(image: np.ndarray, is_seen: np.ndarray, frequency: np.ndarray) -> np.ndarray:
+    """Where one reflection, in cycles per pixel, has over half its usual share of the contrast."""
+    period = 1 / float(np.linalg.norm(frequency))
+    y, x = np.arange(len(image))[:, None], np.arange(image.shape[1])
+    flat = is_seen * (image - local_mean(image, is_seen, period))
+    wave = np.exp(2j * np.pi * frequency[0] * x) * np.exp(2j * np.pi * frequency[1] * y)
+    parts = (local_mean(flat * p, is_seen, GRAIN_WIDTH * period) for p in (wave.real, wave.imag))
+    variance = local_mean(flat**2, is_seen, GRAIN_WIDTH * period)
+    share = np.hypot(*parts) / np.sqrt(variance.clip(min=1e-4 * variance.mean()))
+    return share > usual_level(share[is_seen]) / 2
 
 
 def usual_level(strengths: np.ndarray) -> float:

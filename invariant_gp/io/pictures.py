@@ -52,14 +52,20 @@ def read_png(path: Path) -> list[Channel]:
     """Pillow would cut 16-bit colours to 8 bits."""
     samples = np.atleast_3d(imagecodecs.png_decode(path.read_bytes()))
     colours = 1 if samples.shape[2] < 3 else 3
-    return [Channel("", [_grey(samples[..., :colours], samples[..., colours:])])]
+    grey = _grey(samples[..., :colours], samples[..., colours:])
+    return [Channel("", [_oriented(grey, _exif_orientation(path))])]
 
 
 def read_jpeg(path: Path) -> list[Channel]:
     """Turned as its EXIF says."""
     with Image.open(path) as image:
-        orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
-        return [Channel("", [_oriented(np.asarray(image.convert("RGB")).mean(2), orientation)])]
+        grey = np.asarray(image.convert("RGB")).mean(2)
+    return [Channel("", [_oriented(grey, _exif_orientation(path))])]
+
+
+def _exif_orientation(path: Path) -> int:
+    with Image.open(path) as image:
+        return image.getexif().get(ExifTags.Base.Orientation, 1)
 
 
 def read_tiff(path: Path) -> list[Channel]:
@@ -97,7 +103,8 @@ def _tiff_frames(series: Any) -> Sequence[np.ndarray]:
     colours = samples.shape[-1] - len(page.extrasamples)
     is_alpha = np.array([kind != EXTRASAMPLE.UNSPECIFIED for kind in page.extrasamples], dtype=bool)
     values, alpha = samples[..., :colours], samples[..., colours:][..., is_alpha]
-    if page.photometric == PHOTOMETRIC.PALETTE:
+    # ImageJ's palettes are false colours for display, and its indices are the data.
+    if page.photometric == PHOTOMETRIC.PALETTE and not page.is_imagej:
         values = _palette(page.colormap.T)[values[..., 0].astype(int)]
     elif page.photometric in (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.SEPARATED):
         values = (2.0**page.bitspersample - 1) * (values.dtype.kind in "ub") - values
@@ -126,8 +133,12 @@ def _tiff_pixel(file: Any, page: Any) -> tuple[tuple[float, float], str]:
         width, height = (float(ome[a]) * ANGSTROMS[ome.get(f"{a}Unit", "µm").lower()] for a in "XY")
         return (width, height), "Å"
     width, height = (1 / count if count else 1.0 for count in page.resolution)
-    if unit := (file.imagej_metadata or {}).get("unit"):
-        return (width, height), re.sub(r"\\u(\w{4})", lambda code: chr(int(code[1], 16)), unit)
+    if "unit" in (imagej := file.imagej_metadata or {}):
+        units = [imagej.get(key, imagej["unit"]) for key in ("unit", "yunit")]
+        x_unit, y_unit = (
+            unit.replace("\\u00B5", "µ").replace("\\u00C5", "Å").lower() for unit in units
+        )
+        return (width, height * ANGSTROMS.get(y_unit, 1) / ANGSTROMS.get(x_unit, 1)), x_unit
     unit = {RESUNIT.INCH: "inch", RESUNIT.CENTIMETER: "cm"}.get(page.resolutionunit, "")
     return (width, height), unit if unit and width * ANGSTROMS[unit] < PRINTED_PIXEL else ""
 

@@ -24,7 +24,8 @@ def draw_average(axes: Sequence[Axes], average: ImageAverage) -> None:
     left_out = np.where(average.used, np.nan, 1.0)
     _draw_map(axes[0], average, left_out, cmap="Oranges", vmin=0, vmax=2, alpha=0.5)
     axes[0].set_title("image; orange was left out")
-    plot_model(average.model, "mean", axes[1], domain=False)
+    darkest, brightest = average.model.predict_grid((128, 128))[0].aminmax()
+    plot_model(average.model, "mean", axes[1], domain=False, vmin=darkest, vmax=brightest)
     draw_elements(axes[1], average.found.group)
     axes[1].set_title("average")
 

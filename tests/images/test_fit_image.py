@@ -172,6 +172,50 @@ def test_a_hum_beside_a_node_is_no_superlattice():
     assert igp.fit_image(atoms() + hum).superlattice is None
 
 
+@pytest.mark.parametrize("degrees", [37, 45])  # the first has a coincidence lattice
+def test_of_two_grains_one_is_fitted(degrees):
+    c, s = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    is_left = POINTS[..., 0] < 85
+    average = igp.fit_image(np.where(is_left, atoms(), atoms(SQUARE @ [[c, s], [-s, c]])))
+    assert parameters(average.cell) == pytest.approx([13.7, 13.7, 90], rel=5e-3)
+    assert not 0.05 < is_left[average.used].mean() < 0.95
+
+
+def test_a_periodic_wobble_is_no_supercell():
+    wobble = np.sin(2 * np.pi * POINTS[..., 1:] / 49) * [0.6, 0]
+    average = igp.fit_image(atoms(7 * np.eye(2), [(0, 0, 2)], POINTS - wobble))
+    assert parameters(average.cell) == pytest.approx([7, 7, 90], rel=2e-3)
+
+
+def test_a_change_of_motif_is_no_strain():
+    cell, other = 13.7 * np.eye(2), [(0, 0, 0.8), (0.5, 0.5, 0.6)]
+    average = igp.fit_image(np.where(POINTS[..., 0] < 80, atoms(cell), atoms(cell, other)))
+    assert np.nanstd(average.strain) < 0.004
+
+
+def test_the_slip_behind_a_dislocation_is_left_out(caplog):
+    x, y = np.moveaxis(POINTS - 80.5, -1, 0)
+    slip = np.arctan2(y, x)[..., None] / (2 * np.pi) * [9, 0]
+    average = igp.fit_image(atoms(9 * np.eye(2), [(0, 0, 1)], POINTS - slip))
+    misses = average.strain[..., 0, 0] + 9 / (2 * np.pi) * y / (x**2 + y**2)
+    assert np.nanquantile(np.abs(misses), 0.9) < 0.01
+    assert "dislocation" in caplog.text
+
+
+def test_three_cells_are_not_halved_and_a_hot_pixel_stays_in_the_residual():
+    image = atoms()[:46, :46]
+    image[20, 20] = 1e4
+    average = igp.fit_image(image)
+    assert parameters(average.cell) == pytest.approx([13.7, 13.7, 90], rel=0.01)
+    assert average.residual[20, 20] > 9e3
+
+
+def test_a_wrong_rough_cell_is_warned_of():
+    with pytest.warns(igp.SymmetryWarning) as caught:
+        igp.fit_image(atoms(), cell=(16.5, 16.5, 90))
+    assert any("given cell" in str(warning.message) for warning in caught)
+
+
 def test_two_lattices_are_refused_unless_one_is_chosen():
     other = 17.9 * np.array([[1, 0], [-0.5, 0.866]])
     image = atoms() + atoms(other, [(0, 0, 1.4)], noise=0)

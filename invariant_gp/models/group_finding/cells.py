@@ -112,9 +112,9 @@ def _reciprocal_lattice(
     return reciprocal, evidence
 
 
-def indexed(peaks: Peaks, period: np.ndarray) -> Indexing:
+def indexed(peaks: Peaks, period: np.ndarray, shortest: float = 0.0) -> Indexing:
     """`best_indexing`, or an error that says what the peaks lack."""
-    if (indexing := best_indexing(peaks, period)) is not None:
+    if (indexing := best_indexing(peaks, period, shortest)) is not None:
         return indexing
     directions = peaks.frequencies[:STARTING_PEAKS]
     rank = np.linalg.matrix_rank(directions, FEWEST_CYCLES) if len(directions) else 0

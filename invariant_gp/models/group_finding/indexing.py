@@ -44,20 +44,23 @@ class Indexing(NamedTuple):
     log_evidence: float
 
 
-def best_indexing(peaks: Peaks, period: np.ndarray) -> Indexing | None:
+def best_indexing(peaks: Peaks, period: np.ndarray, shortest: float = 0.0) -> Indexing | None:
     """The indexing with the most evidence, or None if the peaks do not span the space.
 
     Args:
         peaks: The peaks.
         period: The `d` frequencies after which the spectrum of a grid repeats; or infinity.
+        shortest: The least length of the first lattice's vectors, in units of the `period`.
     """
     found: list[Indexing] = []
     count, dim = peaks.frequencies.shape
     for rows in itertools.combinations(range(min(count, STARTING_PEAKS)), dim):
         basis = peaks.frequencies[list(rows)]
-        is_known = any(are_on(basis, indexing.lattices[-1]).all() for indexing in found)
-        if not is_known and _is_resolved(basis):
-            first = fitted(basis, peaks)
+        is_known = any(are_on(basis, indexing.lattices[0]).all() for indexing in found)
+        if is_known or not _is_resolved(basis):
+            continue
+        first = fitted(basis, peaks)
+        if np.linalg.norm(first / period, axis=1).min() >= shortest:
             finer = refinements(first, peaks, peaks.powers[0], period)
             # The basis's own peaks lie on their nodes by construction, which is no evidence.
             evidence = log_evidence(first, peaks) - np.log1p(_ratios(basis, first)).sum()
