@@ -12,7 +12,6 @@ from invariant_gp.cli.options import Report
 from invariant_gp.images.average import ImageAverage
 from invariant_gp.images.groups import MAX_STRAIN
 from invariant_gp.io.microscopes import is_mrc_image
-from invariant_gp.plotting.micrographs import PANELS, draw_average
 from invariant_gp.support.files import replacing
 from invariant_gp.symmetry.lattice import cell_parameters
 
@@ -49,6 +48,8 @@ def fit_image(args: Namespace) -> Report:
             )
         output.progress(f"Wrote {args.maps}.")
     if args.plot:
+        from invariant_gp.plotting.micrographs import PANELS, draw_average  # matplotlib is slow
+
         title = f"{args.file.name}: {average.found.group.name}"
         with output.picture(args.plot, PANELS // 2, title, rows=2) as axes:
             draw_average(axes, average)

@@ -1,7 +1,7 @@
 """One Gauss-Newton step for the displacements of a lattice, under a GP prior.
 
 The pixel at `p` shows the motif at `p - u(p)`, where `u` is a plane, a smooth field and an offset
-for each scan line. The field's kernel is a product of a Matern kernel along each axis, so that its
+for each scan line. The field's kernel is squared exponential: a product over the axes, whose
 eigenfunctions are products too (Saatci, thesis, Cambridge 2011, chapter 5). The two length scales
 and all amplitudes maximise the evidence, so that an undistorted image gets no displacements.
 
@@ -15,7 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-SHORTEST_LENGTH = 2.0  # blocks, of a kernel; that is about one cell
+SHORTEST_LENGTH = 1.5  # blocks, of the kernel's length scale; a block is half a cell
+LENGTH_STEP = 1.6  # the ratio between the length scales that are tried
 AMPLITUDES = np.geomspace(1e-4, 1e2, 31)  # pixels; those that are tried for the field and offsets
 INTERVAL = 2.0  # a fall in log evidence that bounds a 95% interval
 DETECTED = 6.0  # of log evidence, without which a field or offsets are taken to be absent
@@ -50,7 +51,7 @@ class _Axis:
 
     def __init__(self, nodes: np.ndarray, length: float, most: int) -> None:
         self.nodes, self.length = nodes, length
-        variances, self.vectors = np.linalg.eigh(self._matern(nodes))
+        variances, self.vectors = np.linalg.eigh(self._kernel(nodes))
         self.is_kept = variances > NEGLIGIBLE * variances[-1]
         self.is_kept[:-most] = False  # the smaller the variance, the shorter the wave
         self.variances = variances * self.is_kept
@@ -58,11 +59,11 @@ class _Axis:
     def features(self, places: np.ndarray) -> np.ndarray:
         """`n x F`, such that their product with standard normal weights has the kernel."""
         scaled = self.vectors[:, self.is_kept] / np.sqrt(self.variances[self.is_kept])
-        return self._matern(places) @ scaled
+        return self._kernel(places) @ scaled
 
-    def _matern(self, places: np.ndarray) -> np.ndarray:
-        r = 5**0.5 * np.abs(places[:, None] - self.nodes) / self.length
-        return (1 + r + r**2 / 3) * np.exp(-r.clip(max=60))
+    def _kernel(self, places: np.ndarray) -> np.ndarray:
+        distances = (places[:, None] - self.nodes) / self.length
+        return np.exp(-0.5 * distances.clip(-10, 10) ** 2)  # subnormal numbers are slow
 
 
 class _Prior(NamedTuple):
@@ -149,8 +150,8 @@ class _Linearised:
 
     def likeliest_prior(self, shortest_wave: float) -> _Prior:
         """The best equal length scales, after which each axis is varied in turn."""
-        count = 1 + int(np.log2(2 * max(len(self._y), len(self._x))))
-        lengths = SHORTEST_LENGTH * self._block * 2.0 ** np.arange(count)
+        count = 1 + int(math.log(2 * max(len(self._y), len(self._x)), LENGTH_STEP))
+        lengths = SHORTEST_LENGTH * self._block * LENGTH_STEP ** np.arange(count)
         downs, acrosses = (
             [_Axis(nodes, length, 2 + int(2 * np.ptp(nodes) / shortest_wave)) for length in lengths]
             for nodes in (self._y, self._x)

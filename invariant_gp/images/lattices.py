@@ -71,7 +71,12 @@ def _first_lattice(
     if rough is None:
         radius = SATELLITE_DISTANCE * float(np.linalg.norm(peaks.frequencies[:1] / sides))
         main = _without_satellites(peaks, sides, radius)
-        (reciprocal, *_), evidence = cells.indexed(main, sides, radius)
+        lattices, evidence = cells.indexed(main, sides, radius)
+        # If the strongest peak of all doubles the first cell, that needs no test.
+        areas = np.abs(np.linalg.det(lattices))
+        small = [each for each, area in zip(lattices, areas, strict=True) if area > areas[0] / 2.5]
+        holding = (each for each in small if indexing.are_on(peaks.frequencies[0], each))
+        reciprocal = next(holding, lattices[0])
     else:
         reciprocal, evidence = _near(rough, peaks, sides * pixel), np.inf
     if np.linalg.norm(reciprocal, axis=1).min() < FEWEST_CELLS:
