@@ -113,7 +113,7 @@ def test_planted_strain_and_rotation_with_oblong_pixels_and_a_region():
     amplitudes = np.array([0.1, -0.06])
     displacements = np.sin(points @ wave)[..., None] * amplitudes
     image = atoms(points=(points - displacements) / 0.22)
-    average = igp.fit_image(image, pixel_size=(0.2, 0.25), region=np.s_[10:, :150])
+    average = igp.fit_image(image, pixel_size=(0.2, 0.25), region=np.s_[10:-6, 5:150])
     gradient = np.cos(points @ wave)[..., None, None] * np.outer(amplitudes, wave)
     turn, inner = (gradient[..., 1, 0] - gradient[..., 0, 1]) / 2, np.s_[30:-20, 20:130]
     misses = (average.strain - (gradient + gradient.mT) / 2)[inner]
@@ -167,15 +167,15 @@ def test_a_weak_superlattice_is_reported_and_a_strong_one_is_the_cell(height, is
 
 
 def test_a_hum_beside_a_node_is_no_superlattice():
-    frequency = np.linalg.inv(SQUARE) @ [1.5, 1] + 0.3 / SIZE
-    hum = 0.02 * np.cos(2 * np.pi * POINTS @ frequency)
+    frequencies = np.linalg.inv(SQUARE) @ np.array([[1.5, 1], [0.5, 2], [2.5, 0]]).T
+    hum = 0.015 * np.cos(2 * np.pi * POINTS @ (frequencies + [[0.3 / SIZE], [0]])).sum(-1)
     assert igp.fit_image(atoms() + hum).superlattice is None
 
 
-@pytest.mark.parametrize("degrees", [37, 45])  # the first has a coincidence lattice
+@pytest.mark.parametrize("degrees", [20, 28, 37])  # the last two have coincidence lattices
 def test_of_two_grains_one_is_fitted(degrees):
     c, s = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
-    is_left = POINTS[..., 0] < 85
+    is_left = POINTS[..., 0] < 80
     average = igp.fit_image(np.where(is_left, atoms(), atoms(SQUARE @ [[c, s], [-s, c]])))
     assert parameters(average.cell) == pytest.approx([13.7, 13.7, 90], rel=5e-3)
     assert not 0.05 < is_left[average.used].mean() < 0.95
@@ -203,10 +203,11 @@ def test_the_slip_behind_a_dislocation_is_left_out(caplog):
 
 
 def test_three_cells_are_not_halved_and_a_hot_pixel_stays_in_the_residual():
-    image = atoms()[:46, :46]
+    cell = 9.0 * np.array([[0.985, 0.174], [-0.174, 0.985]])
+    image = atoms(cell, [(0, 0, 1), (0.5, 0.5, 0.5)], POINTS[:64, :64] * 0.45)
     image[20, 20] = 1e4
     average = igp.fit_image(image)
-    assert parameters(average.cell) == pytest.approx([13.7, 13.7, 90], rel=0.01)
+    assert parameters(average.cell) == pytest.approx([20, 20, 90], rel=0.01)
     assert average.residual[20, 20] > 9e3
 
 
