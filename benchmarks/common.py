@@ -5,6 +5,7 @@ import logging
 import os
 import re
 import statistics
+import subprocess
 import sys
 import time
 import warnings
@@ -51,6 +52,17 @@ def timed(*functions, repeats=5):
             function()
             record.append(time.perf_counter() - start)
     return [statistics.median(record) for record in times]
+
+
+def in_own_process(*arguments):
+    """The seconds and the peak GiB of a command, with its start."""
+    code = (
+        "import resource, subprocess, sys, time; started = time.monotonic();"
+        "subprocess.run(sys.argv[1:], check=True, capture_output=True);"
+        "print([time.monotonic() - started, resource.getrusage(-1).ru_maxrss / 2**20])"
+    )
+    command = [sys.executable, "-c", "from invariant_gp.cli import main; main()", *arguments]
+    return json.loads(subprocess.check_output([sys.executable, "-c", code, *map(str, command)]))
 
 
 def percent(share):

@@ -1,9 +1,6 @@
 """Fitting and screening tables of crystals, against trees and GPs on the usual descriptors."""
 
-import json
 import statistics
-import subprocess
-import sys
 import tempfile
 import time
 from functools import cache
@@ -17,7 +14,7 @@ from sklearn.model_selection import KFold
 
 import invariant_gp as igp
 from benchmarks import table_peers as peers
-from benchmarks.common import chosen, kept, main, percent, publish, real_data
+from benchmarks.common import chosen, in_own_process, kept, main, percent, publish, real_data
 from benchmarks.table_problems import (
     CALLS,
     HELD_OUT,
@@ -117,17 +114,6 @@ def matbench_task(task):
 def matbench(task, fold):
     pool, values = matbench_task(task)
     return scored(pool, values, *list(MATBENCH_FOLDS.split(values))[fold])
-
-
-def in_own_process(*arguments):
-    """The seconds and the peak GiB of a command, with its start."""
-    code = (
-        "import resource, subprocess, sys, time; started = time.monotonic();"
-        "subprocess.run(sys.argv[1:], check=True, capture_output=True);"
-        "print([time.monotonic() - started, resource.getrusage(-1).ru_maxrss / 2**20])"
-    )
-    command = [sys.executable, "-c", "from invariant_gp.cli import main; main()", *arguments]
-    return json.loads(subprocess.check_output([sys.executable, "-c", code, *map(str, command)]))
 
 
 def fit_time(file, count):
