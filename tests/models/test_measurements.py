@@ -6,7 +6,7 @@ import finufft
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
@@ -31,6 +31,7 @@ def assert_same_lattice(found, cell, cells_across):
 
 @settings(max_examples=8)
 @given(st.floats(0, 3), st.sampled_from([1e-10, 1.0, 1e6]), st.integers(0, 99))
+@example(0.123046875, 1e-10, 32)  # the noise beside its weakest peak looks like a streak
 def test_the_cell_of_single_counts_in_any_unit_and_at_any_angle(angle, unit, seed):
     cell = CELL @ [[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]
     rates = 1 + waves(PIXELS, cell, {(2, 0): 0.3, (0, 2): 0.3, (1, 1): 0.2, (2, 1): 0.15})

@@ -92,7 +92,10 @@ def _streak_floor(power: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     steps = np.arange(-OVERSAMPLING * STREAK_REACH, OVERSAMPLING * STREAK_REACH + 1)
     lines = nodes[:, None, None] + steps[:, None] * np.eye(power.ndim, dtype=int)[:, None]
     values = power[tuple(np.moveaxis(lines % power.shape, -1, 0))]
-    return np.quantile(values, FLOOR_QUANTILE, axis=-1).max(1) / -np.log1p(-FLOOR_QUANTILE)
+    # On so short a line the low quantile may be twice too high by chance, and then hides a peak.
+    levels = FLOOR_QUANTILE, 0.5
+    floors = [np.quantile(values, level, axis=-1) / -np.log1p(-level) for level in levels]
+    return np.min(floors, axis=0).max(1)
 
 
 def _to_summits(power: np.ndarray, nodes: np.ndarray) -> np.ndarray:
