@@ -6,12 +6,16 @@ import pytest
 import torch
 from botorch.acquisition.multi_objective import logei
 from hypothesis import settings
+from hypothesis.internal.conjecture import providers
 
 from invariant_gp.atomistic.spaces import released
 
 matplotlib.use("agg")
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+# Hypothesis also draws the numbers that it finds in whichever of our modules are loaded. Without
+# them, a test gets the same examples whatever ran before it.
+providers._get_local_constants = providers.Constants
 
 # Test processes already fill the cores.
 torch.set_num_threads(1)
