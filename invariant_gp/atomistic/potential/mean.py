@@ -51,8 +51,11 @@ class PosteriorMean:
     def __call__(self, features: Tensor) -> Tensor:
         energies = self._constant + features @ self._linear
         for block, length, variance, centres, directions in self._materns:
-            offsets = centres - (features[:, None, block.columns] - block.origin) / length
-            squares, along = offsets.square().sum(2), (offsets * directions).sum(2)
+            points = (features[:, block.columns] - block.origin) / length
+            squares = points.square().sum(1, keepdim=True) + centres.square().sum(1)
+            squares = squares - 2 * points @ centres.T
+            squares = squares - squares.detach().clamp(max=0)  # rounding; the derivatives stay
+            along = (centres * directions).sum(1) - points @ directions.T
             profile, slope = MaternProfile.apply(squares, 0), MaternProfile.apply(squares, 1)
             energies = energies + variance * (profile * self._weights.T + 2 * slope * along).sum(1)
         return energies if self._baseline is None else energies + self._baseline(features)
