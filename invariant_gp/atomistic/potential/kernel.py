@@ -12,7 +12,7 @@ from invariant_gp.kernels.linear import LinearFeatureKernel
 from invariant_gp.support.arrays import in_chunks
 from invariant_gp.support.caches import once
 
-KEPT_STRUCTURES = 128  # whose derivatives are kept, at about a megabyte each
+KEPT_DERIVATIVES = 2**25  # numbers, which take 256 MiB; a structure has up to a million
 _derivatives: WeakKeyDictionary[PointFeatures, OrderedDict] = WeakKeyDictionary()
 
 
@@ -84,6 +84,6 @@ def _by_atoms(features: PointFeatures, point: Tensor, atoms: list[int]) -> Tenso
     if missing := [atom for atom in atoms if atom not in known]:
         new = features.slopes(point.clone(), torch.tensor(missing)).split(3)
         known |= dict(zip(missing, new, strict=True))
-    while len(kept) > KEPT_STRUCTURES:
-        kept.popitem(last=False)
+        while 3 * features.size * sum(map(len, kept.values())) > KEPT_DERIVATIVES:
+            kept.popitem(last=False)
     return torch.cat([known[atom] for atom in atoms])
