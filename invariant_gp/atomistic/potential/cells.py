@@ -40,6 +40,7 @@ class FixedCell(Tables):
     kinds: Tensor
     cell: Tensor
     largest_growth = math.inf  # the most by which training may multiply a term's prior variance
+    share_count = 0  # of the features that give the composition, if that varies
 
     def forward(self, x: Tensor) -> Crystals:
         """The crystals at `n x D` points."""
@@ -115,5 +116,47 @@ class AnyCell(StrainedCell):
         """Whether each of the `n x N` positions holds an atom."""
         return self.units < x[:, -3, None] - 0.5
 
+    def shares(self, x: Tensor) -> Tensor:
+        """The share `n x M` of each crystal's atoms that each of the `M` end members supplies."""
+        return x.new_ones(len(x), 1)
+
+    @property
+    def extra_pressures(self) -> Tensor:
+        """The pressures that are searched, less the model's own, in eV/Å³."""
+        return self.cell.new_zeros(1)
+
     def _unstrained(self, rows: Tensor) -> Tensor:
         return rows[:, -4:-1].detach()
+
+
+class AnyComposition(AnyCell):
+    """The same for up to three end members, whose numbers of formula units fill the last row.
+
+    Attributes:
+        members: For each of the `N` positions, the end member that it belongs to, from 0.
+        sizes: The `M` numbers of atoms in their formula units.
+        pressures: Those that are searched, in eV/Å³. The model's own is the first.
+    """
+
+    members: Tensor
+    sizes: Tensor
+    pressures: Tensor
+
+    @property
+    def share_count(self) -> int:  # type: ignore[override]
+        """The number `M` of end members."""
+        return len(self.sizes)
+
+    def filled(self, x: Tensor) -> Tensor:
+        """Whether each of the `n x N` positions holds an atom."""
+        return self.units < x[:, -3:][:, self.members] - 0.5
+
+    def shares(self, x: Tensor) -> Tensor:
+        """The share `n x M` of each crystal's atoms that each of the `M` end members supplies."""
+        atoms = x[:, -3:][:, : len(self.sizes)].detach().round() * self.sizes
+        return atoms / atoms.sum(1, keepdim=True)
+
+    @property
+    def extra_pressures(self) -> Tensor:
+        """The pressures that are searched, less the model's own, in eV/Å³."""
+        return self.pressures - self.pressures[0]

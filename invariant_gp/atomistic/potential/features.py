@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from invariant_gp.atomistic.potential.cells import FixedCell
+from invariant_gp.atomistic.potential.cells import AnyComposition, FixedCell
 from invariant_gp.atomistic.potential.environments import BLOCKS, Environments
 from invariant_gp.representations.fourier import Tables
 from invariant_gp.support.isolation import with_autograd
@@ -25,6 +25,7 @@ class PointFeatures(Tables):
 
     They are `environments(crystals(x))`, with a molecule's bonds in the expected energy. One more
     block, `site`, holds the orbifold embedding of a guest's site or of a shift, if there is one.
+    The block `shares` before it holds the composition, if that varies.
 
     Args:
         environments: The features of any crystals.
@@ -66,9 +67,10 @@ class PointFeatures(Tables):
 
     @property
     def columns(self) -> dict[str, slice]:
-        """Where each of the `BLOCKS`, and the `site`, is among the features."""
-        starts = np.cumsum([0, 1, *self.environments.sizes]).tolist()
-        return dict(zip([*BLOCKS, "site"], map(slice, starts, [*starts[1:], None]), strict=True))
+        """Where each of the `BLOCKS`, the `shares` and the `site` are among the features."""
+        starts = np.cumsum([0, 1, *self.environments.sizes, self.crystals.share_count]).tolist()
+        places = map(slice, starts, [*starts[1:], None])
+        return dict(zip([*BLOCKS, "shares", "site"], places, strict=True))
 
     @property
     def size(self) -> int:
@@ -81,6 +83,8 @@ class PointFeatures(Tables):
         features = self.environments(self.crystals(rows))
         if len(self.bonds):
             features[:, 0] += self._bond_energy(rows)
+        if isinstance(self.crystals, AnyComposition):
+            features = torch.cat([features, self.crystals.shares(rows)], 1)
         if self.to_site.numel():
             features = torch.cat([features, self._site(rows)], 1)
         return features.reshape(*x.shape[:-1], -1)
@@ -91,7 +95,8 @@ class PointFeatures(Tables):
         slopes = axes @ self.environments.slopes(self.crystals(x[None]), atoms, strains)
         bonds, site = (part.unflatten(0, (-1, 3))[rows] for part in self._own_slopes(x))
         slopes[..., 0] += bonds
-        return torch.cat([slopes, site], 2).flatten(0, 1)
+        shares = slopes.new_zeros(len(rows), 3, self.crystals.share_count)
+        return torch.cat([slopes, shares, site], 2).flatten(0, 1)
 
     def _bond_energy(self, x: Tensor) -> Tensor:
         """The Morse energies `n`, in eV, of a molecule's own bonds."""

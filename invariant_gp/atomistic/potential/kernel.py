@@ -1,6 +1,7 @@
 """A term of a learned potential that is linear in one block of the atoms' `Environments`."""
 
 from collections import OrderedDict
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import torch
@@ -54,6 +55,31 @@ class EnvironmentKernel(LinearFeatureKernel):
 
     def _weighted(self, rows: Tensor) -> Tensor:
         return rows
+
+
+class CompositionKernel(LinearFeatureKernel):
+    """`f(x) = c(x) . e`, for the end members' shares `c` and their unknown energies `e`.
+
+    Args:
+        shares: The block of the `M` shares.
+        energies: The `M` prior means of `e`, in eV an atom. They are data, and so are not saved.
+        deviation: The prior deviation of each.
+    """
+
+    features: Any  # the `FeatureBlock`, with the `energies`
+
+    def __init__(self, shares: FeatureBlock, energies: Tensor, deviation: float) -> None:
+        super().__init__(shares)
+        shares.register_buffer("energies", energies, persistent=False)
+        self.variance = deviation**2
+
+    def coefficient_covariance(self) -> Tensor:
+        """The variance of each energy, as `M x 1 x 1` blocks."""
+        return torch.full_like(self.features.origin, self.variance).view(-1, 1, 1)
+
+    def shift(self, at: Tensor | Slopes) -> Tensor:
+        """`c(x) . e` at the prior means, or its slopes, which are zero."""
+        return self._rows(at) @ self.features.energies
 
 
 def features_at(features: PointFeatures, x: Tensor) -> Tensor:

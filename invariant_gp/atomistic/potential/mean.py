@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from invariant_gp.atomistic.potential.kernel import CompositionKernel
 from invariant_gp.kernels.base import Slopes
 from invariant_gp.kernels.conditioned import ConditionedKernel
 from invariant_gp.kernels.matern import MaternProfile
@@ -31,8 +32,13 @@ class PosteriorMean:
         self._baseline = model.baseline and model.baseline.posterior_mean()
         self._linear = X.new_zeros(model.features.size)
         self._linear[0] = self._baseline is None  # the expected energy
-        level = model.prior.kernels[-1].coefficient_covariance().sum() * self._weights.sum()
-        self._constant = model.outcome_transform.means.sum() + model.mean_module.constant + level
+        self._constant = model.outcome_transform.means.sum() + model.mean_module.constant
+        if isinstance(level := model.prior.kernels[-1], CompositionKernel):
+            learned = level.variance * (self._weights * level.features(X)).sum(0)
+            self._linear[level.features.columns] = level.features.energies + learned
+        else:
+            learned = level.coefficient_covariance().sum() * self._weights.sum()
+            self._constant = self._constant + learned
         self._materns: list[tuple[Any, ...]] = []
         for term in model.terms.values():
             self._add(term.base_kernel, term.outputscale, Slopes(X, directions))

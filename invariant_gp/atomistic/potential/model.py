@@ -8,7 +8,13 @@ from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor
 
 from invariant_gp.atomistic.potential.features import PointFeatures
-from invariant_gp.atomistic.potential.kernel import EnvironmentKernel, FeatureBlock, features_at
+from invariant_gp.atomistic.potential.hull import reference_energies
+from invariant_gp.atomistic.potential.kernel import (
+    CompositionKernel,
+    EnvironmentKernel,
+    FeatureBlock,
+    features_at,
+)
 from invariant_gp.atomistic.potential.mean import PosteriorMean
 from invariant_gp.kernels.base import Slopes
 from invariant_gp.kernels.conditioned import ConditionedKernel
@@ -39,8 +45,9 @@ class AtomicGP(ConditionedGP):
 
     The energy is `E(x) = m(x) + c + sum over terms t of f_t(x)`, as in Bartók, Payne, Kondor and
     Csányi, Phys. Rev. Lett. 104, 136403 (2010). The mean `m` is a sum of Morse potentials or a
-    baseline, and `c` is a constant. Four terms are linear in blocks of the `Environments`. The
-    `remainder` is Matern 5/2 on the `local` block, so it can fit anything and stays invariant.
+    baseline, and `c` is a constant, or linear in the composition if that varies.
+    Four terms are linear in blocks of the `Environments`. The `remainder` is Matern 5/2 on the
+    `local` block, so it can fit anything and stays invariant.
     The `site` term is the `OrbifoldKernel` of a guest's site, which sees past the cutoff.
 
     Args:
@@ -69,10 +76,14 @@ class AtomicGP(ConditionedGP):
             trend = FeatureBlock(features, "expected", 0 * origin)
             trend = trend if baseline is None else Baseline(baseline, 0.0, 1.0)  # type: ignore[assignment]
             level = train_Y[:1, None] - trend(train_X[:1])
+            constant: Kernel = TrendKernel(Level(), 0.0, LEVEL_DEVIATION)
+            if features.crystals.share_count:
+                shares = FeatureBlock(features, "shares", 0 * origin)
+                rest = train_Y - (trend(train_X) + level)[:, 0]
+                energies = reference_energies(shares(train_X), rest)
+                constant = CompositionKernel(shares, energies, LEVEL_DEVIATION)
         terms = [self._term(name, features, origin, train_X[0]) for name in _term_names(features)]
-        kernel = SumKernel(
-            *terms, TrendKernel(trend, 1.0, 0.0), TrendKernel(Level(), 0.0, LEVEL_DEVIATION)
-        )
+        kernel = SumKernel(*terms, TrendKernel(trend, 1.0, 0.0), constant)
         super().__init__(
             train_X,
             train_Y[:, None],

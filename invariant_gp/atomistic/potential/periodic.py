@@ -1,13 +1,16 @@
-"""One learned potential for all crystals of a composition, whatever their cells and sizes."""
+"""One learned potential for all crystals of a chemical system, whatever their cells."""
+
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from invariant_gp.atomistic.potential.hull import Hull
 from invariant_gp.atomistic.potential.kernel import feature_slopes
 from invariant_gp.atomistic.potential.model import AtomicGP
 from invariant_gp.kernels.base import Slopes
 
-ENERGY_WINDOW = 0.1  # eV an atom: a structure this far above the best has twice the forces' noise
+ENERGY_WINDOW = 0.1  # eV an atom: a structure this far above the hull has twice the forces' noise
 FORBIDDEN = 1e-6  # of the largest squared slope of the features: symmetry forbids a slower move
 MOST_SLOPES = 1200  # that the model conditions on, as many as a flexible search's
 
@@ -23,7 +26,7 @@ class PeriodicGP(AtomicGP):
         Invariant features have no slope along any other move, so their Jacobian spans just these.
         A shorter direction is a noisier observation, which is how high structures count for less.
         """
-        heights = self.train_targets - self.train_targets.min()
+        heights = self._heights(X)
         weights = self.features.crystals(X).sizes / (1 + heights / ENERGY_WINDOW)
         directions, owners = [X[:0]], list[int]()
         for row in heights.argsort().tolist():
@@ -37,3 +40,11 @@ class PeriodicGP(AtomicGP):
                 owners += [row] * len(allowed)
         slopes = Slopes(X, torch.cat(directions), torch.tensor(owners, dtype=torch.long))
         return slopes, (slopes.directions * gradients[owners].nan_to_num()).sum(1)
+
+    def _heights(self, X: Tensor) -> Tensor:
+        """Each calculation's least height above the hull, over the pressures that are searched."""
+        cells: Any = self.features.crystals
+        crystals, shares = cells(X), cells.shares(X)
+        works = cells.extra_pressures[:, None] * crystals.volumes / crystals.sizes
+        heights = [values - Hull(shares, values)(shares) for values in self.train_targets + works]
+        return torch.stack(heights).amin(0).clamp(min=0)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import nn
 
-from invariant_gp.atomistic.potential.cells import AnyCell, FixedCell, StrainedCell
+from invariant_gp.atomistic.potential.cells import AnyCell, AnyComposition, FixedCell, StrainedCell
 from invariant_gp.atomistic.potential.environments import Environments
 from invariant_gp.atomistic.potential.features import PointFeatures, upgrade_tables
 from invariant_gp.atomistic.potential.model import AtomicGP
@@ -20,12 +20,13 @@ FORMER_CLASSES = {
     "StrainedEnvironments": "StrainedCell",
     "PeriodicEnvironments": "AnyCell",
 }
-maps.MAPS += [PointFeatures, Environments, FixedCell, StrainedCell, AnyCell]
+maps.MAPS += [PointFeatures, Environments, FixedCell, StrainedCell, AnyCell, AnyComposition]
 
 
 def describe(model: AtomicGP) -> tuple[Header, Arrays]:
     """The header and the arrays: the features' tables, the variances and the data."""
-    header: Header = {"model": "atomic", "metadata": model.metadata, "group": None, "version": 8}
+    header: Header = {"model": "atomic", "metadata": model.metadata, "group": None}
+    header["version"] = 10 if isinstance(model.features.crystals, AnyComposition) else 8
     header["maps"] = {FEATURES: maps.describe_map(model.features)}
     X, energies = model.train_inputs[0], model.train_targets + model.outcome_transform.means[0]
     unknown = len(X) - len(model.gradients)

@@ -101,7 +101,8 @@ def train_by_mackay(model: AtomicGP) -> float:
     """
     count, used = len(model.train_targets), list(range(len(model.terms))) + [-2, -1]
     terms = [_joint_covariance(model, term.base_kernel) for term in model.terms.values()]
-    residuals, level = _residuals(model), model.prior.kernels[-1].coefficient_covariance().sum()
+    residuals, (X,) = _residuals(model), model.train_inputs
+    level = evaluate(model.prior.kernels[-1], X, X)
     is_energy = (torch.arange(len(residuals)) >= len(residuals) - count).double()
     noises = torch.stack([is_energy, 1 - is_energy])
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from invariant_gp.errors import FileFormatError
 from invariant_gp.support.files import unpacked_size
 
-FORMAT, VERSION = "invariant-gp model", 9
+FORMAT, VERSION = "invariant-gp model", 10
 MAX_BYTES = 2**30  # ten times a finite-rank model of 16,000 functions
 
 Header: TypeAlias = dict[str, Any]
