@@ -4,7 +4,8 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from invariant_gp.atomistic.folders.glance import FAILED, Status
+from invariant_gp.atomistic.codes.layout import FAILED
+from invariant_gp.atomistic.folders.glance import Status
 from invariant_gp.cli.options import Report
 
 STATES = "finished", "waiting", "unfinished", "crashed", "unusable", "failed"

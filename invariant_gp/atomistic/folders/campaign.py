@@ -17,9 +17,11 @@ import numpy as np
 from ase import Atoms
 
 from invariant_gp.atomistic.codes.folders import Output, read_folder
-from invariant_gp.atomistic.folders.glance import FAILED, POINT, UNSENT, numbered_folders
+from invariant_gp.atomistic.codes.layout import EARLIER, FAILED, POINT, numbered_folders
+from invariant_gp.atomistic.folders.glance import UNSENT
 from invariant_gp.atomistic.folders.problems import BuiltSpace, Problem
 from invariant_gp.atomistic.folders.settings import INPUTS, read_settings
+from invariant_gp.atomistic.spaces.formula import ChemicalSystem
 from invariant_gp.atomistic.spaces.rigid import STRAINED, RigidSpace
 from invariant_gp.atomistic.spaces.template import SAME_STRUCTURE
 from invariant_gp.optimize.evaluations import Evaluation, Point
@@ -28,8 +30,6 @@ from invariant_gp.optimize.running.stores import Entry, Store
 from invariant_gp.structures.constraints import HoldCentre
 from invariant_gp.support.files import replacing
 from invariant_gp.support.jobs import Outcome
-
-EARLIER = ".earlier.traj"
 
 logger = logging.getLogger("invariant_gp")
 

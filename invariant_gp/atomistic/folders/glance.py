@@ -4,10 +4,11 @@ import json
 from pathlib import Path
 from typing import NamedTuple
 
+from invariant_gp.atomistic.codes.layout import FAILED, numbered_folders
 from invariant_gp.atomistic.codes.signs import progress_of, signs_in
 from invariant_gp.support.files import replacing
 
-POINT, FAILED, MEMO = ".point.json", "FAILED", ".glance.json"
+MEMO = ".glance.json"
 UNSENT = ".unsent"  # marks a folder that is still ours to run or to submit
 
 
@@ -17,12 +18,6 @@ class Status(NamedTuple):
     folders: dict[str, tuple[str, str]]
     best: float | None
     converged: bool
-
-
-def numbered_folders(folder: Path) -> list[Path]:
-    """The calculations' folders, in order."""
-    found = [path.parent for path in folder.glob(f"*/{POINT}") if path.parent.name.isdecimal()]
-    return sorted(found, key=lambda path: int(path.name))
 
 
 def endings(folder: Path) -> dict[str, list[object]]:
