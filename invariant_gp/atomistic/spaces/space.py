@@ -1,8 +1,10 @@
 """A search space whose points stand for structures, which a calculator evaluates."""
 
 import logging
+import os
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ import pandas as pd
 from ase import Atoms
 from torch import Tensor
 
+from invariant_gp.atomistic.codes.earlier import calculated_structures, is_search
 from invariant_gp.atomistic.results import free_energy, results_of, with_results
 from invariant_gp.atomistic.spaces.calculation import Calculation, named_results
 from invariant_gp.optimize.evaluations import Evaluation, Point, Properties
@@ -125,6 +128,31 @@ class AtomicSpace(SearchSpace):
             )
         return self._from_results(*self._located(with_results(point, results)))
 
+    def earlier(self, observations: Any) -> Iterable[Evaluation]:
+        """Read earlier evaluations, also from the logs or folders of other searches."""
+        if is_search(observations):
+            return self._calculations_in(Path(observations))
+        if isinstance(observations, list | tuple) and any(map(_is_path, observations)):
+            parts = (self.earlier(item if _is_path(item) else [item]) for item in observations)
+            return [evaluation for part in parts for evaluation in part]
+        return super().earlier(observations)
+
+    def _calculations_in(self, path: Path) -> list[Evaluation]:
+        """Those of a trajectory, a database, a log or a search folder that are of this space."""
+        found, refusals = [], []
+        for atoms in calculated_structures(path):
+            try:
+                found.append(self.evaluation(atoms, ...))
+            except ValueError as error:
+                refusals.append(str(error))
+        if not found:
+            raise ValueError(
+                f"{path} holds no calculation of this search. {' '.join(refusals[:1])}"
+            )
+        if refusals:
+            logger.warning("Leaving out %d structures of %s. %s", len(refusals), path, refusals[0])
+        return found
+
     def interpret(self, point: Point, outcome: Outcome) -> Evaluation:
         """Keep all that can be kept of a calculation. This never raises."""
         if outcome.error:
@@ -207,3 +235,7 @@ class AtomicSpace(SearchSpace):
     def _gradient(self, point: Point, forces: np.ndarray, stress: np.ndarray) -> np.ndarray:
         """The value's derivatives by a flat point's entries, from the forces and the stress."""
         raise NotImplementedError
+
+
+def _is_path(item: object) -> bool:
+    return isinstance(item, str | os.PathLike)

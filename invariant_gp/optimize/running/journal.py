@@ -15,6 +15,7 @@ from urllib.parse import quote, unquote
 
 import ase.io
 import numpy as np
+from ase import Atoms
 from ase.geometry import find_mic
 
 from invariant_gp.errors import FileFormatError
@@ -26,7 +27,8 @@ from invariant_gp.support.files import PathLike, as_cell_text, exclusive, replac
 from invariant_gp.support.jobs import Outcome
 
 MAX_ERROR_LENGTH = 500
-VERSION = 3  # of the signature; format 4 differs only in the columns of properties
+VERSION = 3  # of the signature; formats 4 and 5 add only columns of properties, and a file
+OBSERVATIONS = ".observations.csv"  # ends the name of the second log, which format 5 adds
 PROPERTY = "property."  # begins the name of each one's column
 # Those logs do not have the first. The second may have been too high, but their values hold.
 UNRELIABLE_BEFORE_3 = "the constraints", "the group"
@@ -55,6 +57,26 @@ def _journal_of_any_release(path: PathLike, space: SearchSpace) -> "Journal":
                 logger.warning("%s goes on in the space that it began in: %r", path, earlier)
                 return journal
         raise
+
+
+def logged_structures(path: Path) -> list[Atoms]:
+    """The calculated structures of any search's log, and of its observations."""
+    observations = Path(f"{path}{OBSERVATIONS}")
+    found = logged_structures(observations) if observations.exists() else []
+    with path.open(encoding="utf-8-sig", errors="replace") as file:
+        header, *rows = csv.reader(file)
+    width = header.index("value")
+    for row in (row for row in rows if row[-1:] == ["ok"]):
+        evaluation = Evaluation(np.array(row[:width], dtype=float), float(row[width]))
+        if (atoms := _structure_in(Path(f"{path}.structures"), evaluation)) is not None:
+            found.append(atoms)
+    return found
+
+
+def _structure_in(folder: Path, evaluation: Evaluation) -> Any:
+    """The `Atoms` of a line, or None."""
+    path = next(folder.glob(f"[0-9]*-{_key(evaluation)}.traj"), None)
+    return path and ase.io.read(path, format="traj", do_not_split_by_at_sign=True)
 
 
 class Journal(Store):
@@ -88,6 +110,20 @@ class Journal(Store):
         """Log what came of a job."""
         self.append(evaluation := super().finish(entry, outcome))
         return evaluation
+
+    def with_kept(self, observations: list[Evaluation]) -> list[Evaluation]:
+        """Keep the observations in a second log. They replace earlier ones at the same points."""
+        path = Path(f"{self.path}{OBSERVATIONS}")
+        if not observations and not path.exists():
+            return []
+        second, points = Journal(path, self.space), {e.point.tobytes() for e in observations}
+        kept = [e for e in second._logged if e.point.tobytes() not in points]
+        if observations:
+            with replacing(path) as second.path:
+                second._write(second.header)
+                for evaluation in kept + observations:
+                    second.append(evaluation)
+        return kept + observations
 
     def resume(self) -> list[Evaluation]:
         """Read what is there, and leave the file ready for appending."""
@@ -131,7 +167,7 @@ class Journal(Store):
             json.dumps(properties[n].tolist()) if n in properties else "" for n in self._columns
         ]
         self._write([*evaluation.point.tolist(), evaluation.value, *cells, slopes, text, status])
-        if evaluation.atoms is not None:
+        if evaluation.atoms is not None and _structure_in(self.structures, evaluation) is None:
             self.structures.mkdir(exist_ok=True)
             number = len(list(self.structures.glob("[0-9]*.traj"))) + 1
             with replacing(self.structures / f"{number:04d}-{_key(evaluation)}.traj") as temporary:
@@ -175,10 +211,9 @@ class Journal(Store):
             )
 
     def _with_structure(self, evaluation: Evaluation) -> Evaluation:
-        for path in self.structures.glob(f"[0-9]*-{_key(evaluation)}.traj"):
-            atoms: Any = ase.io.read(path, format="traj", do_not_split_by_at_sign=True)
-            return evaluation._replace(atoms=atoms, calls=atoms.info.get("calculator_calls", 1))
-        return evaluation
+        if (atoms := _structure_in(self.structures, evaluation)) is None:
+            return evaluation
+        return evaluation._replace(atoms=atoms, calls=atoms.info.get("calculator_calls", 1))
 
     def _is_whole(self, row: list[str]) -> bool:
         return len(row) == len(self.header) and row[-1] in ("ok", "failed")

@@ -53,7 +53,8 @@ def minimize(
         budget: The most evaluations, counting failures and those already in `log`.
         seed: Reproduces a run without an executor. Global random state is left alone.
         observations: Earlier results, outside the budget: `(point, value)` or
-            `(point, value, gradient)`; or calculated `Atoms`, or the path of a file of them.
+            `(point, value, gradient)`; or calculated `Atoms`, or the path of a file of them, or of
+            an earlier search's log or folder. A `log` keeps them.
         log: A CSV file that gets each result before the next step. Calling again resumes from it.
         executor: Any `concurrent.futures` executor, such as dask's `client.get_executor()`.
         workers: How many evaluations to keep running. By default the executor's size.
@@ -69,7 +70,7 @@ def minimize(
     pool = Workers(space.job(objective, parallel=executor is not None), executor, workers)
     with open_journal(log, space) as store:
         optimizer = Optimizer(store.space, seed=seed, **options)
-        for evaluation in store.space.earlier(observations):
+        for evaluation in store.with_kept(list(store.space.earlier(observations))):
             optimizer.record(store.comparable(evaluation))
         loop = Loop(optimizer, store, budget)
         loop.run(pool, _reporter(loop, budget, progress))

@@ -46,6 +46,10 @@ class Store:
         """All that earlier calls left."""
         return []
 
+    def with_kept(self, observations: list[Evaluation]) -> list[Evaluation]:
+        """These results from elsewhere, after any that earlier calls were given."""
+        return observations
+
     def begin(self, point: Point) -> Entry:
         """Note a point that is to be calculated."""
         return Entry(point)
