@@ -127,7 +127,8 @@ class Result:
         contenders = outcomes["value"].where(
             [counts(e) and record.meets_limits(e) for e in evaluations]
         )
-        outcomes["best"] = sign * (sign * contenders).cummin().ffill()
+        if self.space._has_best:
+            outcomes["best"] = sign * (sign * contenders).cummin().ffill()
         outcomes["status"] = ["ok" if e.ok else "failed" for e in evaluations]
         outcomes["error"] = [e.error for e in evaluations]
         table = self._with_relative(self.space.history(evaluations, outcomes), "value")
@@ -211,6 +212,14 @@ class Result:
         `chance` is its probability of meeting them, and those below one half come last.
         """
         return self.goal.ranking
+
+    def entries(self, pressure: float | None = None) -> list[Any]:
+        """For a `ChemicalSystem`: the calculated phases as pymatgen's `ComputedStructureEntry`.
+
+        Each energy is the cell's enthalpy in eV at a `pressure` in GPa, by default the lowest.
+        Between the pressures that were searched it is interpolated.
+        """
+        return self.goal.entries(pressure)
 
     @property
     def barriers(self) -> pd.DataFrame:

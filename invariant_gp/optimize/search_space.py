@@ -48,6 +48,7 @@ class SearchSpace(InputSpace):
     relative_name = "formation_energy"  # of the column of values above a reference
     holds_host = is_group_supplied = False
     _tolerance: float | None = None  # at which `minimize` stops unless it is given one
+    _has_best = True  # whether a lower value is a better one, as it is not across compositions
     _plugin = ""  # the module that has this kind of space's own goals
 
     def __deepcopy__(self, memo: dict[int, object]) -> Self:

@@ -11,7 +11,7 @@ from scipy.interpolate import PchipInterpolator
 from torch import Tensor
 
 from invariant_gp.atomistic.potential import AtomicGP
-from invariant_gp.atomistic.spaces.formula import FormulaSpace
+from invariant_gp.atomistic.spaces.formula import ChemicalSystem
 from invariant_gp.atomistic.spaces.space import AtomicSpace
 from invariant_gp.atomistic.spaces.stacking import Stacking
 from invariant_gp.optimize.landscapes.hops import IMAGES_PER_SIDE, Hop
@@ -19,11 +19,11 @@ from invariant_gp.optimize.landscapes.landscape import Landscape
 from invariant_gp.optimize.pool import CrystalPool
 from invariant_gp.optimize.result import Result
 from invariant_gp.plotting.maps import Scale, draw_network, draw_surface, letter
+from invariant_gp.plotting.phases import draw_phases
 from invariant_gp.plotting.relaxed import draw_relaxed
 from invariant_gp.plotting.scores import plot_progress
 from invariant_gp.plotting.style import in_brackets, plain_text
 
-NAMED_PHASES = 6
 CUT_POINTS, CUT_STRIDES = 81, 0.6
 
 
@@ -37,7 +37,8 @@ def plot_result(result: Result, figure: Any = None) -> Figure:
     route that limits travel. Any other space gets a cut through the best point for each coordinate.
     A flexible space gets its best structure, beside the search's progress or the explored hops.
     A search with `pareto` gets its front among all evaluations, for each pair of properties.
-    A formula gets its phases' enthalpies against their volumes, and a pool the search's progress.
+    A formula gets its phases' enthalpies against their volumes, a binary its convex hull, a ternary
+    its triangle, and a range of pressures enthalpy against pressure. A pool gets the progress.
     """
     if figure is None:
         from matplotlib import pyplot  # importing it earlier would choose the user's backend
@@ -55,8 +56,8 @@ def plot_result(result: Result, figure: Any = None) -> Figure:
     if isinstance(result.space, CrystalPool):
         plot_progress(result.history, figure.add_subplot())
         return figure
-    if isinstance(result.space, FormulaSpace):
-        return _draw_phases(figure, result)
+    if isinstance(result.space, ChemicalSystem):
+        return draw_phases(figure, result)
     if isinstance(result.model, AtomicGP):
         return draw_relaxed(figure, result)
     landscape, calculated = result.landscape, result.model.train_inputs[0]
@@ -98,37 +99,6 @@ def _draw_front(figure: Figure, result: Result) -> Figure:
         ax.plot(*front.T, "o-" if len(pairs) == 1 else "o", color="C3", label="Pareto front")
         ax.set(xlabel=plain_text(names[0]), ylabel=plain_text(names[1]))
     ax.legend(frameon=False)
-    return figure
-
-
-def _draw_phases(figure: Figure, result: Result) -> Figure:
-    ax, progress = figure.subplots(1, 2)
-    minima, history = result.minima, result.history
-    heights = 1000 * (minima["mean"] - result.fun)
-    ax.plot(history["volume"], 1000 * (history["value"] - result.fun), ".", color="0.7")
-    ax.lines[0].set_label("calculations")
-    for is_confirmed, label in ((True, "confirmed phases"), (False, "predicted, with 95% bars")):
-        rows = minima["confirmed"] == is_confirmed
-        bars = minima["volume"][rows], heights[rows], 1960 * minima["std"][rows]
-        ax.errorbar(
-            *bars, fmt="o", color="C0", mfc=None if is_confirmed else "w", lw=0.6, label=label
-        )
-    for row in minima.index[:NAMED_PHASES]:
-        ax.annotate(
-            minima["symmetry"][row],
-            (minima["volume"][row], heights[row]),
-            (0.85, 0.08 + 0.1 * row),
-            textcoords="axes fraction",
-            arrowprops={"arrowstyle": "-", "color": "0.8", "lw": 0.6, "relpos": (0, 0.5)},
-        )
-    top = max(2 * heights[:NAMED_PHASES].max(), 20)
-    least, most = minima["volume"][heights < top].agg(["min", "max"])
-    width = max(most - least, 0.03 * most)
-    ax.set_xlim(least - width / 4, most + width / 2)
-    ax.set_ylim(min(heights.min(), 0) - top / 10, top)
-    ax.set(xlabel="volume (Å³ an atom)", ylabel="enthalpy above the best (meV an atom)")
-    ax.legend(frameon=False, loc="upper left")
-    plot_progress(history, progress, label="enthalpy (eV an atom)")
     return figure
 
 

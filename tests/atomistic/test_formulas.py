@@ -102,7 +102,6 @@ def test_the_lowest_phase_is_that_of_bfgs(search):
     best = result.minima.iloc[0]
     assert (best["symmetry"], best["size"], best["confirmed"]) == ("P4/mmm", 2, True)
     assert best["volume"] == pytest.approx(atoms.get_volume() / 2, rel=0.01)
-    assert not result.converged
     assert "flexible=True" in result.checks[-1]
 
 
@@ -205,15 +204,13 @@ def test_a_gas_is_not_confirmed_and_the_search_leaves_it():
     assert space.atoms(optimizer.ask()).get_volume() < 60
 
 
-def test_a_search_converges_on_a_relaxed_best_after_twenty_calculations_without_a_gain():
-    def has_converged(lowest, idle):
-        others = [bulk("Cu", a=a) for a in np.linspace(3.75, 4.0, idle)]
-        space = from_formula("Cu", 1, [225])
-        return told(space, [bulk("Cu", a=lowest), *others], tolerance=0.005).converged
+def test_a_search_converges_only_on_a_relaxed_best():
+    def has_converged(lowest):
+        structures = [bulk("Cu", a=a) for a in (lowest, 3.2, 3.4, 3.75, 4.0)]
+        return told(from_formula("Cu", 1, [225]), structures, tolerance=0.005).converged
 
-    assert has_converged(3.59, 20)
-    assert not has_converged(3.59, 19)
-    assert not has_converged(3.65, 20)
+    assert has_converged(3.59)
+    assert not has_converged(3.65)
 
 
 @pytest.mark.parametrize("kind", ["formula", "flexible", "rigid"])

@@ -15,11 +15,12 @@ from invariant_gp.atomistic.codes.espresso import PwWriter
 from invariant_gp.atomistic.codes.inputs import Task, Writer, own_format
 from invariant_gp.atomistic.codes.templates import Template
 from invariant_gp.atomistic.spaces.adsorption import Adsorption
+from invariant_gp.atomistic.spaces.compositions import formula_unit
 from invariant_gp.atomistic.spaces.crystal import CrystalParameters
 from invariant_gp.atomistic.spaces.flexible.hop import Hop
 from invariant_gp.atomistic.spaces.flexible.space import FlexibleSpace
 from invariant_gp.atomistic.spaces.flexible.vacancy import Vacancy
-from invariant_gp.atomistic.spaces.formula import USUAL_ATOMS, FormulaSpace, formula_unit
+from invariant_gp.atomistic.spaces.formula import USUAL_ATOMS, FormulaSpace
 from invariant_gp.atomistic.spaces.interstitial import Interstitial
 from invariant_gp.atomistic.spaces.rigid import RigidSpace
 from invariant_gp.atomistic.spaces.stacking import Stacking, middle_cut

@@ -13,7 +13,7 @@ from invariant_gp.atomistic.potential import AtomicGP
 from invariant_gp.atomistic.spaces.crystal import CrystalParameters
 from invariant_gp.atomistic.spaces.flexible import cell, fault, hop, sites
 from invariant_gp.atomistic.spaces.flexible.space import FlexibleSpace
-from invariant_gp.atomistic.spaces.formula import FormulaSpace
+from invariant_gp.atomistic.spaces.formula import ChemicalSystem
 from invariant_gp.atomistic.spaces.guests import GuestSpace
 from invariant_gp.atomistic.spaces.stacking import Stacking
 from invariant_gp.optimize.goals.base import Goal
@@ -26,7 +26,7 @@ GOALS: dict[type, tuple[type[Goal] | None, type[Goal]]] = {
     CrystalParameters: (Refinement, LowRegion),
     sites.SiteSpace: (Relaxation, Diffusion),
     cell.StrainedCrystal: (Phases, Phases),
-    FormulaSpace: (Prediction, Prediction),
+    ChemicalSystem: (Prediction, Prediction),
     hop.Hop: (Relaxation, GivenHop),
     fault.RelaxingHalves: (RelaxedFaults, RelaxedFaults),
 }

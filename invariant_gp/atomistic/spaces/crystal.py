@@ -16,9 +16,10 @@ from ase.geometry import cell_to_cellpar
 from torch import Tensor
 
 from invariant_gp.atomistic.results import results_of, rotated, with_results
+from invariant_gp.atomistic.spaces.compositions import end_members
 from invariant_gp.atomistic.spaces.descriptions import InvariantMaps
 from invariant_gp.atomistic.spaces.flexible.cell import StrainedCrystal
-from invariant_gp.atomistic.spaces.formula import USUAL_ATOMS, FormulaSpace, formula_unit
+from invariant_gp.atomistic.spaces.formula import USUAL_ATOMS, FormulaSpace
 from invariant_gp.atomistic.spaces.hosts import (
     CRYSTAL_SYMPREC,
     bond_lengths,
@@ -167,7 +168,10 @@ class CrystalParameters(RigidSpace):
             pressure: In GPa. The value is then the enthalpy.
             moments: Each element's initial magnetic moment, as in `{"Fe": 4}`.
         """
-        return FormulaSpace(formula_unit(formula, moments), max_atoms, groups, pressure)
+        unit, *others = end_members(formula, moments)
+        if others:
+            raise ValueError(f"{formula} is not one formula. Use ChemicalSystem({formula!r}).")
+        return FormulaSpace(unit, max_atoms, groups, pressure)
 
     @property
     def untested(self) -> list[str]:

@@ -1,12 +1,17 @@
-"""Random crystals of a given space group and composition, as in AIRSS and PyXtal."""
+"""Random crystals: of a space group, as in AIRSS and PyXtal, or derived from a known one."""
 
+import itertools
+import math
 from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from ase import Atoms
+from ase.build import make_supercell
 from ase.geometry import minkowski_reduce
 
+from invariant_gp.atomistic.spaces.hosts import usual_volume
 from invariant_gp.symmetry.letters import (
     GENERAL_POINTS,
     hall_numbers,
@@ -15,6 +20,7 @@ from invariant_gp.symmetry.letters import (
 )
 
 LOG_STRAIN = 0.45  # the deviation of a cell's shape, so that one in ten is a needle or a plate
+MOST_CHANGES = 2  # atoms that a derivative replaces or removes; with more it forgets its parent
 
 Orbit = tuple[np.ndarray, np.ndarray]  # the `m x 3` fractional atoms at `origins + maps @ free`
 Kind = tuple[int, bool]  # a position's multiplicity, and whether it is a fixed point
@@ -108,3 +114,50 @@ class Prototypes:
 
 
 prototypes = cache(Prototypes)
+
+
+def derivative(
+    parent: Atoms, elements: np.ndarray, all_counts: np.ndarray, random: np.random.Generator
+) -> Atoms | None:
+    """A random supercell with a few atoms replaced, removed or swapped; None if none is allowed.
+
+    Most ordered alloys are such derivative structures of a simple lattice (Hart and Forcade, Phys.
+    Rev. B 77, 224115, 2008), and a random space group rarely gives them.
+
+    Args:
+        parent: A primitive cell.
+        elements: The `S` atomic numbers.
+        all_counts: `C x S`: the numbers of their atoms that a cell may hold.
+        random: The source of randomness.
+    """
+    sizes, counts = all_counts.sum(1), (parent.numbers == elements[:, None]).sum(1)
+    cells = np.arange(1, (sizes.max() + 1) // len(parent) + 1)
+    gains = all_counts - cells[:, None, None] * counts
+    is_near = ((-gains).clip(min=0).sum(2) <= MOST_CHANGES) & np.isin(gains.sum(2), [-1, 0])
+    if not is_near.any():
+        return None
+    row, column = random.choice(np.argwhere(is_near))
+    child = make_supercell(parent, _hermite_matrix(cells[row], random))
+    child = child[random.permutation(len(child))]
+    before, gain = usual_volume(child.numbers), gains[row, column]
+    losses = zip(elements, (-gain).clip(min=0), strict=True)
+    leaving = [row for z, lost in losses for row in np.flatnonzero(child.numbers == z)[:lost]]
+    arriving = elements.repeat(gain.clip(min=0))
+    child.numbers[leaving[: len(arriving)]] = arriving
+    if not leaving:
+        pair = [0, (child.numbers != child.numbers[0]).argmax()]
+        child.numbers[pair] = child.numbers[pair[::-1]]
+    growth = usual_volume(child.numbers) / before
+    del child[leaving[len(arriving) :]]
+    child.set_cell(child.cell * growth ** (1 / 3), scale_atoms=True)
+    child.cell = minkowski_reduce(child.cell)[0]
+    return child
+
+
+def _hermite_matrix(cells: int, random: np.random.Generator) -> np.ndarray:
+    """A random supercell matrix of that determinant, in Hermite normal form."""
+    divisors = [n for n in range(1, cells + 1) if not cells % n]
+    diagonals = [d for d in itertools.product(divisors, repeat=3) if math.prod(d) == cells]
+    choices = np.array([b * c**2 for _, b, c in diagonals])  # of the entries above each diagonal
+    a, b, c = random.choice(diagonals, p=choices / choices.sum())
+    return np.array([[a, *random.integers([b, c])], [0, b, random.integers(c)], [0, 0, c]])

@@ -123,6 +123,10 @@ class Goal(ABC):
         """The candidates that are left, with the best first."""
         raise AttributeError("A ranking needs a search of a CrystalPool.")
 
+    def entries(self, pressure: float | None) -> list[Any]:
+        """The calculated phases as pymatgen's entries."""
+        raise ValueError("Entries need a search of a ChemicalSystem or of a formula.")
+
     @property
     def barriers(self) -> pd.DataFrame:
         """A row for each distinct hop."""

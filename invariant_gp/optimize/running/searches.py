@@ -90,7 +90,8 @@ def explore(
     """Learn a landscape, by calculating where it matters and is least certain.
 
     For `Adsorption` and `Interstitial` that is at the lowest site and at the passes that limit
-    diffusion; see `Result.barriers`. For a `Stacking`, a group or a `Space` it is everywhere.
+    diffusion; see `Result.barriers`. For a `ChemicalSystem` it is the convex hull; see
+    `Result.minima`. For a `Stacking`, a group or a `Space` it is everywhere.
 
     Args:
         objective: As for `minimize`.
@@ -105,6 +106,7 @@ def explore(
     """
     space = as_space(space)
     check = space.is_group_supplied if check_symmetry is None else check_symmetry
+    tolerance = space._tolerance if tolerance is None else tolerance
     options = {"acquisition": "explore", "tolerance": tolerance, "check_symmetry": check} | options
     return minimize(objective, space, budget, seed, **options)
 
@@ -119,7 +121,9 @@ def _reporter(
         if not evaluation.ok:
             logger.warning("Evaluation %d failed: %s", loop.done, evaluation.error)
         elif shown:
-            status = f"value {evaluation.value:.6g}, best {loop.optimizer.best_value:.6g}"
+            status = f"value {evaluation.value:.6g}"
+            if loop.optimizer.space._has_best:
+                status += f", best {loop.optimizer.best_value:.6g}"
             calls = f", {evaluation.calls} calculator calls" if evaluation.calls > 1 else ""
             print(f"Evaluation {loop.done} of {budget}: {status}{calls}", file=sys.stderr)
 

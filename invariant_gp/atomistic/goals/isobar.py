@@ -1,0 +1,280 @@
+"""A chemical system at one pressure: its hull, and what crystals relax to on the model."""
+
+import itertools
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from invariant_gp.atomistic.landscapes.descents import Surface
+from invariant_gp.atomistic.potential.hull import Hull
+from invariant_gp.atomistic.spaces.formula import SAME_PHASE, ChemicalSystem
+from invariant_gp.optimize.record import Record
+
+RANDOM_STARTS = 64  # symmetric crystals in each round, as dense as the lowest known phases
+# More of them, whose volume follows from the atoms' radii. Without these, a search that first finds
+# an open framework draws only open ones.
+PACKED_STARTS = 32
+DERIVED_STARTS = 32  # supercells of low phases with a few atoms changed, in each round
+# Before each of these numbers of steps, and after the last, the higher half of the starts is
+# dropped. That finds a rare phase about twice as often as relaxing fewer starts all the way.
+SCREENING_STEPS = 6, 10
+MOST_REPEATS = 3  # of one phase among the starts that go on, which would else crowd out the rest
+FINAL_STEPS = 30
+REVISITED = 8  # calculations that relax again in each round; and as many seeds
+DUPLICATE_DISTANCE = 2e-3  # between fingerprints; a nearer structure is not calculated again
+MOST_ATTEMPTS = 10  # calculations of a phase; if it has not relaxed by then, it never will
+SMALLEST_GAIN = 0.1  # of the tolerance; a phase that is surely so far under the hull is calculated
+# A phase of these elements may have a high-spin and a low-spin minimum, whose volumes differ by
+# about a tenth, as in LiCoO2. A smooth model of the one gives no hint of the other.
+SPIN_ELEMENTS = {"Cr", "Mn", "Fe", "Co"}
+SPIN_VOLUMES = 0.91, 1.1
+SPIN_WINDOW = 0.01  # eV an atom; a Jahn-Teller distortion of the high-spin form gains about so much
+EXCLUDED = 1e3  # eV an atom: a handicap that keeps a calculation off the hull
+
+
+class Round(NamedTuple):
+    """What one batch of starts relaxed to, at one pressure.
+
+    Attributes:
+        isobar: That pressure.
+        starts: How many new crystals were drawn.
+        ends: `k x D`: where the lowest of those ended, with repeats.
+        candidates: `m x D`: the distinct minima that may yet be calculated.
+        heights: Their `m` predicted heights above the hull, in eV an atom.
+        deviations: The `m` standard deviations of those.
+        unfinished: `u x D`: what must be calculated before the hull is final.
+    """
+
+    isobar: "Isobar"
+    starts: int
+    ends: Tensor
+    candidates: Tensor
+    heights: Tensor
+    deviations: Tensor
+    unfinished: Tensor
+
+
+class Isobar:
+    """All enthalpies here are `H(p) = H(p0) + (p - p0) v` for one atom, in eV.
+
+    Args:
+        record: The search's calculations, whose values are at the lowest pressure `p0`.
+        model: Their learned potential; before the first result, a baseline's or None.
+        pressure: `p`, in eV/Å³.
+        tolerance: Enthalpies that differ by less than this are as good.
+
+    Attributes:
+        values: The `n` enthalpies of the successes.
+        ceiling: The height above the hull under which a new phase is a gain.
+    """
+
+    def __init__(self, record: Record, model: Any, pressure: float, tolerance: float) -> None:
+        self.record, self.model, self.pressure, self.tolerance = record, model, pressure, tolerance
+        self.space: ChemicalSystem = record.space
+        self._extra_pressure = pressure - self.space._pressure
+        self.values = record.values + self._work(record.points)
+        self.ceiling = self.space._window - tolerance
+
+    def _work(self, x: Tensor) -> Tensor | float:
+        is_zero = not self._extra_pressure or not len(x)
+        return 0.0 if is_zero else self._extra_pressure * self.space.volumes(x)
+
+    @cached_property
+    def _potential(self) -> Any:
+        return self.model.potential()
+
+    def enthalpy(self, x: Tensor) -> Tensor:
+        """The model's `n` means at `n x D` points."""
+        return self._potential(x) + self._work(x) if len(x) else x[:, 0]
+
+    def deviations(self, x: Tensor) -> Tensor:
+        """The `n` standard deviations of those means; before the first result, zeros."""
+        return self.model.predict(x)[1] if len(x) and self.record.successes else 0 * x[:, 0]
+
+    @torch.no_grad()
+    def heights(self, x: Tensor) -> Tensor:
+        """The `n` means, less the hull of the calculations."""
+        return self.enthalpy(x) - self.hull(self.space._shares(x))
+
+    @cached_property
+    def is_relaxed(self) -> Tensor:
+        """Whether each of the `n` successes is a solid with its forces and stress under `fmax`."""
+        if not len(points := self.record.points):
+            return torch.zeros(0, dtype=torch.bool)
+        gradients = self.space.gradients(self.record.successes)
+        forces = self.space._largest_force_at(points, gradients, self._extra_pressure)
+        return (forces < self.record.fmax) & ~self.space.is_gas(points)
+
+    @cached_property
+    def hull(self) -> Hull:
+        """That of the calculations. An unrelaxed one must win by half the tolerance to be on it."""
+        is_barred = ~self.is_feasible(self.record.points)
+        handicaps = ~self.is_relaxed * self.tolerance / 2 + EXCLUDED * is_barred
+        return Hull(self.space._shares(self.record.points), self.values, handicaps)
+
+    def formation(self, shares: Tensor, values: Tensor) -> Tensor:
+        """`n` enthalpies less those of the end members; NaN while one of those is missing."""
+        ends = self.hull(torch.eye(shares.shape[1]).to(shares))
+        return values - shares @ ends if self.hull.is_complete else values * torch.nan
+
+    def round(self, number: int, seed: int) -> Round:
+        """Relax new crystals, and some known ones, on the model. The first round has the hull's."""
+        derived = self.space._derivatives(self._lowest_known, DERIVED_STARTS, seed)
+        new = self._random(seed), self.space.sample(PACKED_STARTS, seed + 2**31), derived
+        finalists = self._screened(*new)
+        ends = self.descend(torch.cat([finalists, self._revisited(number)]), FINAL_STEPS)
+        is_clear = self.space.clearance(ends) >= 0
+        phases = self.phases(ends[is_clear])
+        is_open = (self.confirming_calculations(phases) < 0) & self.may_calculate(phases)
+        points = phases[is_open]
+        heights, deviations = self.heights(points), self.deviations(points)
+        unfinished = points[heights + deviations < -SMALLEST_GAIN * self.tolerance]
+        if number == 0:
+            unfinished = torch.cat([unfinished, self._unfinished])
+        new_ends = ends[: len(finalists)][is_clear[: len(finalists)]]
+        return Round(self, sum(map(len, new)), new_ends, points, heights, deviations, unfinished)
+
+    def _screened(self, *kinds: Tensor) -> Tensor:
+        """The lowest eighth of each kind of start, partly relaxed.
+
+        In one ranking, the kind that the model knows best would crowd out the others.
+        """
+        for steps in SCREENING_STEPS:
+            halves = list(map(self._lower_half, kinds))
+            kinds = self.descend(torch.cat(halves), steps).split(list(map(len, halves)))
+        return torch.cat([self._lower_half(x[self.space.clearance(x) >= 0]) for x in kinds])
+
+    def _lower_half(self, points: Tensor) -> Tensor:
+        """The lower half, in which no phase has over `MOST_REPEATS` places while others wait."""
+        points = points[self._own_heights(points).argsort()]
+        lower_copies = (self.space.distance(points, points) < SAME_PHASE).tril(-1).sum(1)
+        order = (lower_copies >= MOST_REPEATS).argsort(stable=True)
+        return points[order[: (len(points) + 1) // 2]]
+
+    @property
+    def _unfinished(self) -> Tensor:
+        """The hull's phases that have yet to relax, or to be tested for another spin state."""
+        unrelaxed = self.hull.vertices[~self.is_relaxed[self.hull.vertices]]
+        phases = self.phases(self.relaxed(self.record.points[unrelaxed], FINAL_STEPS))
+        phases = phases[self.may_calculate(phases)]
+        return phases if len(phases) else self._spin_tests[self.may_calculate(self._spin_tests)]
+
+    @cached_property
+    def _spin_tests(self) -> Tensor:
+        """The hull's phases and their close rivals at the `SPIN_VOLUMES`, unless that was tried."""
+        space, points, structures = self.space, self.record.points, []
+        is_close = self.values - self.hull(space._shares(points)) < SPIN_WINDOW
+        is_rival = space._are_same_formula(points, points[self.hull.vertices]).any(1)
+        for x, factor in itertools.product(
+            self.distinct(points[is_close & is_rival]), SPIN_VOLUMES
+        ):
+            atoms = space.atoms(space.decode(x))
+            if SPIN_ELEMENTS & set(atoms.symbols):
+                atoms.set_cell(atoms.cell * factor ** (1 / 3), scale_atoms=True)
+                structures.append(atoms)
+        points = space.encode_all(structures)
+        return points[(space.distance(points, self.record.told) >= SAME_PHASE).all(1)]
+
+    def _revisited(self, number: int) -> Tensor:
+        """The known starts of a round. Later ones take higher calculations and other seeds."""
+        rows = slice(REVISITED * number, REVISITED * (number + 1))
+        seeds = torch.cat([self.space._ground_states, self.space._seeds])
+        seeds = seeds.roll(-REVISITED * len(self.record.told), 0)
+        starts = [self._unrelaxed[rows], seeds[rows]]
+        if number == 0:
+            starts += [self.record.points[-1:], self._lowest_known]
+        return torch.cat(starts)
+
+    @cached_property
+    def distinct_calculations(self) -> Tensor:
+        """The lowest calculated point of each phase, nearest to the hull first."""
+        return self.distinct(self.record.points)
+
+    @cached_property
+    def _unrelaxed(self) -> Tensor:
+        """The distinct calculations that have yet to relax, lowest first."""
+        return self.distinct(self.record.points[~self.is_relaxed])
+
+    @cached_property
+    def _lowest_known(self) -> Tensor:
+        """The calculations on the hull and a few above it; and as many of a baseline's."""
+        known = [self.distinct_calculations]
+        if self.record.baseline is not None:
+            known.append(self.distinct(self.record.baseline.train_inputs[0]))
+        lowest = []
+        for points in known:
+            on_hull = int((self._own_heights(points) < self.tolerance / 2).sum())
+            lowest.append(points[: on_hull + REVISITED // 2])
+        return torch.cat(lowest)
+
+    def _random(self, seed: int) -> Tensor:
+        """Random crystals, about as dense as the mixture of known phases that they compete with."""
+        known = self._lowest_known
+        hull = Hull(self.space._shares(known), self.enthalpy(known).detach())
+        weights = hull.weights(self.space._all_shares)
+        volumes = weights @ self.space.volumes(known) * (weights.sum(1) > 1 - 1e-6)
+        return self.space.sample(RANDOM_STARTS, seed, volumes.numpy())
+
+    def descend(self, starts: Tensor, steps: int) -> Tensor:
+        """The ends `n x D` of descents from `n x D` starts. A gradient keeps their symmetry."""
+
+        def of_cells(x: Tensor) -> Tensor:
+            return self.space.features.crystals.filled(x).sum(1) * self.enthalpy(x)
+
+        return Surface(of_cells, self.space).descend(starts, steps)[0] if len(starts) else starts
+
+    def relaxed(self, starts: Tensor, steps: int) -> Tensor:
+        """The same, without those that end in a collision or a gas."""
+        ends = self.descend(starts, steps)
+        return ends[self.space.clearance(ends) >= 0]
+
+    def phases(self, points: Tensor) -> Tensor:
+        """The distinct points, symmetrised."""
+        lowest = self.distinct(points)
+        return torch.stack(list(map(self.space.symmetrised, lowest))) if len(lowest) else lowest
+
+    @torch.no_grad()
+    def distinct(self, points: Tensor) -> Tensor:
+        """The lowest point of each phase on the model, nearest to the hull first."""
+        points = points[self._own_heights(points).argsort(stable=True)]
+        is_same, kept = self.space.distance(points, points) < SAME_PHASE, list[int]()
+        for row in range(len(points)):
+            if not is_same[row, kept].any():
+                kept.append(row)
+        return points[kept]
+
+    @torch.no_grad()
+    def _own_heights(self, points: Tensor) -> Tensor:
+        """The model's `n` heights above the hull of these points and the calculations together."""
+        shares, means = (
+            self.space._shares(torch.cat([points, self.record.points])),
+            self.enthalpy(points),
+        )
+        return means - Hull(shares, torch.cat([means, self.values]))(shares[: len(points)])
+
+    def confirming_calculations(self, points: Tensor) -> Tensor:
+        """For `m x D` minima of the model, a relaxed success that agrees with each, or -1."""
+        if not len(points) or not self.record.successes:
+            return torch.full((len(points),), -1)
+        gaps = self.space.distance(points, self.record.points)
+        misfits = (self.enthalpy(points)[:, None] - self.values).abs()
+        fits = self.is_relaxed & (gaps < SAME_PHASE) & (misfits < self.tolerance)
+        return torch.where(fits.any(1), gaps.masked_fill(~fits, torch.inf).argmin(1), -1)
+
+    def may_calculate(self, points: Tensor) -> Tensor:
+        """Whether each of `m` points is feasible, is new, and is of no phase that was given up."""
+        record = self.record
+        gaps = self.space.distance(points, record.told)
+        is_near = gaps < SAME_PHASE
+        has_failed = is_near[:, ~record.ok].any(1)
+        is_stuck = is_near.sum(1) >= MOST_ATTEMPTS * len(self.space._pressures)
+        is_known = (gaps < DUPLICATE_DISTANCE).any(1)
+        return self.is_feasible(points) & ~(has_failed | is_stuck | is_known)
+
+    def is_feasible(self, points: Tensor) -> Tensor:
+        """Whether each of `m` points passes the user's test, if there is one."""
+        test = self.record.feasible
+        passes = [test is None or bool(test(self.space.decode(x))) for x in points]
+        return torch.tensor(passes, dtype=torch.bool)
