@@ -11,10 +11,11 @@ from matplotlib.figure import Figure
 
 from invariant_gp.atomistic.codes.inputs import Writer
 from invariant_gp.atomistic.folders.campaign import Campaign
-from invariant_gp.atomistic.spaces.formula import FormulaSpace
+from invariant_gp.atomistic.spaces.formula import SYMPREC, ChemicalSystem
 from invariant_gp.cli.options import Report
 from invariant_gp.cli.output import group_facts, group_line
 from invariant_gp.cli.status import of_folders
+from invariant_gp.io.conventional_cif import write_conventional_cif
 from invariant_gp.optimize.result import Result
 from invariant_gp.optimize.running.stores import Entry
 from invariant_gp.plotting import plot_result
@@ -107,7 +108,7 @@ def of_search(campaign: Campaign, plot: Path | None = None) -> Report:
     facts |= {"space": repr(result.space), "group": group and group.name, "rigid": result.is_rigid}
     facts |= {"energy": result.fun, "best": best, "converged": result.converged}
     place = ", ".join(f"{name} = {_short(value)}" for name, value in best.items())
-    unit = "eV an atom" if isinstance(result.space, FormulaSpace) else "eV"
+    unit = "eV an atom" if isinstance(result.space, ChemicalSystem) else "eV"
     host = ", in a rigid host" * result.is_rigid
     value = f"{result.fun:.4f} {unit}{place and ' at '}{place}{host}"
     verdict = "The search has converged." if result.converged else "The search has not converged."
@@ -159,8 +160,9 @@ def _write(campaign: Campaign, result: Result, plot: Path | None) -> list[str]:
     }
     for row, atoms in enumerate(result.minima["atoms"]):
         writers[f"minimum-{row}.{extension}"] = partial(writer.write, atoms)
-        for other in map(Writer, ("cif", "vasp") if isinstance(result.space, FormulaSpace) else ()):
-            writers[f"minimum-{row}.{other.extension}"] = partial(other.write, atoms)
+        if isinstance(result.space, ChemicalSystem):
+            writers[f"minimum-{row}.vasp"] = partial(Writer("vasp").write, atoms)
+            writers[f"minimum-{row}.cif"] = partial(write_conventional_cif, atoms, SYMPREC)
     figure = plot_result(result, Figure(layout="constrained"))
     writers["landscape.png"] = partial(figure.savefig, dpi=150)
     folder.mkdir(exist_ok=True)
