@@ -11,6 +11,8 @@ from invariant_gp.atomistic.codes.templates import needed_files
 from invariant_gp.atomistic.folders import commands, glance, settings
 from invariant_gp.atomistic.folders.campaign import Campaign as Campaign
 from invariant_gp.atomistic.folders.commands import calculator_from as calculator_from
+from invariant_gp.atomistic.folders.problems import as_setting, needs_system
+from invariant_gp.atomistic.spaces.seeds import read_seeds
 from invariant_gp.cli import findings, status
 from invariant_gp.cli.console import progress
 from invariant_gp.cli.options import Report
@@ -37,9 +39,10 @@ def open_campaign(
         problem = problem | {role: settings.keep_copy(path, folder) for role, path in files.items()}
         if choices["template"]:
             choices["template"] = settings.keep_template(needed_files(choices["template"]), folder)
-        known = settings.settings_for(
-            folder, problem, format=own_format(structure) if structure else "vasp"
-        )
+        choices["seeds"] = [as_setting(atoms) for atoms in read_seeds(choices["seeds"])] or None
+        file_format = own_format(structure) if structure else "vasp"
+        is_system = needs_system(problem, choices)
+        known = settings.settings_for(folder, problem, format=file_format, is_system=is_system)
         known |= {name: value for name, value in choices.items() if value is not None}
         known["home"] = str(structure.resolve().parent if structure else Path.cwd())
         campaign = Campaign(folder, known)
@@ -47,7 +50,9 @@ def open_campaign(
         campaign.for_others = calculator is None
         if campaign.for_others:
             campaign.check_inputs()
-        earlier = [found for path in starts for found in campaign.calculations_in(path)]
+        earlier = [found for path in starts for found in campaign.space._calculations_in(path)]
+        if choices["baseline"]:
+            campaign.problem.learn_baseline(progress)
     glance.forget(folder)
     settings.write_settings(folder, known)
     if earlier:
@@ -60,9 +65,8 @@ def top_up(campaign: Campaign, count: int, budget: int, submit: str | None, requ
     folder, campaign.submits = campaign.folder, bool(submit)
     seen, loop = glance.endings(folder), campaign.loop(budget)
     best, converged = loop.optimizer.best_value, loop.optimizer.converged
-    found = glance.Status(
-        findings.states_of(loop.entries), None if math.isnan(best) else best, converged
-    )
+    has_best = campaign.space._has_best and not math.isnan(best)
+    found = glance.Status(findings.states_of(loop.entries), best if has_best else None, converged)
     written = [entry.place for entry in loop.hand_out(count)]
     seen |= {path.name: glance.ending(path) for path in written}  # before any job can run there
     if submit:

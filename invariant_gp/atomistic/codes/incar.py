@@ -67,6 +67,7 @@ VASP_RULES = [
          among("cartesian")),
     Rule("refuse", NEW_ATOMS, "NELECT NBANDS M_CONSTR FERWE FERDO", rules.FOR_THESE_ATOMS),
     Rule("refuse", NEW_ATOMS, "NUPDOWN", rules.FOR_THESE_ATOMS, rules.is_unsigned),
+    Rule("refuse", rules.NEW_ELEMENTS, "ENCUT", rules.SAME_CUTOFF, among("")),
     Rule("refuse", NEW_CELLS, "KPOINTS",
          "cannot follow a new cell. Give a mesh and the POSCAR that it is for, or KSPACING.",
          among("list", "vectors")),

@@ -37,6 +37,7 @@ class Task(NamedTuple):
         has_new_cells: Whether the cells are unrelated, so that each needs its own k-mesh.
         keeps_mesh: Whether FHI-aims and CP2K get one mesh for all those cells, as search folders
             of format 4 began and must go on.
+        changes_elements: Whether some structures lack some of the elements.
     """
 
     relaxes: bool = False
@@ -45,6 +46,7 @@ class Task(NamedTuple):
     allows_field: bool = False
     has_new_cells: bool = False
     keeps_mesh: bool = False
+    changes_elements: bool = False
 
 
 class Writer:

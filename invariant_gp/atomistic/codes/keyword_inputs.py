@@ -69,6 +69,8 @@ CASTEP_RULES = [
     Rule("refuse", NEW_CELLS, "nbands", "suits cells of one size. Give perc_extra_bands."),
     Rule("refuse", NEW_CELLS, "symmetry_ops ionic_constraints", rules.FOR_THESE_ATOMS),
     Rule("refuse", NEW_CELLS, "dipole_correction", rules.NEEDS_VACUUM, other_than("", "none")),
+    Rule("refuse", rules.NEW_ELEMENTS, "basis_precision",
+         "gives each set of elements its own cutoff. Give cut_off_energy."),
     Rule("warn", always, "positions_frac positions_abs", OWN_STRUCTURE),
     Rule("warn", single_points, "task", MOVES_ATOMS, lambda task: task.startswith(("geom", "mol"))),
     Rule("warn", VARYING_CELL, "external_pressure", NOT_APPLIED),

@@ -13,6 +13,7 @@ Settings = Callable[[str], str]  # from a tag to its value in lower case; empty 
 KEPT_MESH = attrgetter("keeps_mesh")
 NEW_ATOMS = attrgetter("changes_atoms")
 NEW_CELLS = attrgetter("has_new_cells")
+NEW_ELEMENTS = attrgetter("changes_elements")
 RELAXING = attrgetter("relaxes")
 VARYING_CELL = attrgetter("varies_cell")
 
@@ -22,6 +23,7 @@ FOR_THIS_CELL = "is for a whole cell, and the cells of a formula differ in size.
 NEEDS_VACUUM = "needs vacuum, and the crystals of a formula have none. Remove it."
 ONLY_INSULATORS = "suits only insulators, and many candidates of a formula are metals."
 INEXACT_IN_METALS = "gives inexact forces in metals, as many candidates are. Smearing is safer."
+SAME_CUTOFF = "is missing, so each set of elements would get its own cutoff. Give one for all."
 CHARGED = "charges the cell, whose energy then varies with its volume by the code's convention."
 
 logger = logging.getLogger("invariant_gp")

@@ -63,6 +63,9 @@ class Campaign(Store):
         self.problem.check()
         atoms = self._to_calculate(self.space.decode(self.space.sample(1, seed=0)[0]))
         with tempfile.TemporaryDirectory() as folder:
+            if isinstance(self.space, ChemicalSystem):  # each element must have its potential
+                for units in np.eye(len(self.space._system.members)):
+                    self._fill(Path(folder), self.space._template[self.space._slots(units)])
             losses = self.problem.writer.losses(atoms, self._fill(Path(folder), atoms))
         template = self.problem.template
         if template is not None and template.incar.moments_per_atom:  # the INCAR has them
@@ -76,28 +79,6 @@ class Campaign(Store):
             logger.warning(
                 "The format %s cannot hold this structure's %s.", name, ", ".join(losses)
             )
-
-    def calculations_in(self, path: Path) -> list[Evaluation]:
-        """The calculations in a trajectory or database that belong to this space."""
-        if not path.is_file():
-            raise FileNotFoundError(f"There is no file {path}.")
-        try:
-            frames = ase.io.read(path, ":", do_not_split_by_at_sign=True)
-        except Exception as error:  # ASE's readers raise whatever their parsing runs into
-            raise ValueError(f"{path}: cannot read structures ({error!r}).") from error
-        found, refusals = [], []
-        for atoms in frames:
-            try:
-                found.append(self.space.evaluation(atoms, ...))
-            except ValueError as error:
-                refusals.append(str(error))
-        if not found:
-            raise ValueError(
-                f"{path} holds no calculation of this search. {' '.join(refusals[:1])}"
-            )
-        if refusals:
-            logger.warning("Leaving out %d structures of %s. %s", len(refusals), path, refusals[0])
-        return found
 
     def add_earlier(self, evaluations: list[Evaluation]) -> None:
         """Keep those that are finished, and at new points."""

@@ -1,7 +1,9 @@
 """From a search folder's settings to its space, its optimiser and its way of writing inputs."""
 
+import hashlib
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +16,18 @@ from ase.data import atomic_numbers
 from invariant_gp.atomistic.codes.espresso import PwWriter
 from invariant_gp.atomistic.codes.inputs import Task, Writer, own_format
 from invariant_gp.atomistic.codes.templates import Template
+from invariant_gp.atomistic.folders.commands import calculator_from
 from invariant_gp.atomistic.spaces.adsorption import Adsorption
-from invariant_gp.atomistic.spaces.compositions import formula_unit
+from invariant_gp.atomistic.spaces.compositions import end_members
 from invariant_gp.atomistic.spaces.crystal import CrystalParameters
 from invariant_gp.atomistic.spaces.flexible.hop import Hop
 from invariant_gp.atomistic.spaces.flexible.space import FlexibleSpace
 from invariant_gp.atomistic.spaces.flexible.vacancy import Vacancy
-from invariant_gp.atomistic.spaces.formula import USUAL_ATOMS, FormulaSpace
+from invariant_gp.atomistic.spaces.formula import USUAL_ATOMS, ChemicalSystem, FormulaSpace
 from invariant_gp.atomistic.spaces.interstitial import Interstitial
 from invariant_gp.atomistic.spaces.rigid import RigidSpace
 from invariant_gp.atomistic.spaces.stacking import Stacking, middle_cut
+from invariant_gp.models.saving import load, save
 from invariant_gp.optimize.optimizer import Optimizer
 from invariant_gp.optimize.record import FMAX
 from invariant_gp.structures.conversion import Structure, as_structure
@@ -31,7 +35,7 @@ from invariant_gp.structures.poscar import with_columns_merged
 from invariant_gp.structures.sites import site_kinds
 from invariant_gp.symmetry.detection import upright_slab
 
-BuiltSpace = RigidSpace | FlexibleSpace | FormulaSpace
+BuiltSpace = RigidSpace | FlexibleSpace | ChemicalSystem
 
 logger = logging.getLogger("invariant_gp")
 
@@ -57,11 +61,12 @@ class Problem:
             allows_field=vary in ("adsorbate", "hop"),
             has_new_cells=vary == "formula",
             keeps_mesh=is_old_formula,
+            changes_elements=vary == "formula" and len(end_members(self._given["formula"])) > 1,
         )
         if "structure" in self._given:
             self._atoms, self._declared = as_structure(self._structure)
         else:
-            self._atoms, self._declared = formula_unit(self._given["formula"]), None
+            self._atoms, self._declared = _assumed_host(self._given["formula"]), None
         if self._is_old:
             self._atoms = with_columns_merged(self._atoms)
         self.template: Template | None = None
@@ -81,7 +86,22 @@ class Problem:
             tolerance=self._settings.get("tolerance") or usual,
             fmax=self._settings.get("fmax", FMAX),
             reference=self._settings.get("reference"),
+            baseline=load(self._baseline_path) if self._baseline_path.exists() else None,
         )
+
+    def learn_baseline(self, progress: Callable[[str], None]) -> None:
+        """Search the cheap calculator once, and keep its model for all later calls."""
+        if not self._baseline_path.exists():
+            progress(f"Searching {self._settings['baseline']} first. That takes some minutes.")
+            cheap = calculator_from(self._settings["baseline"])
+            model = self.space.cheap_model(cheap, seed=self._settings.get("seed", 0))
+            self._inputs.mkdir(exist_ok=True)
+            save(model, self._baseline_path)
+
+    @cached_property
+    def _baseline_path(self) -> Path:
+        digest = hashlib.sha256(self._settings.get("baseline", "").encode()).hexdigest()
+        return self._inputs / f"{digest[:8]}-baseline.igp"
 
     def check(self) -> None:
         """Refuse an input that the search cannot follow. An older search only warns."""
@@ -111,18 +131,18 @@ class Problem:
         atoms = self.space.atoms(self.space.decode(self.space.sample(1, seed=0)[0]))
         return self.template.rewritten(atoms) if self.template else {}
 
-    def _pressure(self) -> float:
+    def _pressure(self) -> Any:
         """That of the command, or else of the code's input, in GPa."""
         given, stated = self._given["pressure"], self._atoms.info.get("input_pressure", 0.0)
         stated = (self.template and self.template.incar.pressure) or stated
-        if not stated or abs(given - stated) < 1e-9:
+        if not stated or np.abs(np.subtract(given, stated)).max() < 1e-9:
             return given
         if self._is_old:
             logger.warning("This search began at %g GPa, and not at its input's %g.", given, stated)
             return given
         if given:
             raise ValueError(
-                f"--pressure is {given:g} GPa, and the input's press or PSTRESS is {stated:g} GPa. "
+                f"--pressure is {given} GPa, and the input's press or PSTRESS is {stated:g} GPa. "
                 "Give only one of them."
             )
         logger.warning("Searching at the input's pressure of %g GPa.", stated)
@@ -148,25 +168,25 @@ class Problem:
         kind = Adsorption if given["vary"] == "adsorbate" else Interstitial
         return kind(host, self._guest(), **options)
 
-    def _formula_space(self, host: Atoms) -> FormulaSpace:
-        """Each element keeps the label, the potential and the moment that it has in the input."""
-        given, unit = self._given, host[:0]
+    def _formula_space(self, host: Atoms) -> ChemicalSystem:
+        given, settings = self._given, self._settings
         if "structure" not in given and self.template and not self.template.follows_host:
             raise ValueError(
                 "The template's POTCAR is not in the formula's order, which its INCAR is read in. "
                 "Write the formula in that order, or add a POSCAR to the template."
             )
-        for symbol in formula_unit(given["formula"]).symbols:
-            own = host[host.symbols == symbol]
-            moments = own.get_initial_magnetic_moments().round(2)
-            if len(own) and (site_kinds(own).any() or np.ptp(moments, axis=0).any()):
-                raise ValueError(
-                    f"The input's atoms of {symbol} differ in their moments or species, which no "
-                    "new structure can follow. Give one of each for an element."
-                )
-            unit += own[:1] if len(own) else Atoms(symbol)
+        units = [_as_in_host(member, host) for member in end_members(given["formula"])]
         groups = given["groups"] and given["groups"].split(",")
-        return FormulaSpace(unit, given["max_atoms"] or USUAL_ATOMS, groups, self._pressure())
+        limits = given["max_atoms"] or USUAL_ATOMS, groups, self._pressure()
+        if settings.get("is_system"):
+            seeds = [Atoms(**seed, pbc=True) for seed in settings.get("seeds", [])]
+            return ChemicalSystem(units, *limits, seeds=seeds, window=settings.get("window", 0.0))
+        if needs_system(given, settings):
+            raise ValueError(
+                "This search began without --seed-structure and --window, and cannot take them "
+                "now. Give a new --folder, and --start it from this one."
+            )
+        return FormulaSpace(units[0], *limits)
 
     def _host(self) -> Atoms:
         """The structure, with the moments and the species that the code will give it."""
@@ -199,3 +219,39 @@ class Problem:
             return writer
         home = Path(self._settings.get("home", "."))
         return PwWriter(self._structure.read_text(), home, self._task)
+
+
+def needs_system(problem: dict[str, Any], choices: dict[str, Any]) -> bool:
+    """Whether a search asks for more than the lowest phase of one formula at one pressure."""
+    if problem["vary"] != "formula":
+        return False
+    varies = len(end_members(problem["formula"])) > 1 or isinstance(problem["pressure"], list)
+    return varies or bool(choices.get("seeds") or choices.get("window"))
+
+
+def as_setting(atoms: Atoms) -> dict[str, list]:
+    """A seed, as the settings keep it."""
+    parts = {"numbers": atoms.numbers, "positions": atoms.positions, "cell": atoms.cell.array}
+    return {name: part.tolist() for name, part in parts.items()}
+
+
+def _assumed_host(formula: str) -> Atoms:
+    """What a template without a POSCAR is for: a formula unit, or one atom of each element."""
+    members = end_members(formula)
+    symbols = dict.fromkeys(symbol for member in members for symbol in member.symbols)
+    return members[0] if len(members) == 1 else Atoms(list(symbols))
+
+
+def _as_in_host(member: Atoms, host: Atoms) -> Atoms:
+    """Each element gets the label, the potential and the moment that it has in the input."""
+    unit = host[:0]
+    for symbol in member.symbols:
+        own = host[host.symbols == symbol]
+        moments = own.get_initial_magnetic_moments().round(2)
+        if len(own) and (site_kinds(own).any() or np.ptp(moments, axis=0).any()):
+            raise ValueError(
+                f"The input's atoms of {symbol} differ in their moments or species, which no "
+                "new structure can follow. Give one of each for an element."
+            )
+        unit += own[:1] if len(own) else Atoms(symbol)
+    return unit

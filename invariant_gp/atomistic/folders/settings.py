@@ -11,7 +11,7 @@ from typing import Any
 from invariant_gp.support.files import replacing
 
 SETTINGS, INPUTS = "search.json", ".inputs"
-VERSION = 5
+VERSION = 6
 
 
 def read_settings(folder: Path) -> dict[str, Any]:

@@ -18,7 +18,8 @@ from invariant_gp.cli.options import Json, Report, Seed
 from invariant_gp.support.files import exclusive
 
 KINDS = "adsorbate", "interstitial", "vacancy", "hop", "stacking", "crystal", "formula"
-BUDGET, FORMULA_BUDGET = 40, 100
+BUDGET = 40
+MEMBER_BUDGET = 100  # for a formula, and for each end member of a chemical system
 # Each of these options goes with some kinds of search only.
 KINDS_OF_OPTION = {
     "gap": ["stacking"],
@@ -26,6 +27,9 @@ KINDS_OF_OPTION = {
     "pressure": ["crystal", "formula"],
     "max_atoms": ["formula"],
     "groups": ["formula"],
+    "seed_structure": ["formula"],
+    "window": ["formula"],
+    "baseline": ["formula"],
     "bound": ["crystal"],
     "flexible": ["adsorbate", "interstitial", "stacking", "vacancy", "hop", "crystal"],
     "relax": ["adsorbate", "interstitial", "stacking"],
@@ -68,7 +72,7 @@ def search(
     ] = None,
     budget: Annotated[
         int | None,
-        Option(help="The most calculations in all. [default: 40, or 100 for a formula]", min=1),
+        Option(help="The most calculations in all. [default: 40, or 100 an end member]", min=1),
     ] = None,
     calculator: Annotated[
         str | None, Option(help="Run the loop here: ASE's name, as in 'emt', or 'module:function'.")
@@ -84,7 +88,7 @@ def search(
     ] = None,
     start: Annotated[
         list[Path] | None,
-        Option(help="A trajectory or ASE database of finished calculations. Repeatable."),
+        Option(help="Finished calculations: a trajectory, database, log or search. Repeatable."),
     ] = None,
     flexible: Annotated[
         bool, Option("--flexible", help="All free atoms relax, from single-point calculations.")
@@ -99,7 +103,9 @@ def search(
     relax: Annotated[bool, Option("--relax", help="Your code relaxes each point.")] = False,
     gap: Annotated[bool, Option("--gap", help="Search a stacking's gap too.")] = False,
     cut: Annotated[float | None, Option(help="The height above which a stacking slides.")] = None,
-    pressure: Annotated[float, Option(help="On a crystal, in GPa.")] = 0.0,
+    pressure: Annotated[
+        str | None, Option(help="On a crystal, in GPa. With --formula also a range, as in 0:50.")
+    ] = None,
     bound: Annotated[
         list[str] | None, Option(help="A crystal's length or angle, as in 'a=3:4'. Repeatable.")
     ] = None,
@@ -107,7 +113,8 @@ def search(
     seed: Seed = 0,
     json: Json = False,
     formula: Annotated[
-        str | None, Option(help="Predict the crystal structure of this composition, as in Al2O3.")
+        str | None,
+        Option(help="Find the structure of a formula such as Al2O3, or the hull of Li-Al."),
     ] = None,
     max_atoms: Annotated[
         int | None, Option(help="The most in a formula's primitive cell. [default: 12]", min=1)
@@ -115,17 +122,30 @@ def search(
     groups: Annotated[
         str | None, Option(help="The space groups of a formula's candidates, as in '62,Fm-3m'.")
     ] = None,
+    seed_structure: Annotated[
+        list[Path] | None,
+        Option(help="A known structure or prototype to try, or a folder of them. Repeatable."),
+    ] = None,
+    window: Annotated[
+        float | None, Option(help="Also find the phases within so many eV an atom of the hull.")
+    ] = None,
+    baseline: Annotated[
+        str | None, Option(help="A cheap calculator to search first, named as for --calculator.")
+    ] = None,
 ) -> Report:
     """Collect finished calculations, and write the next structures into numbered folders."""
     options = Namespace(**locals())
+    options.pressure = _pressure_from(pressure or "0", may_vary=bool(formula))
     _check(options)
-    request, budget = _request(options), budget or (FORMULA_BUDGET if formula else BUDGET)
+    usual_budget = MEMBER_BUDGET * (formula.count("-") + 1) if formula else BUDGET
+    request, budget = _request(options), budget or usual_budget
     if unchanged := glance.unchanged_status(folder, request):
         return status.of_call(folder, unchanged, [])
     code = cli.searching.calculator_from(calculator) if calculator else None
     with _working_in(folder):
         choices = {"format": file_format, "explore": explore or None, "template": template}
         choices |= {"tolerance": tolerance, "fmax": fmax, "seed": seed, "reference": reference}  # type: ignore[dict-item]
+        choices |= {"seeds": seed_structure or [], "window": window, "baseline": baseline}  # type: ignore[dict-item]
         campaign = cli.searching.open_campaign(
             folder, _problem(options), _files(options), code, start or [], **choices
         )
@@ -134,6 +154,14 @@ def search(
         if run:
             return cli.searching.run(campaign, run, count, budget)
         return cli.searching.top_up(campaign, count, budget, submit, request)
+
+
+def _pressure_from(text: str, may_vary: bool) -> float | list[float]:
+    with suppress(ValueError):
+        ends = [float(end) for end in text.split(":")]
+        if len(ends) <= 1 + may_vary:
+            return ends if len(ends) > 1 else ends[0]
+    raise ValueError(f"--pressure takes GPa, or with --formula a range as in 0:50; got {text!r}.")
 
 
 def _kinds(options: Namespace) -> list[str]:
@@ -185,6 +213,7 @@ def _files(options: Namespace) -> dict[str, Path]:
 def _request(options: Namespace) -> str:
     """A digest of the options and of the state of the files that they name."""
     paths = [*_files(options).values(), *(options.start or [])]
+    paths += options.seed_structure or []
     paths += sorted(options.template.glob("*")) if options.template else []
     stamps = [(path.stat().st_mtime, path.stat().st_size) for path in paths if path.exists()]
     return hashlib.sha256(repr([vars(options) | {"json": None}, stamps]).encode()).hexdigest()
