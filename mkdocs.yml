@@ -9,6 +9,7 @@ nav:
   - optimization.md
   - crystals.md
   - formulas.md
+  - systems.md
   - clusters.md
   - structures.md
   - landscapes.md
