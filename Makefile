@@ -40,7 +40,7 @@ benchmarks benchmarks-quick: $(INSTALLED)
 	$(BIN)/pip install --quiet --constraint constraints.txt git+https://github.com/avishart/CatLearn@9bc05b3
 	$(BIN)/pip install --quiet --no-deps invariantkernels
 	for part in accuracy outliers bands gaps groups forces representations relaxed distortions beacon barriers reactions \
-			crystals phases properties formulas tables images photonics search speed neighbours suggestion sweep; do \
+			crystals phases properties formulas systems tables images photonics search speed neighbours suggestion sweep; do \
 		$(BIN)/python -m benchmarks.$$part $(if $(findstring quick,$@),--quick) || exit; \
 	done
 

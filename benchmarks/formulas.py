@@ -1,6 +1,5 @@
 """A crystal's structure from its formula: against random symmetric starts from PyXtal."""
 
-import time
 from functools import partial
 from typing import NamedTuple
 
@@ -41,6 +40,7 @@ def hexagonal(a, c):
 
 ORIGIN, THIRDS = (0, 0, 0), (1 / 3, 2 / 3)
 TUNING = {
+    "TiO2": Problem("TiO2", ("TiO", [ORIGIN, (0, 0, 0.208)], 141, [3.8, 3.8, 9.7])),
     "Al2O3": Problem(
         "Al2O3", ("AlO", [(0, 0, 0.352), (0.306, 0, 0.25)], 167, hexagonal(4.8, 13.1))
     ),
@@ -147,15 +147,14 @@ def screened(name, seed):
 
 
 def ours(name, seed, has_baseline=False):
-    problem, started = PROBLEMS[name], time.process_time()
+    problem = PROBLEMS[name]
     space = igp.CrystalParameters.from_formula(
         problem.formula, problem.max_atoms, pressure=problem.pressure
     )
     baseline = sevennet() if has_baseline else None
     result = igp.minimize(Counted(problem), space, BUDGET, seed, baseline=baseline, progress=False)
     phase = space.table(space.encode(result.x)[None])["symmetry"][0]
-    seconds = (time.process_time() - started) / result.calls
-    return result.fun, result.calls, phase, seconds, result.history["best"].tolist()
+    return result.fun, result.calls, phase, result.converged
 
 
 def compute(quick):
@@ -190,12 +189,12 @@ def report():
         truth = min(kept("formulas", name, "known"), *(r[0] for rs in runs.values() for r in rs))
 
         def listed(method, runs=runs, truth=truth):
-            misses = [(r[1], 1000 * (r[0] - truth)) for r in runs[method]]
+            misses = [(r[1], 1000 * (r[0] - truth), r[-1] is False) for r in runs[method]]
             return ", ".join(
                 f"{n}"
-                + "+" * (method == "ours" and n == BUDGET)
+                + ("+" if n == BUDGET else "?") * is_doubtful
                 + f" ({m:.0f})" * (m > 1000 * RIGHT)
-                for n, m in misses
+                for n, m, is_doubtful in misses
             )
 
         def cost(method, runs=runs, truth=truth):
