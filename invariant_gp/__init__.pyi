@@ -6,9 +6,9 @@ from .atomistic.spaces.adsorption import Adsorption as Adsorption
 from .atomistic.spaces.crystal import CrystalParameters as CrystalParameters
 from .atomistic.spaces.flexible.hop import Hop as Hop
 from .atomistic.spaces.flexible.vacancy import Vacancy as Vacancy
-from .atomistic.spaces.formula import ChemicalSystem as ChemicalSystem
 from .atomistic.spaces.interstitial import Interstitial as Interstitial
 from .atomistic.spaces.stacking import Stacking as Stacking
+from .atomistic.spaces.system import ChemicalSystem as ChemicalSystem
 from .bands.model import fit_bands as fit_bands
 from .bands.reading import read_bands as read_bands
 from .errors import BoundWarning as BoundWarning

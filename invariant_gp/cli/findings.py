@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from invariant_gp.atomistic.codes.inputs import Writer
 from invariant_gp.atomistic.folders.campaign import Campaign
-from invariant_gp.atomistic.spaces.formula import SYMPREC, ChemicalSystem
+from invariant_gp.atomistic.spaces.system import SYMPREC, ChemicalSystem
 from invariant_gp.cli.options import Report
 from invariant_gp.cli.output import group_facts, group_line
 from invariant_gp.cli.status import of_folders

@@ -11,9 +11,9 @@ from scipy.interpolate import PchipInterpolator
 from torch import Tensor
 
 from invariant_gp.atomistic.potential import AtomicGP
-from invariant_gp.atomistic.spaces.formula import ChemicalSystem
 from invariant_gp.atomistic.spaces.space import AtomicSpace
 from invariant_gp.atomistic.spaces.stacking import Stacking
+from invariant_gp.atomistic.spaces.system import ChemicalSystem
 from invariant_gp.optimize.landscapes.hops import IMAGES_PER_SIDE, Hop
 from invariant_gp.optimize.landscapes.landscape import Landscape
 from invariant_gp.optimize.pool import CrystalPool

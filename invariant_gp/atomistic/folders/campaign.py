@@ -21,8 +21,8 @@ from invariant_gp.atomistic.codes.layout import EARLIER, FAILED, POINT, numbered
 from invariant_gp.atomistic.folders.glance import UNSENT
 from invariant_gp.atomistic.folders.problems import BuiltSpace, Problem
 from invariant_gp.atomistic.folders.settings import INPUTS, read_settings
-from invariant_gp.atomistic.spaces.formula import ChemicalSystem
 from invariant_gp.atomistic.spaces.rigid import STRAINED, RigidSpace
+from invariant_gp.atomistic.spaces.system import ChemicalSystem
 from invariant_gp.atomistic.spaces.template import SAME_STRUCTURE
 from invariant_gp.optimize.evaluations import Evaluation, Point
 from invariant_gp.optimize.running.loop import Loop

@@ -23,10 +23,11 @@ from invariant_gp.atomistic.spaces.crystal import CrystalParameters
 from invariant_gp.atomistic.spaces.flexible.hop import Hop
 from invariant_gp.atomistic.spaces.flexible.space import FlexibleSpace
 from invariant_gp.atomistic.spaces.flexible.vacancy import Vacancy
-from invariant_gp.atomistic.spaces.formula import USUAL_ATOMS, ChemicalSystem, FormulaSpace
+from invariant_gp.atomistic.spaces.formula import FormulaSpace
 from invariant_gp.atomistic.spaces.interstitial import Interstitial
 from invariant_gp.atomistic.spaces.rigid import RigidSpace
 from invariant_gp.atomistic.spaces.stacking import Stacking, middle_cut
+from invariant_gp.atomistic.spaces.system import USUAL_ATOMS, ChemicalSystem
 from invariant_gp.models.saving import load, save
 from invariant_gp.optimize.optimizer import Optimizer
 from invariant_gp.optimize.record import FMAX

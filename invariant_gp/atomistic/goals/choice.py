@@ -13,9 +13,9 @@ from invariant_gp.atomistic.potential import AtomicGP
 from invariant_gp.atomistic.spaces.crystal import CrystalParameters
 from invariant_gp.atomistic.spaces.flexible import cell, fault, hop, sites
 from invariant_gp.atomistic.spaces.flexible.space import FlexibleSpace
-from invariant_gp.atomistic.spaces.formula import ChemicalSystem
 from invariant_gp.atomistic.spaces.guests import GuestSpace
 from invariant_gp.atomistic.spaces.stacking import Stacking
+from invariant_gp.atomistic.spaces.system import ChemicalSystem
 from invariant_gp.optimize.goals.base import Goal
 from invariant_gp.optimize.record import Record
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from invariant_gp.atomistic.goals.isobar import Isobar, Round
 from invariant_gp.atomistic.potential.hull import Hull
-from invariant_gp.atomistic.spaces.formula import SAME_PHASE
+from invariant_gp.atomistic.spaces.system import SAME_PHASE
 
 POSTERIOR_SAMPLES = 2000  # which give a chance to about 1%
 MATTERING_DEPTH = (

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from invariant_gp.atomistic.landscapes.descents import Surface
 from invariant_gp.atomistic.potential.hull import Hull
-from invariant_gp.atomistic.spaces.formula import SAME_PHASE, ChemicalSystem
+from invariant_gp.atomistic.spaces.system import SAME_PHASE, ChemicalSystem
 from invariant_gp.optimize.record import Record
 
 RANDOM_STARTS = 64  # symmetric crystals in each round, as dense as the lowest known phases

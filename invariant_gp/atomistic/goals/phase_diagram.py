@@ -14,7 +14,7 @@ from torch import Tensor
 
 from invariant_gp.atomistic.goals.isobar import FINAL_STEPS, Isobar
 from invariant_gp.atomistic.potential.hull import Hull
-from invariant_gp.atomistic.spaces.formula import SAME_PHASE, SYMPREC
+from invariant_gp.atomistic.spaces.system import SAME_PHASE, SYMPREC
 from invariant_gp.symmetry.detection import symmetry_dataset
 
 SURE = 2.0  # deviations by which a prediction must be lower to be listed before a confirmed phase

@@ -15,7 +15,7 @@ from invariant_gp.atomistic.goals import evidence
 from invariant_gp.atomistic.goals.isobar import RANDOM_STARTS, Isobar, Round
 from invariant_gp.atomistic.goals.learned import PotentialGoal
 from invariant_gp.atomistic.goals.phase_diagram import PhaseDiagram
-from invariant_gp.atomistic.spaces.formula import SAME_PHASE, ChemicalSystem
+from invariant_gp.atomistic.spaces.system import SAME_PHASE, ChemicalSystem
 from invariant_gp.optimize.evaluations import Evaluation
 from invariant_gp.optimize.record import Record
 

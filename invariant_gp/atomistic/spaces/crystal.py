@@ -19,7 +19,7 @@ from invariant_gp.atomistic.results import results_of, rotated, with_results
 from invariant_gp.atomistic.spaces.compositions import end_members
 from invariant_gp.atomistic.spaces.descriptions import InvariantMaps
 from invariant_gp.atomistic.spaces.flexible.cell import StrainedCrystal
-from invariant_gp.atomistic.spaces.formula import USUAL_ATOMS, FormulaSpace
+from invariant_gp.atomistic.spaces.formula import FormulaSpace
 from invariant_gp.atomistic.spaces.hosts import (
     CRYSTAL_SYMPREC,
     bond_lengths,
@@ -30,6 +30,7 @@ from invariant_gp.atomistic.spaces.hosts import (
     usual_volume,
 )
 from invariant_gp.atomistic.spaces.rigid import CLOSEST, RigidSpace, flexible_form_of
+from invariant_gp.atomistic.spaces.system import USUAL_ATOMS
 from invariant_gp.optimize.evaluations import Evaluation
 from invariant_gp.optimize.parameters import Real, Site
 from invariant_gp.representations.maps import JointEmbedding
