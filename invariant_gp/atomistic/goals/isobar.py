@@ -167,9 +167,8 @@ class Isobar:
         space, points, structures = self.space, self.record.points, []
         is_close = self.values - self.hull(space._shares(points)) < SPIN_WINDOW
         is_rival = space._are_same_formula(points, points[self.hull.vertices]).any(1)
-        for x, factor in itertools.product(
-            self.distinct(points[is_close & is_rival]), SPIN_VOLUMES
-        ):
+        phases = self.distinct(points[is_close & is_rival])
+        for x, factor in itertools.product(phases, SPIN_VOLUMES):
             atoms = space.atoms(space.decode(x))
             if SPIN_ELEMENTS & set(atoms.symbols):
                 atoms.set_cell(atoms.cell * factor ** (1 / 3), scale_atoms=True)
@@ -248,10 +247,8 @@ class Isobar:
     @torch.no_grad()
     def _own_heights(self, points: Tensor) -> Tensor:
         """The model's `n` heights above the hull of these points and the calculations together."""
-        shares, means = (
-            self.space._shares(torch.cat([points, self.record.points])),
-            self.enthalpy(points),
-        )
+        shares = self.space._shares(torch.cat([points, self.record.points]))
+        means = self.enthalpy(points)
         return means - Hull(shares, torch.cat([means, self.values]))(shares[: len(points)])
 
     def confirming_calculations(self, points: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ OPTIMISM = 2.0  # deviations below its mean at which a candidate is ranked
 MAX_CHANCE = 0.05  # that a candidate lowers the hull, for a search that has converged
 MAX_UNSEEN = 0.25  # phases, by the estimate; a single phase must then be found again twice
 FEWEST_ROUNDS = 6  # of new starts, before a search may stop; half as many at each of many pressures
-MOST_ROUNDS = 24  # at each pressure; a phase that is still not found is beyond the starts' reach
+MOST_ROUNDS = 16  # at each pressure; a phase that is still not found is beyond the starts' reach
 SEED_MARGIN = 0.1  # eV an atom; a seed that is surely higher than this is not calculated as given
 # eV/Å. Only a crushed cell has such a force. There a foundation potential or a pseudopotential can
 # give an energy that is tens of eV an atom too low, and a search would follow it.
