@@ -13,6 +13,7 @@ from invariant_gp.plotting.scores import plot_progress
 
 NAMED_PHASES = 6  # of one formula
 SHOWN_HEIGHT = 100  # meV an atom above the hull
+WHITE = {"color": "w", "alpha": 0.7, "pad": 0}  # behind a label
 Z_95 = 1.96  # deviations in a 95% interval
 CORNERS = np.array([[0, 0], [1, 0], [0.5, 3**0.5 / 2]])  # of a ternary's triangle
 
@@ -80,7 +81,7 @@ def _draw_hull(ax: Any, states: pd.DataFrame, names: list[str]) -> None:
     _draw_points(ax, states, states["x"], states["y"])
     for phase in stable.itertuples():
         style = {"textcoords": "offset points", "ha": "center", "va": "top", "size": "small"}
-        ax.annotate(phase.formula, (phase.x, phase.y), (0, -7), rotation=90, **style)
+        ax.annotate(phase.formula, (phase.x, phase.y), (0, -7), rotation=90, bbox=WHITE, **style)
     depth = max(-stable["y"].min(), SHOWN_HEIGHT / 2)
     ax.set_ylim(stable["y"].min() - depth / 4, depth / 3)
     ax.set_xlabel(f"share of the atoms that is {names[1]}")
@@ -114,7 +115,8 @@ def _draw_heights(ax: Any, states: pd.DataFrame) -> None:
     _draw_points(ax, nearest, range(len(nearest)), 1000 * nearest["above_hull"])
     labels = nearest["formula"] + " " + nearest["symmetry"]
     ax.set_xticks(range(len(nearest)), labels, rotation=90, size="small")
-    ax.set_ylabel("above the hull, with 95% bars (meV an atom)")
+    ax.set_ylabel("above the hull (meV an atom)")
+    ax.set_title("with 95% bars", size="medium")
 
 
 def _draw_pressures(ax: Any, diagram: Any, is_one_formula: bool) -> None:
@@ -128,7 +130,9 @@ def _draw_pressures(ax: Any, diagram: Any, is_one_formula: bool) -> None:
     ):
         style = {"label": f"{phase.formula} {phase.symmetry}"} if is_named else {"color": "0.8"}
         ax.plot(diagram.pressures, curve, zorder=2 if is_named else 1, **style)
-    span = max(np.ptp(curves[:, is_stable]), SHOWN_HEIGHT) if is_one_formula else SHOWN_HEIGHT
+    span = np.clip(
+        np.ptp(curves[:, is_stable]), SHOWN_HEIGHT / 10, None if is_one_formula else SHOWN_HEIGHT
+    )
     bottom = curves[:, is_stable].min() - span / 20
     ax.set_ylim(bottom, bottom + 1.1 * span)
     zero = "the first stable phase" if is_one_formula else "the hull"

@@ -285,7 +285,7 @@ def test_a_search_does_not_converge_on_a_phase_that_its_starts_never_find(monkey
     optimizer = told(space, [relaxed(bulk("Cu")), *others], tolerance=0.005)
     assert optimizer.is_finished and not optimizer.converged
     with pytest.warns(UserWarning, match="so rarely"):
-        assert "found again 0 times" in optimizer.result().checks[2]
+        assert "rarest known phase: 0." in optimizer.result().checks[2]
 
 
 def test_a_window_confirms_the_metastable_phases():
@@ -333,7 +333,7 @@ def test_a_crushed_cell_with_an_absurd_energy_is_not_followed():
         ({"system": "MgO-Al2O3", "max_atoms": 4}, "5 atoms of Al2O3"),
         ({"system": "Cu", "pressure": (10, 5)}, "must rise"),
         ({"system": "Cu", "window": 50}, "eV an atom"),
-        ({"system": "Cu", "seeds": [l1_0()]}, "no composition"),
+        ({"system": "TiO2", "seeds": [l1_0()]}, "no composition"),
         ({"system": "Cu", "seeds": [bulk("Cu", a=0.36)]}, "angstroms"),
         ({"system": "Cu", "seeds": [Atoms("Cu")]}, "needs a cell"),
     ],
@@ -341,3 +341,42 @@ def test_a_crushed_cell_with_an_absurd_energy_is_not_followed():
 def test_what_cannot_be_searched_is_refused_at_once(arguments, cause):
     with pytest.raises(ValueError, match=cause):
         igp.ChemicalSystem(**arguments)
+
+
+@pytest.mark.parametrize("symbol", ["Au", "Xe"])
+def test_polytypes_are_different_phases_and_a_rattled_supercell_is_not(symbol):
+    fcc, space = bulk(symbol), igp.ChemicalSystem(symbol, 4)
+    hcp, rattled = bulk(symbol, "hcp", a=fcc.cell.lengths()[0]), fcc * (2, 2, 1)
+    rattled.rattle(0.01)
+    gaps = space.distance(space.encode_all([fcc]), space.encode_all([hcp, rattled]))[0]
+    assert gaps[0] > 0.1 > gaps[1]
+
+
+def test_the_table_has_the_primitive_cell_of_a_calculated_supercell():
+    result = told(igp.ChemicalSystem("Cu", 2), [relaxed(bulk("Cu", cubic=True))]).result()
+    assert (result.minima["size"][0], len(result.minima["atoms"][0])) == (1, 1)
+
+
+@pytest.mark.parametrize("pressures", [[0], [0, 12.5, 25, 37.5, 50]])
+def test_a_range_with_data_from_other_pressures_invents_no_phase_and_no_gain(pressures):
+    space = igp.ChemicalSystem("Au", 1, pressure=(0, 50))
+    with pytest.warns(UserWarning, match="has not relaxed yet"):
+        result = told(space, [relaxed(bulk("Au"), p) for p in pressures]).result()
+    assert stable(result)["stable_pressures"].tolist() == [[(0, 50)]]
+    for pressure in (20, 50):
+        (entry,) = result.entries(pressure)
+        assert entry.energy_per_atom > enthalpy(relaxed(bulk("Au"), pressure), pressure) - 0.005
+
+
+def test_a_stress_in_kbar_and_contradicting_energies_are_noticed():
+    def result(name, change):
+        structures = [calculated(bulk("Cu", a=a)) for a in (3.5, 3.59, 3.7) * 2]
+        for atoms in structures[: 6 if name == "stress" else 3]:
+            atoms.calc.results[name] = change(atoms.calc.results[name])
+        return told(igp.ChemicalSystem("Cu", 1), structures).result()
+
+    with pytest.warns(UserWarning) as caught:
+        result("stress", lambda stress: 1602 * stress)
+    assert any("kbar" in str(warning.message) for warning in caught)
+    with pytest.warns(UserWarning, match="contradict each other"):
+        result("energy", lambda energy: energy - 0.1)

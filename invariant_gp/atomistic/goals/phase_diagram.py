@@ -46,7 +46,7 @@ class PhaseDiagram:
     @cached_property
     def table(self) -> pd.DataFrame:
         """Each phase at the pressure where it is nearest to the hull, nearest first."""
-        states = self.states
+        states = self.states.assign(above_hull=self._final_heights)
         is_in_doubt = ~states["confirmed"] & (states["above_hull"] + SURE * states["std"] > 0)
         yields = is_in_doubt & ~states["is_vertex"] & states["hull_is_confirmed"]
         heights = states["above_hull"].mask(yields, states["above_hull"].clip(lower=0))
@@ -58,6 +58,17 @@ class PhaseDiagram:
         stable = [self._stable_pressures.get(phase, []) for phase in phases["phase"]]
         table = phases[COLUMNS].assign(stable_pressures=stable, atoms=phases["atoms"])
         return table.reset_index(drop=True)
+
+    @property
+    def _final_heights(self) -> pd.Series:
+        """In a range, a confirmed state counts from the hull that `_stable_pressures` are of."""
+        heights = self.states["above_hull"].copy()
+        if self.is_complete and len(self.pressures) > 1:
+            confirmed = self.states[self.states["confirmed"]]
+            steps = self.pressures.searchsorted(confirmed["pressure"])
+            columns = pd.Index(self.calculated["phase"]).get_indexer(confirmed["phase"])
+            heights[confirmed.index] = self.heights.numpy()[steps, columns].round(9) + 0.0
+        return heights
 
     @cached_property
     def calculated(self) -> pd.DataFrame:
@@ -74,13 +85,13 @@ class PhaseDiagram:
     def enthalpies(self, pressures: np.ndarray) -> Tensor:
         """`P x m`: those of the `calculated` phases in eV an atom, at `P` pressures in GPa.
 
-        Between a phase's states it is the cubic with the slopes `dH/dp = v`. Beyond them, the last
-        structure stays as it is, which gives an upper bound.
+        Between a phase's reliable states it is the cubic with the slopes `dH/dp = v`. Beyond them,
+        the last structure stays as it is, which gives an upper bound.
         """
         columns = []
         for phase in self.calculated["phase"]:
-            own = self.states[self.states["phase"] == phase]
-            known, means, slopes = own["pressure"], own["mean"], own["volume"] * GPa
+            own = self.states[self.states["phase"] == phase].dropna(subset="reliable_mean")
+            known, means, slopes = own["pressure"], own["reliable_mean"], own["slope"]
             inside, curve = pressures.clip(known.min(), known.max()), means.iloc[0]
             if len(own) > 1:
                 curve = CubicHermiteSpline(known, means, slopes)(inside)
@@ -137,17 +148,22 @@ def _phases_at(isobar: Isobar) -> pd.DataFrame:
     """
     space, record, vertices = isobar.space, isobar.record, isobar.hull.vertices
     others = isobar.phases(isobar.relaxed(isobar.distinct_calculations, 2 * FINAL_STEPS))
-    others = others[(space.distance(others, record.points[vertices]) >= SAME_PHASE).all(1)]
+    stable = isobar.descend(record.points[vertices], 2 * FINAL_STEPS)
+    # At one pressure, the minimum that an unrelaxed calculation is heading for gets its own row.
+    listed = stable if len(space._pressures) > 1 else record.points[vertices]
+    others = others[(space.distance(others, listed) >= SAME_PHASE).all(1)]
     others = others[isobar.is_feasible(others)]
     rows = torch.cat([vertices, isobar.confirming_calculations(others)])
-    minima = torch.cat([isobar.descend(record.points[vertices], FINAL_STEPS), others])
+    minima = torch.cat([stable, others])
     points = record.points[rows].where(rows[:, None] >= 0, minima)
+    points = torch.stack(list(map(space.symmetrised, points)))
     table = space.table(points).join(space.describe(points))
     table = table.assign(**_energy_columns(isobar, rows, points, minima))
     cells = [symmetry_dataset(atoms, SYMPREC).std_lattice for atoms in table["atoms"]]
     table[LATTICE] = list(map(cell_to_cellpar, cells))
     table["shares"] = list(map(tuple, space._shares(points).tolist()))
-    table["pressure"], table["point"] = round(isobar.pressure / GPa, 9), list(points.numpy())
+    table["pressure"], table["point"] = round(isobar.pressure / GPa, 9), list(minima.numpy())
+    table["row"] = rows.numpy()
     return _without_repeats(table, isobar.tolerance / 2)
 
 
@@ -163,10 +179,16 @@ def _energy_columns(
     is_vertex = torch.arange(len(rows)) < len(hull.vertices)
     is_confirmed = (rows >= 0) & isobar.is_relaxed[rows]
     # A calculation is also uncertain by what its phase may still gain as it relaxes.
-    errors = isobar.deviations(minima).hypot(means - predicted)
+    deviations = isobar.deviations(minima)
+    errors = deviations.hypot(means - predicted)
     weights = hull.weights(shares)[:, hull.vertices]
     unknown = 0.0 if hull.is_complete else torch.nan
+    # Between pressures, a sure prediction is better than a calculation that has not relaxed.
+    is_sure = ~is_confirmed & (deviations < isobar.tolerance) & (len(isobar.space._pressures) > 1)
+    reliable = predicted.where(is_sure, means.where(rows >= 0, torch.nan))
     columns = {
+        "reliable_mean": reliable,
+        "slope": GPa * isobar.space.volumes(minima.where(is_sure[:, None], points)),
         "mean": means,
         "std": isobar.deviations(points),
         "confirmed": is_confirmed,
@@ -195,6 +217,8 @@ def _follow(lower: pd.DataFrame, upper: pd.DataFrame, isobar: Isobar) -> None:
     """Give each `upper` row the `phase` of the `lower` row of its group that compresses into it."""
     before, after = (torch.tensor(np.stack(table["point"].tolist())) for table in (lower, upper))
     gaps = isobar.space.distance(isobar.descend(before, 2 * FINAL_STEPS), after).numpy()
+    rows = lower["row"].to_numpy()[:, None]
+    gaps[(rows == upper["row"].to_numpy()) & (rows >= 0)] = 0  # one calculation stands for both
     for key in ("number", "size"):
         gaps[lower[key].to_numpy()[:, None] != upper[key].to_numpy()] = np.inf
     while gaps.min() < 2 * SAME_PHASE:  # either end may be off by the distance of one phase

@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 import torch
+from ase.units import GPa
 from torch import Tensor
 
 from invariant_gp.atomistic.goals import evidence
@@ -28,6 +29,8 @@ SEED_MARGIN = 0.1  # eV an atom; a seed that is surely higher than this is not c
 # eV/Å. Only a crushed cell has such a force. There a foundation potential or a pseudopotential can
 # give an energy that is tens of eV an atom too low, and a search would follow it.
 MAX_FORCE = 100.0
+MAX_VIRIAL = 20.0  # eV an atom, or about 300 GPa; a median above it is in another unit
+MAX_MISFIT = 2  # tolerances by which the model may miss a low calculation without a warning
 BASELINE_ROUNDS = 25  # of a baseline's own search, for each end member
 BASELINE_BATCH = 4  # calculations in each of those
 
@@ -126,7 +129,7 @@ class Prediction(PotentialGoal):
 
     def is_met(self, tolerance: float, pending: Tensor) -> bool:
         """Whether the hull is relaxed, no candidate is likely to lower it, and few are unseen."""
-        if not self._is_hull_relaxed or not self._is_settled:
+        if self._unrelaxed_pressures or not self._is_settled:
             return False
         return evidence.unseen_phases(self._rounds) < MAX_UNSEEN
 
@@ -138,8 +141,9 @@ class Prediction(PotentialGoal):
         return self._is_settled and not self.is_met(self.tolerance, self.record.told[:0])
 
     @cached_property
-    def _is_hull_relaxed(self) -> bool:
-        return all(isobar.is_relaxed[isobar.hull.vertices].all() for isobar in self.isobars)
+    def _unrelaxed_pressures(self) -> list[float]:
+        """Those in GPa at which a phase on the hull has not relaxed."""
+        return [i.pressure / GPa for i in self.isobars if not i.is_relaxed[i.hull.vertices].all()]
 
     @cached_property
     def best(self) -> Evaluation:
@@ -151,32 +155,54 @@ class Prediction(PotentialGoal):
         return self.record.successes[rows[formation.nan_to_num().argmin()]]
 
     def warn(self) -> None:
-        """Say why a search has no complete hull of relaxed solids."""
+        """Say what is wrong with the calculations, and why a hull is not yet an answer."""
         super().warn()
+        for message in filter(None, [self._fault_of_calculations(), self._fault_of_hull()]):
+            warnings.warn(message, stacklevel=5)
+
+    def _fault_of_calculations(self) -> str:
+        points, isobar = self.record.points, self.isobars[0]
+        gradients = self.space.gradients(self.record.successes)
+        if self.space._force_and_virial(points, gradients)[1].median() > MAX_VIRIAL:
+            return "The stresses are huge. Give them in eV/Å³, as ASE does, and not in GPa or kbar."
+        is_low = isobar.values - isobar.hull(self.space._shares(points)) < SEED_MARGIN
+        misfit = float((isobar.enthalpy(points) - isobar.values)[is_low].abs().max())
+        if misfit > MAX_MISFIT * self.tolerance:
+            return (
+                f"Low calculations contradict each other by {1000 * misfit:.0f} meV an atom, so "
+                "the hull may be off by as much. Use one calculator, with a converged k-mesh."
+            )
+        return ""
+
+    def _fault_of_hull(self) -> str:
         vertices = torch.cat([isobar.hull.vertices for isobar in self.isobars])
         if not self.isobars[0].hull.is_complete:
-            message = (
+            return (
                 "An end member has no result, so no phase has a formation enthalpy or a height "
                 "above the hull. Raise the budget, or see why its calculations fail."
             )
-        elif self.space.is_gas(self.record.points[vertices]).any():
-            message = (
+        if self.space.is_gas(self.record.points[vertices]).any():
+            return (
                 "The lowest structure of a composition is a gas. Raise the budget; and if no solid "
                 "is bound, add a dispersion correction or a pressure."
             )
-        elif not self._is_hull_relaxed and self.is_hopeless:
-            message = (
+        if self._unrelaxed_pressures and self.is_hopeless:
+            return (
                 "A phase on the hull does not relax to fmax. Its forces or stress may contradict "
                 "the energies: raise the cutoff or the k-mesh."
             )
-        elif self.is_hopeless:
-            message = (
+        if self._unrelaxed_pressures and len(self.isobars) > 1:
+            listed = ", ".join(f"{pressure:.3g}" for pressure in self._unrelaxed_pressures)
+            return (
+                f"At {listed} GPa the hull has not relaxed yet, so the enthalpies there may be far "
+                "too high, and the stable pressures wrong. Raise the budget."
+            )
+        if self.is_hopeless:
+            return (
                 "The search has stopped without converging: new starts find its phases so rarely "
                 "that they may miss others. Add seeds, or try another `seed`."
             )
-        else:
-            return
-        warnings.warn(message, stacklevel=5)
+        return ""
 
     @cached_property
     def diagram(self) -> PhaseDiagram:
@@ -197,7 +223,7 @@ class Prediction(PotentialGoal):
         """What the search saw, and what it cannot know."""
         stable = self.minima[self.minima["stable_pressures"].map(bool)]
         names = ", ".join(stable["formula"] + " " + stable["symmetry"]) or "not known yet"
-        state = "Each is relaxed" if self._is_hull_relaxed else "Some have yet to relax to fmax"
+        state = "Some have yet to relax to fmax" if self._unrelaxed_pressures else "Each is relaxed"
         lines = [f"The stable phases are {names}. {state}.", *self._evidence_in_words()]
         if failures := len(self.record.evaluations) - len(self.record.successes):
             lines.append(f"{failures} of the calculations failed, and their phases were left out.")
@@ -214,7 +240,7 @@ class Prediction(PotentialGoal):
         gain = f"lowers the hull by over {-ceiling:g} meV an atom"
         gain = gain if ceiling < 0 else f"is a new phase within {ceiling:g} meV an atom of the hull"
         found = torch.cat(evidence.times_found(self._rounds))
-        rarest = f" The rarest phase was found again {found.min()} times." if len(found) else ""
+        rarest = f" Starts that found the rarest known phase: {found.min()}." if len(found) else ""
         return [
             f"{starts} new starts were relaxed on the model. The chance that any {gain} is "
             f"{self._chance:.0%}; to converge, it must be under {MAX_CHANCE:.0%}.",
@@ -242,7 +268,7 @@ def _without_crushed_cells(record: Record) -> Record:
     if not record.evaluations:
         return record
     gradients = record.space.gradients(record.evaluations)
-    is_crushed = record.space.largest_force(record.told, gradients) > MAX_FORCE
+    is_crushed = record.space._force_and_virial(record.told, gradients)[0] > MAX_FORCE
     if not (record.ok & ~is_crushed).any():
         return record
     error = f"a force is over {MAX_FORCE:g} eV/Å, so the energy is not trusted"

@@ -16,6 +16,7 @@ from invariant_gp.atomistic.codes.earlier import is_search
 from invariant_gp.atomistic.spaces.compositions import Compositions
 from invariant_gp.atomistic.spaces.hosts import CRYSTAL_SYMPREC, host_atoms
 from invariant_gp.io.crystals import read_crystals
+from invariant_gp.structures.conversion import as_atoms, formula_of
 from invariant_gp.structures.prototypes import substitutions
 from invariant_gp.structures.sites import PymatgenStructure
 from invariant_gp.symmetry.detection import symmetry_dataset
@@ -63,15 +64,23 @@ def read_seeds(seeds: Any) -> Iterator[Atoms]:
             )
         is_path = isinstance(seed, str | os.PathLike)
         for structure in read_crystals(seed)["atoms"] if is_path else [seed]:
-            yield host_atoms(structure, periodic_axes=0)
+            if (atoms := as_atoms(structure)).info.get("partly_occupied"):
+                raise ValueError(
+                    f"The seed {formula_of(atoms)}{f' in {seed}' * is_path} has partly occupied "
+                    "sites. Give an ordered one."
+                )
+            yield host_atoms(atoms, periodic_axes=0)
 
 
 def substituted(prototype: Atoms, compositions: Compositions) -> list[Atoms]:
     """The prototype with the system's elements on its sites, in every way that is in the system."""
     old, found = list(dict.fromkeys(prototype.symbols)), []
-    for new in itertools.permutations(compositions.elements, len(old)):
-        choices = {symbol: [chemical_symbols[z]] for symbol, z in zip(old, new, strict=True)}
-        found += substitutions(prototype, choices)
+    for new in itertools.product(compositions.elements, repeat=len(old)):
+        if len(set(new)) == min(
+            len(old), len(compositions.elements)
+        ):  # no element needlessly twice
+            choices = {symbol: [chemical_symbols[z]] for symbol, z in zip(old, new, strict=True)}
+            found += substitutions(prototype, choices)
     if fitting := [atoms for atoms in found if compositions.units_of(atoms.numbers) is not None]:
         return fitting
     raise ValueError(

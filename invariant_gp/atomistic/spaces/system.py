@@ -51,6 +51,7 @@ SAME_PHASE = 0.1  # the `distance` within which two crystals are one phase
 CLOSEST = 0.6  # bond lengths; cations under pressure come nearer than covalent atoms do
 VOLUMES = 0.95, 1.35  # of a relaxed crystal's; a random one needs more room
 SYMPREC = 0.03  # angstrom: the distortion that a structure loses when it is symmetrised
+LOOSE_SYMPREC = 0.2  # angstrom; a supercell that is so near a smaller cell is relaxing into it
 DENSEST = 0.4  # of the usual volume: no crystal is denser without a pressure
 LOOSEST = 3.0  # times the volume of packed van der Waals spheres; solid hydrogen has 2.4
 HALVING_PRESSURE = 50 * GPa  # at which that limit is half as large, as for the softest metals
@@ -62,6 +63,7 @@ MOST_DRAWS = 200  # for each candidate that is wanted
 # A range is searched at pressures that are evenly spaced in log(p + SOFT_MODULUS), as volumes are.
 SOFT_MODULUS = 10 * GPa
 PRESSURE_RATIO = 1.6  # the most between neighbours; interpolation then errs by 2 meV in lithium
+MOST_PRESSURE = 1e6 * GPa  # a higher one was surely given in pascals
 MOST_WINDOW = 1.0  # eV an atom; a wider window was surely given in meV
 
 
@@ -297,14 +299,21 @@ class ChemicalSystem(PotentialSpace):
     def distance(self, x1: Tensor, x2: Tensor) -> Tensor:
         """`n x m`: the relative difference of radial distributions; 0.1 is a strain of about 1%.
 
-        Crystals of different compositions are farther apart by 1.
+        Crystals of different compositions are farther apart by 1. So are near ones whose primitive
+        cells differ in size: the distributions of polytypes, such as fcc and hcp, are nearly equal.
         """
         if not len(x1) or not len(x2):
             return x1.new_zeros(len(x1), len(x2))
         environments = self.features.environments
-        first = environments.radial_distributions(self.crystals(x1))
-        second = first if x2 is x1 else environments.radial_distributions(self.crystals(x2))
-        return environments.radial.dissimilarity(first, second) + ~self._are_same_formula(x1, x2)
+        first, second = self.crystals(x1), self.crystals(x2)
+        radial = environments.radial_distributions(first)
+        other = radial if x2 is x1 else environments.radial_distributions(second)
+        gaps = environments.radial.dissimilarity(radial, other) + ~self._are_same_formula(x1, x2)
+        is_near = gaps < 2 * SAME_PHASE
+        if x2 is x1:
+            is_near.fill_diagonal_(False)
+        sizes = _primitive_sizes(first, is_near.any(1)), _primitive_sizes(second, is_near.any(0))
+        return gaps + (is_near & (sizes[0][:, None] != sizes[1]))
 
     def _are_same_formula(self, x1: Tensor, x2: Tensor) -> Tensor:
         return ((self._shares(x1)[:, None] - self._shares(x2)).abs() < 1e-9).all(2)
@@ -366,11 +375,16 @@ class ChemicalSystem(PotentialSpace):
         return torch.stack([self._largest_force_at(x, gradients, p) for p in extras]).amin(0)
 
     def _largest_force_at(self, x: Tensor, gradients: Tensor, extra_pressure: float) -> Tensor:
+        return torch.maximum(*self._force_and_virial(x, gradients, extra_pressure))
+
+    def _force_and_virial(
+        self, x: Tensor, gradients: Tensor, extra_pressure: float = 0.0
+    ) -> tuple[Tensor, Tensor]:
         rows, is_filled = gradients.view(len(x), -1, 3), self.features.crystals.filled(x)
         forces = rows[:, :-EXTRA_ROWS].norm(dim=2).masked_fill(~is_filled, 0.0)
         works = extra_pressure * self.volumes(x)[:, None, None] * torch.eye(3)
         virials = (STRAIN_LENGTH * rows[:, -EXTRA_ROWS:-4] + works).abs().amax((1, 2))
-        return (is_filled.sum(1) * forces.amax(1)).maximum(virials)
+        return is_filled.sum(1) * forces.amax(1), virials
 
     @property
     def _has_best(self) -> bool:  # type: ignore[override]
@@ -423,13 +437,15 @@ class ChemicalSystem(PotentialSpace):
     def _located(self, structure: Any) -> tuple[Point, Atoms]:
         atoms = structure if isinstance(structure, Atoms) else as_atoms(structure)
         if (units := self._system.units_of(atoms.numbers)) is None:
-            name = self._system.name
-            raise ValueError(f"The structure is {atoms.symbols.formula:hill}, not {name}.")
+            raise ValueError(
+                f"The structure is {atoms.symbols.formula:hill}, not whole formula units of "
+                f"{self._system.name}."
+            )
         if (units * self._system.sizes > self._capacity).any():
             remedy = ", or raise max_atoms" if self._capacity < MOST_ATOMS else ""
             raise ValueError(
-                f"The structure {atoms.symbols.formula:hill} has {len(atoms)} atoms, and this "
-                f"space holds {self._capacity}. Give its primitive cell{remedy}."
+                f"The structure {atoms.symbols.formula:hill} is too large: this space holds "
+                f"{self._capacity} atoms of an end member. Give a smaller cell of it{remedy}."
             )
         _check_crystal(atoms)
         members = atoms.numbers == self._system.elements[:, None]
@@ -444,11 +460,30 @@ class ChemicalSystem(PotentialSpace):
         return point, with_results(ordered, reordered(results_of(atoms), order))
 
 
+def _primitive_sizes(crystals: Crystals, is_wanted: Tensor) -> Tensor:
+    """The atoms in the primitive cells of the wanted crystals; spglib takes 50 times as long."""
+    numbers, positions, cells, owner = (part.numpy(force=True) for part in crystals)
+    sizes = np.zeros(len(cells), dtype=int)
+    for row in np.flatnonzero(is_wanted):
+        kinds, fractions = (
+            numbers[owner == row],
+            positions[owner == row] @ np.linalg.inv(cells[row]),
+        )
+        shifts = fractions[kinds == kinds[0]] - fractions[0]
+        offsets = fractions[:, None] - fractions + shifts[:, None, None]
+        is_close = np.linalg.norm((offsets - offsets.round()) @ cells[row], axis=3) < LOOSE_SYMPREC
+        is_translation = (is_close & (kinds[:, None] == kinds)).any(2).all(1)
+        sizes[row] = len(kinds) // is_translation.sum()
+    return torch.from_numpy(sizes)
+
+
 def _pressure_grid(pressure: Any) -> np.ndarray:
     """The pressures in eV/Å³ at which to search, from one in GPa or from a range."""
-    is_range = isinstance(pressure, list | tuple | np.ndarray) and np.shape(pressure) == (2,)
+    is_range = isinstance(pressure, list | tuple | np.ndarray) and np.ndim(pressure) > 0
+    if is_range and len(pressure) != 2:
+        raise ValueError(f"A range of pressures is (low, high), in GPa; got {pressure}.")
     low, high = map(checked_pressure, pressure if is_range else [pressure] * 2)
-    if not 0 <= low <= high:
+    if not 0 <= low <= high < MOST_PRESSURE:
         raise ValueError(
             f"The pressure must be zero or positive, in GPa, and a range must rise; got {pressure}."
         )

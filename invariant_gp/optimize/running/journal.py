@@ -206,8 +206,9 @@ class Journal(Store):
         if differing := [name for name in names if not _same(name, own, written)]:
             raise FileFormatError(
                 f"{self.path} is the log of another search, which differs in: "
-                f"{', '.join(differing)}. Give another path. If its values do hold for this "
-                f"search, delete {self.signature_path}."
+                f"{', '.join(differing)}. Give another path; a search of atoms may take this one "
+                f"as `observations`. If its values do hold for this search, delete "
+                f"{self.signature_path}."
             )
 
     def _with_structure(self, evaluation: Evaluation) -> Evaluation:
