@@ -88,23 +88,28 @@ def _region(text: str | None) -> tuple[slice, slice] | None:
 def _facts(average: ImageAverage) -> dict:
     found, cell, larger = average.found, average.cell, average.superlattice
     mean, std = average.model.predict_grid(GRID)
-    return output.group_facts(found.group) | {
-        "cell": cell.tolist(),
-        "cell_parameters": cell_parameters(cell @ cell.T),
-        "length_unit": average.unit,
-        "pixel_size": average.pixel_size.tolist(),
-        "superlattice": larger and {"cell": larger.cell.tolist(), "share": larger.share},
-        "candidates": found.rivals.to_dict("records"),
-        "undecided": found.undecided,
-        "broken": found.broken,
-        "broken_at_most": found.broken_at_most,
-        "used": float(average.used.mean()),
-        "spread": float(mean.std()),
-        "std": float(std.mean()),
-        "noise": float(average.residual[average.used].std()),
-        "strain_rms": np.sqrt(np.nanmean(average.strain**2, (0, 1))).tolist(),
-        "strain_std": average.strain_std.tolist(),
-    }
+    released = {"primitive_cell": cell.tolist()} if larger else {}  # scripts may still ask for it
+    return (
+        output.group_facts(found.group)
+        | released
+        | {
+            "cell": cell.tolist(),
+            "cell_parameters": cell_parameters(cell @ cell.T),
+            "length_unit": average.unit,
+            "pixel_size": average.pixel_size.tolist(),
+            "superlattice": larger and {"cell": larger.cell.tolist(), "share": larger.share},
+            "candidates": found.rivals.to_dict("records"),
+            "undecided": found.undecided,
+            "broken": found.broken,
+            "broken_at_most": found.broken_at_most,
+            "used": float(average.used.mean()),
+            "spread": float(mean.std()),
+            "std": float(std.mean()),
+            "noise": float(average.residual[average.used].std()),
+            "strain_rms": np.sqrt(np.nanmean(average.strain**2, (0, 1))).tolist(),
+            "strain_std": average.strain_std.tolist(),
+        }
+    )
 
 
 def _lines(average: ImageAverage, facts: dict) -> list[str]:
