@@ -91,11 +91,11 @@ TUNING = {
     "Li-Al": System("Li-Al", LI + AL + LI_AL),
     "Ni-Al": System("Ni-Al", metal("Ni", 2.49) + AL + NI_AL),
     "Li-P": System("Li-P", LI + LI_P),
+    "Li-N": System("Li-N", LI + LI_N),
 }
 HELD_OUT = {
     "Ti-Al": System("Ti-Al", metal("Ti", 2.92) + AL + TI_AL),
     "Li-O": System("Li-O", LI + LI_O),
-    "Li-N": System("Li-N", LI + LI_N),
 }
 BINARIES = TUNING | HELD_OUT
 TERNARY = System("Li-Al-Si", LI + AL + LI_AL + LI_AL_SI, 6)

@@ -76,6 +76,8 @@ def sevennet_first(name):
         problem = Problem(compounds[number % len(compounds)], (), max_atoms=space._max_atoms)
         starts.append(random_start(problem, number))
     cheap = [(shares(name, atoms), relaxed(atoms, sevennet(), ON_CHGNET)) for atoms in starts]
+    is_crushed = space.clearance(space.encode_all(starts)) < 0  # SevenNet's energy is absurd there
+    cheap = [(at, np.inf if bad else h) for (at, h), bad in zip(cheap, is_crushed, strict=True)]
     hull, lowest = hull_of(cheap), {}
     for atoms, (at, value) in sorted(zip(starts, cheap, strict=True), key=lambda pair: pair[1][1]):
         if value - float(hull(torch.tensor([at]).double())) < FINAL_WINDOW:
