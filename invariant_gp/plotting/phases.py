@@ -36,6 +36,7 @@ def draw_phases(figure: Figure, result: Result) -> Figure:
         _draw_pressures(right, diagram, is_one_formula=len(names) == 1)
     elif len(names) == 1:
         plot_progress(result.history, right, label="enthalpy (eV an atom)")
+        right.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
     else:
         _draw_heights(right, states)
     figure.legend(
@@ -50,7 +51,15 @@ def _draw_points(ax: Any, states: pd.DataFrame, x: Any, y: Any, has_bars: bool =
         rows = (states["confirmed"] == is_confirmed).to_numpy()
         bars = 1000 * Z_95 * states["above_hull_std"][rows] if has_bars else None
         style = {"fmt": "o", "color": "C0", "mfc": None if is_confirmed else "w", "lw": 0.6}
-        ax.errorbar(np.array(x)[rows], np.array(y)[rows], bars, ms=5, label=label, **style)
+        ax.errorbar(
+            np.array(x)[rows],
+            np.array(y)[rows],
+            bars,
+            ms=5,
+            label=label,
+            zorder=2 + is_confirmed,
+            **style,
+        )
 
 
 def _draw_volumes(ax: Any, states: pd.DataFrame, history: pd.DataFrame) -> None:

@@ -355,6 +355,7 @@ def test_polytypes_are_different_phases_and_a_rattled_supercell_is_not(symbol):
 def test_the_table_has_the_primitive_cell_of_a_calculated_supercell():
     result = told(igp.ChemicalSystem("Cu", 2), [relaxed(bulk("Cu", cubic=True))]).result()
     assert (result.minima["size"][0], len(result.minima["atoms"][0])) == (1, 1)
+    assert_legends_cover_no_axes(result)
 
 
 @pytest.mark.parametrize("pressures", [[0], [0, 12.5, 25, 37.5, 50]])
