@@ -20,6 +20,7 @@ DERIVED_STARTS = 32  # supercells of low phases with a few atoms changed, in eac
 # Before each of these numbers of steps, and after the last, the higher half of the starts is
 # dropped. That finds a rare phase about twice as often as relaxing fewer starts all the way.
 SCREENING_STEPS = 6, 10
+OPTIMISM = 2.0  # deviations below its mean at which a start that has begun to relax is ranked
 MOST_REPEATS = 3  # of one phase among the starts that go on, which would else crowd out the rest
 FINAL_STEPS = 30
 REVISITED = 8  # calculations that relax again in each round; and as many seeds
@@ -141,14 +142,17 @@ class Isobar:
 
         In one ranking, the kind that the model knows best would crowd out the others.
         """
+        halves = [self._lower_half(x, self._own_heights(x)) for x in kinds]
         for steps in SCREENING_STEPS:
-            halves = list(map(self._lower_half, kinds))
-            kinds = self.descend(torch.cat(halves), steps).split(list(map(len, halves)))
-        return torch.cat([self._lower_half(x[self.space.clearance(x) >= 0]) for x in kinds])
+            points, sizes = self.descend(torch.cat(halves), steps), list(map(len, halves))
+            bounds = self._own_heights(points) - OPTIMISM * self.deviations(points)
+            bounds[self.space.clearance(points) < 0] = torch.inf
+            halves = list(map(self._lower_half, points.split(sizes), bounds.split(sizes)))
+        return torch.cat(halves)
 
-    def _lower_half(self, points: Tensor) -> Tensor:
+    def _lower_half(self, points: Tensor, scores: Tensor) -> Tensor:
         """The lower half, in which no phase has over `MOST_REPEATS` places while others wait."""
-        points = points[self._own_heights(points).argsort()]
+        points = points[scores.argsort()]
         lower_copies = (self.space.distance(points, points) < SAME_PHASE).tril(-1).sum(1)
         order = (lower_copies >= MOST_REPEATS).argsort(stable=True)
         return points[order[: (len(points) + 1) // 2]]

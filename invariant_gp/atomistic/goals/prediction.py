@@ -13,14 +13,13 @@ from ase.units import GPa
 from torch import Tensor
 
 from invariant_gp.atomistic.goals import evidence
-from invariant_gp.atomistic.goals.isobar import RANDOM_STARTS, Isobar, Round
+from invariant_gp.atomistic.goals.isobar import OPTIMISM, RANDOM_STARTS, Isobar, Round
 from invariant_gp.atomistic.goals.learned import PotentialGoal
 from invariant_gp.atomistic.goals.phase_diagram import PhaseDiagram
 from invariant_gp.atomistic.spaces.system import SAME_PHASE, ChemicalSystem
 from invariant_gp.optimize.evaluations import Evaluation
 from invariant_gp.optimize.record import Record
 
-OPTIMISM = 2.0  # deviations below its mean at which a candidate is ranked
 MAX_CHANCE = 0.05  # that a candidate lowers the hull, for a search that has converged
 MAX_UNSEEN = 0.25  # phases, by the estimate; a single phase must then be found again twice
 FEWEST_ROUNDS = 6  # of new starts, before a search may stop; half as many at each of many pressures
@@ -69,7 +68,7 @@ class Prediction(PotentialGoal):
     def _candidates(self, pending: int, seed: int) -> Iterator[Tensor]:
         """Seeds; then minima by their lower bounds, and every other time by their means.
 
-        The hull's phases are relaxed last, since many of them are displaced on the way.
+        A hull of several phases is relaxed last, since many of them are displaced on the way.
         """
         yield from self._untried_seeds
         if self.isobars[0].model is not None:
@@ -77,10 +76,11 @@ class Prediction(PotentialGoal):
                 torch.cat([getattr(r, name) for r in self._rounds])
                 for name in ("candidates", "heights", "deviations", "unfinished")
             )
-            expects_gain = (heights < self.isobars[0].ceiling).any()
-            if expects_gain and (len(self.record.told) + pending) % 2 == 0:
+            is_greedy = (len(self.record.told) + pending) % 2 == 0
+            if is_greedy and (heights < self.isobars[0].ceiling).any():
                 yield points[heights.argmin()]
-            if self._chance < MAX_CHANCE:
+            is_one_formula = len(self.space._system.members) == 1
+            if (is_greedy and is_one_formula) or self._chance < MAX_CHANCE:
                 yield from unfinished
             yield from points[(heights - OPTIMISM * deviations).argsort()]
         yield from map(self.space.symmetrised, self.space.sample(RANDOM_STARTS, seed))

@@ -59,6 +59,9 @@ COMMON_SHARE = 0.75  # of the candidates start in the groups that hold most inor
 COMMON_GROUPS = {2, 11, 12, 14, 15, 19, 33, 36, 55, 58, 61, 62, 63, 71, 88, 122, 123, 127, 129, 136}
 COMMON_GROUPS |= {139, 140, 141, 148, 160, 164, 166, 167, 176, 186, 189, 191, 193, 194, 198, 205}
 COMMON_GROUPS |= {216, 221, 223, 225, 227, 229}
+# Of an element's chance to be drawn, if its ground state is a seed. Nearly every group can hold an
+# element, so they would else be 40% of a binary's candidates.
+ELEMENT_WEIGHT = 0.2
 MOST_DRAWS = 200  # for each candidate that is wanted
 # A range is searched at pressures that are evenly spaced in log(p + SOFT_MODULUS), as volumes are.
 SOFT_MODULUS = 10 * GPa
@@ -231,6 +234,8 @@ class ChemicalSystem(PotentialSpace):
         """Of each composition. Large cells hold far more structures, and are drawn more often."""
         sizes = self._all_units @ self._system.sizes
         weights = sizes / np.bincount(sizes)[sizes]
+        if len(self._ground_states):
+            weights *= np.where((self._all_units > 0).sum(1) == 1, ELEMENT_WEIGHT, 1)
         return weights / weights.sum()
 
     def _derivatives(self, parents: Tensor, count: int, seed: int) -> Tensor:
