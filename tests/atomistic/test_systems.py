@@ -333,6 +333,7 @@ def test_a_crushed_cell_with_an_absurd_energy_is_not_followed():
         ({"system": "MgO-Al2O3", "max_atoms": 4}, "5 atoms of Al2O3"),
         ({"system": "Cu", "pressure": (10, 5)}, "must rise"),
         ({"system": "Cu", "window": 50}, "eV an atom"),
+        ({"system": "Fe", "moments": {"Fe": "4"}}, "one moment"),
         ({"system": "TiO2", "seeds": [l1_0()]}, "no composition"),
         ({"system": "Cu", "seeds": [bulk("Cu", a=0.36)]}, "angstroms"),
         ({"system": "Cu", "seeds": [Atoms("Cu")]}, "needs a cell"),
@@ -381,3 +382,21 @@ def test_a_stress_in_kbar_and_contradicting_energies_are_noticed():
     assert any("kbar" in str(warning.message) for warning in caught)
     with pytest.warns(UserWarning, match="contradict each other"):
         result("energy", lambda energy: energy - 0.1)
+
+
+def test_a_failure_rules_out_only_a_phase_that_has_no_result():
+    space = igp.ChemicalSystem("Cu", 1)
+    optimizer = told(space, [calculated(bulk("Cu", a=3.6))])
+    for failed in (bulk("Cu", a=3.61), bulk("Cu", "bcc", a=2.85)):
+        optimizer.tell(failed, None)
+    points = space.encode_all([bulk("Cu", a=3.59), bulk("Cu", "bcc", a=2.86)])
+    assert optimizer._goal.isobars[0].may_calculate(points).tolist() == [True, False]
+
+
+def test_only_an_end_member_with_a_known_ground_state_is_drawn_less():
+    def shares(**options):
+        space = igp.ChemicalSystem("Li-Li2O", 3, **options)
+        chances = dict(zip(map(tuple, space._all_units.tolist()), space._chances, strict=True))
+        return chances[3, 0] / chances[0, 1]
+
+    assert (shares(), shares(ground_states=False)) == pytest.approx((0.2, 1))

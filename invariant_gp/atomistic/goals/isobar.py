@@ -269,7 +269,7 @@ class Isobar:
         record = self.record
         gaps = self.space.distance(points, record.told)
         is_near = gaps < SAME_PHASE
-        has_failed = is_near[:, ~record.ok].any(1)
+        has_failed = is_near[:, ~record.ok].any(1) & ~is_near[:, record.ok].any(1)
         is_stuck = is_near.sum(1) >= MOST_ATTEMPTS * len(self.space._pressures)
         is_known = (gaps < DUPLICATE_DISTANCE).any(1)
         return self.is_feasible(points) & ~(has_failed | is_stuck | is_known)

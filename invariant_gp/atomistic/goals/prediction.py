@@ -76,7 +76,7 @@ class Prediction(PotentialGoal):
                 torch.cat([getattr(r, name) for r in self._rounds])
                 for name in ("candidates", "heights", "deviations", "unfinished")
             )
-            is_greedy = (len(self.record.told) + pending) % 2 == 0
+            is_greedy = (len(self.record.told) + pending) // len(self.isobars) % 2 == 0
             if is_greedy and (heights < self.isobars[0].ceiling).any():
                 yield points[heights.argmin()]
             is_one_formula = len(self.space._system.members) == 1
@@ -163,7 +163,9 @@ class Prediction(PotentialGoal):
     def _fault_of_calculations(self) -> str:
         points, isobar = self.record.points, self.isobars[0]
         gradients = self.space.gradients(self.record.successes)
-        if self.space._force_and_virial(points, gradients)[1].median() > MAX_VIRIAL:
+        extras = self.space._pressures - self.space._pressure
+        virials = [self.space._force_and_virial(points, gradients, p)[1] for p in extras]
+        if torch.stack(virials).amin(0).median() > MAX_VIRIAL:
             return "The stresses are huge. Give them in eV/Å³, as ASE does, and not in GPa or kbar."
         is_low = isobar.values - isobar.hull(self.space._shares(points)) < SEED_MARGIN
         misfit = float((isobar.enthalpy(points) - isobar.values)[is_low].abs().max())
@@ -188,8 +190,8 @@ class Prediction(PotentialGoal):
             )
         if self._unrelaxed_pressures and self.is_hopeless:
             return (
-                "A phase on the hull does not relax to fmax. Its forces or stress may contradict "
-                "the energies: raise the cutoff or the k-mesh."
+                "A phase on the hull does not relax to fmax. Run any failed calculation of it "
+                "again. Or its forces contradict the energies: raise the cutoff or the k-mesh."
             )
         if self._unrelaxed_pressures and len(self.isobars) > 1:
             listed = ", ".join(f"{pressure:.3g}" for pressure in self._unrelaxed_pressures)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
+from numbers import Real
 
 import numpy as np
 from ase import Atoms
@@ -85,7 +86,7 @@ def end_members(system: str, moments: Mapping[str, float] | None = None) -> list
     members = [formula_unit(f.strip() if isinstance(f, str) else f) for f in formulas]
     if moments is not None and not (
         isinstance(moments, Mapping)
-        and all(np.isscalar(m) and np.isfinite(m) for m in moments.values())
+        and all(isinstance(m, Real) and np.isfinite(m) for m in moments.values())
     ):
         raise ValueError(f"Give one moment for each element, as in {{'Fe': 4}}; got {moments!r}.")
     if strangers := set(moments or {}) - {s for member in members for s in member.symbols}:

@@ -131,7 +131,7 @@ class ChemicalSystem(PotentialSpace):
         if max_atoms not in range(least, MOST_ATOMS + 1):
             raise ValueError(
                 f"max_atoms must hold the {least} atoms of {name}, and be at most {MOST_ATOMS}; "
-                f"got {max_atoms}. For a larger cell, use seeds or from_wyckoff."
+                f"got {max_atoms}. For a formula with more atoms, use from_wyckoff."
             )
         if not isinstance(window, Real) or not 0 <= window <= MOST_WINDOW:
             raise ValueError(
@@ -234,8 +234,8 @@ class ChemicalSystem(PotentialSpace):
         """Of each composition. Large cells hold far more structures, and are drawn more often."""
         sizes = self._all_units @ self._system.sizes
         weights = sizes / np.bincount(sizes)[sizes]
-        if len(self._ground_states):
-            weights *= np.where((self._all_units > 0).sum(1) == 1, ELEMENT_WEIGHT, 1)
+        for is_present in (self._shares(self._ground_states) > 0).unique(dim=0).numpy():
+            weights[((self._all_units > 0) == is_present).all(1)] *= ELEMENT_WEIGHT
         return weights / weights.sum()
 
     def _derivatives(self, parents: Tensor, count: int, seed: int) -> Tensor:
