@@ -10,9 +10,9 @@ from invariant_gp.atomistic.potential.hull import Hull
 from invariant_gp.atomistic.spaces.system import SAME_PHASE
 
 POSTERIOR_SAMPLES = 2000  # which give a chance to about 1%
-MATTERING_DEPTH = (
-    2  # tolerances that the hull would rise by; alloys have countless shallower phases
-)
+# A phase counts only if it is this many tolerances below the hull of the other formulas. Alloys
+# have countless shallower phases.
+MATTERING_DEPTH = 2
 # A model of n distinct structures has its deviations multiplied by 1 + FEW_STRUCTURES / n. Its
 # variances are learned from those, and are too small for a kind of bonding that it has not seen.
 FEW_STRUCTURES = 8
@@ -67,9 +67,9 @@ def _by_isobar(rounds: Sequence[Round]) -> dict[Isobar, list[Round]]:
 
 
 def _phases_that_matter(isobar: Isobar) -> list[int]:
-    """The calculations that the hull would rise without, and the relaxed phases in the window.
+    """Hull phases well below any mixture of other formulas, and relaxed phases in the window.
 
-    Those with a seed's atoms are left out, since they say nothing of what new starts can find.
+    Cells with a seed's numbers of atoms are left out, since they may have come from that seed.
     """
     space, points, values = isobar.space, isobar.record.points, isobar.values
     shares, rows = space._shares(points), []

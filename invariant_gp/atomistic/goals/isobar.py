@@ -26,7 +26,9 @@ FINAL_STEPS = 30
 REVISITED = 8  # calculations that relax again in each round; and as many seeds
 DUPLICATE_DISTANCE = 2e-3  # between fingerprints; a nearer structure is not calculated again
 MOST_ATTEMPTS = 10  # calculations of a phase; if it has not relaxed by then, it never will
-SMALLEST_GAIN = 0.1  # of the tolerance; a phase that is surely so far under the hull is calculated
+# A candidate must be calculated if its mean plus its deviation lies this many tolerances below
+# the hull.
+SMALLEST_GAIN = 0.1
 # A phase of these elements may have a high-spin and a low-spin minimum, whose volumes differ by
 # about a tenth, as in LiCoO2. A smooth model of the one gives no hint of the other.
 SPIN_ELEMENTS = {"Cr", "Mn", "Fe", "Co"}
@@ -121,7 +123,7 @@ class Isobar:
         return values - shares @ ends if self.hull.is_complete else values * torch.nan
 
     def round(self, number: int, seed: int) -> Round:
-        """Relax new crystals, and some known ones, on the model. The first round has the hull's."""
+        """Relax new crystals and some known ones on the model. Round 0 takes the hull's phases."""
         derived = self.space._derivatives(self._lowest_known, DERIVED_STARTS, seed)
         new = self._random(seed), self.space.sample(PACKED_STARTS, seed + 2**31), derived
         finalists = self._screened(*new)
@@ -167,7 +169,7 @@ class Isobar:
 
     @cached_property
     def _spin_tests(self) -> Tensor:
-        """The hull's phases and their close rivals at the `SPIN_VOLUMES`, unless that was tried."""
+        """Untried copies of the hull's phases and their low polymorphs, at the `SPIN_VOLUMES`."""
         space, points, structures = self.space, self.record.points, []
         is_close = self.values - self.hull(space._shares(points)) < SPIN_WINDOW
         is_rival = space._are_same_formula(points, points[self.hull.vertices]).any(1)

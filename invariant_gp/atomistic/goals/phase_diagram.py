@@ -61,7 +61,7 @@ class PhaseDiagram:
 
     @property
     def _final_heights(self) -> pd.Series:
-        """In a range, a confirmed state counts from the hull that `_stable_pressures` are of."""
+        """The heights above the hull. In a range, confirmed states use the interpolated hull."""
         heights = self.states["above_hull"].copy()
         if self.is_complete and len(self.pressures) > 1:
             confirmed = self.states[self.states["confirmed"]]
@@ -214,7 +214,10 @@ def _without_repeats(table: pd.DataFrame, tolerance: float) -> pd.DataFrame:
 
 
 def _follow(lower: pd.DataFrame, upper: pd.DataFrame, isobar: Isobar) -> None:
-    """Give each `upper` row the `phase` of the `lower` row of its group that compresses into it."""
+    """Match the phases of two pressures.
+
+    If a `lower` row relaxes into an `upper` one of its group and size, that takes its `phase`.
+    """
     before, after = (torch.tensor(np.stack(table["point"].tolist())) for table in (lower, upper))
     gaps = isobar.space.distance(isobar.descend(before, 2 * FINAL_STEPS), after).numpy()
     rows = lower["row"].to_numpy()[:, None]

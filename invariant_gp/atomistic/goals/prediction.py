@@ -68,7 +68,7 @@ class Prediction(PotentialGoal):
     def _candidates(self, pending: int, seed: int) -> Iterator[Tensor]:
         """Seeds; then minima by their lower bounds, and every other time by their means.
 
-        A hull of several phases is relaxed last, since many of them are displaced on the way.
+        With several end members the hull's phases relax last, since later finds replace many.
         """
         yield from self._untried_seeds
         if self.isobars[0].model is not None:
@@ -93,7 +93,7 @@ class Prediction(PotentialGoal):
             bounds = [i.heights(seeds) - OPTIMISM * i.deviations(seeds) for i in self.isobars]
             lowest, order = torch.stack(bounds).amin(0).sort(stable=True)
             seeds = seeds[order[lowest < self.space._window + SEED_MARGIN]]
-        if self.record.baseline is None:  # whose own search has tried them
+        if self.record.baseline is None:  # a baseline has already tried the ground states
             seeds = torch.cat([self.space._ground_states, seeds])
         is_tried = (self.space.distance(seeds, self.record.told) < SAME_PHASE).any(1)
         return seeds[~is_tried & self.isobars[0].is_feasible(seeds)]
@@ -147,7 +147,7 @@ class Prediction(PotentialGoal):
 
     @cached_property
     def best(self) -> Evaluation:
-        """The calculation on the hull of the lowest pressure whose formation enthalpy is least."""
+        """At the lowest pressure, the stable calculation with the least formation enthalpy."""
         isobar = self.isobars[0]
         rows = isobar.hull.vertices
         shares = self.space._shares(self.record.points[rows])
@@ -171,8 +171,9 @@ class Prediction(PotentialGoal):
         misfit = float((isobar.enthalpy(points) - isobar.values)[is_low].abs().max())
         if misfit > MAX_MISFIT * self.tolerance:
             return (
-                f"Low calculations contradict each other by {1000 * misfit:.0f} meV an atom, so "
-                "the hull may be off by as much. Use one calculator, with a converged k-mesh."
+                f"The model misses a calculation near the hull by {1000 * misfit:.0f} meV an atom. "
+                "The results may contradict each other, and the hull be off by as much. Use one "
+                "calculator, with a converged k-mesh."
             )
         return ""
 
@@ -228,7 +229,7 @@ class Prediction(PotentialGoal):
         state = "Some have yet to relax to fmax" if self._unrelaxed_pressures else "Each is relaxed"
         lines = [f"The stable phases are {names}. {state}.", *self._evidence_in_words()]
         if failures := len(self.record.evaluations) - len(self.record.successes):
-            lines.append(f"{failures} of the calculations failed, and their phases were left out.")
+            lines.append(f"{failures} of the calculations failed, so their phases may be missing.")
         if not self.space._window:
             lines.append("Only some metastable phases are listed. To find all, set a window.")
         return [

@@ -23,7 +23,7 @@ class Hull:
     Attributes:
         vertices: The rows of the phases that lie on the hull.
         facets: The rows `k x M` of phases that coexist. From `n` on they are missing end members.
-        is_complete: Whether each end member is among those.
+        is_complete: Whether every end member has a phase on the hull.
     """
 
     def __init__(self, shares: Tensor, values: Tensor, handicaps: Tensor | float = 0.0) -> None:

@@ -85,7 +85,8 @@ class ChemicalSystem(PotentialSpace):
         pressure: In GPa, or a range `(low, high)`.
         seeds: Uncalculated structures in any cell: `Atoms`, pymatgen's, files or folders. One of
             other elements is a prototype, which gets the system's elements and a scaled cell.
-        window: Also find the metastable phases up to so many eV an atom above the hull.
+        window: Also find the metastable phases up to this many eV an atom above the hull, less
+            the tolerance.
         moments: Each element's initial magnetic moment, as in `{"Fe": 4}`.
         ground_states: Whether the known crystals of the end members that are elements are seeds.
     """
@@ -417,11 +418,14 @@ class ChemicalSystem(PotentialSpace):
     ) -> Evaluation:
         """As for any space; but a bare number could be the cell's energy or an atom's."""
         if not isinstance(point, Atoms) and isinstance(value, float | int) and math.isfinite(value):
-            raise ValueError("Tell the calculated `space.atoms(point)`, with forces and stress.")
+            raise ValueError(
+                "A number could be the energy of the cell or of one atom. Tell the calculated "
+                "`space.atoms(point)`, with forces and stress."
+            )
         return super().evaluation(point, value, gradient, error)
 
     def of_property(self) -> Any:
-        """There is none, and no rigid space holds all these crystals."""
+        """Always raises, since this space models only energies."""
         raise ValueError(f"A formula's space models energies only. {FOR_PROPERTIES}")
 
     def _share(self, atoms: Atoms) -> float:
