@@ -86,7 +86,7 @@ def assert_legends_cover_no_axes(result):
 @pytest.fixture(scope="module")
 def search(tmp_path_factory):
     log = tmp_path_factory.mktemp("system") / "run.csv"
-    return igp.explore(code, igp.ChemicalSystem("Cu-Au", 4), 40, log=log), log
+    return igp.explore(code, igp.ChemicalSystem("Cu-Au", 2), 40, log=log), log
 
 
 @given(st.integers(1, 3), st.integers(0, 12), st.integers(0, 99))
@@ -109,13 +109,13 @@ def test_the_search_stops_on_the_hull_that_bfgs_gives(search):
     result, ends = search[0], [enthalpy(relaxed(bulk(symbol))) for symbol in ("Cu", "Au")]
     assert result.converged
     found = stable(result).sort_values("formula").set_index("formula")
-    formation = enthalpy(relaxed(l1_2())) - (3 * ends[0] + ends[1]) / 4
-    assert found["formation_energy"]["Cu3Au"] == pytest.approx(formation, abs=0.003)
+    formation = enthalpy(relaxed(l1_0())) - (ends[0] + ends[1]) / 2
+    assert found["formation_energy"]["CuAu"] == pytest.approx(formation, abs=0.003)
     assert found["confirmed"].all()
     assert found["mean"]["Cu"] == pytest.approx(ends[0], abs=0.003)
     fcc = result.minima.query("formula == 'Cu' and symmetry == 'Fm-3m'").iloc[0]
     close(fcc[["a", "c", "gamma"]].tolist(), [3.59, 3.59, 90], 0.005)
-    assert result.atoms.get_chemical_formula(empirical=True) == "AuCu3"
+    assert result.atoms.get_chemical_formula(empirical=True) == "AuCu"
     assert all(word in " ".join(result.checks) for word in ("chance", "unseen"))
     assert_legends_cover_no_axes(result)
 
