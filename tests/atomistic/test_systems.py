@@ -86,7 +86,7 @@ def assert_legends_cover_no_axes(result):
 @pytest.fixture(scope="module")
 def search(tmp_path_factory):
     log = tmp_path_factory.mktemp("system") / "run.csv"
-    return igp.explore(code, igp.ChemicalSystem("Cu-Au", 2), 40, log=log), log
+    return igp.explore(code, igp.ChemicalSystem("Cu-Au", 2, [123, 221, 225]), 40, log=log), log
 
 
 @given(st.integers(1, 3), st.integers(0, 12), st.integers(0, 99))

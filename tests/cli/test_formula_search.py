@@ -43,8 +43,9 @@ def test_a_user_s_pw_input_gives_a_report_of_phases(tmp_path, run):
     best = facts["minima"][0]
     assert best["symmetry"] == "Fm-3m"
     assert best["volume"] == pytest.approx(21.5, abs=1.5)
-    assert len(read(tmp_path / "report-007" / "minimum-0.cif")) == 4
-    assert (tmp_path / "report-007" / "minimum-0.vasp").exists()
+    (report,) = tmp_path.glob("report-*")
+    assert len(read(report / "minimum-0.cif")) == 4
+    assert len(read(report / "minimum-0.vasp")) == 1
 
 
 @pytest.mark.filterwarnings("ignore:FHI-aims IO is moving")
@@ -82,6 +83,7 @@ def test_each_composition_gets_its_own_potentials_and_tags_and_one_cutoff(run):
     assert {("Fe",), ("O",)} <= seen
 
 
+@pytest.mark.filterwarnings("ignore:At 0, 5 GPa the hull has not relaxed")
 def test_a_system_takes_seeds_a_range_and_an_earlier_folder(run):
     run("search --formula Cu --max-atoms 1 --groups 225 --calculator emt --budget 2 --folder cu")
     assert "--start" in run(
