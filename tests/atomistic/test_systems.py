@@ -20,7 +20,6 @@ from pymatgen.analysis.phase_diagram import PhaseDiagram
 from scipy.optimize import brentq, linprog
 
 import invariant_gp as igp
-from invariant_gp.atomistic.goals import evidence
 from invariant_gp.atomistic.potential.hull import Hull
 from invariant_gp.atomistic.spaces.random_crystals import derivative
 from invariant_gp.symmetry.detection import symmetry_dataset
@@ -272,10 +271,12 @@ def test_random_starts_and_derivatives_reach_a_long_period_alloy():
 
 
 def test_a_search_does_not_converge_while_a_candidate_may_be_lower():
-    space = igp.ChemicalSystem("Cu-Au", 4)
-    optimizer = told(space, [relaxed(bulk(symbol)) for symbol in ("Cu", "Au")], tolerance=0.005)
-    assert not optimizer.is_finished
-    assert evidence.chance_of_gain(optimizer._goal._rounds) > 0.5
+    structures = [relaxed(bulk("Cu")), *(calculated(bulk("Cu", a=a)) for a in (3.2, 3.4, 3.8, 4.0))]
+    only_fcc, with_bcc = (
+        igp.ChemicalSystem("Cu", 1, groups, ground_states=False) for groups in ([225], [225, 229])
+    )
+    assert told(only_fcc, structures, tolerance=0.005).converged
+    assert not told(with_bcc, structures, tolerance=0.005).is_finished
 
 
 def test_a_search_does_not_converge_on_a_phase_that_its_starts_never_find(monkeypatch):
@@ -290,11 +291,15 @@ def test_a_search_does_not_converge_on_a_phase_that_its_starts_never_find(monkey
 
 def test_a_window_confirms_the_metastable_phases():
     def confirmed(window):
-        result = igp.explore(code, igp.ChemicalSystem("Cu", 1, [225, 229], window=window), 30)
+        space = igp.ChemicalSystem("Cu", 1, [225, 229], window=window)
+        result = igp.explore(code, space, 5, observations=known)
         assert result.converged
         return result.minima.query("confirmed").set_index("symmetry")["above_hull"].to_dict()
 
-    height = enthalpy(relaxed(bulk("Cu", "bcc", a=2.85))) - enthalpy(relaxed(bulk("Cu")))
+    known = [relaxed(bulk("Cu")), *(calculated(bulk("Cu", a=a)) for a in (3.2, 3.4, 3.8, 4.0))]
+    known += [calculated(bulk("Cu", "bcc", a=a)) for a in (2.6, 2.8, 2.9, 3.1)]
+    height = enthalpy(relaxed(bulk("Cu", "bcc", a=2.85))) - enthalpy(known[0])
+    assert confirmed(0.0) == {"Fm-3m": 0}
     assert confirmed(0.05) == pytest.approx({"Fm-3m": 0, "Im-3m": height}, abs=1e-3)
 
 
