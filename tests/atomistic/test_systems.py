@@ -22,6 +22,7 @@ from scipy.optimize import brentq, linprog
 import invariant_gp as igp
 from invariant_gp.atomistic.potential.hull import Hull
 from invariant_gp.atomistic.spaces.random_crystals import derivative
+from invariant_gp.atomistic.spaces.second_minima import trial_structures
 from invariant_gp.symmetry.detection import symmetry_dataset
 from tests.helpers import ROOT, close
 
@@ -405,3 +406,14 @@ def test_only_an_end_member_with_a_known_ground_state_is_drawn_less():
         return chances[3, 0] / chances[0, 1]
 
     assert (shares(), shares(ground_states=False)) == pytest.approx((0.2, 1))
+
+
+def test_a_trial_bonds_the_nearest_anions_and_keeps_the_group():
+    def sulfide(x, y):
+        return crystal("RuS", [(0, 0, 0), (x, y, 0)], spacegroup=58, cell=[4.9, 5.4, 3.3])
+
+    (paired,) = trial_structures(sulfide(0.22, 0.33))
+    sulfur = paired[paired.symbols == "S"]
+    close(ase.neighborlist.neighbor_list("d", sulfur, 2.5), [2.1] * 4, 1e-9)
+    assert symmetry_dataset(paired, 1e-4).number == 58
+    assert not list(trial_structures(paired))

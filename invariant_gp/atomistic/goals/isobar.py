@@ -1,6 +1,5 @@
 """A chemical system at one pressure: its hull, and what crystals relax to on the model."""
 
-import itertools
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from invariant_gp.atomistic.landscapes.descents import Surface
 from invariant_gp.atomistic.potential.hull import Hull
+from invariant_gp.atomistic.spaces.second_minima import trial_structures
 from invariant_gp.atomistic.spaces.system import SAME_PHASE, ChemicalSystem
 from invariant_gp.optimize.record import Record
 
@@ -29,11 +29,9 @@ MOST_ATTEMPTS = 10  # calculations of a phase; if it has not relaxed by then, it
 # A candidate must be calculated if its mean plus its deviation lies this many tolerances below
 # the hull.
 SMALLEST_GAIN = 0.1
-# A phase of these elements may have a high-spin and a low-spin minimum, whose volumes differ by
-# about a tenth, as in LiCoO2. A smooth model of the one gives no hint of the other.
-SPIN_ELEMENTS = {"Cr", "Mn", "Fe", "Co"}
-SPIN_VOLUMES = 0.91, 1.1
-SPIN_WINDOW = 0.01  # eV an atom; a Jahn-Teller distortion of the high-spin form gains about so much
+# eV an atom. A polymorph so near the hull is tried for a second minimum too, since a Jahn-Teller
+# distortion of a high-spin form gains about so much.
+TRIAL_WINDOW = 0.01
 EXCLUDED = 1e3  # eV an atom: a handicap that keeps a calculation off the hull
 
 
@@ -161,26 +159,22 @@ class Isobar:
 
     @property
     def _unfinished(self) -> Tensor:
-        """The hull's phases that have yet to relax, or to be tested for another spin state."""
+        """The hull's phases that have yet to relax, or to be tested for a second minimum."""
         unrelaxed = self.hull.vertices[~self.is_relaxed[self.hull.vertices]]
         phases = self.phases(self.relaxed(self.record.points[unrelaxed], FINAL_STEPS))
         phases = phases[self.may_calculate(phases)]
-        return phases if len(phases) else self._spin_tests[self.may_calculate(self._spin_tests)]
+        return phases if len(phases) else self._trials[self.may_calculate(self._trials)]
 
     @cached_property
-    def _spin_tests(self) -> Tensor:
-        """Untried copies of the hull's phases and their low polymorphs, at the `SPIN_VOLUMES`."""
-        space, points, structures = self.space, self.record.points, []
-        is_close = self.values - self.hull(space._shares(points)) < SPIN_WINDOW
+    def _trials(self) -> Tensor:
+        """The untried `trial_structures` of the hull's phases and of their low polymorphs."""
+        space, points = self.space, self.record.points
+        is_close = self.values - self.hull(space._shares(points)) < TRIAL_WINDOW
         is_rival = space._are_same_formula(points, points[self.hull.vertices]).any(1)
-        phases = self.distinct(points[is_close & is_rival])
-        for x, factor in itertools.product(phases, SPIN_VOLUMES):
-            atoms = space.atoms(space.decode(x))
-            if SPIN_ELEMENTS & set(atoms.symbols):
-                atoms.set_cell(atoms.cell * factor ** (1 / 3), scale_atoms=True)
-                structures.append(atoms)
-        points = space.encode_all(structures)
-        return points[(space.distance(points, self.record.told) >= SAME_PHASE).all(1)]
+        phases = [space.atoms(space.decode(x)) for x in self.distinct(points[is_close & is_rival])]
+        trials = space.encode_all(trial for phase in phases for trial in trial_structures(phase))
+        is_new = (space.distance(trials, self.record.told) >= SAME_PHASE).all(1)
+        return trials[is_new & (space.clearance(trials) >= 0)]
 
     def _revisited(self, number: int) -> Tensor:
         """The known starts of a round. Later ones take higher calculations and other seeds."""
