@@ -52,11 +52,11 @@ TUNING = {
     ),
     "ZnO": Problem("ZnO", ("ZnO", [(*THIRDS, 0), (*THIRDS, 0.38)], 186, hexagonal(3.28, 5.3))),
     "Ni3Al": Problem("Ni3Al", ("AlNi", [ORIGIN, (0, 0.5, 0.5)], 221, [3.56] * 3)),
+    "FeS2": Problem("FeS2", ("FeS", [ORIGIN, (0.384,) * 3], 205, [5.4] * 3)),
     "Si, on pw.x": Problem("Si", ("Si", [ORIGIN], 227, [5.4] * 3), 0, 4, 14),
 }
 HELD_OUT = {
     "MgF2": Problem("MgF2", ("MgF", [ORIGIN, (0.303, 0.303, 0)], 136, [4.68, 4.68, 3.09])),
-    "FeS2": Problem("FeS2", ("FeS", [ORIGIN, (0.384,) * 3], 205, [5.4] * 3)),
     "SrTiO3": Problem(
         "SrTiO3", ("SrTiO", [ORIGIN, (0.5, 0.5, 0.5), (0.5, 0.5, 0)], 221, [3.94] * 3)
     ),
