@@ -73,6 +73,12 @@ class Record:
         """Whether an evaluation passes the user's test of feasibility, if there is one."""
         return self.feasible is None or bool(self.feasible(self.space.unflatten(evaluation.point)))
 
+    def are_feasible(self, points: Tensor) -> Tensor:
+        """The same for each of `m x D` encoded points."""
+        test = self.feasible
+        passes = [test is None or bool(test(self.space.decode(x))) for x in points]
+        return torch.tensor(passes, dtype=torch.bool)
+
     def allows(self, evaluation: Evaluation) -> bool:
         """Whether an evaluation is feasible and within the bounds, and so may be the answer."""
         is_inside = bool(self.space.contains(self.space.encoded([evaluation])))

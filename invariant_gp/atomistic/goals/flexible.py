@@ -76,12 +76,12 @@ class FlexibleGoal(PotentialGoal):
     def _is_allowed(self, x: Tensor, pending: Tensor) -> bool:
         is_taken = (self.space.distance(x[None], pending) < SAME_BASIN).any()
         is_known = len(self.record.told) and largest(self.record.told - x).min() < REPEATED
-        return not is_taken and not is_known and self._is_feasible(x)
+        return not is_taken and not is_known and bool(self.record.are_feasible(x[None]))
 
     def _farthest_start(self, pending: Tensor, seed: int) -> Tensor:
         """The start that is farthest from all calculations, finished or pending."""
         trials = self.space.sample(2 * len(self.space.starts), seed)
-        trials = trials[[self._is_feasible(x) for x in trials]]
+        trials = trials[self.record.are_feasible(trials)]
         if not len(trials):
             raise RuntimeError("No start of the search is feasible. Loosen the feasibility test.")
         gaps = self.space.distance(trials, torch.cat([self.record.told, pending]))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from invariant_gp.atomistic.goals.learned import nearest_fitting
 from invariant_gp.atomistic.landscapes.descents import Surface
 from invariant_gp.atomistic.potential.hull import Hull
 from invariant_gp.atomistic.spaces.second_minima import trial_structures
@@ -111,7 +112,7 @@ class Isobar:
     @cached_property
     def hull(self) -> Hull:
         """That of the calculations. An unrelaxed one must win by half the tolerance to be on it."""
-        is_barred = ~self.is_feasible(self.record.points)
+        is_barred = ~self.record.are_feasible(self.record.points)
         handicaps = ~self.is_relaxed * self.tolerance / 2 + EXCLUDED * is_barred
         return Hull(self.space._shares(self.record.points), self.values, handicaps)
 
@@ -258,7 +259,7 @@ class Isobar:
         gaps = self.space.distance(points, self.record.points)
         misfits = (self.enthalpy(points)[:, None] - self.values).abs()
         fits = self.is_relaxed & (gaps < SAME_PHASE) & (misfits < self.tolerance)
-        return torch.where(fits.any(1), gaps.masked_fill(~fits, torch.inf).argmin(1), -1)
+        return nearest_fitting(gaps, fits)
 
     def may_calculate(self, points: Tensor) -> Tensor:
         """Whether each of `m` points is feasible, is new, and is of no phase that was given up."""
@@ -268,10 +269,4 @@ class Isobar:
         has_failed = is_near[:, ~record.ok].any(1) & ~is_near[:, record.ok].any(1)
         is_stuck = is_near.sum(1) >= MOST_ATTEMPTS * len(self.space._pressures)
         is_known = (gaps < DUPLICATE_DISTANCE).any(1)
-        return self.is_feasible(points) & ~(has_failed | is_stuck | is_known)
-
-    def is_feasible(self, points: Tensor) -> Tensor:
-        """Whether each of `m` points passes the user's test, if there is one."""
-        test = self.record.feasible
-        passes = [test is None or bool(test(self.space.decode(x))) for x in points]
-        return torch.tensor(passes, dtype=torch.bool)
+        return record.are_feasible(points) & ~(has_failed | is_stuck | is_known)

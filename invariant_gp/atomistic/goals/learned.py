@@ -64,7 +64,7 @@ class PotentialGoal(Goal):
         gaps = self.space.distance(points, self.record.points)
         misfits = (self.model.potential()(points)[:, None] - self.record.values).abs()
         fits = self.is_relaxed & (gaps < self._same_minimum) & (misfits < self._agreement)
-        return torch.where(fits.any(1), gaps.masked_fill(~fits, torch.inf).argmin(1), -1)
+        return nearest_fitting(gaps, fits)
 
     def warn(self) -> None:
         """Give the usual warnings, and one if the stress seems to have the wrong sign."""
@@ -76,9 +76,6 @@ class PotentialGoal(Goal):
 
         warn_if_stress_is_opposite(space, record.successes, evidence)
 
-    def _is_feasible(self, x: Tensor) -> bool:
-        return self.record.feasible is None or bool(self.record.feasible(self.space.decode(x)))
-
     @property
     def usual_tolerance(self) -> float:
         """The difference in eV below which two of the space's structures are as good."""
@@ -88,3 +85,8 @@ class PotentialGoal(Goal):
     def _agreement(self) -> float:
         """By how many eV a calculation may differ from a prediction that it confirms."""
         return self.space.resolution / 2
+
+
+def nearest_fitting(gaps: Tensor, fits: Tensor) -> Tensor:
+    """For each row of `m x n` distances, the nearest column that `fits`, or -1 if none does."""
+    return torch.where(fits.any(1), gaps.masked_fill(~fits, torch.inf).argmin(1), -1)

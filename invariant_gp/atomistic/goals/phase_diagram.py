@@ -152,7 +152,7 @@ def _phases_at(isobar: Isobar) -> pd.DataFrame:
     # At one pressure, the minimum that an unrelaxed calculation is heading for gets its own row.
     listed = stable if len(space._pressures) > 1 else record.points[vertices]
     others = others[(space.distance(others, listed) >= SAME_PHASE).all(1)]
-    others = others[isobar.is_feasible(others)]
+    others = others[record.are_feasible(others)]
     rows = torch.cat([vertices, isobar.confirming_calculations(others)])
     minima = torch.cat([stable, others])
     points = record.points[rows].where(rows[:, None] >= 0, minima)

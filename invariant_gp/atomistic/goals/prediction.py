@@ -96,7 +96,7 @@ class Prediction(PotentialGoal):
         if self.record.baseline is None:  # a baseline has already tried the ground states
             seeds = torch.cat([self.space._ground_states, seeds])
         is_tried = (self.space.distance(seeds, self.record.told) < SAME_PHASE).any(1)
-        return seeds[~is_tried & self.isobars[0].is_feasible(seeds)]
+        return seeds[~is_tried & self.record.are_feasible(seeds)]
 
     @cached_property
     def _rounds(self) -> list[Round]:

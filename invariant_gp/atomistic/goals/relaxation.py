@@ -170,4 +170,6 @@ class Relaxation(FlexibleGoal):
 
     def _is_admissible(self, x: Tensor) -> bool:
         """Whether a point `3N` passes the user's test, and leaves a molecule whole."""
-        return self._is_feasible(x) and not self.relaxations.breaks_molecule(x[None])
+        return bool(self.record.are_feasible(x[None])) and not self.relaxations.breaks_molecule(
+            x[None]
+        )
