@@ -163,7 +163,7 @@ class Prediction(PotentialGoal):
     def _fault_of_calculations(self) -> str:
         points, isobar = self.record.points, self.isobars[0]
         gradients = self.space.gradients(self.record.successes)
-        extras = self.space._pressures - self.space._pressure
+        extras = self.space._extra_pressures
         virials = [self.space._force_and_virial(points, gradients, p)[1] for p in extras]
         if torch.stack(virials).amin(0).median() > MAX_VIRIAL:
             return "The stresses are huge. Give them in eV/Å³, as ASE does, and not in GPa or kbar."

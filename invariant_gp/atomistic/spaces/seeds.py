@@ -75,10 +75,9 @@ def read_seeds(seeds: Any) -> Iterator[Atoms]:
 def substituted(prototype: Atoms, compositions: Compositions) -> list[Atoms]:
     """The prototype with the system's elements on its sites, in every way that is in the system."""
     old, found = list(dict.fromkeys(prototype.symbols)), []
+    most_distinct = min(len(old), len(compositions.elements))
     for new in itertools.product(compositions.elements, repeat=len(old)):
-        if len(set(new)) == min(
-            len(old), len(compositions.elements)
-        ):  # no element needlessly twice
+        if len(set(new)) == most_distinct:  # an element fills two kinds of site only if it must
             choices = {symbol: [chemical_symbols[z]] for symbol, z in zip(old, new, strict=True)}
             found += substitutions(prototype, choices)
     if fitting := [atoms for atoms in found if compositions.units_of(atoms.numbers) is not None]:

@@ -377,8 +377,13 @@ class ChemicalSystem(PotentialSpace):
 
         In a range of pressures, the virial is that at the searched pressure that suits it best.
         """
-        extras = self._pressures - self._pressure
-        return torch.stack([self._largest_force_at(x, gradients, p) for p in extras]).amin(0)
+        forces = [self._largest_force_at(x, gradients, p) for p in self._extra_pressures]
+        return torch.stack(forces).amin(0)
+
+    @property
+    def _extra_pressures(self) -> np.ndarray:
+        """The searched pressures less the lowest, at which the values are given, in eV/Å³."""
+        return self._pressures - self._pressure
 
     def _largest_force_at(self, x: Tensor, gradients: Tensor, extra_pressure: float) -> Tensor:
         return torch.maximum(*self._force_and_virial(x, gradients, extra_pressure))
@@ -474,10 +479,8 @@ def _primitive_sizes(crystals: Crystals, is_wanted: Tensor) -> Tensor:
     numbers, positions, cells, owner = (part.numpy(force=True) for part in crystals)
     sizes = np.zeros(len(cells), dtype=int)
     for row in np.flatnonzero(is_wanted):
-        kinds, fractions = (
-            numbers[owner == row],
-            positions[owner == row] @ np.linalg.inv(cells[row]),
-        )
+        kinds = numbers[owner == row]
+        fractions = positions[owner == row] @ np.linalg.inv(cells[row])
         shifts = fractions[kinds == kinds[0]] - fractions[0]
         offsets = fractions[:, None] - fractions + shifts[:, None, None]
         is_close = np.linalg.norm((offsets - offsets.round()) @ cells[row], axis=3) < LOOSE_SYMPREC
