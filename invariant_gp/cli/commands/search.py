@@ -1,6 +1,7 @@
 """`invariant-gp search`."""
 
 import hashlib
+import re
 import shutil
 from argparse import Namespace
 from collections.abc import Iterator
@@ -137,7 +138,8 @@ def search(
     options = Namespace(**locals())
     options.pressure = _pressure_from(pressure or "0", may_vary=bool(formula))
     _check(options)
-    usual_budget = MEMBER_BUDGET * (formula.count("-") + 1) if formula else BUDGET
+    # The formula is not parsed here, since a call that only reports must not load ASE.
+    usual_budget = MEMBER_BUDGET * len(re.split("[-–]", formula)) if formula else BUDGET
     request, budget = _request(options), budget or usual_budget
     if unchanged := glance.unchanged_status(folder, request):
         return status.of_call(folder, unchanged, [])
