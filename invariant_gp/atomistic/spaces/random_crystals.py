@@ -7,11 +7,12 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+import spglib
 from ase import Atoms
 from ase.build import make_supercell
-from ase.geometry import minkowski_reduce
 
 from invariant_gp.atomistic.spaces.hosts import usual_volume
+from invariant_gp.symmetry.detection import call_spglib
 from invariant_gp.symmetry.letters import (
     GENERAL_POINTS,
     hall_numbers,
@@ -74,7 +75,7 @@ class Prototypes:
             fractions.append(origins + maps @ random.random(3))
         cell = self._cell @ self._deformation(random)
         cell *= (volume / abs(np.linalg.det(cell))) ** (1 / 3)
-        return np.vstack(fractions) @ cell, np.array(minkowski_reduce(cell)[0])
+        return np.vstack(fractions) @ cell, _reduced(cell)
 
     def _orbit(self, point: np.ndarray) -> Orbit:
         images = self._rotations @ point + self._translations
@@ -150,8 +151,13 @@ def derivative(
     growth = usual_volume(child.numbers) / before
     del child[leaving[len(arriving) :]]
     child.set_cell(child.cell * growth ** (1 / 3), scale_atoms=True)
-    child.cell = minkowski_reduce(child.cell)[0]
+    child.cell = _reduced(child.cell.array)
     return child
+
+
+def _reduced(cell: np.ndarray) -> np.ndarray:
+    """Short vectors of the same lattice. ASE's `minkowski_reduce` takes 40 times as long."""
+    return call_spglib(spglib.delaunay_reduce, cell)
 
 
 def _hermite_matrix(cells: int, random: np.random.Generator) -> np.ndarray:

@@ -241,17 +241,18 @@ class ChemicalSystem(PotentialSpace):
 
     def _derivatives(self, parents: Tensor, count: int, seed: int) -> Tensor:
         """Up to `count` supercells of these crystals, with a few atoms exchanged or removed."""
-        random, found = np.random.default_rng(seed), [self.encoded([])]
+        if not len(parents) or not self._has_all_groups:  # a derivative may lie in any group
+            return self.encoded([])
+        random, children, rows = np.random.default_rng(seed), [], []
         elements, all_counts = self._system.elements, self._all_units @ self._system.contents
-        count = count if len(parents) and self._has_all_groups else 0  # they lie in any group
-        for row in random.integers(len(parents), size=count):
-            parent = parents[row, None]
-            child = derivative(self.atoms(self.decode(parent[0])), elements, all_counts, random)
-            if child is not None:
-                x = self.encode(self._located(child)[0])[None]
-                is_new = self.distance(x, parent)[0] >= SAME_PHASE
-                found.append(x[is_new & (self.clearance(x) >= 0)])
-        return torch.cat(found)
+        structures = [self.atoms(self.decode(x)) for x in parents]
+        for row in random.integers(len(parents), size=count).tolist():
+            if (child := derivative(structures[row], elements, all_counts, random)) is not None:
+                children.append(child)
+                rows.append(row)
+        x = self.encode_all(children)
+        is_new = self.distance(x, parents)[range(len(x)), rows] >= SAME_PHASE
+        return x[is_new & (self.clearance(x) >= 0)]
 
     def _encoded(self, positions: np.ndarray, cell: np.ndarray, units: np.ndarray) -> Tensor:
         """The point of atoms that are listed element by element."""
