@@ -1,6 +1,8 @@
 """How likely a search is to have missed a phase, judged from rounds of relaxations on its model."""
 
+import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -19,51 +21,62 @@ FEW_STRUCTURES = 8
 OUT_OF_REACH = 4.0  # deviations above a gain; such a candidate adds nothing to the chance
 
 
+class Evidence:
+    """What some rounds on one model say about the phases that are still to be found."""
+
+    def __init__(self, rounds: Sequence[Round]) -> None:
+        self.rounds = tuple(rounds)
+        self._by_isobar = {r.isobar: [s for s in rounds if s.isobar is r.isobar] for r in rounds}
+
+    @cached_property
+    @torch.no_grad()
+    def chance_of_gain(self) -> float:
+        """`P(min_i h_i < window - tolerance)`, for the candidates' heights `h_i` above the hull.
+
+        The probability is that of the model's joint posterior, so like candidates count as one.
+        """
+        if not self.rounds[0].isobar.record.successes:
+            return 1.0
+        return 1 - math.prod(_chance_of_no_gain(*item) for item in self._by_isobar.items())
+
+    @cached_property
+    def unseen_phases(self) -> float:
+        """How many phases the starts may have missed: `sum_j exp(-k_j)`, at the worst pressure.
+
+        Each known phase `j` that matters was found again by `k_j` starts. An equally rare phase is
+        missed with the probability `exp(-k_j)`. So, as in Good and Turing's estimate (Good,
+        Biometrika 40, 237, 1953), the phases that are rarely seen stand for those never seen.
+        """
+        return max(float((-counts.double()).exp().sum()) for counts in self.times_found)
+
+    @cached_property
+    def times_found(self) -> list[Tensor]:
+        """At each pressure, the counts `k_j` of `unseen_phases`."""
+        return [_times_found(*item) for item in self._by_isobar.items()]
+
+
+def _chance_of_no_gain(isobar: Isobar, rounds: list[Round]) -> float:
+    """The share of the posterior's samples in which every candidate lies above the ceiling."""
+    widening = 1 + FEW_STRUCTURES / len(isobar.distinct_calculations)
+    reach = OUT_OF_REACH * widening
+    lows = [r.candidates[r.heights - reach * r.deviations < isobar.ceiling] for r in rounds]
+    if not len(points := torch.cat(lows)):
+        return 1.0
+    variances, axes = torch.linalg.eigh(isobar.model.posterior(points).covariance_matrix)
+    seeded = torch.Generator().manual_seed(0)
+    normal = torch.randn(POSTERIOR_SAMPLES, len(points), generator=seeded).double()
+    errors = widening * normal * variances.clamp(min=0).sqrt() @ axes.T
+    heights = isobar.heights(points) + errors
+    return float((heights.amin(1) >= isobar.ceiling).double().mean())
+
+
 @torch.no_grad()
-def chance_of_gain(rounds: Sequence[Round]) -> float:
-    """`P(min_i h_i < window - tolerance)`, for the heights `h_i` of all candidates above the hull.
-
-    The probability is that of the model's joint posterior, so like candidates count as one.
-    """
-    chance_of_none = 1.0
-    for isobar, own in _by_isobar(rounds).items():
-        widening = 1 + FEW_STRUCTURES / len(isobar.distinct_calculations)
-        reach = OUT_OF_REACH * widening
-        lows = [r.candidates[r.heights - reach * r.deviations < isobar.ceiling] for r in own]
-        if len(points := torch.cat(lows)):
-            variances, axes = torch.linalg.eigh(isobar.model.posterior(points).covariance_matrix)
-            seeded = torch.Generator().manual_seed(0)
-            normal = torch.randn(POSTERIOR_SAMPLES, len(points), generator=seeded).double()
-            errors = widening * normal * variances.clamp(min=0).sqrt() @ axes.T
-            heights = isobar.heights(points) + errors
-            chance_of_none *= float((heights.amin(1) >= isobar.ceiling).double().mean())
-    return 1 - chance_of_none
-
-
-def unseen_phases(rounds: Sequence[Round]) -> float:
-    """How many phases the starts may have missed: `sum_j exp(-k_j)`, at the worst pressure.
-
-    Each known phase `j` that matters was found again by `k_j` starts. An equally rare phase is
-    missed with the probability `exp(-k_j)`. So, as in Good and Turing's estimate (Good, Biometrika
-    40, 237, 1953), the phases that are rarely seen stand for those that are never seen.
-    """
-    return max(float((-counts.double()).exp().sum()) for counts in times_found(rounds))
-
-
-@torch.no_grad()
-def times_found(rounds: Sequence[Round]) -> list[Tensor]:
-    """At each pressure, for each phase that matters, the new starts that ended at its enthalpy."""
-    counts = []
-    for isobar, own in _by_isobar(rounds).items():
-        ends, rows = torch.cat([r.ends for r in own]), _phases_that_matter(isobar)
-        is_same_formula = isobar.space._are_same_formula(isobar.record.points[rows], ends)
-        is_as_low = (isobar.enthalpy(ends) - isobar.values[rows, None]).abs() < isobar.tolerance
-        counts.append((is_same_formula & is_as_low).sum(1))
-    return counts
-
-
-def _by_isobar(rounds: Sequence[Round]) -> dict[Isobar, list[Round]]:
-    return {r.isobar: [own for own in rounds if own.isobar is r.isobar] for r in rounds}
+def _times_found(isobar: Isobar, rounds: list[Round]) -> Tensor:
+    """For each phase that matters, the number of new starts that ended at its enthalpy."""
+    ends, rows = torch.cat([r.ends for r in rounds]), _phases_that_matter(isobar)
+    is_same_formula = isobar.space._are_same_formula(isobar.record.points[rows], ends)
+    is_as_low = (isobar.enthalpy(ends) - isobar.values[rows, None]).abs() < isobar.tolerance
+    return (is_same_formula & is_as_low).sum(1)
 
 
 def _phases_that_matter(isobar: Isobar) -> list[int]:

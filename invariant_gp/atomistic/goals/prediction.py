@@ -12,7 +12,7 @@ import torch
 from ase.units import GPa
 from torch import Tensor
 
-from invariant_gp.atomistic.goals import evidence
+from invariant_gp.atomistic.goals.evidence import Evidence
 from invariant_gp.atomistic.goals.isobar import OPTIMISM, RANDOM_STARTS, Isobar, Round
 from invariant_gp.atomistic.goals.learned import PotentialGoal
 from invariant_gp.atomistic.goals.phase_diagram import PhaseDiagram
@@ -73,14 +73,14 @@ class Prediction(PotentialGoal):
         yield from self._untried_seeds
         if self.isobars[0].model is not None:
             points, heights, deviations, unfinished = (
-                torch.cat([getattr(r, name) for r in self._rounds])
+                torch.cat([getattr(r, name) for r in self._evidence.rounds])
                 for name in ("candidates", "heights", "deviations", "unfinished")
             )
             is_greedy = (len(self.record.told) + pending) // len(self.isobars) % 2 == 0
             if is_greedy and (heights < self.isobars[0].ceiling).any():
                 yield points[heights.argmin()]
             is_one_formula = len(self.space._system.members) == 1
-            if (is_greedy and is_one_formula) or self._chance < MAX_CHANCE:
+            if (is_greedy and is_one_formula) or self._evidence.chance_of_gain < MAX_CHANCE:
                 yield from unfinished
             yield from points[(heights - OPTIMISM * deviations).argsort()]
         yield from map(self.space.symmetrised, self.space.sample(RANDOM_STARTS, seed))
@@ -99,39 +99,30 @@ class Prediction(PotentialGoal):
         return seeds[~is_tried & self.record.are_feasible(seeds)]
 
     @cached_property
-    def _rounds(self) -> list[Round]:
-        """One round; and while nothing seems left to calculate, more to make sure of that."""
+    def _evidence(self) -> Evidence:
+        """That of one round; and while nothing seems left to calculate, of more to make sure."""
         rounds, count = list[Round](), len(self.isobars)
         for number in range(MOST_ROUNDS * count):
             isobar = self.isobars[(len(self.record.told) + number) % count]
             rounds.append(isobar.round(number // count, self.seed + number))
-            if self.record.tolerance is None or self._has_work(rounds):
+            evidence = Evidence(rounds)
+            if self.record.tolerance is None or _has_work(evidence):
                 break
             is_enough = len(rounds) >= max(FEWEST_ROUNDS, FEWEST_ROUNDS * count / 2)
-            if is_enough and evidence.unseen_phases(rounds) < MAX_UNSEEN:
+            if is_enough and evidence.unseen_phases < MAX_UNSEEN:
                 break
-        return rounds
+        return evidence
 
-    def _has_work(self, rounds: list[Round]) -> bool:
-        """Whether an end member is missing, a phase has yet to relax, or a gain is likely."""
-        if not rounds[-1].isobar.hull.is_complete or len(rounds[-1].unfinished):
-            return True
-        return evidence.chance_of_gain(rounds) >= MAX_CHANCE
-
-    @cached_property
-    def _chance(self) -> float:
-        return evidence.chance_of_gain(self._rounds) if self.record.successes else 1.0
-
-    @cached_property
+    @property
     def _is_settled(self) -> bool:
         """Whether no further calculation is worth its cost."""
-        return not len(self._untried_seeds) and not self._has_work(self._rounds)
+        return not len(self._untried_seeds) and not _has_work(self._evidence)
 
     def is_met(self, tolerance: float, pending: Tensor) -> bool:
         """Whether the hull is relaxed, no candidate is likely to lower it, and few are unseen."""
         if self._unrelaxed_pressures or not self._is_settled:
             return False
-        return evidence.unseen_phases(self._rounds) < MAX_UNSEEN
+        return self._evidence.unseen_phases < MAX_UNSEEN
 
     @property
     def is_hopeless(self) -> bool:
@@ -239,15 +230,16 @@ class Prediction(PotentialGoal):
         ]
 
     def _evidence_in_words(self) -> list[str]:
-        starts, ceiling = sum(r.starts for r in self._rounds), 1000 * self.isobars[0].ceiling
+        evidence = self._evidence
+        starts, ceiling = sum(r.starts for r in evidence.rounds), 1000 * self.isobars[0].ceiling
         gain = f"lowers the hull by over {-ceiling:g} meV an atom"
         gain = gain if ceiling < 0 else f"is a new phase within {ceiling:g} meV an atom of the hull"
-        found = torch.cat(evidence.times_found(self._rounds))
+        found = torch.cat(evidence.times_found)
         rarest = f" Starts that found the rarest known phase: {found.min()}." if len(found) else ""
         return [
             f"{starts} new starts were relaxed on the model. The chance that any {gain} is "
-            f"{self._chance:.0%}; to converge, it must be under {MAX_CHANCE:.0%}.",
-            f"The estimate of unseen phases is {evidence.unseen_phases(self._rounds):.2f}; to "
+            f"{evidence.chance_of_gain:.0%}; to converge, it must be under {MAX_CHANCE:.0%}.",
+            f"The estimate of unseen phases is {evidence.unseen_phases:.2f}; to "
             f"converge, it must be under {MAX_UNSEEN}.{rarest}",
         ]
 
@@ -264,6 +256,14 @@ class Prediction(PotentialGoal):
     def confirming_calculations(self, points: Tensor) -> Tensor:
         """For `m x D` minima of the model at the lowest pressure, a success that confirms each."""
         return self.isobars[0].confirming_calculations(points)
+
+
+def _has_work(evidence: Evidence) -> bool:
+    """Whether an end member is missing, a phase has yet to relax, or a gain is likely."""
+    last = evidence.rounds[-1]
+    if not last.isobar.hull.is_complete or len(last.unfinished):
+        return True
+    return evidence.chance_of_gain >= MAX_CHANCE
 
 
 def _without_crushed_cells(record: Record) -> Record:
