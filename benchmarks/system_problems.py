@@ -100,7 +100,7 @@ HELD_OUT = {
 BINARIES = TUNING | HELD_OUT
 TERNARY = System("Li-Al-Si", LI + AL + LI_AL + LI_AL_SI, 6)
 MG_SI = [phase("SiMg", 225, [ORIGIN, QUARTER], 6.3), phase("Si", 227, [ORIGIN], 5.4)]
-ON_PW = System("Mg-Si", metal("Mg", 3.15) + MG_SI, 4, cutoff=14)
+ON_PW = System("Mg-Si", metal("Mg", 3.15) + MG_SI, 4, cutoff=24)
 B_SITES = [(0.197, 0, 0.292), (0.099, 0, 0.709), (0.132, 0, 0.004), (0.264, 0, 0.653)]
 B_SITES += [(0.06, 0, 0.371), (0.362, 0, 0.293)]
 POLYMORPHS = {
