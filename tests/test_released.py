@@ -45,6 +45,13 @@ def test_a_folder_of_format_1_goes_on(run):
     assert Path("v1_folder/003/result.traj").exists()
 
 
+def test_a_folder_of_format_6_goes_on(run):
+    command = "search --formula Cu-Au --max-atoms 2 --window 0.02 --folder v6_folder --json"
+    facts = run(f"{command} --calculator emt --budget 3")
+    assert (facts["finished"], facts["best"]["formula"]) == (3, "Cu")
+    close(facts["energy"], 0.0001628, 1e-7)
+
+
 RELEASES = sorted((ROOT / "tests" / "fixtures" / "releases").iterdir())
 
 
