@@ -12,6 +12,7 @@ from invariant_gp.atomistic.potential.hull import Hull
 from invariant_gp.atomistic.spaces.second_minima import trial_structures
 from invariant_gp.atomistic.spaces.system import SAME_PHASE, ChemicalSystem
 from invariant_gp.optimize.record import Record
+from invariant_gp.support.caches import one_pass
 
 RANDOM_STARTS = 64  # symmetric crystals in each round, as dense as the lowest known phases
 # More of them, whose volume follows from the atoms' radii. Without these, a search that first finds
@@ -121,6 +122,7 @@ class Isobar:
         ends = self.hull(torch.eye(shares.shape[1]).to(shares))
         return values - shares @ ends if self.hull.is_complete else values * torch.nan
 
+    @one_pass()  # its predictions then share the features of the calculations
     def round(self, number: int, seed: int) -> Round:
         """Relax new crystals and some known ones on the model. Round 0 takes the hull's phases."""
         derived = self.space._derivatives(self._lowest_known, DERIVED_STARTS, seed)
