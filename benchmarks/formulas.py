@@ -21,7 +21,6 @@ from benchmarks.problems import chgnet, sevennet
 SEEDS, BUDGET, RIGHT = 3, 100, 0.010  # the last in eV an atom
 STARTS, FINALISTS, MOST_STEPS = 40, 5, 150
 OPTIMISERS = {"BFGS": BFGS, "PreconLBFGS": PreconLBFGS}
-K_LENGTH = 16  # angstrom: the k-mesh's sizes over the reciprocal vectors' lengths
 
 
 class Problem(NamedTuple):
@@ -32,6 +31,7 @@ class Problem(NamedTuple):
     pressure: float = 0.0
     max_atoms: int = 12
     cutoff: float = 0.0
+    k_length: float = 16.0  # angstrom: the k-mesh's sizes over the reciprocal vectors' lengths
 
 
 def hexagonal(a, c):
@@ -74,13 +74,13 @@ class Counted(Calculator):
 
     def __init__(self, problem):
         super().__init__()
-        self.cutoff = problem.cutoff
+        self.cutoff, self.k_length = problem.cutoff, problem.k_length
 
     def calculate(self, atoms=None, *_):
         self.atoms, self.calls, copy = atoms.copy(), self.calls + 1, atoms.copy()
         copy.constraints = []
         if self.cutoff:
-            mesh = np.ceil(K_LENGTH * copy.cell.reciprocal().lengths()).astype(int)
+            mesh = np.ceil(self.k_length * copy.cell.reciprocal().lengths()).astype(int)
             copy = espresso.run(
                 copy, self.cutoff, tuple(mesh.tolist()), shifted=False, tstress=True
             )[0]

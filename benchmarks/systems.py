@@ -20,12 +20,13 @@ from invariant_gp.atomistic.potential.hull import Hull
 SEEDS, BUDGET, RIGHT = 2, 200, 0.010  # the last in eV an atom
 STARTS = 100  # that the peer relaxes on SevenNet
 FINAL_WINDOW = 0.025  # eV an atom above SevenNet's hull, within which it relaxes them again
+K_LENGTH = 32  # angstrom; at half of this, the k-mesh shifts magnesium's phases by up to 40 meV
 SYSTEMS = BINARIES | {system.name: system for system in (TERNARY, ON_PW)}
 ON_CHGNET = Problem("", ())
 
 
 def calculator_of(name):
-    return Counted(Problem("", (), cutoff=SYSTEMS[name].cutoff))
+    return Counted(Problem("", (), cutoff=SYSTEMS[name].cutoff, k_length=K_LENGTH))
 
 
 def shares(name, atoms):
