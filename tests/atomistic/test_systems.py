@@ -20,6 +20,8 @@ from pymatgen.analysis.phase_diagram import PhaseDiagram
 from scipy.optimize import brentq, linprog
 
 import invariant_gp as igp
+from invariant_gp.atomistic.goals.evidence import Evidence
+from invariant_gp.atomistic.goals.isobar import Round
 from invariant_gp.atomistic.potential.hull import Hull
 from invariant_gp.atomistic.spaces.random_crystals import derivative
 from invariant_gp.atomistic.spaces.second_minima import trial_structures
@@ -302,6 +304,25 @@ def test_a_window_confirms_the_metastable_phases():
     height = enthalpy(relaxed(bulk("Cu", "bcc", a=2.85))) - enthalpy(known[0])
     assert confirmed(0.0) == {"Fm-3m": 0}
     assert confirmed(0.05) == pytest.approx({"Fm-3m": 0, "Im-3m": height}, abs=1e-3)
+
+
+def test_a_window_counts_each_polymorph_and_the_phases_just_above_it():
+    fcc, hcp = relaxed(bulk("Cu")), relaxed(bulk("Cu", "hcp", a=2.55))
+    bcc = relaxed(bulk("Cu", "bcc", a=2.85))
+    assert (
+        abs(enthalpy(hcp) - enthalpy(fcc)) < 0.005 and 0.02 < enthalpy(bcc) - enthalpy(fcc) < 0.04
+    )
+
+    def times_found(window):
+        space = igp.ChemicalSystem("Cu", 2, window=window, ground_states=False)
+        (isobar,) = told(space, [fcc, hcp, bcc]).result().goal.isobars
+        ends = space.encode_all([fcc, fcc, fcc, bcc])
+        found = Evidence([Round(isobar, 4, ends, *[ends[:0]] * 4)]).times_found[0]
+        return sorted(found.tolist())
+
+    assert times_found(0.0) == [3]
+    assert times_found(0.01) == [0, 3]  # hcp is as low as fcc, but no start ended there
+    assert times_found(0.02) == [0, 1, 3]
 
 
 def test_a_second_spin_state_is_found():

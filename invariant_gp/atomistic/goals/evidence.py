@@ -19,6 +19,10 @@ MATTERING_DEPTH = 2
 # variances are learned from those, and are too small for a kind of bonding that it has not seen.
 FEW_STRUCTURES = 8
 OUT_OF_REACH = 4.0  # deviations above a gain; such a candidate adds nothing to the chance
+# Phases up to this many windows above the hull are counted. The few inside a window may all be easy
+# to find, while the many rare ones just above it show that the starts still miss others.
+WINDOW_REACH = 2.0
+SAME_POLYMORPH = 2 * SAME_PHASE  # a distance; each of two relaxations may be off by `SAME_PHASE`
 
 
 class Evidence:
@@ -72,11 +76,23 @@ def _chance_of_no_gain(isobar: Isobar, rounds: list[Round]) -> float:
 
 @torch.no_grad()
 def _times_found(isobar: Isobar, rounds: list[Round]) -> Tensor:
-    """For each phase that matters, the number of new starts that ended at its enthalpy."""
-    ends, rows = torch.cat([r.ends for r in rounds]), _phases_that_matter(isobar)
-    is_same_formula = isobar.space._are_same_formula(isobar.record.points[rows], ends)
-    is_as_low = (isobar.enthalpy(ends) - isobar.values[rows, None]).abs() < isobar.tolerance
-    return (is_same_formula & is_as_low).sum(1)
+    """For each phase that matters, the number of new starts that found it again.
+
+    For the hull, any structure of its formula and enthalpy is as good. A window asks for each
+    polymorph, so there the structure must match too, and the model's low phases also count.
+    """
+    space, ends = isobar.space, torch.cat([r.ends for r in rounds])
+    rows = _phases_that_matter(isobar)
+    phases, values = isobar.record.points[rows], isobar.values[rows]
+    if space._window:
+        low = isobar.distinct(ends[isobar.heights(ends) < WINDOW_REACH * space._window])
+        low = low[(space.distance(low, phases) >= SAME_POLYMORPH).all(1)]
+        phases, values = torch.cat([phases, low]), torch.cat([values, isobar.enthalpy(low)])
+        is_alike = space.distance(phases, ends) < SAME_POLYMORPH
+    else:
+        is_alike = space._are_same_formula(phases, ends)
+    is_as_low = (isobar.enthalpy(ends) - values[:, None]).abs() < isobar.tolerance
+    return (is_alike & is_as_low).sum(1)
 
 
 def _phases_that_matter(isobar: Isobar) -> list[int]:

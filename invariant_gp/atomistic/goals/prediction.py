@@ -24,6 +24,7 @@ MAX_CHANCE = 0.05  # that a candidate lowers the hull, for a search that has con
 MAX_UNSEEN = 0.25  # phases, by the estimate; a single phase must then be found again twice
 FEWEST_ROUNDS = 6  # of new starts, before a search may stop; half as many at each of many pressures
 MOST_ROUNDS = 16  # at each pressure; a phase that is still not found is beyond the starts' reach
+MOST_WINDOW_ROUNDS = 64  # the same with a window, since most metastable phases are rare
 SEED_MARGIN = 0.1  # eV an atom; a seed that is surely higher than this is not calculated as given
 # eV/Å. Only a crushed cell has such a force. There a foundation potential or a pseudopotential can
 # give an energy that is tens of eV an atom too low, and a search would follow it.
@@ -102,7 +103,8 @@ class Prediction(PotentialGoal):
     def _evidence(self) -> Evidence:
         """That of one round; and while nothing seems left to calculate, of more to make sure."""
         rounds, count = list[Round](), len(self.isobars)
-        for number in range(MOST_ROUNDS * count):
+        most_rounds = MOST_WINDOW_ROUNDS if self.space._window else MOST_ROUNDS
+        for number in range(most_rounds * count):
             isobar = self.isobars[(len(self.record.told) + number) % count]
             rounds.append(isobar.round(number // count, self.seed + number))
             evidence = Evidence(rounds)
