@@ -21,7 +21,7 @@ from scipy.optimize import brentq, linprog
 
 import invariant_gp as igp
 from invariant_gp.atomistic.goals.evidence import Evidence
-from invariant_gp.atomistic.goals.isobar import Round
+from invariant_gp.atomistic.goals.isobar import Isobar, Round
 from invariant_gp.atomistic.potential.hull import Hull
 from invariant_gp.atomistic.spaces.random_crystals import derivative
 from invariant_gp.atomistic.spaces.second_minima import trial_structures
@@ -323,6 +323,41 @@ def test_a_window_counts_each_polymorph_and_the_phases_just_above_it():
     assert times_found(0.0) == [3]
     assert times_found(0.01) == [0, 3]  # hcp is as low as fcc, but no start ended there
     assert times_found(0.02) == [0, 1, 3]
+
+
+def test_a_composition_is_unexplored_until_a_calculation_near_it_is_low_or_many_are_high():
+    space = igp.ChemicalSystem("Cu-Au", 4, ground_states=False)
+    elements = [relaxed(bulk("Cu")), relaxed(bulk("Au"))]
+    candidate = bulk("CuAu", "zincblende", a=5.6)
+
+    def is_unexplored(structures):
+        (isobar,) = told(space, elements + structures).result().goal.isobars
+        points, zero = space.encode_all([candidate]), torch.zeros(1)
+        return len(Evidence([Round(isobar, 1, points, points, zero, zero, points[:0])]).unexplored)
+
+    cells = [bulk("CuAu", "cesiumchloride", a=a) for a in np.linspace(2.9, 3.2, 8)]
+    high = [calculated(atoms, penalty=1.0) for atoms in cells]
+    assert is_unexplored([]) and is_unexplored([relaxed(l1_2())]) and is_unexplored(high[:7])
+    assert not is_unexplored([relaxed(l1_0())])
+    assert not is_unexplored(high)
+    assert not is_unexplored([calculated(candidate)])
+
+
+def test_a_search_probes_a_composition_that_its_model_rules_out(monkeypatch):
+    space = igp.ChemicalSystem("Cu-Au", 4, ground_states=False)
+    ruled_out = space.encode_all([bulk("Cu", "sc", a=2.4), l1_0()])
+    heights, deviations = torch.tensor([0.5, 1.0]), torch.zeros(2)
+
+    def fixed_round(isobar, *_):
+        ends = isobar.record.points.repeat(3, 1)
+        return Round(isobar, len(ends), ends, ruled_out, heights, deviations, ends[:0])
+
+    monkeypatch.setattr(Isobar, "round", fixed_round)
+    optimizer = told(space, [relaxed(bulk("Cu")), relaxed(bulk("Au"))], tolerance=0.005)
+    assert not optimizer.is_finished
+    assert space.atoms(optimizer.ask()).get_chemical_formula() == "AuCu"
+    optimizer.tell(calculated(l1_0(), penalty=1.0))
+    assert optimizer.converged
 
 
 def test_a_second_spin_state_is_found():

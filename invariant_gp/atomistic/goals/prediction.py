@@ -83,6 +83,8 @@ class Prediction(PotentialGoal):
             is_one_formula = len(self.space._system.members) == 1
             if (is_greedy and is_one_formula) or self._evidence.chance_of_gain < MAX_CHANCE:
                 yield from unfinished
+            if self._evidence.chance_of_gain < MAX_CHANCE:
+                yield from self._evidence.unexplored
             yield from points[(heights - OPTIMISM * deviations).argsort()]
         yield from map(self.space.symmetrised, self.space.sample(RANDOM_STARTS, seed))
 
@@ -261,11 +263,11 @@ class Prediction(PotentialGoal):
 
 
 def _has_work(evidence: Evidence) -> bool:
-    """Whether an end member is missing, a phase has yet to relax, or a gain is likely."""
+    """Whether a composition is unexplored, a phase has yet to relax, or a gain is likely."""
     last = evidence.rounds[-1]
     if not last.isobar.hull.is_complete or len(last.unfinished):
         return True
-    return evidence.chance_of_gain >= MAX_CHANCE
+    return evidence.chance_of_gain >= MAX_CHANCE or len(evidence.unexplored) > 0
 
 
 def _without_crushed_cells(record: Record) -> Record:
