@@ -204,7 +204,7 @@ def _task_rows():
         calls, converged, count, known = found
         states = {True: "confirmed", False: "**missing**"}
         listed = ", ".join(
-            f"{n} ({1000 * h:.0f}) {states[is_in]}" for n, (h, is_in) in known.items()
+            f"{n} ({round(1000 * h)}) {states[is_in]}" for n, (h, is_in) in known.items()
         )
         text = f"{count} phases in {calls} calls, {verdicts[converged]}: {listed}"
         yield ["TiO2, within 40 meV an atom", text]
