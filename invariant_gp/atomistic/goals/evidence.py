@@ -77,7 +77,7 @@ def _are_explored(isobar: Isobar, points: Tensor) -> Tensor:
     space, record = isobar.space, isobar.record
     is_tried = (space.distance(points, record.told) < SAME_PHASE).any(1)
     is_near = torch.cdist(space._shares(points), space._shares(record.told), math.inf) < NEAR_SHARE
-    is_low = isobar.values - isobar.hull(space._shares(record.points)) < LOW_HEIGHT
+    is_low = isobar.calculated_heights < LOW_HEIGHT
     return is_tried | (is_near[:, record.ok] & is_low).any(1) | (is_near.sum(1) >= MOST_PROBES)
 
 
@@ -129,7 +129,7 @@ def _phases_that_matter(isobar: Isobar) -> list[int]:
         depth = Hull(shares[others], values[others])(shares[row, None]) - values[row]
         if depth > MATTERING_DEPTH * isobar.tolerance:
             rows.append(row)
-    is_in_window = values - isobar.hull(shares) < isobar.ceiling
+    is_in_window = isobar.calculated_heights < isobar.ceiling
     for row in (is_in_window & isobar.is_relaxed).nonzero()[:, 0].tolist():
         if (space.distance(points[row, None], points[rows]) >= SAME_PHASE).all():
             rows.append(row)

@@ -117,6 +117,11 @@ class Isobar:
         handicaps = ~self.is_relaxed * self.tolerance / 2 + EXCLUDED * is_barred
         return Hull(self.space._shares(self.record.points), self.values, handicaps)
 
+    @cached_property
+    def calculated_heights(self) -> Tensor:
+        """The `n` enthalpies of the successes, less the hull."""
+        return self.values - self.hull(self.space._shares(self.record.points))
+
     def formation(self, shares: Tensor, values: Tensor) -> Tensor:
         """`n` enthalpies less those of the end members; NaN while one of those is missing."""
         ends = self.hull(torch.eye(shares.shape[1]).to(shares))
@@ -172,7 +177,7 @@ class Isobar:
     def _trials(self) -> Tensor:
         """The untried `trial_structures` of the hull's phases and of their low polymorphs."""
         space, points = self.space, self.record.points
-        is_close = self.values - self.hull(space._shares(points)) < TRIAL_WINDOW
+        is_close = self.calculated_heights < TRIAL_WINDOW
         is_rival = space._are_same_formula(points, points[self.hull.vertices]).any(1)
         phases = [space.atoms(space.decode(x)) for x in self.distinct(points[is_close & is_rival])]
         trials = space.encode_all(trial for phase in phases for trial in trial_structures(phase))

@@ -162,7 +162,7 @@ class Prediction(PotentialGoal):
         virials = [self.space._force_and_virial(points, gradients, p)[1] for p in extras]
         if torch.stack(virials).amin(0).median() > MAX_VIRIAL:
             return "The stresses are huge. Give them in eV/Å³, as ASE does, and not in GPa or kbar."
-        is_low = isobar.values - isobar.hull(self.space._shares(points)) < SEED_MARGIN
+        is_low = isobar.calculated_heights < SEED_MARGIN
         misfit = float((isobar.enthalpy(points) - isobar.values)[is_low].abs().max())
         if misfit > MAX_MISFIT * self.tolerance:
             return (
