@@ -66,19 +66,22 @@ class Evidence:
     @cached_property
     def unexplored(self) -> Tensor:
         """The `u x D` candidates with no low calculation near their composition, lowest first."""
-        points = torch.cat([r.candidates for r in self.rounds])
-        heights = torch.cat([r.heights for r in self.rounds])
-        is_open = ~torch.cat([_are_explored(r.isobar, r.candidates) for r in self.rounds])
-        return points[is_open][heights[is_open].argsort()]
+        points, heights = [], []
+        for isobar, rounds in self._by_isobar.items():
+            candidates = torch.cat([r.candidates for r in rounds])
+            is_open = ~_are_explored(isobar, candidates)
+            points.append(candidates[is_open])
+            heights.append(torch.cat([r.heights for r in rounds])[is_open])
+        return torch.cat(points)[torch.cat(heights).argsort()]
 
 
 def _are_explored(isobar: Isobar, points: Tensor) -> Tensor:
     """For `m x D` points, whether the phase was tried, or the composition needs no more probes."""
     space, record = isobar.space, isobar.record
-    is_tried = (space.distance(points, record.told) < SAME_PHASE).any(1)
     is_near = torch.cdist(space._shares(points), space._shares(record.told), math.inf) < NEAR_SHARE
     is_low = isobar.calculated_heights < LOW_HEIGHT
-    return is_tried | (is_near[:, record.ok] & is_low).any(1) | (is_near.sum(1) >= MOST_PROBES)
+    has_low_neighbour = (is_near[:, record.ok] & is_low).any(1)
+    return isobar.were_tried(points) | has_low_neighbour | (is_near.sum(1) >= MOST_PROBES)
 
 
 def _chance_of_no_gain(isobar: Isobar, rounds: list[Round]) -> float:

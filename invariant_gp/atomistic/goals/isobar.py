@@ -181,8 +181,7 @@ class Isobar:
         is_rival = space._are_same_formula(points, points[self.hull.vertices]).any(1)
         phases = [space.atoms(space.decode(x)) for x in self.distinct(points[is_close & is_rival])]
         trials = space.encode_all(trial for phase in phases for trial in trial_structures(phase))
-        is_new = (space.distance(trials, self.record.told) >= SAME_PHASE).all(1)
-        return trials[is_new & (space.clearance(trials) >= 0)]
+        return trials[~self.were_tried(trials) & (space.clearance(trials) >= 0)]
 
     def _revisited(self, number: int) -> Tensor:
         """The known starts of a round. Later ones take higher calculations and other seeds."""
@@ -267,6 +266,10 @@ class Isobar:
         misfits = (self.enthalpy(points)[:, None] - self.values).abs()
         fits = self.is_relaxed & (gaps < SAME_PHASE) & (misfits < self.tolerance)
         return nearest_fitting(gaps, fits)
+
+    def were_tried(self, points: Tensor) -> Tensor:
+        """Whether a calculation, failed or not, is of the same phase as each of `m` points."""
+        return (self.space.distance(points, self.record.told) < SAME_PHASE).any(1)
 
     def may_calculate(self, points: Tensor) -> Tensor:
         """Whether each of `m` points is feasible, is new, and is of no phase that was given up."""

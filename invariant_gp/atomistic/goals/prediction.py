@@ -98,8 +98,7 @@ class Prediction(PotentialGoal):
             seeds = seeds[order[lowest < self.space._window + SEED_MARGIN]]
         if self.record.baseline is None:  # a baseline has already tried the ground states
             seeds = torch.cat([self.space._ground_states, seeds])
-        is_tried = (self.space.distance(seeds, self.record.told) < SAME_PHASE).any(1)
-        return seeds[~is_tried & self.record.are_feasible(seeds)]
+        return seeds[~self.isobars[0].were_tried(seeds) & self.record.are_feasible(seeds)]
 
     @cached_property
     def _evidence(self) -> Evidence:
