@@ -342,6 +342,11 @@ def test_a_composition_is_unexplored_until_a_calculation_near_it_is_low_or_many_
     assert not is_unexplored(high)
     assert not is_unexplored([calculated(candidate)])
 
+    candidate = bulk("AuCu2", "fluorite", a=6.0)  # within 0.1 in share of Cu3Au
+    neighbours = [calculated(l1_2(a=a), penalty=1.0) for a in np.linspace(3.5, 3.9, 8)]
+    assert is_unexplored(neighbours)
+    assert not is_unexplored([*neighbours, calculated(bulk("AuCu2", "fluorite", a=5.6), 1.0)])
+
 
 def test_a_search_probes_a_composition_that_its_model_rules_out(monkeypatch):
     space = igp.ChemicalSystem("Cu-Au", 4, ground_states=False)
@@ -358,6 +363,42 @@ def test_a_search_probes_a_composition_that_its_model_rules_out(monkeypatch):
     assert space.atoms(optimizer.ask()).get_chemical_formula() == "AuCu"
     optimizer.tell(calculated(l1_0(), penalty=1.0))
     assert optimizer.converged
+
+
+def test_the_test_for_stopping_keeps_a_start_of_each_unexplored_composition():
+    space = igp.ChemicalSystem("Cu-Au", 3, ground_states=False)
+    known = [relaxed(bulk("Cu")), relaxed(bulk("Au"))]
+    known += [calculated(bulk(metal, a=a)) for metal in ("Cu", "Au") for a in (3.4, 3.8, 4.2)]
+    known += [calculated(atoms, penalty=5.0) for atoms in (l1_0(), l1_2(), l1_2("CuAu", 4.0))]
+    (isobar,) = told(space, known).result().goal.isobars
+    probes = Evidence([isobar.round(number, seed=number) for number in (1, 2)]).unexplored
+    assert set(space.table(probes)["formula"]) == {"Cu2Au", "CuAu", "CuAu2"}
+
+
+def test_a_search_does_not_converge_where_every_calculation_of_a_formula_fails():
+    def only_elements(atoms):
+        if len(set(atoms.numbers)) > 1:
+            raise RuntimeError("The SCF cycle failed.")
+        return code(atoms)
+
+    space = igp.ChemicalSystem("Cu-Au", 2, [225], ground_states=False)
+    known = [relaxed(bulk("Cu")), relaxed(bulk("Au"))]
+    known += [calculated(bulk(metal, a=a)) for metal in ("Cu", "Au") for a in (3.4, 3.8, 4.2)]
+    with pytest.warns(UserWarning, match="Every calculation of CuAu has failed"):
+        result = igp.explore(only_elements, space, 20, observations=known)
+    assert not result.converged and result.calls < 20
+
+
+def test_a_window_tells_apart_polytypes_with_cells_of_one_size():
+    def close_packed(group, basis, cell):
+        return relaxed(crystal("CuAu", basis, spacegroup=group, cell=cell, primitive_cell=True))
+
+    hexagonal = close_packed(187, [(0, 0, 0), (1 / 3, 2 / 3, 0.5)], [2.72, 2.72, 4.45, 90, 90, 120])
+    cubic = close_packed(166, [(0, 0, 0), (0, 0, 0.5)], [2.72, 2.72, 13.35, 90, 90, 120])
+    known = [relaxed(bulk("Cu")), relaxed(bulk("Au")), relaxed(l1_0()), hexagonal, cubic]
+    table = told(igp.ChemicalSystem("Cu-Au", 2, window=0.05), known).result().minima
+    listed = table.query("confirmed and formula == 'CuAu'")["symmetry"]
+    assert sorted(listed) == ["P-6m2", "P4/mmm", "R-3m"]
 
 
 def test_a_second_spin_state_is_found():
@@ -395,6 +436,7 @@ def test_a_crushed_cell_with_an_absurd_energy_is_not_followed():
         ({"system": "MgO-Al2O3", "max_atoms": 4}, "5 atoms of Al2O3"),
         ({"system": "Cu", "pressure": (10, 5)}, "must rise"),
         ({"system": "Cu", "window": 50}, "eV an atom"),
+        ({"system": "Cu", "window": True}, "eV an atom"),
         ({"system": "Fe", "moments": {"Fe": "4"}}, "one moment"),
         ({"system": "TiO2", "seeds": [l1_0()]}, "no composition"),
         ({"system": "Cu", "seeds": [bulk("Cu", a=0.36)]}, "angstroms"),

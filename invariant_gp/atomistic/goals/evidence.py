@@ -23,11 +23,6 @@ OUT_OF_REACH = 4.0  # deviations above a gain; such a candidate adds nothing to 
 # to find, while the many rare ones just above it show that the starts still miss others.
 WINDOW_REACH = 2.0
 SAME_POLYMORPH = 2 * SAME_PHASE  # a distance; each of two relaxations may be off by `SAME_PHASE`
-# A model that has seen only high structures near a composition may be wrong there by many
-# deviations, as when it does not know that nitrogen pairs up in Li2N2.
-NEAR_SHARE = 0.1  # compositions are near if no end member's share of the atoms differs by more
-LOW_HEIGHT = 0.2  # eV an atom above the hull; one nearby calculation so low explores a composition
-MOST_PROBES = 8  # nearby calculations; if none of them is low, the composition counts as unstable
 
 
 class Evidence:
@@ -69,19 +64,10 @@ class Evidence:
         points, heights = [], []
         for isobar, rounds in self._by_isobar.items():
             candidates = torch.cat([r.candidates for r in rounds])
-            is_open = ~_are_explored(isobar, candidates)
+            is_open = ~(isobar.were_tried(candidates) | isobar.are_explored(candidates))
             points.append(candidates[is_open])
             heights.append(torch.cat([r.heights for r in rounds])[is_open])
         return torch.cat(points)[torch.cat(heights).argsort()]
-
-
-def _are_explored(isobar: Isobar, points: Tensor) -> Tensor:
-    """For `m x D` points, whether the phase was tried, or the composition needs no more probes."""
-    space, record = isobar.space, isobar.record
-    is_near = torch.cdist(space._shares(points), space._shares(record.told), math.inf) < NEAR_SHARE
-    is_low = isobar.calculated_heights < LOW_HEIGHT
-    has_low_neighbour = (is_near[:, record.ok] & is_low).any(1)
-    return isobar.were_tried(points) | has_low_neighbour | (is_near.sum(1) >= MOST_PROBES)
 
 
 def _chance_of_no_gain(isobar: Isobar, rounds: list[Round]) -> float:

@@ -34,6 +34,11 @@ SMALLEST_GAIN = 0.1
 # eV an atom. A polymorph so near the hull is tried for a second minimum too, since a Jahn-Teller
 # distortion of a high-spin form gains about so much.
 TRIAL_WINDOW = 0.01
+# A model that has seen only high structures near a composition may be wrong there by many
+# deviations, as when it does not know that nitrogen pairs up in Li2N2.
+NEAR_SHARE = 0.1  # compositions are near if no end member's share of the atoms differs by more
+LOW_HEIGHT = 0.2  # eV an atom above the hull; one nearby calculation so low explores a composition
+MOST_PROBES = 8  # nearby calculations; if none of them is low, the composition counts as unstable
 EXCLUDED = 1e3  # eV an atom: a handicap that keeps a calculation off the hull
 
 
@@ -129,11 +134,18 @@ class Isobar:
 
     @one_pass()  # its predictions then share the features of the calculations
     def round(self, number: int, seed: int) -> Round:
-        """Relax new crystals and some known ones on the model. Round 0 takes the hull's phases."""
+        """Relax new crystals and some known ones on the model.
+
+        Round 0 takes the hull's phases. Later rounds test whether the search may stop, so they
+        also take a start of each unexplored composition, which the screening would drop.
+        """
         derived = self.space._derivatives(self._lowest_known, DERIVED_STARTS, seed)
         new = self._random(seed), self.space.sample(PACKED_STARTS, seed + 2**31), derived
         finalists = self._screened(*new)
-        ends = self.descend(torch.cat([finalists, self._revisited(number)]), FINAL_STEPS)
+        starts = [finalists, self._revisited(number)]
+        if number > 0:
+            starts.append(self._probes(torch.cat(new)))
+        ends = self.descend(torch.cat(starts), FINAL_STEPS)
         is_clear = self.space.clearance(ends) >= 0
         phases = self.phases(ends[is_clear])
         is_open = (self.confirming_calculations(phases) < 0) & self.may_calculate(phases)
@@ -144,6 +156,14 @@ class Isobar:
             unfinished = torch.cat([unfinished, self._unfinished])
         new_ends = ends[: len(finalists)][is_clear[: len(finalists)]]
         return Round(self, sum(map(len, new)), new_ends, points, heights, deviations, unfinished)
+
+    @torch.no_grad()
+    def _probes(self, starts: Tensor) -> Tensor:
+        """For each unexplored composition among `n x D` starts, the lowest on the model."""
+        starts = starts[~self.are_explored(starts)]
+        starts = starts[self.enthalpy(starts).argsort()]
+        has_lower_rival = self.space._are_same_formula(starts, starts).tril(-1).any(1)
+        return starts[~has_lower_rival]
 
     def _screened(self, *kinds: Tensor) -> Tensor:
         """The lowest eighth of each kind of start, partly relaxed.
@@ -270,6 +290,22 @@ class Isobar:
     def were_tried(self, points: Tensor) -> Tensor:
         """Whether a calculation, failed or not, is of the same phase as each of `m` points."""
         return (self.space.distance(points, self.record.told) < SAME_PHASE).any(1)
+
+    def nearby_calculations(self, points: Tensor) -> Tensor:
+        """`m x t`: whether each calculation, failed or not, is near each point's composition."""
+        shares = self.space._shares(points), self.space._shares(self.record.told)
+        return torch.cdist(*shares, torch.inf) < NEAR_SHARE
+
+    def are_explored(self, points: Tensor) -> Tensor:
+        """Whether each of `m` compositions has a low calculation nearby, or else is ruled out.
+
+        To be ruled out it needs `MOST_PROBES` nearby calculations. One must be of its own formula,
+        since an ionic compound can lie far below its neighbours.
+        """
+        is_near, is_low = self.nearby_calculations(points), self.calculated_heights < LOW_HEIGHT
+        has_own = self.space._are_same_formula(points, self.record.told).any(1)
+        is_ruled_out = has_own & (is_near.sum(1) >= MOST_PROBES)
+        return (is_near[:, self.record.ok] & is_low).any(1) | is_ruled_out
 
     def may_calculate(self, points: Tensor) -> Tensor:
         """Whether each of `m` points is feasible, is new, and is of no phase that was given up."""

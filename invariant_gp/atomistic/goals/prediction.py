@@ -123,13 +123,13 @@ class Prediction(PotentialGoal):
 
     def is_met(self, tolerance: float, pending: Tensor) -> bool:
         """Whether the hull is relaxed, no candidate is likely to lower it, and few are unseen."""
-        if self._unrelaxed_pressures or not self._is_settled:
+        if self._unrelaxed_pressures or self._failed_formulas or not self._is_settled:
             return False
         return self._evidence.unseen_phases < MAX_UNSEEN
 
     @property
     def is_hopeless(self) -> bool:
-        """Whether nothing is left to calculate, although a phase does not relax or is too rare."""
+        """Whether nothing is left to calculate, although a test of convergence still fails."""
         if self.record.tolerance is None or not self.record.has_answer:
             return False
         return self._is_settled and not self.is_met(self.tolerance, self.record.told[:0])
@@ -138,6 +138,14 @@ class Prediction(PotentialGoal):
     def _unrelaxed_pressures(self) -> list[float]:
         """Those in GPa at which a phase on the hull has not relaxed."""
         return [i.pressure / GPa for i in self.isobars if not i.is_relaxed[i.hull.vertices].all()]
+
+    @cached_property
+    def _failed_formulas(self) -> list[str]:
+        """Those near whose composition every calculation has failed, so that nothing is known."""
+        failures = self.record.told[~self.record.ok]
+        has_result = self.isobars[0].nearby_calculations(failures)[:, self.record.ok].any(1)
+        structures = [self.space.atoms(self.space.decode(x)) for x in failures[~has_result]]
+        return sorted({self.space._system.formula(atoms.numbers) for atoms in structures})
 
     @cached_property
     def best(self) -> Evaluation:
@@ -176,7 +184,13 @@ class Prediction(PotentialGoal):
         if not self.isobars[0].hull.is_complete:
             return (
                 "An end member has no result, so no phase has a formation enthalpy or a height "
-                "above the hull. Raise the budget, or see why its calculations fail."
+                "above the hull. Raise the budget, see why its calculations fail, or let "
+                "`feasible` allow it."
+            )
+        if self._failed_formulas:
+            return (
+                f"Every calculation of {', '.join(self._failed_formulas)} has failed, so the hull "
+                "may lack a phase there. See why in `history`, and run those calculations again."
             )
         if self.space.is_gas(self.record.points[vertices]).any():
             return (
@@ -219,9 +233,10 @@ class Prediction(PotentialGoal):
     def checks(self) -> list[str]:
         """What the search saw, and what it cannot know."""
         stable = self.minima[self.minima["stable_pressures"].map(bool)]
-        names = ", ".join(stable["formula"] + " " + stable["symmetry"]) or "not known yet"
+        names = ", ".join(stable["formula"] + " " + stable["symmetry"])
         state = "Some have yet to relax to fmax" if self._unrelaxed_pressures else "Each is relaxed"
-        lines = [f"The stable phases are {names}. {state}.", *self._evidence_in_words()]
+        phases = f"{names}. {state}" if names else "not known yet"
+        lines = [f"The stable phases are {phases}.", *self._evidence_in_words()]
         if failures := len(self.record.evaluations) - len(self.record.successes):
             lines.append(f"{failures} of the calculations failed, so their phases may be missing.")
         if not self.space._window:

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, lru_cache
 from numbers import Real
 from typing import Any
 
@@ -52,6 +52,7 @@ CLOSEST = 0.6  # bond lengths; cations under pressure come nearer than covalent 
 VOLUMES = 0.95, 1.35  # of a relaxed crystal's; a random one needs more room
 SYMPREC = 0.03  # angstrom: the distortion that a structure loses when it is symmetrised
 LOOSE_SYMPREC = 0.2  # angstrom; a supercell that is so near a smaller cell is relaxing into it
+REMEMBERED_GROUPS = 4096  # crystals; the test for stopping compares about 1,000 again and again
 DENSEST = 0.4  # of the usual volume: no crystal is denser without a pressure
 LOOSEST = 3.0  # times the volume of packed van der Waals spheres; solid hydrogen has 2.4
 HALVING_PRESSURE = 50 * GPa  # at which that limit is half as large, as for the softest metals
@@ -134,7 +135,8 @@ class ChemicalSystem(PotentialSpace):
                 f"max_atoms must hold the {least} atoms of {name}, and be at most {MOST_ATOMS}; "
                 f"got {max_atoms}. For a formula with more atoms, use from_wyckoff."
             )
-        if not isinstance(window, Real) or not 0 <= window <= MOST_WINDOW:
+        is_number = isinstance(window, Real) and not isinstance(window, bool)
+        if not is_number or not 0 <= window <= MOST_WINDOW:
             raise ValueError(
                 f"window is a height above the hull in eV an atom, as in 0.05; got {window!r}."
             )
@@ -308,6 +310,7 @@ class ChemicalSystem(PotentialSpace):
 
         Crystals of different compositions are farther apart by 1. So are near ones whose primitive
         cells differ in size: the distributions of polytypes, such as fcc and hcp, are nearly equal.
+        A window asks for each polytype, so there the space groups must agree too, which is slower.
         """
         if not len(x1) or not len(x2):
             return x1.new_zeros(len(x1), len(x2))
@@ -319,8 +322,11 @@ class ChemicalSystem(PotentialSpace):
         is_near = gaps < 2 * SAME_PHASE
         if x2 is x1:
             is_near.fill_diagonal_(False)
-        sizes = _primitive_sizes(first, is_near.any(1)), _primitive_sizes(second, is_near.any(0))
-        return gaps + (is_near & (sizes[0][:, None] != sizes[1]))
+        is_other_polytype = torch.zeros_like(is_near)
+        for label in (_primitive_sizes, _space_groups) if self._window else (_primitive_sizes,):
+            rows, columns = label(first, is_near.any(1)), label(second, is_near.any(0))
+            is_other_polytype |= rows[:, None] != columns
+        return gaps + (is_near & is_other_polytype)
 
     def _are_same_formula(self, x1: Tensor, x2: Tensor) -> Tensor:
         return ((self._shares(x1)[:, None] - self._shares(x2)).abs() < 1e-9).all(2)
@@ -488,6 +494,25 @@ def _primitive_sizes(crystals: Crystals, is_wanted: Tensor) -> Tensor:
         is_translation = (is_close & (kinds[:, None] == kinds)).any(2).all(1)
         sizes[row] = len(kinds) // is_translation.sum()
     return torch.from_numpy(sizes)
+
+
+def _space_groups(crystals: Crystals, is_wanted: Tensor) -> Tensor:
+    """The numbers of the wanted crystals' space groups, to within `LOOSE_SYMPREC`."""
+    numbers, positions, cells, owner = (part.numpy(force=True) for part in crystals)
+    groups = torch.zeros(len(cells), dtype=torch.long)
+    for row in np.flatnonzero(is_wanted):
+        parts = numbers[owner == row], positions[owner == row], cells[row]
+        groups[row] = _space_group(*(tuple(part.flat) for part in parts))
+    return groups
+
+
+@lru_cache(maxsize=REMEMBERED_GROUPS)
+def _space_group(numbers: tuple, positions: tuple, cell: tuple) -> int:
+    """A crystal's group from flat tuples, which can be cached; 0 if its atoms overlap."""
+    atoms = Atoms(numbers, np.reshape(positions, (-1, 3)), cell=np.reshape(cell, (3, 3)))
+    with suppress(SymmetryError):
+        return symmetry_dataset(atoms, LOOSE_SYMPREC).number
+    return 0
 
 
 def _pressure_grid(pressure: Any) -> np.ndarray:
