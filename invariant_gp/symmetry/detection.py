@@ -24,15 +24,19 @@ WALLPAPER_GROUPS = {
 }  # fmt: skip
 LINE_GROUPS = ["p1", "p1m"]
 MIN_VACUUM = 4.0  # angstrom; wider than the spacing of any bonded layers
-SURE_VACUUM = 8.0  # angstrom; no crystal has so wide a gap between its planes
-LOOSER = (1e-3, 1e-2, 3e-2)  # angstrom; up to what a loose relaxation leaves
-PADDING = 30.0  # angstrom; no molecule above a slab comes near to its next image
+# In angstroms. No bulk crystal has so wide a gap between its planes, so a wider gap is vacuum.
+MAX_BULK_GAP = 8.0
+# In angstroms: the tolerances at which a higher symmetry is looked for, to warn of it. They go up
+# to the errors in position that a loosely converged relaxation leaves.
+LOOSER_SYMPRECS = (1e-3, 1e-2, 3e-2)
+# In angstroms: vacuum added so that no molecule above a slab comes near the slab's next image.
+VACUUM_PADDING = 30.0
 
 T = TypeVar("T", bound=tuple)
 
 
 def call_spglib(function: Callable[..., object], *args: object, **kwargs: object) -> Any:
-    """Call spglib with the same outcome in either of its process-wide error modes."""
+    """Call spglib. Failure is a `SymmetryError`, whether spglib is set to raise or return None."""
     with process_settings, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Set OLD_ERROR_HANDLING")
         try:
@@ -76,7 +80,7 @@ def crystal_operations(
 
 
 def symmetry_dataset(atoms: Atoms, symprec: float) -> Any:
-    """All that spglib finds of a crystal whose atoms are told apart by their elements alone."""
+    """spglib's symmetry dataset for a crystal, with atoms told apart by their elements alone."""
     crystal = atoms.cell.array, atoms.get_scaled_positions(wrap=False), atoms.numbers
     return call_spglib(spglib.get_symmetry_dataset, crystal, symprec=symprec)
 
@@ -105,9 +109,9 @@ def symmetrised(atoms: Atoms, symprec: float, primitive: bool = False) -> tuple[
 
 
 def with_hint_of_more(detect: Callable[[float], T], symprec: float, name: Callable[[T], str]) -> T:
-    """What `detect` finds at `symprec`, with a warning if a slightly looser one finds more.
+    """Return `detect(symprec)`, and warn if a slightly looser tolerance finds more operations.
 
-    Its results are tuples whose first entry holds the rotations.
+    `detect` returns a tuple whose first entry holds the rotations; `name` gives its group's symbol.
     """
     found = detect(symprec)
 
@@ -117,13 +121,13 @@ def with_hint_of_more(detect: Callable[[float], T], symprec: float, name: Callab
         except SymmetryError:
             return False
 
-    trials = [tolerance for tolerance in LOOSER if tolerance > symprec] or [2 * symprec]
+    trials = [tolerance for tolerance in LOOSER_SYMPRECS if tolerance > symprec] or [2 * symprec]
     if finds_more(trials[-1]):
         highest = detect(trials[-1])
         enough = next(t for t in trials if finds_more(t) and len(detect(t)[0]) >= len(highest[0]))
         warnings.warn(
             f"The structure is {name(found)} at symprec {symprec:g}, but {name(highest)} at the "
-            f"looser symprec {enough:g}. Use that if the atoms are only imprecise.",
+            f"looser symprec {enough:g}. Use that symprec if the positions are merely imprecise.",
             SymmetryWarning,
             stacklevel=3,
         )
@@ -139,7 +143,7 @@ def warn_if_more_symmetric(atoms: Atoms, symprec: float, declared: str, order: i
     if len(rotations) > order:
         warnings.warn(
             f"The file declares {declared}, which is kept, but its atoms have the higher symmetry "
-            f"{name}. For that, use `CrystalGroup.from_structure(group.atoms)`.",
+            f"{name}. For that group, use `CrystalGroup.from_structure(group.atoms)`.",
             SymmetryWarning,
             stacklevel=3,
         )
@@ -162,11 +166,10 @@ def upright_slab(slab: Atoms) -> Atoms:
     normal *= np.sign(normal @ c if c.any() else normal[2]) or 1
     upright = slab.copy()
     vacuums = vacuum_widths(slab)
-    if vacuums[2] < MIN_VACUUM and (slab.pbc[2] or max(vacuums) > SURE_VACUUM):
+    if vacuums[2] < MIN_VACUUM and (slab.pbc[2] or max(vacuums) > MAX_BULK_GAP):
         raise SymmetryError(
-            "The structure has no vacuum along c. Build a slab whose surface a and b span, if need "
-            "be by swapping its axes; or use `from_structure` for a bulk "
-            "crystal."
+            "The structure has no vacuum along c. Build a slab whose surface is spanned by a and "
+            "b, swapping its axes if need be; or use `from_structure` for a bulk crystal."
         )
     if slab.pbc[2] and c.any():
         # Make the slab whole if it straddles the cell's top face. Most atoms stay where they are.
@@ -176,7 +179,7 @@ def upright_slab(slab: Atoms) -> Atoms:
         upright.positions -= np.outer(cells - np.sort(cells)[len(cells) // 2], c)
     height = np.ptp(upright.positions @ normal)
     # An irrational length keeps any operation from mixing the normal with the plane.
-    upright.cell[2] = normal * (3 * height + PADDING + np.pi * slab.cell.lengths()[:2].sum())
+    upright.cell[2] = normal * (3 * height + VACUUM_PADDING + np.pi * slab.cell.lengths()[:2].sum())
     return upright
 
 
@@ -190,14 +193,14 @@ def vacuum_widths(slab: Atoms) -> list[float]:
 
 
 def _widest_gap(fractions: np.ndarray) -> tuple[float, float]:
-    """The width and the start of the longest stretch of a period that holds none of these."""
+    """The width and the start of the widest gap between fractional coordinates, modulo 1."""
     ordered = np.sort(fractions % 1)
     gaps = np.diff(ordered, append=ordered[0] + 1)
     return gaps.max(), ordered[gaps.argmax()]
 
 
 def surface_operations(slab: Atoms, symprec: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The two-dimensional rotations, translations and cell of what leaves heights unchanged."""
+    """The 2D rotations and translations of a slab that keep heights unchanged, and its 2D cell."""
     R, t, cell, _, _ = crystal_operations(upright_slab(slab), symprec)
     upward = R[:, 2, 2] > 0.5
     return R[upward, :2, :2], t[upward, :2], plane_cell(cell)

@@ -52,7 +52,7 @@ class DirichletDomain:
 
     def project(self, points: Tensor) -> Tensor:
         """The image nearest to the centre of each Cartesian point `n x d`."""
-        # A boundary point has several. A tiny generic shift of the centre picks one.
+        # A boundary point has several nearest images. A tiny generic shift of the centre picks one.
         nudge = 1e-10 * self.size * np.sin(np.exp(np.arange(1, self._dim + 1)))
         center = points.new_tensor(self._center + nudge)
         offsets = self.offsets(center, points)
@@ -66,7 +66,7 @@ class DirichletDomain:
 
     @cached_property
     def _center(self) -> np.ndarray:
-        """A point far from its own images, which makes the domain round, near the cell's middle."""
+        """A point near the cell's middle and far from its own images, so the domain is compact."""
         trials = (qmc.Halton(self._dim, scramble=False).random(256) + 0.5) % 1
         points = torch.tensor(trials @ self._lattice.cell)
         gaps = self.offsets(points, points).norm(dim=-1).numpy()

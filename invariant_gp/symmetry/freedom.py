@@ -1,4 +1,4 @@
-"""What a space group leaves free: of its cell, and of an atom's position."""
+"""The cell parameters and atomic coordinates that a space group leaves free."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,10 @@ from invariant_gp.symmetry.wyckoff import Position, position_through, site_proje
 
 
 class LatticeFreedom(NamedTuple):
-    """A cell with the six parameters `origin + free @ axes`, of which ours is a `combination`."""
+    """The cells that a group allows: their six lengths and angles are `origin + free @ axes`.
+
+    The group's own cell is `combination @ cell`, for the cell with those parameters.
+    """
 
     values: dict[str, float]  # the free parameters by name, as the group's cell has them
     origin: np.ndarray
@@ -21,13 +24,16 @@ class LatticeFreedom(NamedTuple):
 
 
 def lattice_freedom(group: CrystalGroup) -> LatticeFreedom:
-    """The free parameters of the group's own cell; if those are tied, the conventional one's."""
+    """The free lengths and angles of the group's own cell.
+
+    If symmetry does more than fix some and make others equal, the conventional cell's are used.
+    """
     rotations = np.unique(group.rotations.numpy().round(9), axis=0)
     combination = np.eye(3)
-    if (ties := _ties(rotations)) is None:
+    if (ties := _tied_parameters(rotations)) is None:
         combination = standard_setting(group)[1].T
-        ties = _ties(change_basis(rotations, np.zeros(3), np.linalg.inv(combination))[0])
-    assert ties is not None  # every conventional cell has plain parameters
+        ties = _tied_parameters(change_basis(rotations, np.zeros(3), np.linalg.inv(combination))[0])
+    assert ties is not None  # a conventional cell's parameters are only ever fixed or equal
     cell = np.linalg.solve(combination, group.cell.numpy())
     actual = np.array(list(cell_parameters(cell @ cell.T).values()))
     values = {PARAMETER_NAMES[3][i]: float(actual[i]) for i in ties.argmax(1)}
@@ -40,8 +46,11 @@ def free_position(group: CrystalGroup, point: np.ndarray, pinned: bool = False) 
     return position_through(group, point, site_projector(group, point) - pinned * polar)
 
 
-def _ties(rotations: np.ndarray) -> np.ndarray | None:
-    """`k x 6`: which parameters equal each free one. None if the rest are not simply fixed."""
+def _tied_parameters(rotations: np.ndarray) -> np.ndarray | None:
+    """A `k x 6` mask of the cell parameters that equal each of the `k` free ones.
+
+    It is None if the rotations impose other constraints than equalities and fixed values.
+    """
     cells = np.random.default_rng(0).normal(size=(8, 1, 3, 3))
     metrics = (rotations.mT @ (cells @ cells.mT) @ rotations).mean(1)
     samples = np.array([list(cell_parameters(metric).values()) for metric in metrics]).T

@@ -33,8 +33,8 @@ def epsilon_net(group: CrystalGroup, num_points: int) -> Tensor:
     candidates = group.project(uniform_points(group, 8 * num_points))
     positions = group.to_cartesian(candidates)
 
-    # Two points of a convex domain are rarely much closer by way of its boundary, and any
-    # that are only cost a little evenness. So the plain distance, many times cheaper, will do.
+    # Two points of a convex domain are rarely much closer across its boundary, and the exceptions
+    # cost only a little evenness. So the Euclidean distance, many times cheaper, is enough.
     def distances_from(index: int) -> Tensor:
         return (positions - positions[index]).norm(dim=1)
 
@@ -49,7 +49,7 @@ def uniform_points(group: CrystalGroup, count: int) -> Tensor:
 def image_pairs(
     group: CrystalGroup, x1: Tensor, x2: Tensor, radius: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Row in `x1`, row in `x2` and distance for every image of the latter within `radius`."""
+    """Row in `x1`, row in `x2` and distance for each image of `x2` within `radius` of `x1`."""
     center = group.to_cartesian(group.domain.center)
     near = (group.to_cartesian(group.project(x1)) - center).numpy(force=True)
     images = group.domain.offsets(center, group.to_cartesian(x2)).numpy(force=True)

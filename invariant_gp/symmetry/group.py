@@ -20,7 +20,7 @@ from invariant_gp.symmetry import detection, operations
 from invariant_gp.symmetry.domain import DirichletDomain
 from invariant_gp.symmetry.lattice import Lattice, cell_matrix
 
-# Drawn once, since `vmap` forbids drawing any.
+# The multipliers of the hash in `orbit_labels`. They are drawn once, since `vmap` forbids draws.
 HASH_FACTORS = torch.randint(2**62, (64,), generator=torch.Generator().manual_seed(0))
 
 
@@ -84,11 +84,12 @@ class CrystalGroup:
         """Detect a crystal's space group, on the structure's own axes and origin.
 
         A CIF's own operations are kept, unless it declares P1. A `SymmetryWarning` says if its
-        atoms have more, or if a slightly looser `symprec` would find more.
+        atoms have a higher symmetry, or if a slightly looser `symprec` would find a higher one.
 
         Args:
             structure: A path (CIF, POSCAR or whatever else ASE reads), an `ase.Atoms` or a
-                pymatgen `Structure`. Magnetic moments are ignored, and atoms of one name are alike.
+                pymatgen `Structure`. Magnetic moments are ignored, and atoms with the same name
+                count as the same species.
             symprec: How far an atom may be from its symmetric position, in angstroms.
             block: Which block of a CIF, or frame of another file: by name, or position from 0.
         """
@@ -232,8 +233,8 @@ class CrystalGroup:
         """
         basis, rotations, translations = (torch.tensor(a).double() for a in self.primitive)
         points = as_points(x, self.dim).detach().cpu().reshape(-1, self.dim) % 1 @ basis.inverse()
-        # A count that is odd and highly composite keeps simple fractions off the rounding edges,
-        # provided that the edges are moved off one half.
+        # With an odd, highly composite number of nodes, simple fractions lie far from the values
+        # at which rounding jumps, provided that the rounding offset is not exactly one half.
         nodes = 3**3 * 5**2 * 7 * 11 * 13 * 17
         mix = HASH_FACTORS[: self.dim]
 
@@ -252,7 +253,7 @@ class CrystalGroup:
 
 
 def _read(structure: object, block: str | int | None = None) -> tuple[Atoms, Declared | None]:
-    """The readers of files load only here, since a group from a symbol needs none of them."""
+    """Read a structure. The readers are imported here, since a group from a symbol needs none."""
     from invariant_gp.structures import conversion, poscar
 
     atoms, declared = conversion.as_structure(structure, block)

@@ -11,13 +11,15 @@ from torch import Tensor
 from invariant_gp.support.arrays import ArrayLike, as_tensor, sobol
 from invariant_gp.symmetry.group import CrystalGroup
 
-MAX_OPERATIONS = 192  # of a supercell's thousands, a random sample this large is checked
+# The most operations that a conventional cell has. A supercell may have thousands, and then a
+# random sample of this size is checked.
+MAX_OPERATIONS = 192
 
 
 def invariance_error(
     function: Any, group: CrystalGroup, *, further: ArrayLike = (), num_points: int = 64
 ) -> float:
-    """The largest `|f(g x) - f(x)|` at quasi-random points, over the spread of `f`.
+    """The largest `|f(g x) - f(x)|` at quasi-random points, divided by the spread of `f`.
 
     Every operation is tried, with lattice translations. An invariant function gives rounding
     error; one that ignores the group gives 1 or more.
@@ -62,7 +64,7 @@ def asymmetric_share(function: Callable[[Tensor], Tensor], group: CrystalGroup, 
 
 
 def grid_asymmetry(values: Tensor, group: CrystalGroup, origin: Tensor) -> float:
-    """The root-mean-square part of a grid that breaks the symmetry, over the grid's spread."""
+    """The root-mean-square part of a grid that breaks the symmetry, relative to its spread."""
     return float(
         np.sqrt(np.mean(np.square(operation_asymmetries(values, _operations(group), origin))))
     )
@@ -71,7 +73,7 @@ def grid_asymmetry(values: Tensor, group: CrystalGroup, origin: Tensor) -> float
 def operation_asymmetries(
     values: Tensor, operations: list[tuple[Tensor, Tensor]], origin: Tensor
 ) -> list[float]:
-    """How much each operation changes a grid, over the grid's spread.
+    """How much each operation changes a grid, relative to the grid's standard deviation.
 
     Operations that map nodes to nodes are tested directly. Others are tested on the strongest
     Fourier modes, and count only beyond what aliasing could explain: interpolating between
@@ -103,7 +105,7 @@ def _fourier_mismatches(
     power = np.abs(spectrum) ** 2
     strongest = np.argpartition(power.ravel(), -min(2000, power.size))[-2000:]
     modes = (np.array(np.unravel_index(strongest, shape)).T + shape // 2) % shape - shape // 2
-    # What folds back from beyond the grid is no stronger than the modes at its edge.
+    # Modes beyond the Nyquist limit, which alias, are no stronger than the modes at that limit.
     aliasing = max(power.take(size // 2, axis).mean() for axis, size in enumerate(shape))
     squares = []
     for R, t in operations:

@@ -1,4 +1,4 @@
-"""Wyckoff letters. spglib can name a point's position but lists none, so we ask it of them all."""
+"""Wyckoff letters. spglib lists no positions, so it is asked to name a point on each of them."""
 
 import re
 from functools import cache
@@ -17,21 +17,26 @@ from invariant_gp.symmetry.symbols import operation_set
 from invariant_gp.symmetry.wyckoff import Position, position_through, site_projector
 
 LETTER = re.compile(r"\s*(\d*)\s*([a-zA])\s*")
-GRID = 24  # every special position passes through a node of this grid
+GRID_DIVISIONS = 24  # per cell edge; every special position passes through a node of this grid
+# Arbitrary fractional points on the general position. Their orbits make a crystal with no more
+# symmetry than the group's.
 GENERAL_POINTS = np.array(
     [[0.1372, 0.2958, 0.4291], [0.7713, 0.0547, 0.3182], [0.4486, 0.8269, 0.1035]]
 )
 
 
 class Lettered(NamedTuple):
-    """A Wyckoff position: as in `4f`, and a point on it that has no further symmetry."""
+    """A Wyckoff position: its label, as in `4f`, and a point on it that has no further symmetry."""
 
     label: str
     point: np.ndarray
 
 
 def wyckoff_positions(group: CrystalGroup) -> dict[str, Lettered]:
-    """A space group's positions by letter, on its own axes. Labels count in the standard cell."""
+    """A space group's positions by letter, on its own axes.
+
+    The multiplicities in the labels are those of the standard cell.
+    """
     if group.dim != 3:
         raise SymmetryError("Wyckoff letters need a space group. Give coordinates, as in 'x, 0'.")
     hall, matrix, shift = standard_setting(group)
@@ -72,12 +77,15 @@ def standard_setting(group: CrystalGroup) -> tuple[int, np.ndarray, np.ndarray]:
         table = call_spglib(spglib.get_symmetry_from_database, hall)
         if operation_set(table["rotations"], table["translations"]) == own:
             return hall, np.eye(3), np.zeros(3)
-    found = _dataset_of_atoms(group) or _dataset(group, GENERAL_POINTS)[0]
+    found = _dataset_of_atoms(group) or _dataset_of_orbits(group, GENERAL_POINTS)[0]
     return found.hall_number, found.transformation_matrix, found.origin_shift
 
 
 def _dataset_of_atoms(group: CrystalGroup) -> Any:
-    """Of equivalent origins, spglib's choice for the atoms gives the letters that others print."""
+    """spglib's dataset for the group's atoms; None without atoms, or if their group is another.
+
+    Letters differ between equivalent origins. This origin gives those that other programs print.
+    """
     if group.atoms is None:
         return None
     positions = exact_positions(group, group.atoms.get_scaled_positions(), site_kinds(group.atoms))
@@ -108,7 +116,7 @@ def standard_group_of(hall: int) -> CrystalGroup:
 def _standard_positions(hall: int) -> dict[str, Lettered]:
     group = standard_group_of(hall)
     points = np.vstack([GENERAL_POINTS, *special_points(group)])
-    found, firsts = _dataset(group, points, hall)
+    found, firsts = _dataset_of_orbits(group, points, hall)
     # spglib may have moved to an equivalent origin, and its letters hold there.
     moved = points @ found.transformation_matrix.T + found.origin_shift
     positions = {}
@@ -120,7 +128,7 @@ def _standard_positions(hall: int) -> dict[str, Lettered]:
 
 def special_points(group: CrystalGroup) -> list[np.ndarray]:
     """A point on each line, plane or point of symmetry, at least once for each class of them."""
-    nodes = group.grid_orbits((GRID,) * 3)[0].numpy()
+    nodes = group.grid_orbits((GRID_DIVISIONS,) * 3)[0].numpy()
     offsets = np.einsum("gij,nj->ngi", group.rotations.numpy(), nodes) + group.translations.numpy()
     offsets -= nodes[:, None]
     fixes = np.abs(offsets - offsets.round()).max(2) < 1e-7
@@ -133,8 +141,10 @@ def special_points(group: CrystalGroup) -> list[np.ndarray]:
     ]
 
 
-def _dataset(group: CrystalGroup, points: np.ndarray, hall: int = 0) -> tuple[Any, np.ndarray]:
-    """spglib's findings with another species on each point's orbit, and each one's first atom."""
+def _dataset_of_orbits(
+    group: CrystalGroup, points: np.ndarray, hall: int = 0
+) -> tuple[Any, np.ndarray]:
+    """spglib's dataset with a different species on each point's orbit; each orbit's first atom."""
     orbits = [group.orbit(point).numpy() for point in points]
     sizes = [len(orbit) for orbit in orbits]
     crystal = group.cell.numpy(), np.vstack(orbits), np.arange(len(points)).repeat(sizes)

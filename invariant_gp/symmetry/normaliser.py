@@ -1,4 +1,4 @@
-"""A space group's normaliser: the other origins, hands and axes that describe the same crystal."""
+"""A space group's normaliser: changes of origin, handedness and axes that keep the group."""
 
 import itertools
 from functools import cache
@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from invariant_gp.symmetry.lattice import cell_matrix
-from invariant_gp.symmetry.letters import GRID, standard_group_of
+from invariant_gp.symmetry.letters import GRID_DIVISIONS, standard_group_of
 
-HEXAGONAL_CELL = 1, 1, 2, 90, 90, 120
+HEXAGONAL_CELL = 1, 1, 2, 90, 90, 120  # a, b, c and angles in degrees; only its symmetry matters
 
 
 class Normaliser(NamedTuple):
@@ -48,7 +48,7 @@ def normaliser(hall: int) -> Normaliser:
 
 
 def _axis_changes(rotations: np.ndarray) -> np.ndarray:
-    """The 48 rotations of a cubic cell; or on hexagonal axes, the 24 of those."""
+    """The 48 point operations of a cubic lattice; on hexagonal axes, the 24 of a hexagonal one."""
     is_hexagonal = np.abs(rotations).sum(2).max() > 1
     cell = cell_matrix(HEXAGONAL_CELL, 3) if is_hexagonal else np.eye(3)
     trials = np.array(list(itertools.product([1.0, 0.0, -1.0], repeat=9))).reshape(-1, 3, 3)
@@ -66,7 +66,7 @@ def _one_of_each_coset(changes: np.ndarray, rotations: np.ndarray) -> list[np.nd
 
 def _origins(P: np.ndarray, R: np.ndarray, t: np.ndarray) -> np.ndarray:
     """The `k x 3` shifts `p` for which `(P, p)` conjugates each `(R, t)` into another."""
-    shifts = np.indices((GRID,) * 3).reshape(3, -1).T / GRID
+    shifts = np.indices((GRID_DIVISIONS,) * 3).reshape(3, -1).T / GRID_DIVISIONS
     for rotation, translation in zip(P @ R @ np.linalg.inv(P).round(), t @ P.T, strict=True):
         partners = t[(rotation == R).all((1, 2))]
         misfits = (translation + shifts - shifts @ rotation.T)[:, None] - partners

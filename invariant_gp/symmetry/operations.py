@@ -8,9 +8,9 @@ import numpy as np
 from invariant_gp.errors import SymmetryError
 from invariant_gp.symmetry.lattice import cell_parameters, integer_basis, reduction
 
-# Both allow for numbers printed with three or four digits.
-TRANSLATION_TOLERANCE = 2e-3
-STRAIN_TOLERANCE = 1e-3
+# These two tolerances allow for numbers printed with only three or four digits.
+TRANSLATION_TOLERANCE = 2e-3  # fractional: the largest error in a translation that is corrected
+STRAIN_TOLERANCE = 1e-3  # the largest strain that is applied to make a cell fit its group
 
 
 class Primitive(NamedTuple):
@@ -22,7 +22,7 @@ class Primitive(NamedTuple):
 
 
 def wrap(fractions: np.ndarray) -> np.ndarray:
-    """Reduce to [0, 1), with what is within rounding error of a whole number sent to 0."""
+    """Reduce to [0, 1), and send values within rounding error of a whole number to 0."""
     return np.where(np.abs(fractions - fractions.round()) < 1e-13, 0.0, fractions % 1)
 
 
@@ -50,7 +50,7 @@ def to_primitive(
         )
     _, first, coset = np.unique(integers, axis=0, return_index=True, return_inverse=True)
     coset = coset.ravel()
-    exact = _close(integers[first], shifts[first])
+    exact = _exact_translations(integers[first], shifts[first])
     centring = shifts - exact[coset]
     if np.abs(centring - centring.round()).max() > TRANSLATION_TOLERANCE:
         raise _not_a_group("two with the same rotation differ by a translation that is not listed")
@@ -79,8 +79,8 @@ def _primitive_basis(shifts: np.ndarray) -> tuple[np.ndarray, int]:
     return basis, count
 
 
-def _close(rotations: np.ndarray, translations: np.ndarray) -> np.ndarray:
-    """Subtract each translation's mean defect in the multiplication table, which cancels it."""
+def _exact_translations(rotations: np.ndarray, translations: np.ndarray) -> np.ndarray:
+    """Make the operations close exactly: subtract each translation's mean error over products."""
     index = {rotation.tobytes(): i for i, rotation in enumerate(rotations)}
     exact = translations.copy()
     for i, (rotation, translation) in enumerate(zip(rotations, translations, strict=True)):

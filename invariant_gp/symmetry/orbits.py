@@ -6,7 +6,9 @@ import numpy as np
 
 from invariant_gp.symmetry.group import CrystalGroup
 
-SAME_ATOM = 0.25  # angstrom: above any tolerance of detection, and below half of any bond
+# In angstroms. Nearer positions count as one atom. It exceeds any usual `symprec`, and is less
+# than half of any bond.
+SAME_ATOM_DISTANCE = 0.25
 
 
 class Orbits(NamedTuple):
@@ -14,7 +16,7 @@ class Orbits(NamedTuple):
 
     positions: np.ndarray  # A x 3, fractional in that cell
     sources: np.ndarray  # A: the index of the given atom whose orbit each belongs to
-    rotations: np.ndarray  # A x 3 x 3: those that take the orbit's first member to each
+    rotations: np.ndarray  # A x 3 x 3: the rotation from its orbit's first member to each atom
 
     @property
     def firsts(self) -> np.ndarray:
@@ -27,7 +29,7 @@ def primitive_orbits(
 ) -> Orbits:
     """Put atoms, fractional in the group's own cell, on their exact sites, and complete orbits."""
     basis, rotations, translations = group.primitive
-    tolerance = tolerance or SAME_ATOM
+    tolerance = tolerance or SAME_ATOM_DISTANCE
     given = positions @ np.linalg.inv(basis)
 
     def near(offsets: np.ndarray, reach: float) -> np.ndarray:
@@ -39,7 +41,7 @@ def primitive_orbits(
     while unplaced.any():
         source = int(unplaced.argmax())
         site = given[source]
-        for _ in range(3):  # moving onto one element of symmetry may bring another within reach
+        for _ in range(3):  # moving onto one symmetry element may bring another within reach
             offsets = rotations @ site + translations - site
             site = site + (offsets - offsets.round())[near(offsets, tolerance)].mean(0)
         images = rotations @ site + translations
@@ -54,7 +56,7 @@ def primitive_orbits(
 def nearest_members(
     group: CrystalGroup, orbits: Orbits, positions: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each atom, the index of its member of `orbits`, and that member's exact image by it."""
+    """For each atom, the index of its member of `orbits`, and that member's nearest image."""
     basis = group.primitive.basis
     offsets = positions[:, None] @ np.linalg.inv(basis) - orbits.positions
     offsets -= offsets.round()

@@ -1,4 +1,4 @@
-"""How high one must climb to travel through a periodic network."""
+"""Percolation in a periodic network: the levels at which paths through the crystal open."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -13,9 +13,10 @@ class Network(NamedTuple):
     cells: np.ndarray  # E x d integers
 
     def bottlenecks(self, levels: np.ndarray, source: int) -> list[int]:
-        """The edges that, flooded in order of their `levels`, open travel in 1, 2, ... dimensions.
+        """The edges at which the network first percolates in 1, 2, ... dimensions.
 
-        Travel starts at the `source` node. The list is shorter than `d` if some never open.
+        Edges are added in order of their `levels`, and paths start at the `source` node. The list
+        is shorter than `d` if the network never percolates in all dimensions.
         """
         islands, found = _Islands(self.cells.shape[1]), list[int]()
         for edge in np.argsort(levels, kind="stable")[: np.isfinite(levels).sum()].tolist():
@@ -38,7 +39,7 @@ class Network(NamedTuple):
 
 
 class _Islands:
-    """Union-find in which each node knows its cell, and each island the translations it spans."""
+    """Union-find that keeps each node's cell, and the translations that each component spans."""
 
     def __init__(self, dim: int) -> None:
         self._home = np.zeros(dim, dtype=int)

@@ -68,7 +68,7 @@ def space_group(symbol: str | int, cell: ArrayLike = None) -> CrystalGroup:
 
 
 def standard_group(number: int) -> CrystalGroup:
-    """`space_group(number)`, which takes any origin choice 1 without a word."""
+    """`space_group(number)`, with origin choice 1 and no warning where there are two choices."""
     has_two = gemmi.find_spacegroup_by_number(number).ext in ("1", "2")
     return space_group(f"{number}:1" if has_two else number)
 

@@ -21,7 +21,7 @@ class Position(NamedTuple):
 
 
 def position_through(group: CrystalGroup, point: np.ndarray, projector: np.ndarray) -> Position:
-    """The position through a point along all that a `d x d` projector leaves unchanged."""
+    """The position through a point, along the directions that a `d x d` projector keeps."""
     rank = round(np.trace(projector))
     if rank == group.dim:
         return Position(np.eye(rank), np.zeros(rank))
