@@ -1,6 +1,6 @@
 """Features of a crystal's parameters that are the same for all its descriptions.
 
-Each maps points `... x D` to `... x sum(blocks)`, and is a part of a `JointEmbedding`.
+Each module maps points `... x D` to `... x sum(blocks)`, and is a part of a `JointEmbedding`.
 """
 
 import math
@@ -17,15 +17,22 @@ from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.lattice import indices_within
 from invariant_gp.symmetry.normaliser import Normaliser
 
-HARMONICS = 16  # invariant functions that embed one atom's orbifold
-LATTICE_WAVES = 8  # random Fourier features of the cell alone
-JOINT_WAVES = 32  # and of the cell and the atoms together
-SHELLS = np.geomspace(1.4, 5.5, 10)  # angstrom, from a short bond to the second neighbours
-SHELL_WIDTH = 0.2  # in log(r): about the shells' spacing
-RESOLUTION = 0.55  # 1 / d in 1/angstrom; finer reflections turn too quickly to be learned
-REFLECTIONS = 8, 40  # the least and the most distinct ones
-DAMPING = 6.0  # square angstroms, as a Debye-Waller factor
-CONSTANT = 1e-6  # of the largest spread: a feature that varies less is fixed by symmetry
+# These three sizes of `PooledOrbifold` trade detail against the cost of each evaluation.
+MIN_HARMONICS = 16  # invariant Fourier functions that embed one atom's orbifold
+NUM_LATTICE_WAVES = 8  # random Fourier features of the cell alone
+NUM_JOINT_WAVES = 32  # random Fourier features of the cell and the atoms together
+SHELL_RADII = np.geomspace(1.4, 5.5, 10)  # angstrom, from a short bond to the second neighbours
+SHELL_WIDTH = 0.2  # the standard deviation of a shell in log(r): about the shells' spacing
+# The largest 1 / d of a reflection, in 1/angstrom. The phases of finer reflections change too
+# quickly with the positions to be learned.
+RESOLUTION = 0.55
+# A small cell goes beyond `RESOLUTION` to have about the first number of distinct reflections.
+# No cell uses more than the second, which bounds the number of features.
+REFLECTION_COUNT_RANGE = 8, 40
+DAMPING_B = 6.0  # square angstroms: B in exp(-B / d^2), which damps as a Debye-Waller factor does
+# A feature whose standard deviation is below this share of the largest is taken to be fixed by
+# symmetry, and is dropped.
+MIN_RELATIVE_SPREAD = 1e-6
 
 
 class CrystalFeatures(Tables):
@@ -43,9 +50,9 @@ class CrystalFeatures(Tables):
     def _all_features(self, x: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def _measure(self, sample: Tensor, sizes: list[int] | None = None) -> None:
+    def _keep_varying_features(self, sample: Tensor, sizes: list[int] | None = None) -> None:
         spreads = self._all_features(sample).std(0)
-        varies = spreads > CONSTANT * spreads.max() + 1e-12
+        varies = spreads > MIN_RELATIVE_SPREAD * spreads.max() + 1e-12
         blocks = [block[block > 0] for block in (spreads * varies).split(sizes or len(spreads))]
         self._store(
             kept=varies.nonzero()[:, 0],
@@ -67,8 +74,8 @@ class PooledOrbifold(CrystalFeatures):
         placement: Gives one atom of each of `A` orbits, in the tabulated setting of `group`.
         shares: `S x A`: each orbit's share of the atoms of each species.
         group: The space group.
-        changes: Its normaliser.
-        sample: Usual points `n x D`, which set the scales.
+        changes: The group's normaliser.
+        sample: Typical points `n x D`, which set the scales.
     """
 
     basis: FourierBasis
@@ -94,7 +101,7 @@ class PooledOrbifold(CrystalFeatures):
             placement=placement,
             shares=shares,
             anchors=anchors if changes.polar.any() else anchors[:1],
-            basis=FourierBasis.whole_shells(group, HARMONICS + 1),
+            basis=FourierBasis.whole_shells(group, MIN_HARMONICS + 1),
             **changes._asdict(),
         )
         self._drop_repeats()
@@ -102,11 +109,11 @@ class PooledOrbifold(CrystalFeatures):
         damping = self.basis.eigenvalues[1:].rsqrt().repeat(len(shares))
         scales = [_scale(shapes).expand(shapes.shape[1]), damping * _scale(sums * damping)]
         generator = torch.Generator().manual_seed(0)
-        size = shapes.shape[1] + sums.shape[1], LATTICE_WAVES + JOINT_WAVES
+        size = shapes.shape[1] + sums.shape[1], NUM_LATTICE_WAVES + NUM_JOINT_WAVES
         frequencies = torch.randn(size, dtype=torch.float64, generator=generator)
-        frequencies[shapes.shape[1] :, :LATTICE_WAVES] = 0
+        frequencies[shapes.shape[1] :, :NUM_LATTICE_WAVES] = 0
         self._store(frequencies=frequencies * torch.cat(scales)[:, None])
-        self._measure(sample, [LATTICE_WAVES, JOINT_WAVES])
+        self._keep_varying_features(sample, [NUM_LATTICE_WAVES, NUM_JOINT_WAVES])
 
     def _descriptions(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """For `n x D` points, the `k` descriptions' cell shapes `n x k x 6` and sums of `rho`."""
@@ -120,7 +127,7 @@ class PooledOrbifold(CrystalFeatures):
         return torch.cat([lengths.log(), cosines], 2).repeat(1, len(self.anchors), 1), sums
 
     def _drop_repeats(self) -> None:
-        """Keep one of the changes that differ only by an operation of the group itself."""
+        """Keep one of each set of normaliser maps that differ only by an operation of the group."""
         images = self.basis(sobol(1, 3) @ self.rotations.mT + self.translations[:, None])
         marks = torch.cat([images.flatten(1), self.rotations.flatten(1)], 1)
         is_repeat = (torch.cdist(marks, marks) < 1e-5).tril(-1).any(1)
@@ -142,7 +149,7 @@ def _scale(rows: Tensor) -> Tensor:
 class Distances(CrystalFeatures):
     """For each pair of species, `sum over pairs of exp(-log(r / r_j)^2 / (2 w^2)) / r^2`.
 
-    That is their radial distribution in ten shells, which fades out at the cutoff.
+    This is the pair's radial distribution function in ten shells. It fades out at the cutoff.
     """
 
     pairs: PairFeatures
@@ -151,9 +158,9 @@ class Distances(CrystalFeatures):
     def __init__(self, pairs: PairFeatures, sample: Tensor) -> None:
         super().__init__()
         radii = pairs.radii.clamp(min=0.5)[:, None]
-        shells = torch.exp(-((radii / torch.tensor(SHELLS)).log() / SHELL_WIDTH).square() / 2)
+        shells = torch.exp(-((radii / torch.tensor(SHELL_RADII)).log() / SHELL_WIDTH).square() / 2)
         self._store(pairs=pairs, weights=shells * (1 - (radii / pairs.cutoff) ** 2) ** 2 / radii**2)
-        self._measure(sample)
+        self._keep_varying_features(sample)
 
     def _all_features(self, x: Tensor) -> Tensor:
         return (self.pairs(x).unflatten(1, (-1, len(self.weights))) @ self.weights).flatten(1)
@@ -169,8 +176,8 @@ class Patterson(CrystalFeatures):
         placement: Gives the `N` atoms of a primitive cell.
         members: `S x N`: whether each atom is of each species.
         laue: The rotations `g x 3 x 3` of that cell's coordinates, with the inversion.
-        changes: Those of the normaliser, one of each coset.
-        sample: Usual points `n x D`.
+        changes: The rotations of the normaliser, one of each coset.
+        sample: Typical points `n x D`.
     """
 
     placement: StrainedPlacement
@@ -195,14 +202,14 @@ class Patterson(CrystalFeatures):
             indices=np.array([h for members in classes for h in members], dtype=float),
             classes=np.eye(len(classes)).repeat(list(map(len, classes)), axis=0),
         )
-        self._measure(sample)
+        self._keep_varying_features(sample)
 
     def _all_features(self, x: Tensor) -> Tensor:
         positions, cells = self.placement(x)
         angles = 2 * math.pi * positions @ self.indices.T
         real, imaginary = self.members @ angles.cos(), self.members @ angles.sin()
         s, t = torch.triu_indices(len(self.members), len(self.members))
-        damping = torch.exp(-DAMPING * (cells.inverse() @ self.indices.T).square().sum(1))
+        damping = torch.exp(-DAMPING_B * (cells.inverse() @ self.indices.T).square().sum(1))
         products = real[:, s] * real[:, t] + imaginary[:, s] * imaginary[:, t]
         return (products * damping[:, None] @ self.classes).flatten(1)
 
@@ -210,14 +217,16 @@ class Patterson(CrystalFeatures):
 def _reflection_classes(
     reciprocal: np.ndarray, laue: np.ndarray, changes: np.ndarray
 ) -> list[list[tuple[float, ...]]]:
-    """The lowest reflections, one of each star; in lists of those that the changes exchange."""
-    least_radius = (len(laue) * REFLECTIONS[0] * abs(np.linalg.det(reciprocal)) / 4) ** (1 / 3)
+    """The lowest reflections, one of each star, grouped into classes that `changes` exchange."""
+    least_radius = (len(laue) * REFLECTION_COUNT_RANGE[0] * abs(np.linalg.det(reciprocal)) / 4) ** (
+        1 / 3
+    )
     indices = indices_within(reciprocal, max(RESOLUTION, least_radius))
     classes: list[list[tuple[float, ...]]] = []
     for h in indices[np.linalg.norm(indices @ reciprocal, axis=1).argsort(kind="stable")[1:]]:
         stars = sorted({max(map(tuple, (image @ laue).tolist())) for image in h @ changes})
         if stars not in classes:
             classes.append(stars)
-        if len(classes) == REFLECTIONS[1]:
+        if len(classes) == REFLECTION_COUNT_RANGE[1]:
             break
     return classes

@@ -26,16 +26,25 @@ from invariant_gp.support.isolation import with_autograd
 from invariant_gp.symmetry.graph import epsilon_net, orbit_graph, uniform_points
 from invariant_gp.symmetry.group import CrystalGroup
 
+# The `separation` that is good enough. A higher one takes narrower Gaussians or more outputs.
 TARGET_SEPARATION = 0.4
-WIDTHS = (0.5, 0.43, 0.37, 0.32, 0.27, 0.23, 0.2, 0.17)  # in units of the domain's size
-RIDGE = 5e-4  # for each anchor, relative to the mean diagonal
-MIN_DIM, MAX_DIM = 24, 128
-MIN_ANCHORS, MAX_ANCHORS = 16, 1200
-PROBES = 8000
-FAR = 0.3  # of the domain's size: orbits farther apart than this must stay apart
-MIN_WIDTH = 0.6  # of the anchors' spacing; narrower Gaussians leave dips between them
-GRAPH_REACH = 3.5  # spacings; long edges keep the graph's paths nearly straight
-SHELL_GAP = 0.025  # a finite net splits degenerate eigenvalues by up to this share
+# The Gaussians' standard deviations, in units of the domain's size. The widest is tried first.
+GAUSSIAN_WIDTHS = (0.5, 0.43, 0.37, 0.32, 0.27, 0.23, 0.2, 0.17)
+# The ridge of the regression on the anchors, relative to the trace of their Gram matrix. A larger
+# one gives a smoother embedding, which follows the MDS coordinates less closely.
+RIDGE = 5e-4
+MIN_DIM = 24  # by default, the MDS coordinates are not cut to fewer outputs than this
+MAX_DIM = 128  # the most outputs by default; each adds to the cost of the kernel
+MIN_ANCHORS = 16  # a smaller `num_anchors` is refused as too coarse a net
+MAX_ANCHORS = 1200  # bounds the default number, since the cost of MDS grows as its cube
+NUM_PROBES = 8000  # pairs of nearby points on which the separation is measured, besides the anchors
+# In units of the domain's size. Orbits farther apart than this must stay apart in the embedding.
+MIN_RESOLVED_DISTANCE = 0.3
+MIN_WIDTH = 0.6  # in anchor spacings; narrower Gaussians leave dips between the anchors
+GRAPH_RADIUS = 3.5  # in anchor spacings; long edges keep the graph's paths nearly straight
+# A finite net splits degenerate eigenvalues. So MDS coordinates whose norms differ by less than
+# this share are kept or dropped together.
+DEGENERACY_TOLERANCE = 0.025
 
 _default_tables: WeakKeyDictionary[CrystalGroup, dict[str, Any]] = WeakKeyDictionary()
 
@@ -51,8 +60,9 @@ class OrbifoldEmbedding(FourierMap):
         group: The group.
         num_anchors: The size of the net: 256 to 400, or more for very long or flat cells.
         geodesic: Take distances along the orbit graph, as the paper does, not the exact ones.
-        dimension: The number `N` of outputs. By default the least from 24 on that keeps orbits
-            well apart. Too few glue distinct sites together, which gives a `SymmetryWarning`.
+        dimension: The number `N` of outputs. By default the smallest, from 24 up, that keeps
+            orbits well apart. Too few glue distinct sites together, which gives a
+            `SymmetryWarning`.
 
     Attributes:
         anchors: `num_anchors x d`, fractional.
@@ -120,9 +130,10 @@ class OrbifoldEmbedding(FourierMap):
 
     @property
     def separation(self) -> float:
-        """The least ratio of embedded to quotient distance over the median; 0 if orbits collide.
+        """The smallest ratio of embedded to quotient distance, divided by the median ratio.
 
-        It is measured over pairs farther apart than 0.3 times the domain's size.
+        It is 0 if two orbits collide. Only pairs farther apart than 0.3 times the domain's size
+        are measured.
         """
         return float(self.quality[0])
 
@@ -142,10 +153,10 @@ def crystal_embedding(
 
 
 def crystal_maps(orbifold: OrbifoldEmbedding) -> list[FourierMap]:
-    """The embedding, the lowest harmonics, and any atoms.
+    """The orbifold embedding, the lowest harmonics, and Gaussians on the atoms if there are any.
 
     The embedding keeps orbits apart, but its ripples hide how simple a smooth field is. The
-    harmonics show that, and the evidence weighs one against the other.
+    harmonics capture a smooth field, and the marginal likelihood decides between the maps.
     """
     harmonics = harmonic_map(orbifold.group, 8 * orbifold.input_dim, decay=2)
     return [m for m in (orbifold, harmonics, atom_map(orbifold.group)) if m is not None]
@@ -174,8 +185,10 @@ def _embed(
         coordinates = nn.functional.pad(coordinates, (0, dimension - coordinates.shape[1]))
     narrowest = MIN_WIDTH * net.spacing
     best: dict[str, Any] = {}
-    for width in dict.fromkeys(max(share * group.domain.size, narrowest) for share in WIDTHS):
-        tables = _smoothed(net, coordinates, width, may_cut=not dimension)
+    for width in dict.fromkeys(
+        max(share * group.domain.size, narrowest) for share in GAUSSIAN_WIDTHS
+    ):
+        tables = _smoothed(net, coordinates, width, may_truncate=not dimension)
         separation = tables["quality"][0]
         if not best or not separation <= best["quality"][0]:
             best = tables
@@ -185,10 +198,10 @@ def _embed(
 
 
 def _default_count(group: CrystalGroup) -> int:
-    """Enough anchors to resolve the distances that count, in long or flat cells too."""
+    """Enough anchors to resolve `MIN_RESOLVED_DISTANCE`, in long or flat cells too."""
     order = len(group.primitive.rotations)
-    usual = 400 if order <= 24 else 256  # a distance visits every rotation
-    needed = group.lattice.volume / order / (FAR * group.domain.size) ** group.dim
+    usual = 400 if order <= 24 else 256  # each distance costs a pass over all rotations
+    needed = group.lattice.volume / order / (MIN_RESOLVED_DISTANCE * group.domain.size) ** group.dim
     return int(min(max(usual, needed), MAX_ANCHORS))
 
 
@@ -201,52 +214,58 @@ class _Net:
         self.anchors = epsilon_net(group, count)
         self.pairs = tuple(torch.triu_indices(count, count, 1))
         self.exact = group.distance(*(self.anchors[ends] for ends in self.pairs), diag=True)
-        self.probes = self._short_steps()
+        self.probes = self._probe_pairs()
         self.lengths = torch.cat([self.exact, group.distance(*self.probes, diag=True)])
 
-    def _short_steps(self) -> Tensor:
-        """Anchors are too sparse to show how the shortest distances that count are squeezed."""
+    def _probe_pairs(self) -> Tensor:
+        """Pairs of points a little over `MIN_RESOLVED_DISTANCE` apart, `2 x NUM_PROBES x d`.
+
+        The anchors are too sparse to show how the embedding compresses such short distances.
+        """
         group, count = self.group, len(self.anchors)
-        draws = sobol(PROBES, group.dim + 1) - 0.5
+        draws = sobol(NUM_PROBES, group.dim + 1) - 0.5
         directions = nn.functional.normalize(draws[:, 1:])
-        steps = directions * group.domain.size * (FAR + draws[:, :1].square())
+        steps = directions * group.domain.size * (MIN_RESOLVED_DISTANCE + draws[:, :1].square())
         starts = torch.cat([self.anchors, uniform_points(group, count)])
-        starts = starts[torch.arange(PROBES) % len(starts)]
+        starts = starts[torch.arange(NUM_PROBES) % len(starts)]
         return torch.stack([starts, starts + group.to_fractional(steps)])
 
     def distances(self, geodesic: bool) -> Tensor:
         if geodesic:
-            graph = orbit_graph(self.group, self.anchors, GRAPH_REACH * self.spacing)
+            graph = orbit_graph(self.group, self.anchors, GRAPH_RADIUS * self.spacing)
             return torch.tensor(shortest_path(graph))
         count = len(self.anchors)
         upper = self.exact.new_zeros(count, count).index_put_(self.pairs, self.exact)
         return upper + upper.T
 
-    def separation(self, embedded: Tensor, stepped: Tensor) -> float:
+    def separation(self, embedded: Tensor, probe_differences: Tensor) -> float:
         """The embedding's separation, from its anchors and its differences across the probes."""
-        ratios = torch.cat([torch.pdist(embedded), stepped.norm(dim=1)]) / self.lengths
-        far, between_anchors = self.lengths > FAR * self.group.domain.size, slice(len(self.exact))
+        ratios = torch.cat([torch.pdist(embedded), probe_differences.norm(dim=1)]) / self.lengths
+        far, between_anchors = (
+            self.lengths > MIN_RESOLVED_DISTANCE * self.group.domain.size,
+            slice(len(self.exact)),
+        )
         return float(ratios[far].min() / ratios[between_anchors][far[between_anchors]].median())
 
     def distortion(self, embedded: Tensor) -> float:
         return float((torch.pdist(embedded) - self.exact).norm() / self.exact.norm())
 
 
-def _smoothed(net: _Net, coordinates: Tensor, width: float, may_cut: bool) -> dict[str, Any]:
+def _smoothed(net: _Net, coordinates: Tensor, width: float, may_truncate: bool) -> dict[str, Any]:
     """Regress the coordinates on Gaussians of this width; keep the fewest that separate orbits."""
     basis, spectrum = gaussian_basis(net.group, width)
     values = basis(net.anchors)
     gram = values * spectrum @ values.T
     ridge = RIDGE * gram.trace() * torch.eye(len(gram), dtype=gram.dtype)
     weights = (values * spectrum).T @ torch.linalg.solve(gram + ridge, coordinates)
-    embedded, stepped = values @ weights, basis(net.probes, weights).diff(dim=0)[0]
+    embedded, probe_differences = values @ weights, basis(net.probes, weights).diff(dim=0)[0]
 
     def separation(dim: int) -> float:
-        return net.separation(embedded[:, :dim], stepped[:, :dim])
+        return net.separation(embedded[:, :dim], probe_differences[:, :dim])
 
     dim = coordinates.shape[1]
-    if may_cut and separation(dim) >= TARGET_SEPARATION:
-        cuts = shell_ends(coordinates.norm(dim=0), SHELL_GAP).tolist()
+    if may_truncate and separation(dim) >= TARGET_SEPARATION:
+        cuts = shell_ends(coordinates.norm(dim=0), DEGENERACY_TOLERANCE).tolist()
         dim = next((n for n in cuts if n >= MIN_DIM and separation(n) >= TARGET_SEPARATION), dim)
     return {
         "basis": basis,

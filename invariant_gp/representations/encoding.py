@@ -14,12 +14,15 @@ from invariant_gp.support.arrays import ArrayLike, as_points, as_tensor
 from invariant_gp.support.isolation import with_autograd
 from invariant_gp.symmetry.symbols import standard_group
 
-TILE = 8  # atoms of one group that share a matrix product
-STRAIN = 0.1  # of a cell's metric; with more, the cell is not one of its group's
+# Atoms of one group that share a matrix product. Larger tiles copy fewer tables but pad more rows.
+TILE_SIZE = 8
+# A warning is given if averaging over the group changes a cell's reciprocal metric by more than
+# this share, since the cell then does not have its group's shape.
+MAX_METRIC_MISFIT = 0.1
 
 
 class Stars(NamedTuple):
-    """One group's first `W` star sums, each of up to `K` waves."""
+    """One group's first `W` invariant functions, each a sum over a star of up to `K` waves."""
 
     waves: Tensor  # 4 x K W: 2 pi times the indices, and then the phases
     amplitudes: Tensor  # W
@@ -46,8 +49,8 @@ class GroupEncoding(nn.Module):
         super().__init__()
         if width < 1 or not 0 <= lengthscale < math.inf:
             raise ValueError(
-                f"Give a positive width, and a length that is not negative; got {width} and "
-                f"{lengthscale}."
+                f"Give a positive width, and a finite lengthscale that is not negative; "
+                f"got {width} and {lengthscale}."
             )
         self.width, self.lengthscale = int(width), lengthscale
 
@@ -66,7 +69,7 @@ class GroupEncoding(nn.Module):
         tables = {number: _stars(number, self.width) for number in numbers.unique().tolist()}
         sizes = torch.tensor([stars.waves.shape[1] for stars in tables.values()])
         groups, parts, order = numbers.unique(return_inverse=True)[1], [], []
-        for size in sizes.unique():  # groups with as many waves go together
+        for size in sizes.unique():  # groups with equally many waves are encoded together
             members = (sizes[groups] == size).nonzero()[:, 0]
             present, owners = numbers[members].unique(return_inverse=True)
             fields = zip(*(tables[n] for n in present.tolist()), strict=True)
@@ -76,13 +79,13 @@ class GroupEncoding(nn.Module):
         return torch.cat(parts).index_select(0, torch.cat(order).argsort().to(x.device))
 
     def _encode(self, points: Tensor, metrics: Tensor, owners: Tensor, tables: Stars) -> Tensor:
-        """Atoms are dealt into tiles of one group each, so that all go in one batched product."""
+        """Encode atoms by one batched product, over tiles that each hold atoms of one group."""
         slots, tile_owners = (part.to(points.device) for part in _tiles(owners))
         waves, amplitudes, forms, averaging = (table[tile_owners] for table in tables)
 
         def tiled(rows: Tensor) -> Tensor:
-            empty = rows.new_zeros(len(tile_owners) * TILE, rows.shape[1])
-            return empty.index_copy(0, slots, rows).view(len(tile_owners), TILE, -1)
+            empty = rows.new_zeros(len(tile_owners) * TILE_SIZE, rows.shape[1])
+            return empty.index_copy(0, slots, rows).view(len(tile_owners), TILE_SIZE, -1)
 
         metrics = tiled(metrics)
         _warn_of_strain(metrics, metrics @ averaging)
@@ -102,25 +105,25 @@ def _check(x: Tensor, numbers: Tensor, cells: Tensor) -> None:
 
 
 def _reciprocal_metrics(cells: Tensor) -> Tensor:
-    """The reciprocal metrics `n x 9`. Cross products beat an inversion at this size."""
+    """The reciprocal metrics `n x 9`. For `3 x 3`, cross products are faster than inversion."""
     normals = torch.linalg.cross(cells.roll(-1, 1), cells.roll(-2, 1))
     volumes = (normals[:, 0] * cells[:, 0]).sum(1)
     if not cells.is_meta and not volumes.all():
-        raise ValueError("A cell has no volume.")
+        raise ValueError("A cell has no volume. Give linearly independent lattice vectors.")
     return (normals[:, :, None] * normals[:, None]).sum(3).flatten(1) / volumes[:, None] ** 2
 
 
 def _tiles(owners: Tensor) -> tuple[Tensor, Tensor]:
     """Each atom's slot, and each tile's group."""
     counts = owners.bincount()
-    tiles = (counts + TILE - 1) // TILE
+    tiles = (counts + TILE_SIZE - 1) // TILE_SIZE
     ranks = owners.argsort(stable=True).argsort() - (counts.cumsum(0) - counts)[owners]
-    return TILE * (tiles.cumsum(0) - tiles)[owners] + ranks, torch.repeat_interleave(tiles)
+    return TILE_SIZE * (tiles.cumsum(0) - tiles)[owners] + ranks, torch.repeat_interleave(tiles)
 
 
 @torch.no_grad()
 def _warn_of_strain(metrics: Tensor, averaged: Tensor) -> None:
-    is_strained = (metrics - averaged).norm(dim=2) > STRAIN * metrics.norm(dim=2)
+    is_strained = (metrics - averaged).norm(dim=2) > MAX_METRIC_MISFIT * metrics.norm(dim=2)
     if not metrics.is_meta and is_strained.any():
         warnings.warn(
             "A cell does not have its group's shape. Give the conventional cell of "

@@ -14,7 +14,7 @@ from invariant_gp.symmetry.lattice import indices_within
 
 
 def resize_buffers(module: nn.Module, state: dict[str, Any], prefix: str) -> None:
-    """Make a module's own buffers ready for a state in which they have other sizes."""
+    """Resize a module's own buffers to the shapes in a state that is about to be loaded."""
     for name, buffer in module.named_buffers(recurse=False):
         if prefix + name in state:
             setattr(module, name, buffer.new_empty(state[prefix + name].shape))
@@ -78,7 +78,7 @@ class FourierBasis(Tables):
 
     @classmethod
     def whole_shells(cls, group: CrystalGroup, at_least: int) -> Self:
-        """The smallest basis of at least this size that does not split an eigenvalue."""
+        """The smallest basis of at least this size that keeps each degenerate eigenspace whole."""
         size = at_least + 16
         while not (ends := shell_ends((basis := cls(group, size)).eigenvalues)).ge(at_least).any():
             size *= 2
@@ -97,7 +97,7 @@ class FourierBasis(Tables):
         return self._subset(is_kept)
 
     def _subset(self, is_kept: Tensor) -> Self:
-        """A new basis of those of the `m` functions that are marked."""
+        """A new basis of the functions for which the mask of length `m` is true."""
         rows = is_kept[self.owners]
         return self.from_tables(
             eigenvalues=self.eigenvalues[is_kept],
@@ -116,7 +116,7 @@ class FourierBasis(Tables):
         """Evaluate at fractional points `... x d`; with `m x k` weights, `basis(x) @ weights`."""
         points = as_points(x, self.input_dim, like=self.phases)
 
-        is_padded = self.phases.is_cpu  # elsewhere, padding would read the tables back
+        is_padded = self.phases.is_cpu  # on a GPU, padding would read sizes back to the CPU
         waves, phases = (
             remembered(self, "padded", self.padded) if is_padded else (self.waves.T, self.phases)
         )
@@ -135,7 +135,10 @@ class FourierBasis(Tables):
         return values.reshape(*points.shape[:-1], values.shape[-1])
 
     def padded(self) -> tuple[Tensor, Tensor]:
-        """Waves `d x (K m)` and phases, K for every function. A plain sum beats a scattered one."""
+        """Waves `d x (K m)` and their phases, padded so that every function has `K` of them.
+
+        The waves can then be added by a plain sum, which is faster than `index_add`.
+        """
         counts = self.owners.bincount()
         ranks = torch.arange(len(self.owners)).to(counts) - (counts.cumsum(0) - counts)[self.owners]
         slots, size = ranks * len(counts) + self.owners, int(counts.max()) * len(counts)
@@ -167,7 +170,7 @@ def _functions_within(group: CrystalGroup, radius: float) -> dict[str, np.ndarra
     # Operations that fix h must all have the same phase, or the star is systematically absent.
     fixes, negates = keys == (indices @ digits)[:, None], keys == -(indices @ digits)[:, None]
     present = (np.cos(phases) * fixes).sum(1) > 0.5
-    # If one negates h, a single phase offset survives the sum. Otherwise cosine and sine both do.
+    # If an operation negates h, the star gives one function; otherwise a cosine and a sine.
     is_real = negates.any(1)
     offsets = np.where(is_real, -phases[np.arange(len(keys)), negates.argmax(1)] / 2, 0)
     offsets[~indices.any(1)] = 0

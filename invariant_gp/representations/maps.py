@@ -13,11 +13,11 @@ from invariant_gp.structures.sites import site_kinds
 from invariant_gp.support.arrays import ArrayLike, as_points
 from invariant_gp.symmetry.group import CrystalGroup
 
-MAX_WAVES = 4000  # bounds the cost a point of `atom_map`
+MAX_WAVES = 4000  # bounds the cost per point of `atom_map`, whose Gaussians are widened to fit
 
 
 class FourierMap(Tables):
-    """`basis(x) @ weights`, summed over `copies` exchangeable points that follow each other.
+    """`basis(x) @ weights`, summed over `copies` exchangeable points in consecutive columns.
 
     `blocks` splits the outputs into runs that share a length scale.
     """
@@ -101,14 +101,14 @@ def gaussian_basis(group: CrystalGroup, width: float) -> tuple[FourierBasis, Ten
 def atom_map(group: CrystalGroup) -> FourierMap | None:
     """For each species, a sum of Gaussians on its atoms; None if the group knows no atoms.
 
-    Fields change fastest near nuclei, and much alike in every direction. A kernel that is
+    Fields change fastest near nuclei, and nearly isotropically. A kernel that is
     stationary on the orbifold cannot know that without these features.
     """
     if group.atoms is None or group.dim != 3:
         return None
     atoms = group.atoms.copy()
     atoms.pbc = True  # a group repeats its cell, whatever the atoms say
-    reach = 1.2 * (atoms.get_volume() / len(atoms)) ** (1 / 3)  # close packing gives 1.12
+    reach = 1.2 * (atoms.get_volume() / len(atoms)) ** (1 / 3)  # close packing needs a factor 1.12
     width = 0.4 * neighbor_list("d", atoms, reach).min()
     # A Gaussian of width w takes about 1.2 V / w^3 waves.
     basis, spectrum = gaussian_basis(
@@ -128,7 +128,7 @@ def harmonic_map(
 ) -> FourierMap:
     """The lowest basis functions, each divided by its relative eigenvalue to the power `decay`.
 
-    This serves where an epsilon-net cannot: in many dimensions, and for exchangeable copies.
+    It is used where an epsilon-net is impractical: in many dimensions, or for exchangeable copies.
     """
     basis = FourierBasis.whole_shells(group, num_functions + 1)
     damping = (basis.eigenvalues[1] / basis.eigenvalues[1:]) ** decay

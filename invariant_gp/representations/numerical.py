@@ -101,7 +101,7 @@ class GalerkinBasis(nn.Module):
         orthonormal = (axes.T / norms)[:, norms > 1e-7 * norms[0]]
         if orthonormal.shape[1] < num_functions:
             raise ValueError(
-                f"Only {orthonormal.shape[1]} functions can be resolved; ask for fewer."
+                f"Only {orthonormal.shape[1]} functions can be resolved; lower `num_functions`."
             )
         stiffness = 0
         for direction in group.cell.inverse():

@@ -15,8 +15,9 @@ from invariant_gp.structures.conversion import as_atoms
 from invariant_gp.structures.sites import PymatgenStructure
 from invariant_gp.support.progress import with_progress
 
-SAME_FEATURES = 1e-3  # features that differ by less are one; about 1e-4 Å in a bond
-ATOMS_AT_ONCE = 200  # whose pairs fit in the processor's cache
+# Features that differ by less count as equal. It corresponds to about 1e-4 Å in a bond length.
+SAME_FEATURES = 1e-3
+ATOMS_AT_ONCE = 200  # atoms described in one batch, so that their pairs fit the processor's cache
 # Any direction without simple ratios serves to sort vectors so that equal ones lie side by side.
 SORTING_AXIS = torch.arange(2.0, 2 + sum(BLOCKS), dtype=torch.float64).log()
 
@@ -24,12 +25,12 @@ SORTING_AXIS = torch.arange(2.0, 2 + sum(BLOCKS), dtype=torch.float64).log()
 class Orbits(NamedTuple):
     """The `M` orbits of `n` crystals, listed crystal by crystal.
 
-    An orbit is the atoms that have one element and the same surroundings. No tolerance decides a
-    space group: a small distortion splits an orbit into parts with nearly equal features.
+    An orbit is a set of atoms with the same element and surroundings. No space group is detected,
+    so a small distortion splits an orbit into parts with nearly equal features.
 
     Attributes:
         features: `M x F`: the element and the surroundings.
-        weights: The `M` shares of their crystals' atoms.
+        weights: `M`: each orbit's share of its crystal's atoms.
         numbers: The `M` atomic numbers.
         sizes: How many orbits each of the `n` crystals has.
     """
@@ -83,17 +84,19 @@ class Orbits(NamedTuple):
             if firsts[rows[start]] < 0:
                 near = rows[start:end][firsts[rows[start:end]] < 0]
                 equal = near[np.abs(points[near] - points[rows[start]]).max(1) < SAME_FEATURES]
-                equal = np.array([r for r in equal if _match(orbits[r], orbits[rows[start]])])
+                equal = np.array(
+                    [r for r in equal if _have_equal_orbits(orbits[r], orbits[rows[start]])]
+                )
                 firsts[equal] = equal.min()
         return torch.from_numpy(firsts)
 
 
-def _match(first: Tensor, second: Tensor) -> bool:
-    """Whether each of two crystals' orbits has its like among the other's."""
+def _have_equal_orbits(first: Tensor, second: Tensor) -> bool:
+    """Whether every orbit of each crystal has one with equal features in the other crystal."""
     if first is second:
         return True
-    is_like = torch.cdist(first, second, p=torch.inf) < 2 * SAME_FEATURES
-    return bool(is_like.any(0).all() and is_like.any(1).all())
+    is_equal = torch.cdist(first, second, p=torch.inf) < 2 * SAME_FEATURES
+    return bool(is_equal.any(0).all() and is_equal.any(1).all())
 
 
 def joined(parts: Iterable[Orbits]) -> Orbits:

@@ -18,22 +18,31 @@ from invariant_gp.symmetry.orbits import primitive_orbits
 
 
 class Span(NamedTuple):
-    """Radial functions end at the `cutoff`. Knots are even below the `knee`, then geometric."""
+    """The range of radial splines, in angstroms. They end at the `cutoff`.
+
+    Their knots are evenly spaced below the `knee`, and geometrically spaced above it.
+    """
 
     cutoff: float
     knee: float
 
 
-BONDS, FIELDS = Span(6.0, 0.5), Span(4.0, 0.15)  # angstrom
-CORES = Span(2.5, 0.1)  # beside many plane waves, only what is too sharp for those
-BOND_CUTOFF = BONDS.cutoff
-NUM_SPLINES = 40
-MORSE_STIFFNESS = 3.5  # per bond length
-MORSE_REST = 1.08  # bond lengths; further neighbours pull a bond shorter than that
-DENSITY_DECAY = 2.5  # per bond length, as in embedded-atom potentials
+BOND_SPAN = Span(6.0, 0.5)  # for pair potentials between atoms
+FIELD_SPAN = Span(4.0, 0.15)  # for a field around nuclei, which needs finer knots near zero
+# For a field that also has many plane waves. The splines then fit only what is too sharp for the
+# waves, close to the nuclei.
+CORES = Span(2.5, 0.1)
+BOND_CUTOFF = BOND_SPAN.cutoff  # angstrom
+NUM_SPLINES = 40  # per radial function; more resolve finer detail, but each is another feature
+MORSE_STIFFNESS = 3.5  # `a` in `morse`, per bond length; a larger one gives a narrower well
+# The minimum of the Morse potential, in bond lengths. It exceeds 1 because in a crystal the
+# farther neighbours pull a bond shorter than the minimum.
+MORSE_EQUILIBRIUM = 1.08
+# The rate at which a neighbour's density decays, per bond length, as in embedded-atom potentials.
+DENSITY_DECAY = 2.5
 
 # Six times the factors of 1, t, t^2 and t^3 in each of the four cubic B-splines on one interval.
-CUBIC = (1, -3, 3, -1), (4, 0, -6, 3), (1, 3, 3, -3), (0, 0, 0, 1)
+SPLINE_COEFFICIENTS = (1, -3, 3, -1), (4, 0, -6, 3), (1, 3, 3, -3), (0, 0, 0, 1)
 
 
 class PairFeatures(Tables):
@@ -50,7 +59,7 @@ class PairFeatures(Tables):
         weights: `P`: how often each pair counts.
         bonds: The `C` usual bond lengths in angstroms, if the function is an energy. None for a
             field, whose pairs are a point and a nucleus.
-        energy_unit: The features describe an energy divided by this, such as one for each atom.
+        energy_unit: The features describe an energy divided by this, as for an energy per atom.
         span: Where the splines lie.
     """
 
@@ -74,7 +83,7 @@ class PairFeatures(Tables):
         weights: np.ndarray | None = None,
         bonds: np.ndarray | None = None,
         energy_unit: float = 1.0,
-        span: Span = BONDS,
+        span: Span = BOND_SPAN,
     ) -> None:
         super().__init__()
         count, is_energy = int(channels.max()) + 1, bonds is not None
@@ -127,7 +136,7 @@ class PairFeatures(Tables):
         return 2 * gaps / (a.norm(dim=1)[:, None] + b.norm(dim=1)).clamp(min=1e-12)
 
     def clearance(self, x: Tensor) -> Tensor:
-        """The shortest pair `n` at points `n x D`, in bond lengths; for a field, in angstroms."""
+        """The shortest pair distance at each of `n x D` points, in bond lengths (fields: in Å)."""
 
         def least(rows: Tensor) -> Tensor:
             relative = self._squares(rows).amin(2) / self.bonds[self.channels] ** 2
@@ -136,7 +145,7 @@ class PairFeatures(Tables):
         return in_chunks(least, x, len(self.pairs) * len(self.shifts))
 
     def nearest(self, x: Tensor) -> Tensor:
-        """Each channel's shortest pair `C` at any of `n x D` points, in angstroms."""
+        """The shortest distance in each of the `C` channels over `n x D` points, in angstroms."""
         squares = in_chunks(
             lambda rows: self._squares(rows).amin(2), x, len(self.pairs) * len(self.shifts)
         )
@@ -185,7 +194,7 @@ class PairFeatures(Tables):
         t = knots - intervals
         padded = NUM_SPLINES + 3  # the three splines that would reach past the cutoff are cut off
         slots, sums = owners * padded + intervals, t.new_zeros(count * padded)
-        for offset, (a, b, c, d) in enumerate(CUBIC):
+        for offset, (a, b, c, d) in enumerate(SPLINE_COEFFICIENTS):
             if slopes:
                 values = (b + t * (2 * c + 3 * t * d)) / (self._spacing * (self.knee + distances))
             else:
@@ -195,7 +204,7 @@ class PairFeatures(Tables):
 
 
 class Densities(nn.Module):
-    """How crowded the atoms are, for what no sum over pairs can say: `... x D` to `... x C`.
+    """Atomic densities, for many-body effects that pair sums miss: `... x D` to `... x C`.
 
     Each is the square root of a channel's sum of exponentials, as in embedded-atom potentials.
     """
@@ -216,8 +225,8 @@ class Densities(nn.Module):
 
 
 def morse(stretches: Tensor) -> Tensor:
-    """The Morse potential `u (u - 2)`, `u = exp(-a (q - q0))`, of depth 1 at `q` bond lengths."""
-    decay = torch.exp(-MORSE_STIFFNESS * (stretches - MORSE_REST))
+    """The Morse potential `u (u - 2)`, `u = exp(-a (q - q0))`, at `q` bond lengths; depth 1."""
+    decay = torch.exp(-MORSE_STIFFNESS * (stretches - MORSE_EQUILIBRIUM))
     return decay * (decay - 2)
 
 
@@ -234,14 +243,14 @@ def image_shifts(cell: np.ndarray, cutoff: float) -> np.ndarray:
 
 
 def probe_placement(group: CrystalGroup, host: np.ndarray, input_dim: int = 3) -> Placement:
-    """One atom at a point's first three columns, before a host in the group's primitive cell."""
+    """A probe atom at a point's first three columns, then the host atoms; in the primitive cell."""
     axes = np.zeros((input_dim, 1 + len(host), 3))
     axes[:3, 0] = np.linalg.inv(group.primitive.basis)
     return Placement(np.vstack([np.zeros(3), host]), axes, group.lattice.cell.copy())
 
 
 def nuclear_features(
-    group: CrystalGroup, input_dim: int = 3, span: Span = FIELDS
+    group: CrystalGroup, input_dim: int = 3, span: Span = FIELD_SPAN
 ) -> PairFeatures | None:
     """Radial functions around each species' nuclei; None if the group knows no atoms."""
     if group.atoms is None or group.dim != 3:

@@ -9,8 +9,10 @@ from torch import Tensor
 from invariant_gp.representations.fourier import Tables
 
 # The surface that an adsorbate touches is a soft maximum of paraboloids, one on each atom.
-CONTACT_SHARPNESS = 4.0  # per angstrom
-CONTACT_WIDTH = 1.6  # bond lengths; the paraboloid then follows a sphere down to a hollow site
+CONTACT_SHARPNESS = 4.0  # per angstrom; a larger value rounds the creases between atoms less
+# In bond lengths: a paraboloid drops by r^2 / width at a lateral distance r from its atom. With
+# this width it follows a sphere of one bond length down to a hollow site.
+CONTACT_WIDTH = 1.6
 
 
 class Placement(Tables):
@@ -96,10 +98,10 @@ class SurfacePlacement(Tables):
 
 
 class Moments(Tables):
-    """A molecule's pose as sums over its like atoms, which no symmetry of either can change.
+    """Features of a molecule's pose that are invariant under its symmetry and the surface's.
 
-    For each species: the mean of `waves` at its atoms' `(u, v)`, and of their heights above the
-    centre and those squared. Points `... x D` go to `... x sum(blocks)`.
+    For each species they are the means, over its atoms, of `waves` at `(u, v)`, of the height above
+    the centre, and of that height squared. Points `... x D` go to `... x sum(blocks)`.
     """
 
     arms: Tensor
@@ -134,7 +136,7 @@ def orientation_size(arms: Tensor) -> int:
 
 
 def turned(arms: Tensor, orientation: Tensor) -> Tensor:
-    """Vectors `k x 3` in orientations `... x (0, 3 or 4)` of any length: `... x k x 3`."""
+    """Rotate `k x 3` vectors by unnormalised orientations `... x (0, 3 or 4)`: `... x k x 3`."""
     if not orientation.shape[-1]:
         return arms.expand(*orientation.shape[:-1], -1, -1)
     unit = (orientation / orientation.norm(dim=-1, keepdim=True))[..., None, :]
@@ -159,7 +161,7 @@ def standard_cell(shape: Tensor) -> Tensor:
     cos_alpha, cos_beta, cos_gamma = torch.deg2rad(shape[:, 3:]).cos().T
     sin_gamma, zero = (1 - cos_gamma**2).sqrt(), torch.zeros_like(a)
     sideways = (cos_alpha - cos_beta * cos_gamma) / sin_gamma
-    upwards = (1 - cos_beta**2 - sideways**2).clamp(min=1e-4).sqrt()  # no cell has such angles
+    upwards = (1 - cos_beta**2 - sideways**2).clamp(min=1e-4).sqrt()  # for impossible angles
     first, second = [a, zero, zero], [b * cos_gamma, b * sin_gamma, zero]
     rows = [*first, *second, c * cos_beta, c * sideways, c * upwards]
     return torch.stack(rows, 1).view(-1, 3, 3)

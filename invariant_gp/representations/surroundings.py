@@ -24,35 +24,50 @@ from invariant_gp.structures.cif import OVERFULL
 from invariant_gp.structures.conversion import occupancies
 
 CUTOFF = 8.0  # Å; 1.5 times the longest bond, Cs-Cs
-OVERLAP = 0.3  # Å; atoms that are closer are refused, unless they share a site
+MIN_DISTANCE = 0.3  # Å; atoms that are closer are refused, unless they share a site
 MAX_ATOMS = 20_000  # in one crystal; their pairs take about 2 GiB
-LEAST_VOLUME = 1.0  # Å³ per atom; diamond has 5.7
-SPLIT_SITE = 0.5, 0.7  # reduced distances, over which split sites become true neighbours
-LONE_WEIGHT = 1e-6  # each atom is its own neighbour with this weight, so that all means exist
-NEAREST_POWER = 24  # of the soft minimum of the distances; a bond 10% longer counts a tenth
-SHELL_WIDTH = 0.2  # of the first shell, in the logarithm of the distance
-SHELL_EDGE = 1e-3  # the weight at which the first shell ends, so that it has few pairs
-OUTER_SHELL = 1.8  # how far the outer shell reaches, in nearest distances
-DENSITY_WIDTH = 2.4  # Å, of the Gaussian over which local densities are taken; about one bond
+MIN_VOLUME = 1.0  # Å³ per atom; diamond has 5.7, so less suggests a cell in the wrong unit
+# Reduced distances. Partly occupied sites nearer than the first are alternatives and not
+# neighbours. Their weight as neighbours rises linearly to 1 at the second.
+SPLIT_SITE_RANGE = 0.5, 0.7
+SELF_WEIGHT = 1e-6  # each atom is its own neighbour with this weight, so that all means exist
+NEAREST_POWER = 24  # the exponent in the soft minimum of distances; a bond 10% longer counts 0.1
+SHELL_WIDTH = 0.2  # the standard deviation of the first shell's Gaussian weight, in log(distance)
+MIN_SHELL_WEIGHT = 1e-3  # a shell ends where its weight falls to this, so that it has few pairs
+OUTER_SHELL_RADIUS = 1.8  # in nearest-neighbour distances; the shell's weight there is 1 / e
+DENSITY_WIDTH = 2.4  # Å, about one bond: the width of the Gaussian that weights local densities
 BOND_SOFTNESS = 0.37  # Å, as in bond valences: Brown and Altermatt, Acta Cryst. B41, 244 (1985)
 RDF_CENTRES = 1.0, 1.2, 1.45, 1.75  # reduced distances at which neighbours are counted
-RDF_WIDTH = 0.1  # of each count's Gaussian, in the logarithm of the distance
-MAX_DEGREE = 6  # of Steinhardt's order parameters; it tells fcc, hcp and bcc apart
+RDF_WIDTH = 0.1  # the standard deviation of each count's Gaussian, in log(distance)
+MAX_DEGREE = 6  # the highest l of Steinhardt's q_l; enough to tell fcc, hcp and bcc apart
 ORDER_FLOOR = 2e-3  # added to q_l^2, so that q_l is smooth where symmetry makes it zero
-DISTORTION_FLOOR = 1e-4  # added to the variance of the log bond lengths, for the same reason
-LEAST_COHESION = 20.0  # kJ/mol, added to atomisation enthalpies, since a noble gas has none
-LOGARITHMIC = "ionisation_energy", "polarisability", "mass", "molar_volume"
+DISTORTION_FLOOR = 1e-4  # added to the variance of log bond lengths, so that its root is smooth
+COHESION_FLOOR = 20.0  # kJ/mol, added to atomisation enthalpies, since a noble gas has none
+LOG_SCALED_PROPERTIES = "ionisation_energy", "polarisability", "mass", "molar_volume"
 
 # The geometric features, with their standard deviations over some thousand inorganic crystals.
-DENSITIES = {"atoms": 0.35, "radii": 0.4, "mass": 0.5, "volumes": 0.3, "valence": 0.5}
-DENSITIES |= {"cohesion": 0.6}
-BONDING = {"shortest": 0.25, "length": 0.25, "least_reduced": 0.08, "reduced": 0.09}
-BONDING |= {"distortion": 0.07, "nearest": 0.6, "first_shell": 0.6, "outer_shell": 0.6}
-BONDING |= {"valence": 0.6, "stiffness": 1.0, "frequency": 1.8, "ionicity": 0.23, "madelung": 0.14}
-RDF_SPREAD, ORDER_SPREAD = 0.6, 0.25
-PROPERTIES = 18  # of an element
+DENSITY_SPREADS = {"atoms": 0.35, "radii": 0.4, "mass": 0.5, "volumes": 0.3, "valence": 0.5}
+DENSITY_SPREADS |= {"cohesion": 0.6}
+BONDING_SPREADS = {"shortest": 0.25, "length": 0.25, "least_reduced": 0.08, "reduced": 0.09}
+BONDING_SPREADS |= {"distortion": 0.07, "nearest": 0.6, "first_shell": 0.6, "outer_shell": 0.6}
+BONDING_SPREADS |= {
+    "valence": 0.6,
+    "stiffness": 1.0,
+    "frequency": 1.8,
+    "ionicity": 0.23,
+    "madelung": 0.14,
+}
+RDF_SPREAD = 0.6  # the standard deviation of each logarithmic count of neighbours
+ORDER_SPREAD = 0.25  # the standard deviation of each order parameter q_l
+NUM_PROPERTIES = 18  # the properties of each element in elements.csv
 # The sizes of the blocks of features of one kind, in the order of `describe_atoms`.
-BLOCKS = *[PROPERTIES] * 4, len(DENSITIES), len(BONDING), len(RDF_CENTRES), MAX_DEGREE
+BLOCKS = (
+    *[NUM_PROPERTIES] * 4,
+    len(DENSITY_SPREADS),
+    len(BONDING_SPREADS),
+    len(RDF_CENTRES),
+    MAX_DEGREE,
+)
 
 
 class Occupants(NamedTuple):
@@ -64,7 +79,7 @@ class Occupants(NamedTuple):
 
 
 class _Bonds(NamedTuple):
-    """`P` ordered pairs of atoms, with their distances in angstroms and reduced."""
+    """`P` ordered pairs of atoms, with their distances in angstroms and as reduced distances."""
 
     centre: np.ndarray
     other: np.ndarray
@@ -89,7 +104,7 @@ class _Bonds(NamedTuple):
         return coo_array((self.weights, (self.centre, self.other))) @ values
 
     def shell(self, factors: np.ndarray) -> "_Bonds":
-        """With the weights times `P` factors, and without the pairs that then have no weight.
+        """These bonds with their weights multiplied by `P` factors; those without weight dropped.
 
         An atom stays its own neighbour, so that no shell is empty.
         """
@@ -108,8 +123,8 @@ def elements() -> dict[str, np.ndarray]:
 
 @cache
 def _standard_properties() -> np.ndarray:
-    """The same as one matrix, in standard deviations over the periodic table."""
-    columns = [np.log(x) if name in LOGARITHMIC else x for name, x in elements().items()]
+    """The elements' properties as one matrix, standardised over the periodic table."""
+    columns = [np.log(x) if name in LOG_SCALED_PROPERTIES else x for name, x in elements().items()]
     table = np.stack(columns, 1)
     return (table - table[1:].mean(0)) / table[1:].std(0)
 
@@ -130,14 +145,14 @@ def check_crystal(atoms: Atoms) -> None:
     periodic = atoms.cell.array[atoms.pbc]
     if not len(periodic) or np.linalg.matrix_rank(periodic, 1e-3) < len(periodic):
         raise ValueError("it is not periodic. Give it a cell, and set its pbc")
-    if atoms.pbc.all() and (room := atoms.cell.volume / count) < LEAST_VOLUME:
+    if atoms.pbc.all() and (room := atoms.cell.volume / count) < MIN_VOLUME:
         raise ValueError(f"it has {room:.2g} Å³ per atom. Give its cell in angstroms")
     if len(atoms) > MAX_ATOMS:
         raise ValueError(f"it has more than the limit of {MAX_ATOMS:,} atoms")
-    held = np.array([sum(mix.values()) for mix in mixes])
-    first, second, _ = Crystals.of([atoms]).neighbours(OVERLAP)
+    site_occupancy = np.array([sum(mix.values()) for mix in mixes])
+    first, second, _ = Crystals.of([atoms]).neighbours(MIN_DISTANCE)
     for i, j in zip(first.tolist(), second.tolist(), strict=True):
-        if held[i] + held[j] > OVERFULL:
+        if site_occupancy[i] + site_occupancy[j] > OVERFULL:
             raise ValueError(
                 f"its atoms {i} and {j} are in one place. Remove one, or give their occupancies"
             )
@@ -150,9 +165,9 @@ def describe_atoms(structures: Sequence[Atoms]) -> tuple[Occupants, np.ndarray]:
     nearness = bonds.reduced**-NEAREST_POWER
     least_reduced = bonds.sums(nearness * bonds.reduced) / bonds.sums(nearness)
     relative = bonds.reduced / least_reduced[bonds.centre]
-    nearest = bonds.shell(relative ** -(NEAREST_POWER / 2) - SHELL_EDGE)
-    first = bonds.shell(np.exp(-0.5 * (np.log(relative) / SHELL_WIDTH) ** 2) - SHELL_EDGE)
-    outer = bonds.shell(np.exp(-((relative / OUTER_SHELL) ** 4)) - SHELL_EDGE)
+    nearest = bonds.shell(relative ** -(NEAREST_POWER / 2) - MIN_SHELL_WEIGHT)
+    first = bonds.shell(np.exp(-0.5 * (np.log(relative) / SHELL_WIDTH) ** 2) - MIN_SHELL_WEIGHT)
+    outer = bonds.shell(np.exp(-((relative / OUTER_SHELL_RADIUS) ** 4)) - MIN_SHELL_WEIGHT)
 
     own = _standard_properties()[atoms.numbers]
     differences = own[first.other] - own[first.centre]
@@ -187,27 +202,27 @@ def _bonds(atoms: Occupants, crystals: Crystals) -> _Bonds:
     first, second, vectors = (part.numpy() for part in crystals.neighbours(CUTOFF))
     radii, lengths = elements()["radius"][atoms.numbers], np.linalg.norm(vectors, axis=1)
     reduced = lengths / (radii[first] + radii[second])
-    # Very close sites whose occupancies sum to at most 1 are never both occupied: no neighbours.
+    # Very close sites whose occupancies sum to at most 1 are alternatives, not neighbours.
     may_alternate = atoms.occupancies[first] + atoms.occupancies[second] <= OVERFULL
-    coexist = np.where(may_alternate, np.interp(reduced, SPLIT_SITE, (0, 1)), 1)
+    coexist = np.where(may_alternate, np.interp(reduced, SPLIT_SITE_RANGE, (0, 1)), 1)
     taper = coexist * (1 - (lengths / CUTOFF) ** 4) ** 2
     forth = first, second, vectors, lengths, reduced, taper * atoms.occupancies[second]
     back = second, first, -vectors, lengths, reduced, taper * atoms.occupancies[first]
     each, ones = np.arange(len(radii)), np.ones(len(radii))
-    lone = (
+    self_pairs = (
         each,
         each,
         np.zeros((len(each), 3)),
         CUTOFF * ones,
         CUTOFF / 2 / radii,
-        LONE_WEIGHT * ones,
+        SELF_WEIGHT * ones,
     )
-    bonds = _Bonds(*map(np.concatenate, zip(forth, back, lone, strict=True)))
+    bonds = _Bonds(*map(np.concatenate, zip(forth, back, self_pairs, strict=True)))
     return bonds.shell(np.ones(1))
 
 
 def _densities(atoms: Occupants, bonds: _Bonds) -> np.ndarray:
-    """The logarithms of the local densities of atoms, and of what they carry."""
+    """The logarithms of the local densities of atoms, mass and the rest of `DENSITY_SPREADS`."""
     table = {name: values[atoms.numbers] for name, values in elements().items()}
     carried = {
         "atoms": np.ones(len(atoms.numbers)),
@@ -215,20 +230,20 @@ def _densities(atoms: Occupants, bonds: _Bonds) -> np.ndarray:
         "mass": table["mass"],
         "volumes": table["molar_volume"],
         "valence": table["valence"],
-        "cohesion": table["atomisation_enthalpy"] + LEAST_COHESION,
+        "cohesion": table["atomisation_enthalpy"] + COHESION_FLOOR,
     }
-    amounts = np.stack([carried[name] for name in DENSITIES], 1)
+    amounts = np.stack([carried[name] for name in DENSITY_SPREADS], 1)
     around = bonds._replace(
         weights=bonds.weights * np.exp(-0.5 * (bonds.lengths / DENSITY_WIDTH) ** 2)
     )
-    return np.log(amounts + around.gathered(amounts)) / list(DENSITIES.values())
+    return np.log(amounts + around.gathered(amounts)) / list(DENSITY_SPREADS.values())
 
 
 def _bonding(numbers: np.ndarray, nearest: _Bonds, first: _Bonds, outer: _Bonds) -> np.ndarray:
     """Bond lengths and coordination numbers, and simple models of the bonds' strength."""
     chi, mass = elements()["electronegativity"][numbers], elements()["mass"][numbers]
     logs = np.log(first.lengths)
-    excess = outer.lengths * (1 - 1 / outer.reduced)  # over the sum of the radii
+    excess = outer.lengths * (1 - 1 / outer.reduced)  # length minus the sum of the radii
     stiffness = outer.lengths**-6.0
     charges = outer.means(chi[outer.other] - chi[outer.centre])
     features = {
@@ -250,7 +265,7 @@ def _bonding(numbers: np.ndarray, nearest: _Bonds, first: _Bonds, outer: _Bonds)
         "ionicity": first.means(1 - np.exp(-((chi[first.other] - chi[first.centre]) ** 2) / 4)),
         "madelung": charges * outer.means(charges[outer.other] / outer.lengths),
     }
-    return np.stack([features[name] / spread for name, spread in BONDING.items()], 1)
+    return np.stack([features[name] / spread for name, spread in BONDING_SPREADS.items()], 1)
 
 
 def _radial_distribution(bonds: _Bonds) -> np.ndarray:

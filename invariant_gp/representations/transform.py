@@ -14,9 +14,10 @@ from invariant_gp.representations.fourier import FourierBasis
 from invariant_gp.support.arrays import ArrayLike, as_tensor, grid_nodes
 from invariant_gp.symmetry.group import CrystalGroup
 
-NUFFT_TOLERANCE = 1e-13
-NUFFT_CHUNK = 2**21
-DIRECT_TERMS = 2**20  # points times waves; so few are summed sooner than an FFT is set up
+NUFFT_TOLERANCE = 1e-13  # the relative error asked of the non-uniform FFT; near float64 rounding
+NUFFT_CHUNK_SIZE = 2**21  # points in one non-uniform FFT, which bounds its memory
+# Points times waves. Below this, a direct sum takes less time than setting up an FFT.
+MAX_DIRECT_TERMS = 2**20
 
 
 def fourier_transform(
@@ -63,7 +64,10 @@ def inverse_fourier_transform(
 
 
 def _terms(basis: FourierBasis, origin: ArrayLike = 0.0) -> tuple[np.ndarray, ...]:
-    """A function is the real part of `sum(terms * exp(2 pi i waves.(x - origin)))` on its rows."""
+    """The basis as integer `waves`, complex `terms`, and the function that owns each row.
+
+    A function is the real part of `sum(terms * exp(2 pi i waves.(x - origin)))` over its rows.
+    """
     waves, phases = (table.double().numpy(force=True) for table in (basis.waves, basis.phases))
     phases = phases + 2 * np.pi * (waves * as_tensor(origin, "origin").numpy(force=True)).sum(1)
     owners = basis.owners.numpy(force=True)
@@ -74,8 +78,8 @@ def _terms(basis: FourierBasis, origin: ArrayLike = 0.0) -> tuple[np.ndarray, ..
 def nufft_plan(kind: int, shape: tuple[int, ...], **options: Any) -> Any:
     """A `finufft.Plan` with as many threads as torch has; on macOS with one.
 
-    There each library's wheel brings an OpenMP runtime, and two of them crash in their worker
-    threads. So finufft's is loaded only if it is needed, after torch's, and starts no workers.
+    On macOS the wheels of torch and finufft each bring an OpenMP runtime, and two runtimes crash
+    in their worker threads. So finufft is imported only when needed, after torch, and starts none.
     """
     import finufft
 
@@ -101,7 +105,7 @@ class ModeBox:
     def analyze(self, x: Tensor, values: Tensor) -> Tensor:
         """`basis(x).T @ values` for points `n x d` and values `n`."""
         points, amounts = x.numpy(force=True) % 1, values.numpy(force=True)
-        if len(points) * len(self._waves) < DIRECT_TERMS:
+        if len(points) * len(self._waves) < MAX_DIRECT_TERMS:
             return self.basis(x).T.to(values) @ values
         if shape := grid_shape(points):
             nodes = ((points - points[0]) * shape).round().astype(int) % shape
@@ -118,7 +122,7 @@ class ModeBox:
 
     def synthesize(self, x: Tensor, coefficients: Tensor) -> Tensor:
         """`basis(x) @ coefficients` for points `n x d` and `m` coefficients."""
-        if len(x) * len(self._waves) < DIRECT_TERMS:
+        if len(x) * len(self._waves) < MAX_DIRECT_TERMS:
             return self.basis(x).to(coefficients) @ coefficients
         box = self._box(coefficients).reshape(self._shape)
         plan = self._plan(2)
@@ -130,7 +134,8 @@ class ModeBox:
     def gram(self, moments: Tensor, size: int) -> Tensor:
         """`E.T @ diag(w) @ E` for the first `size` functions `E`, from `moments = analyze(x, w)`.
 
-        Products of two functions must lie within the basis: a quarter of its top eigenvalue.
+        Products of two functions must lie within the basis, so the eigenvalues of `E` may be at
+        most a quarter of the basis's largest.
         """
         box = self._box(moments).conj()
         box = (box + box[::-1].conj()) / 2
@@ -174,8 +179,8 @@ class ModeBox:
         return nufft_plan(kind, self._shape, eps=self._tolerance, isign=1)
 
     def _load_chunks(self, plan: Any, points: np.ndarray) -> Iterator[slice]:
-        for start in range(0, len(points), NUFFT_CHUNK):
-            rows = slice(start, start + NUFFT_CHUNK)
+        for start in range(0, len(points), NUFFT_CHUNK_SIZE):
+            rows = slice(start, start + NUFFT_CHUNK_SIZE)
             angles = 2 * np.pi * (points[rows] @ np.linalg.inv(self._axes) % 1)
             plan.setpts(*np.ascontiguousarray(angles.T))
             yield rows
