@@ -1,1 +1,1 @@
-"""GPyTorch kernels, one a file. Each registers its features for BoTorch's pathwise sampling."""
+"""GPyTorch kernels, one per file. Each registers its features for BoTorch's pathwise sampling."""

@@ -17,9 +17,13 @@ from invariant_gp.support.arrays import is_plain, value_and_gradient
 from invariant_gp.support.caches import once, remembered
 from invariant_gp.support.isolation import with_autograd
 
-MAX_CACHED_ROWS = 20_000  # more than any training set
-CHUNK = 32  # directions that autograd follows at once, where a point is a whole structure
-MAX_SIGMAS = 4.0  # keeps a line search from variances that no factorisation survives
+MAX_CACHED_ROWS = 20_000  # inputs with more rows are not a training set, and are not cached
+# Directional derivatives in one pass of autograd. Each evaluates its own copy of its point, which
+# may be a whole structure, so this bounds the memory.
+DIRECTIONS_AT_ONCE = 32
+# The bound on a whitened hyperparameter, in prior standard deviations. It keeps a line search away
+# from variances at which the Cholesky factorisation fails.
+MAX_SIGMAS = 4.0
 
 M = TypeVar("M", bound=Module)
 
@@ -48,7 +52,11 @@ class Slopes(NamedTuple):
         if isinstance(function, HasSlopes):
             return function.along(self)
         if self.owners is not None:
-            chunks = zip(self.owners.split(CHUNK), self.directions.split(CHUNK), strict=True)
+            chunks = zip(
+                self.owners.split(DIRECTIONS_AT_ONCE),
+                self.directions.split(DIRECTIONS_AT_ONCE),
+                strict=True,
+            )
             derivatives = [Slopes(self.points[rows], d).of(function)[1] for rows, d in chunks]
             return function(self.points), torch.cat(derivatives)
         with with_autograd():  # in inference mode the derivatives would silently be zero
@@ -64,7 +72,7 @@ class Slopes(NamedTuple):
 
 @runtime_checkable
 class HasSlopes(Protocol):
-    """A function that knows its derivatives better than autograd does."""
+    """A function that computes its own directional derivatives, in place of autograd."""
 
     def along(self, slopes: Slopes) -> tuple[Tensor, Tensor]: ...
 
@@ -103,7 +111,7 @@ def evaluate(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool = False) -> Tens
 
 
 def shift(kernel: Kernel, at: Tensor | Slopes) -> Tensor | float:
-    """The mean, or its slopes, that comes with a kernel's process. Most have none."""
+    """The prior mean of a kernel's process, or its derivatives; 0 for a kernel without a mean."""
     return kernel.shift(at) if isinstance(kernel, HasMean) else 0.0
 
 
@@ -159,7 +167,7 @@ class KernelFeatures(FeatureMap):
 
 
 def weighted_sum(features: nn.Module, x: Tensor, weights: Tensor) -> Tensor:
-    """`features(x) @ weights.T`, `n x S`, by their kernel's shorter way if it has one."""
+    """`features(x) @ weights.T`, `n x S`, by the kernel's faster `sampling_sum` if it has one."""
     kernel = getattr(features, "kernel", None)
     if not hasattr(kernel, "sampling_sum") or kernel.active_dims is not None:  # type: ignore[union-attr]
         return features(x) @ weights.T
@@ -197,7 +205,7 @@ class MappedKernel(Kernel):
             slopes = Slopes(points, directions, slopes.owners)
 
         def compute() -> tuple[Tensor, Tensor]:
-            if isinstance(module, HasSlopes):  # it is quicker than a look at the cache
+            if isinstance(module, HasSlopes):  # its `along` is faster than a cache lookup
                 return slopes.of(module)
             return remembered(module, "slopes", lambda: slopes.of(module), *slopes[:2])
 
@@ -209,7 +217,7 @@ class MappedKernel(Kernel):
     def _rows(self, at: Tensor | Slopes) -> Tensor:
         return self._map_slopes(at)[1] if isinstance(at, Slopes) else self._map_values(at)
 
-    # GPyTorch treats `active_dims` as batched in these two, and scrambles it.
+    # GPyTorch treats `active_dims` as batched when it indexes or expands, and scrambles it.
     def __getitem__(self, index: Any) -> Kernel:
         kernel = self._without_active_dims(super().__getitem__, index)
         if self.batch_shape:  # GPyTorch infers the new shape from parameters, if there are any

@@ -1,4 +1,4 @@
-"""A prior that has already seen the gradients.
+"""A Gaussian process prior conditioned on observed gradients.
 
 Since `p(values, gradients) = p(gradients) p(values | gradients)`, gradient observations can
 live in the kernel and the mean. The model around them holds values only, so all of BoTorch
@@ -73,7 +73,7 @@ class ConditionedKernel(Kernel):
         remembered(self, "factor", lambda: factor.mT.contiguous().mT)  # as LAPACK stores it
 
     def slope_weights(self, X: Tensor, weights: Tensor) -> Tensor:
-        """The derivatives' weights `G x 1` in the posterior mean, given those `n x 1` of values."""
+        """The derivatives' weights `G x 1` in the posterior mean, given the values' `n x 1`."""
         unexplained = self.residuals()[:, None] - self._cross(X).mT @ weights
         return torch.cholesky_solve(unexplained, self._cholesky())
 

@@ -11,13 +11,18 @@ from invariant_gp.kernels.matern import MaternProfile, squared_distances
 from invariant_gp.representations.orbits import CrystalList, Orbits
 from invariant_gp.representations.surroundings import BLOCKS
 
-# The prior deviations of a log length scale: of all features, of a block, and of one feature.
-COMMON_SIGMA, BLOCK_SIGMA, FEATURE_SIGMA = 1.0, 0.5, 0.8
-LOG_VARIANCES = 0.0, -1.0, -2.0  # the prior means, for the three terms in their order
-VARIANCE_SIGMA = 1.5  # and their prior deviation
-LENGTH_SCALE = 1.5  # before training, in root mean square distances of the crystals from their mean
-LEAST_LENGTH_SCALE = 0.05  # for a table of nearly equal crystals
-ORBITS_AT_ONCE = 256  # on each side of a block, which then fits in the processor's cache
+# A log length scale is the sum of three normal parts, with these prior standard deviations.
+COMMON_SIGMA = 1.0  # the part that all features share
+BLOCK_SIGMA = 0.5  # the part that the features of one block share
+FEATURE_SIGMA = 0.8  # the part that is each feature's own
+# The prior means of the log variances of the orbit Matern, the mean Matern and the linear term.
+LOG_VARIANCES = 0.0, -1.0, -2.0
+LOG_VARIANCE_SIGMA = 1.5  # the prior standard deviation of each log variance
+# The length scale before training, in units of the crystals' root-mean-square distance from their
+# mean in feature space.
+INITIAL_LENGTH_SCALE = 1.5
+MIN_INITIAL_LENGTH_SCALE = 0.05  # in feature units; keeps it positive for nearly equal crystals
+ORBITS_AT_ONCE = 256  # rows in a block of the covariance, which then fits the processor's cache
 
 
 class OrbitCovariance(Kernel):
@@ -32,9 +37,11 @@ class OrbitCovariance(Kernel):
         spread = means.var(0, correction=0).sum().sqrt()
         self.units: Any = nn.Module()  # GPyTorch would batch a kernel's own buffers
         self.units.register_buffer("centre", means.mean(0))
-        self.units.register_buffer("length", (LENGTH_SCALE * spread).clamp(min=LEAST_LENGTH_SCALE))
-        for_one_term = 1 + len(BLOCKS) + sum(BLOCKS)
-        add_whitened(self, raw_scales=2 * for_one_term, raw_variances=len(LOG_VARIANCES))
+        self.units.register_buffer(
+            "length", (INITIAL_LENGTH_SCALE * spread).clamp(min=MIN_INITIAL_LENGTH_SCALE)
+        )
+        scales_per_term = 1 + len(BLOCKS) + sum(BLOCKS)
+        add_whitened(self, raw_scales=2 * scales_per_term, raw_variances=len(LOG_VARIANCES))
 
     def between(self, first: Orbits, second: Orbits) -> Tensor:
         """The covariance `batch x n x m` of two lists of crystals, in the features' precision."""
@@ -64,12 +71,14 @@ class OrbitCovariance(Kernel):
 
     @property
     def _variances(self) -> Tensor:
-        """Those of the three terms, `3 x batch`."""
-        logs = self.raw_variances.new_tensor(LOG_VARIANCES) + VARIANCE_SIGMA * self.raw_variances
+        """The variances of the kernel's three terms, `3 x batch`."""
+        logs = (
+            self.raw_variances.new_tensor(LOG_VARIANCES) + LOG_VARIANCE_SIGMA * self.raw_variances
+        )
         return logs.exp().movedim(-1, 0)
 
     def _scaled(self, crystals: Orbits) -> tuple[Tensor, Tensor, Tensor]:
-        """The inputs of the three terms, over their length scales."""
+        """The inputs of the three terms, divided by their length scales."""
         raw = self.raw_scales.unflatten(-1, (2, 1, -1))
         common, blocks, own = raw.split([1, len(BLOCKS), sum(BLOCKS)], -1)
         blocks = blocks.repeat_interleave(torch.tensor(BLOCKS), -1)

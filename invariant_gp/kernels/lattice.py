@@ -1,4 +1,4 @@
-"""The process that is invariant in distribution only."""
+"""A periodic process whose distribution is invariant, although its samples are not."""
 
 import numpy as np
 

@@ -12,7 +12,8 @@ from invariant_gp.kernels.base import KernelFeatures, held
 from invariant_gp.representations.placements import image_squares
 from invariant_gp.support.arrays import in_chunks, is_plain
 
-NEAR_ZERO = 1e-8  # a squared distance below which the series is exact to rounding
+# A squared distance, in length scales, below which the Taylor series is exact to rounding.
+MAX_SERIES_SQUARE = 1e-8
 
 
 class MaternProfile(torch.autograd.Function):
@@ -47,10 +48,10 @@ class MaternProfile(torch.autograd.Function):
 
 
 def _profile(squares: Tensor) -> Tensor:
-    """The same in plain operations, for `torch.func`. Near zero it is the Taylor series."""
-    r = (5 * squares.clamp(min=NEAR_ZERO)).sqrt()
+    """`MaternProfile` in plain operations, for `torch.func`. Near zero it is the Taylor series."""
+    r = (5 * squares.clamp(min=MAX_SERIES_SQUARE)).sqrt()
     series = 1 - 5 / 6 * squares + 25 / 24 * squares**2
-    return torch.where(squares > NEAR_ZERO, (1 + r + r**2 / 3) * (-r).exp(), series)
+    return torch.where(squares > MAX_SERIES_SQUARE, (1 + r + r**2 / 3) * (-r).exp(), series)
 
 
 def squared_distances(a: Tensor, b: Tensor) -> Tensor:
@@ -60,7 +61,7 @@ def squared_distances(a: Tensor, b: Tensor) -> Tensor:
 
 
 class SmoothMaternKernel(MaternKernel):
-    """`MaternKernel(nu=2.5)` with right derivatives everywhere."""
+    """`MaternKernel(nu=2.5)` with correct derivatives everywhere, even at distance zero."""
 
     def __init__(self, **kwargs: object) -> None:
         super().__init__(nu=2.5, **kwargs)
@@ -93,7 +94,7 @@ class SmoothMaternKernel(MaternKernel):
 
 
 class Units(nn.Module):
-    """What the raw length scales are relative to, and so a part of the state."""
+    """The spreads that the raw length scales are relative to, kept in the `state_dict`."""
 
     spreads: Tensor
 
@@ -102,7 +103,7 @@ class Units(nn.Module):
         self.register_buffer("spreads", torch.tensor(spreads, dtype=torch.float64))
 
     def _load_from_state_dict(self, state: dict[str, object], prefix: str, *args: object) -> None:  # type: ignore[override]
-        state.setdefault(f"{prefix}spreads", self.spreads)  # those of model format 1 lack it
+        state.setdefault(f"{prefix}spreads", self.spreads)  # states of model format 1 lack it
         super()._load_from_state_dict(state, prefix, *args)
 
 
@@ -116,7 +117,8 @@ class BlockMaternKernel(SmoothMaternKernel):
         spreads: Each block's length scale before training.
     """
 
-    BLOCK_SIGMA, INPUT_SIGMA = 1.5, 0.3  # prior deviations of the log length scale
+    BLOCK_SIGMA = 1.5  # the prior standard deviation of a block's log length scale
+    INPUT_SIGMA = 0.3  # the prior standard deviation of an input's log length scale within a block
 
     def __init__(self, blocks: list[int], spreads: list[float], **kwargs: object) -> None:
         super().__init__(ard_num_dims=sum(blocks), **kwargs)

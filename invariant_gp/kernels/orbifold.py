@@ -72,16 +72,16 @@ class OrbifoldKernel(MappedKernel):
         return covariance.expand(torch.broadcast_shapes(covariance.shape, self.batch_shape + tail))
 
     def _base_covariance(self, z1: Tensor, z2: Tensor, diag: bool) -> Tensor:
-        if isinstance(self.base_kernel, BlockMaternKernel):  # ours needs none of GPyTorch's checks
+        if isinstance(self.base_kernel, BlockMaternKernel):  # it needs none of GPyTorch's checks
             return self.base_kernel.forward(z1, z2, diag)
         return to_dense(self.base_kernel(z1, z2, diag=diag))
 
     def slope_covariance(self, slopes: Slopes, other: Tensor | Slopes) -> Tensor:
         """The covariance of derivatives with values or derivatives, by the chain rule.
 
-        For `k = kappa(s)` with `s = |a - b|^2` in length scales, the first is
-        `2 kappa' (a - b).da`, and the second
-        is `-2 kappa' da.db - 4 kappa'' ((a - b).da) ((a - b).db)`.
+        For `k = kappa(s)` with `s = |a - b|^2` in length scales, the covariance with values is
+        `2 kappa' (a - b).da`. The covariance with derivatives is
+        `-2 kappa' da.db - 4 kappa'' ((a - b).da) ((a - b).db)`.
         """
         lengthscale = self.base_kernel.lengthscale
         a, da = (part / lengthscale for part in self._map_slopes(slopes))

@@ -8,11 +8,11 @@ from invariant_gp.kernels.linear import LinearFeatureKernel
 from invariant_gp.kernels.matern import MaternProfile
 from invariant_gp.representations.pairs import PairFeatures, morse
 
-# Each hyperparameter's median, and the deviation of its logarithm.
-AMPLITUDE = 0.7, 1.0  # eV, of a potential at one bond length
-DECAY = 0.4, 0.4  # bond lengths, over which that uncertainty falls by e
-SMOOTHNESS = 0.5, 0.4  # the length scale in log(r)
-DEPTH = 0.3, 0.8  # eV, of the Morse potential that is expected
+# Log-normal priors. Each is a median, and the standard deviation of the logarithm.
+AMPLITUDE_PRIOR = 0.7, 1.0  # eV: the standard deviation of a pair potential at one bond length
+DECAY_PRIOR = 0.4, 0.4  # bond lengths: the distance over which that amplitude falls by a factor e
+SMOOTHNESS_PRIOR = 0.5, 0.4  # a potential's length scale in log(r)
+DEPTH_PRIOR = 0.3, 0.8  # eV: the depth of the Morse potential that is the prior mean
 
 
 class PairKernel(LinearFeatureKernel):
@@ -48,20 +48,25 @@ class PairKernel(LinearFeatureKernel):
     def coefficient_covariance(self) -> Tensor:
         """The splines' covariance `batch x C x J x J`: Matern 5/2 under an envelope."""
         pairs = self.features
-        amplitude = self.scale * log_normal(self.raw_amplitude, *AMPLITUDE)
-        envelope = amplitude * torch.exp(-self._stretch / log_normal(self.raw_decay, *DECAY))
-        knots = torch.log1p(pairs.radii / pairs.knee) / log_normal(self.raw_smoothness, *SMOOTHNESS)
+        amplitude = self.scale * log_normal(self.raw_amplitude, *AMPLITUDE_PRIOR)
+        envelope = amplitude * torch.exp(-self._stretch / log_normal(self.raw_decay, *DECAY_PRIOR))
+        knots = torch.log1p(pairs.radii / pairs.knee) / log_normal(
+            self.raw_smoothness, *SMOOTHNESS_PRIOR
+        )
         return enveloped_matern(knots, envelope * pairs.taper)
 
     def shift(self, at: Tensor | Slopes) -> Tensor:
         """The energy, or its slopes, of the Morse potentials that the `V_c` scatter around."""
-        potential = log_normal(self.raw_depth, *DEPTH) * morse(self._stretch + 1)
+        potential = log_normal(self.raw_depth, *DEPTH_PRIOR) * morse(self._stretch + 1)
         coefficients = (potential * self.features.taper).flatten(-2)
         return (self._rows(at) @ coefficients[..., None])[..., 0] * self.expects_bonds
 
     @property
     def _stretch(self) -> Tensor:
-        """`C x J`: how far each spline lies beyond a bond's length. The wall ends at half of it."""
+        """`C x J`: each spline's `r / bond length - 1`.
+
+        It is clamped so that the repulsive wall stops growing at half a bond length.
+        """
         return (self.features.radii / self.features.bonds[:, None] - 1).clamp(min=-0.5)
 
 

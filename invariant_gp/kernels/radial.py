@@ -1,4 +1,4 @@
-"""A field as unknown radial functions on its nuclei, and a rest that is largest there."""
+"""A field as unknown radial functions on its nuclei, plus a remainder that is largest near them."""
 
 import math
 
@@ -22,16 +22,19 @@ from invariant_gp.kernels.linear import LinearFeatureKernel
 from invariant_gp.kernels.pair import enveloped_matern, log_normal
 from invariant_gp.representations.pairs import PairFeatures
 
-# Each hyperparameter's median, and the deviation of its logarithm. Lengths are in angstroms.
-AMPLITUDE = 1.0, 1.5  # at 1 angstrom, in spreads of the data
-DECAY = 0.7, 0.5
-CORE = 0.4, 0.7  # within it a function is flat, as a pseudo-density is
-SMOOTHNESS = 1.0, 0.5  # the length scale in log(r)
-PEAK_CORE = 0.3  # within it the factor levels off
-PEAK = 1.0, 1.5  # of the factor on each atom, at 1 angstrom
-PEAK_DECAY = 0.6, 0.5
-FLOOR = 0.1, 1.5  # of the factor, far from all atoms
-LARGEST = 100.0  # spreads; a larger variance would drown the smallest in rounding
+# Log-normal priors. Each is a median, and the standard deviation of the logarithm. Lengths are in
+# angstroms, and amplitudes in standard deviations of the data. The first four are `RadialKernel`'s.
+AMPLITUDE_PRIOR = 1.0, 1.5  # the amplitude of a radial function at 1 angstrom
+DECAY_PRIOR = 0.7, 0.5  # the distance over which that amplitude falls by a factor e
+CORE = 0.4, 0.7  # the radius within which a radial function is flat, as a pseudo-density is
+SMOOTHNESS_PRIOR = 1.0, 0.5  # a radial function's length scale in log(r)
+# The next four describe the factor `a(x)` of `PeakedKernel`.
+PEAK_CORE_RADIUS = 0.3  # angstrom, fixed: a peak levels off within this distance of its nucleus
+PEAK_HEIGHT_PRIOR = 1.0, 1.5  # the height of a peak at 1 angstrom from its nucleus
+PEAK_DECAY = 0.6, 0.5  # the distance over which a peak falls by a factor e
+FLOOR_PRIOR = 0.1, 1.5  # the value of `a(x)` far from all atoms
+# Amplitudes saturate at this value. With larger variances the smallest would be lost in rounding.
+MAX_AMPLITUDE = 100.0
 
 
 class RadialKernel(LinearFeatureKernel):
@@ -59,7 +62,8 @@ class RadialKernel(LinearFeatureKernel):
     def keep_cores_above(self, radii: Tensor | float) -> None:
         """Bound the learned cores from below, in angstroms: for all species, or for each.
 
-        A core inside the nearest point would carry a cusp's steepness on, where nothing holds it.
+        With a core smaller than the distance to the nearest training point, a steep cusp would be
+        extrapolated towards the nucleus, where no data constrain it.
         """
         least = ((torch.as_tensor(radii).double() / CORE[0]).log() / CORE[1]).clamp(-MAX_SIGMAS, 0)
         if least.ndim:
@@ -68,15 +72,19 @@ class RadialKernel(LinearFeatureKernel):
 
     def heighten(self, factor: Tensor) -> None:
         """Multiply the amplitudes by a factor for each member of the batch."""
-        self.raw_amplitude.data.add_(factor.log()[..., None] / AMPLITUDE[1]).clamp_(max=MAX_SIGMAS)
+        self.raw_amplitude.data.add_(factor.log()[..., None] / AMPLITUDE_PRIOR[1]).clamp_(
+            max=MAX_SIGMAS
+        )
 
     def coefficient_covariance(self) -> Tensor:
         """The splines' covariance `batch x C x J x J`: Matern 5/2 under an envelope."""
         radii = self.features.radii.hypot(log_normal(self.raw_core, *CORE))
-        envelope = torch.exp((1 - radii) / log_normal(self.raw_decay, *DECAY)) * self.features.taper
-        knots = radii.log() / log_normal(self.raw_smoothness, *SMOOTHNESS)
+        envelope = (
+            torch.exp((1 - radii) / log_normal(self.raw_decay, *DECAY_PRIOR)) * self.features.taper
+        )
+        knots = radii.log() / log_normal(self.raw_smoothness, *SMOOTHNESS_PRIOR)
         return enveloped_matern(
-            knots, _capped(log_normal(self.raw_amplitude, *AMPLITUDE) * envelope)
+            knots, _capped(log_normal(self.raw_amplitude, *AMPLITUDE_PRIOR) * envelope)
         )
 
 
@@ -134,20 +142,25 @@ class PeakedKernel(MappedKernel):
 
     def heighten(self, factor: Tensor) -> None:
         """Multiply the peaks by a factor for each member of the batch."""
-        self.raw_peak.data.add_(factor.log()[..., None] / PEAK[1]).clamp_(max=MAX_SIGMAS)
+        self.raw_peak.data.add_(factor.log()[..., None] / PEAK_HEIGHT_PRIOR[1]).clamp_(
+            max=MAX_SIGMAS
+        )
 
     def _factor(self, features: Tensor) -> Tensor:
-        return log_normal(self.raw_floor, *FLOOR) + self._peaks(features)
+        return log_normal(self.raw_floor, *FLOOR_PRIOR) + self._peaks(features)
 
     def _peaks(self, features: Tensor) -> Tensor:
-        radii = (self.features.radii**2 + PEAK_CORE**2).sqrt()
+        radii = (self.features.radii**2 + PEAK_CORE_RADIUS**2).sqrt()
         decay = log_normal(self.raw_decay, *PEAK_DECAY)
         peaks = torch.exp((1 - radii) / decay) * self.features.taper
-        return features @ _capped(log_normal(self.raw_peak, *PEAK) * peaks).flatten(-2)[..., None]
+        return (
+            features
+            @ _capped(log_normal(self.raw_peak, *PEAK_HEIGHT_PRIOR) * peaks).flatten(-2)[..., None]
+        )
 
 
 def _capped(amplitudes: Tensor) -> Tensor:
-    return amplitudes / (1 + amplitudes / LARGEST)
+    return amplitudes / (1 + amplitudes / MAX_AMPLITUDE)
 
 
 @GenKernelFeatures.register(PeakedKernel)

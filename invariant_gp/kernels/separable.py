@@ -25,16 +25,16 @@ class SeparableKernel(ProductKernel):
     def sampling_features(self, x: Tensor, crystal: nn.Module, further: nn.Module) -> Tensor:
         """Each cosine and sine of the further columns, times one basis function.
 
-        Functions are dealt out in proportion to their standard deviation, then reweighted.
+        Each basis function gets waves in proportion to its standard deviation, and is reweighted.
         """
         waves, basis = further(x), crystal(x)
         count = waves.shape[-1] // 2
         shares = self.kernels[0].spectrum.detach().sqrt().reshape(-1, basis.shape[-1]).mean(0)
         quantiles = (torch.arange(count).to(shares) + 0.5) / count
-        dealt = torch.searchsorted(shares.cumsum(0) / shares.sum(), quantiles).repeat(2)
-        variances = waves.detach().reshape(-1, 2, count)[0].square().sum(0)  # alike at all points
-        totals = torch.zeros_like(shares).index_add(0, dealt[:count], variances)
-        return basis[..., dealt] * waves / totals[dealt].sqrt()
+        assigned = torch.searchsorted(shares.cumsum(0) / shares.sum(), quantiles).repeat(2)
+        variances = waves.detach().reshape(-1, 2, count)[0].square().sum(0)  # equal at all points
+        totals = torch.zeros_like(shares).index_add(0, assigned[:count], variances)
+        return basis[..., assigned] * waves / totals[assigned].sqrt()
 
 
 @GenKernelFeatures.register(SeparableKernel)

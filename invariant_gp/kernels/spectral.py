@@ -23,7 +23,7 @@ class SpectralKernel(MappedKernel):
     Args:
         group: The group.
         nu: The smoothness: any positive number, or `math.inf` for the heat kernel.
-        num_functions: The least number of terms. It is rounded up to a whole eigenvalue.
+        num_functions: The minimum number of terms. It is rounded up to keep eigenspaces whole.
         **kwargs: As for any GPyTorch kernel with one length scale.
     """
 

@@ -8,7 +8,7 @@ from invariant_gp.kernels.linear import LinearFeatureKernel
 
 
 class TrendKernel(LinearFeatureKernel):
-    """`f(x) = w trend(x)`, where `w` has the given mean and deviation.
+    """`f(x) = w trend(x)`, where `w` has the given mean and standard deviation.
 
     `trend` maps `... x D` to `... x 1`.
     """
