@@ -15,6 +15,7 @@ nav:
   - landscapes.md
   - codes.md
   - bands.md
+  - commands.md
   - files.md
   - conventions.md
   - method.md

@@ -38,7 +38,7 @@ def test_help_and_version_load_no_numerical_library():
 
 def test_the_manuals_commands_run(run, tmp_path):
     (tmp_path / "data").symlink_to(DATA)
-    pages = [(ROOT / "docs" / name).read_text() for name in ("files.md", "codes.md", "tables.md")]
+    pages = [(ROOT / f"docs/{name}.md").read_text() for name in ("commands", "codes", "tables")]
     blocks = re.findall(r"```sh\n(.*?)```", "".join(pages), re.S)  # titled ones need other codes
     commands = re.findall(r"^invariant-gp (.*)", "".join(blocks), re.M)
     assert len(commands) > 5
