@@ -1,1 +1,1 @@
-"""Files to arrays and back."""
+"""Reading and writing fields, tables, images and solids."""

@@ -8,7 +8,7 @@ import torch
 from ase import Atoms
 
 from invariant_gp.errors import SymmetryError
-from invariant_gp.io.grid import ASYMMETRIC, Contents, general_grid
+from invariant_gp.io.grid import MAX_ASYMMETRY, Contents, general_grid
 from invariant_gp.io.source import Lines, check_cell, check_grid
 from invariant_gp.symmetry.detection import crystal_operations
 from invariant_gp.symmetry.group import CrystalGroup
@@ -41,7 +41,7 @@ def read(lines: Lines, symprec: float) -> Contents:
 
 
 def _group(contents: Contents, symprec: float) -> CrystalGroup:
-    """The file has no atoms, so keep those of the lattice's rotations that all bands obey."""
+    """The group of the lattice's rotations that all bands obey, since the file has no atoms."""
     cell = contents.atoms.cell.array
     length = contents.atoms.cell.lengths().min()
     found = crystal_operations(Atoms("X", cell=cell / length, pbc=True), symprec)
@@ -50,7 +50,8 @@ def _group(contents: Contents, symprec: float) -> CrystalGroup:
     fields = [contents.field(name, lattice) for name in contents.grids]
     operations = list(zip(rotations, translations, strict=True))
     errors = torch.tensor([operation_asymmetries(f.values, operations, f.origin) for f in fields])
-    for tolerance in (ASYMMETRIC, ASYMMETRIC / 100):
+    # If the rotations within the tolerance do not form a group, try a stricter tolerance.
+    for tolerance in (MAX_ASYMMETRY, MAX_ASYMMETRY / 100):
         allowed = torch.tensor([[contents.tolerance(name, tolerance)] for name in contents.grids])
         kept = (errors <= allowed).all(0)
         try:
@@ -61,8 +62,8 @@ def _group(contents: Contents, symprec: float) -> CrystalGroup:
 
 
 def as_text(grids: np.ndarray, cell: np.ndarray, fermi_level: float) -> str:
-    """A file of `bands x n_1 x n_2 x n_3` energies. Its grids repeat their first planes."""
-    closed = np.pad(grids, [(0, 0), (0, 1), (0, 1), (0, 1)], mode="wrap")
+    """The BXSF text of energies `bands x n_1 x n_2 x n_3`, with the end planes repeated."""
+    padded = np.pad(grids, [(0, 0), (0, 1), (0, 1), (0, 1)], mode="wrap")
     lines = [
         "BEGIN_INFO",
         f"Fermi Energy: {fermi_level:.6f}",
@@ -70,9 +71,9 @@ def as_text(grids: np.ndarray, cell: np.ndarray, fermi_level: float) -> str:
         "BEGIN_BLOCK_BANDGRID_3D",
     ]
     lines += ["band_energies", "BEGIN_BANDGRID_3D_bands", str(len(grids))]
-    lines += ["{} {} {}".format(*closed.shape[1:]), "0.0 0.0 0.0"]
+    lines += ["{} {} {}".format(*padded.shape[1:]), "0.0 0.0 0.0"]
     lines += ["{:.10f} {:.10f} {:.10f}".format(*vector) for vector in cell]
-    for number, grid in enumerate(closed, 1):
+    for number, grid in enumerate(padded, 1):
         lines += [
             f"BAND: {number}",
             *(" ".join(map("{:.5f}".format, row)) for row in grid.reshape(-1, grid.shape[2])),

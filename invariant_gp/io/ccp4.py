@@ -24,7 +24,7 @@ def read(stream: IO[bytes], path: PathLike) -> Contents:
     words = np.frombuffer(header[:40], ">i4" if header[212:213] == b"\x11" else "<i4")
     stored = math.prod(check_grid(words[:3], path))
     check_grid(words[7:], path)
-    with tempfile.TemporaryDirectory() as folder:  # gemmi would judge compression by the name
+    with tempfile.TemporaryDirectory() as folder:  # gemmi infers compression from a file's name
         copy = Path(folder) / "map"
         with copy.open("wb") as file:
             file.write(header)
@@ -45,6 +45,6 @@ def read(stream: IO[bytes], path: PathLike) -> Contents:
         )
     cell = np.array(density.grid.unit_cell.orth.mat).T
     group = CrystalGroup(*operations_of(density.grid.spacegroup or gemmi.SpaceGroup("P1")), cell)
-    # MRC's own origin counts only where CCP4's start indices, which gemmi applies, are unused.
+    # gemmi applies CCP4's start indices. MRC's own origin is used only if those are all zero.
     origin = [density.header_float(word) * (not words[4:7].any()) for word in (50, 51, 52)]
     return Contents({"map": values}, Atoms(cell=cell, pbc=True), origin, group=group)

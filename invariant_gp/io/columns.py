@@ -1,4 +1,4 @@
-"""What a table's column names say: which is what, and in which units."""
+"""Inferring the role and the unit of each column of a table from its name."""
 
 import logging
 import re
@@ -12,10 +12,11 @@ from invariant_gp.io.sheets import NUMBER, Sheet
 VALUES = r"value|energy|e|f|y|density|rho|potential|gamma|target|result"
 ERRORS = r"(.*_)?(std|stdev|sd|se|sigma|err|error|stderr|uncertainty)"
 FORCES = r"f|forces?|g|grad(ient)?|de_?d?|sigma|std|err(or)?"
+# Patterns for units of length, with the size of each unit in angstroms.
 LENGTHS = {r"å|a|[aå]ng(s|str(o|ö|oe)ms?)?\.?|\$?\\aa\$?": 1.0, r"nm|nanomet(er|re)s?": 10.0}
 LENGTHS |= {r"pm|picomet(er|re)s?": 0.01, r"bohrs?|a_?0|a\.?u\.?": Bohr}
 FRACTIONS = r"frac.*|direct|crystal|reduced|scaled|r\.?l\.?u\.?|[-1]?"
-# What counts as a unit without brackets. A small a is the lattice vector, as in x/a or shift_a.
+# Units that need no brackets. A lower-case a is no unit but a lattice vector, as in x/a or shift_a.
 BARE_UNIT = (
     r"A|(?i:å|[aå]ng(?:s|str(?:o|ö|oe)ms?)?|nm|pm|bohrs?|a0|a\.?u\.?"
     r"|(?:m?eV|Ha|hartree|Ry|m?J|kJ|kcal|e)(?:[/_].+)?(?<![/_ ]e))"
@@ -31,7 +32,9 @@ def split_unit(name: str) -> tuple[str, str]:
     if found := re.fullmatch(r"(.+?)\s*(?:[(\[{](.*)[)\]}]|\s/\s*(.*))", name):
         return found[1], (found[2] or found[3] or "").strip()
     found = re.fullmatch(rf"(.+?)(?:/|,\s*|\s+in\s+|[_ ])({BARE_UNIT})", name)
-    if found and (found[2] != "A" or _axis_of(found[1]) or "/" in name):  # unlike shift_A, shift_B
+    if found and (
+        found[2] != "A" or _axis_of(found[1]) or "/" in name
+    ):  # the A of shift_A is an axis
         return found[1], found[2]
     return name, ""
 
@@ -75,7 +78,7 @@ def is_known(name: str) -> bool:
 
 
 def _axis_of(name: str) -> tuple[str, str] | None:
-    """`"shift_x"`, `"dx"` or `"x_shift"` to the stem and the letter."""
+    """Split a name such as `"shift_x"`, `"dx"` or `"x_shift"` into its stem and axis letter."""
     plain = re.sub(r"[\s.-]+", "_", name.lower())
     if found := re.fullmatch(r"([u-z])_(.+)", plain):
         return found[2], found[1]
@@ -83,11 +86,11 @@ def _axis_of(name: str) -> tuple[str, str] | None:
 
 
 class Columns:
-    """Hands out a sheet's columns, each for one role."""
+    """Assigns a sheet's columns to roles, such as coordinate or value, at most one role each."""
 
     def __init__(self, sheet: Sheet) -> None:
         self.sheet, self.names = sheet, list(sheet.cells.columns)
-        self.free = list(self.names)
+        self.unclaimed = list(self.names)
 
     def error(self, cause: str) -> FileFormatError:
         """An exception that lists the columns."""
@@ -96,38 +99,40 @@ class Columns:
         )
 
     def take(self, wanted: str) -> str:
-        """The column of this name or number."""
+        """Claim the column with this name, or this number from 1, and return its name."""
         wanted = str(wanted)
-        found = [n for n in self.free if n == wanted] or [
-            n for n in self.free if key(n) == key(wanted)
+        found = [n for n in self.unclaimed if n == wanted] or [
+            n for n in self.unclaimed if key(n) == key(wanted)
         ]
         if not found and wanted.isdecimal():
-            found = [n for n in self.names[int(wanted) - 1 : int(wanted)] if n in self.free]
+            found = [n for n in self.names[int(wanted) - 1 : int(wanted)] if n in self.unclaimed]
         if len(found) != 1 or self.names.count(found[0]) > 1:
             raise self.error(f"{wanted!r} must name exactly one column that has no other role.")
-        self.free.remove(found[0])
+        self.unclaimed.remove(found[0])
         return found[0]
 
     def match(self, pattern: str, role: str) -> str | None:
-        """The one column whose name matches, if any does."""
-        found = [name for name in self.free if re.fullmatch(pattern, key(name))]
+        """Claim the one column whose name matches the pattern; None if there is no such column."""
+        found = [name for name in self.unclaimed if re.fullmatch(pattern, key(name))]
         if len(found) > 1:
             raise self.error(f"both {found[0]!r} and {found[1]!r} could hold the {role}. Name one.")
         return self.take(found[0]) if found else None
 
     def numeric(self) -> list[str]:
-        """The free columns, without labels, row numbers and unnamed blanks."""
+        """The unclaimed columns, except those of text, those of row numbers and unnamed ones."""
         return [
             name
             for i, name in enumerate(self.names)
-            if name in self.free and key(name) not in ("", "id", "index", "unnamed:_0")
+            if name in self.unclaimed and key(name) not in ("", "id", "index", "unnamed:_0")
             if any(map(NUMBER.fullmatch, cells := self.sheet.cells.iloc[:200, i])) or not any(cells)
         ]
 
     def coordinates(self, dim: int, has_value: bool) -> list[str]:
         """The `dim` coordinates: by name, or failing that by position."""
         for letters in ("uvw", "xyz"):
-            found = [[name for name in self.free if axis(name) == letter] for letter in letters]
+            found = [
+                [name for name in self.unclaimed if axis(name) == letter] for letter in letters
+            ]
             if all(len(names) == 1 for names in found[:dim]):
                 axes = [self.take(names[0]) for names in found[:dim]]
                 if any(found[dim:]) and len(self.numeric()) > has_value:
@@ -171,9 +176,9 @@ class Columns:
         )
         return [self.take(name) for name in unknown[:dim]]
 
-    def last(self, may_lack: bool) -> str | None:
-        """The one column that is left."""
+    def last(self, allow_missing: bool) -> str | None:
+        """Claim the only numeric column that is left, as the column of values."""
         rest = self.numeric()
-        if len(rest) > 1 or not (rest or may_lack):
+        if len(rest) > 1 or not (rest or allow_missing):
             raise self.error("cannot tell which column holds the values. Name it.")
         return self.take(rest[0]) if rest else None

@@ -1,4 +1,4 @@
-"""Writing a crystal as crystallographers do: its conventional cell, its group, and its sites."""
+"""Writing a CIF with a crystal's conventional cell, its space group and its distinct sites."""
 
 from pathlib import Path
 

@@ -29,16 +29,17 @@ from invariant_gp.structures.entries import from_entry, holds_structure, structu
 from invariant_gp.support.files import PathLike, opened
 from invariant_gp.support.progress import with_progress
 
-ONE_STRUCTURE = re.compile(r".*\.(m?cif|vasp|poscar|pwi)(\.gz)?|.*(POS|CONT)CAR[^.]*(\.gz)?", re.I)
-FRAMES = re.compile(r".*\.(extxyz|xyz|traj)(\.gz)?", re.I)
+STRUCTURE_FILE = re.compile(r".*\.(m?cif|vasp|poscar|pwi)(\.gz)?|.*(POS|CONT)CAR[^.]*(\.gz)?", re.I)
+TRAJECTORY_FILE = re.compile(r".*\.(extxyz|xyz|traj)(\.gz)?", re.I)
 PROPERTY_UNIT = re.compile(r"[kMG]?(Pa|bar|Hz)|THz|K|%|cm\^?-1|[\wÅµμ^²³]+/[\wÅ^²³() ]+")
-USUAL_NAMES = "structure", "final_structure", "atoms"  # of the column that is taken among several
-FOLDER_TABLE = "id_prop.csv"  # in which CGCNN and ALIGNN list a folder's files and values
-SAMPLED_ROWS = 50  # that are searched for the column of structures
-TRUTHS = {"true": True, "false": False, "": math.nan, "nan": math.nan}
-MOST_LISTED = 5  # unreadable rows, in a message
+# If several columns hold structures, the first with one of these names is taken.
+STRUCTURE_COLUMN_NAMES = "structure", "final_structure", "atoms"
+FOLDER_TABLE = "id_prop.csv"  # CGCNN's and ALIGNN's table of a folder's files and their values
+SAMPLED_ROWS = 50  # only the first rows are searched for structures, to save time
+BOOLEAN_WORDS = {"true": True, "false": False, "": math.nan, "nan": math.nan}
+MAX_LISTED = 5  # unreadable rows or skipped files that one message names, to keep it short
 
-Row = tuple[str, Any, dict[str, Any]]  # where it stands, what reads its structure, and its columns
+Row = tuple[str, Any, dict[str, Any]]  # its place in a file, a reader of its structure, its cells
 
 logger = logging.getLogger("invariant_gp")
 
@@ -76,14 +77,14 @@ def read_crystals(
         except (ValueError, TypeError, OSError) as error:
             faults.append(f"Row {number} ({place}): {str(error).rstrip('.')}.")
     if faults:
-        _report(faults, is_fatal=not (skip_unreadable and structures))
+        _report_unreadable(faults, is_fatal=not (skip_unreadable and structures))
     table = pd.DataFrame([columns for *_, columns in rows], index=range(len(rows)), dtype=object)
     table = table.loc[list(structures)].rename(columns={"atoms": "atoms_in_file"})
     failed = {
         name: [row for row, cell in table[name].items() if _is_failed(cell)] for name in table
     }
     for name in table:
-        with suppress(FileFormatError):  # it is text, unless the user asks for its numbers
+        with suppress(FileFormatError):  # a column that is not all numbers stays text
             table[name] = numbers_of(table[name], paths[0])
     if "formula" not in table:
         table["formula"] = list(map(formula_of, structures.values()))
@@ -93,12 +94,14 @@ def read_crystals(
 
 
 def numbers_of(column: pd.Series, path: PathLike) -> pd.Series:
-    """A column as numbers, with NaN for missing and failed ones. An error names the first other."""
+    """A column as numbers, with NaN for missing and failed cells. Other text raises an error."""
     if all(isinstance(cell, Real) for cell in column):
         return pd.to_numeric(column)
     texts = ["" if cell is None or _is_failed(cell) else str(cell) for cell in column]
-    if {text.lower() for text in texts} <= TRUTHS.keys():
-        return pd.to_numeric(pd.Series([TRUTHS[text.lower()] for text in texts], column.index))
+    if {text.lower() for text in texts} <= BOOLEAN_WORDS.keys():
+        return pd.to_numeric(
+            pd.Series([BOOLEAN_WORDS[text.lower()] for text in texts], column.index)
+        )
     sheet = Sheet(path, pd.DataFrame({column.name: texts}, column.index, dtype=object), True)
     sheet.counts_in = "row"
     for row, text in sheet.cells[column.name].items():
@@ -114,12 +117,12 @@ def _is_failed(cell: object) -> bool:
     return isinstance(cell, str) and cell.lower() in cells.FAILED
 
 
-def _report(faults: list[str], is_fatal: bool) -> None:
+def _report_unreadable(faults: list[str], is_fatal: bool) -> None:
     count = f"{len(faults)} structure{'s' * (len(faults) > 1)}"
     if not is_fatal:
         return warnings.warn(f"Left out {count}. {' '.join(faults)}", stacklevel=3)
     raise FileFormatError(
-        f"Cannot use {count}. {' '.join(faults[:MOST_LISTED])} Rows count from 0. To go on without "
+        f"Cannot use {count}. {' '.join(faults[:MAX_LISTED])} Rows count from 0. To go on without "
         "them, give skip_unreadable=True or --skip-unreadable."
     )
 
@@ -130,9 +133,9 @@ def _rows(path: Path, column: str | None, sheet: str | int | None) -> Iterable[R
     if path.is_dir():
         has_table = (path / FOLDER_TABLE).is_file()
         return _rows(path / FOLDER_TABLE, column, sheet) if has_table else _folder_rows(path)
-    if ONE_STRUCTURE.fullmatch(path.name):
+    if STRUCTURE_FILE.fullmatch(path.name):
         return _file_rows(path)
-    if FRAMES.fullmatch(path.name) or path.suffix == ".db":
+    if TRAJECTORY_FILE.fullmatch(path.name) or path.suffix == ".db":
         return _ase_rows(path)
     if not re.search(r"\.jsonl?(\.gz)?$", path.name, re.I):
         is_entry = partial(holds_structure, folder=path.parent)
@@ -151,19 +154,21 @@ def _folder_rows(folder: Path) -> Iterator[Row]:
     others = []
     for path in sorted(folder.glob("[!.]*"), key=lambda path: _natural_order(path.name)):
         file = structure_file(path.name, folder) or path
-        if file.is_file() and (ONE_STRUCTURE.fullmatch(file.name) or FRAMES.fullmatch(file.name)):
+        if file.is_file() and (
+            STRUCTURE_FILE.fullmatch(file.name) or TRAJECTORY_FILE.fullmatch(file.name)
+        ):
             for place, read, columns in _rows(file, None, None):
                 yield place, read, {"file": str(file)} | columns
         else:
             others.append(path.name)
     if others:
-        listed = ", ".join(others[:MOST_LISTED])
+        listed = ", ".join(others[:MAX_LISTED])
         message = "%s: skipped %d entries whose names do not look like structure files: %s."
         logger.warning(message, folder, len(others), listed)
 
 
 def _natural_order(name: str) -> list[str]:
-    """So that 2.cif comes before 10.cif."""
+    """A sort key that puts 2.cif before 10.cif."""
     return [part.zfill(20) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
 
 
@@ -193,7 +198,7 @@ def _ase_rows(path: Path) -> list[Row]:
 
 
 def _frames(path: Path) -> Iterator[Atoms]:
-    if FRAMES.fullmatch(path.name):
+    if TRAJECTORY_FILE.fullmatch(path.name):
         yield from ase.io.iread(path, do_not_split_by_at_sign=True)
         return
     for row in ase.db.connect(path.resolve()).select():
@@ -214,7 +219,7 @@ def _json(path: Path) -> Any:
 
 
 def _json_sheet(content: Any, path: Path) -> Sheet:
-    """From pandas' `split`, as matminer writes it, `records` or `columns`; or bare structures."""
+    """A table from bare structures, or pandas' `split` (matminer's), `records` or `columns`."""
     is_entry = partial(holds_structure, folder=path.parent)
     try:
         if is_entry(content) or is_entry(content[0] if isinstance(content, list) else None):
@@ -225,8 +230,8 @@ def _json_sheet(content: Any, path: Path) -> Sheet:
             table = pd.DataFrame(content, dtype=object)
     except (ValueError, TypeError, IndexError) as error:
         raise FileFormatError(f"{path} holds no table: {error}.") from None
-    is_counted = list(map(str, table.index)) == list(map(str, range(len(table))))
-    table = table.reset_index(drop=is_counted).rename(columns=str)
+    has_default_index = list(map(str, table.index)) == list(map(str, range(len(table))))
+    table = table.reset_index(drop=has_default_index).rename(columns=str)
     return Sheet(path, table, True, counts_in="row")
 
 
@@ -252,7 +257,9 @@ def _structure_column(sheet: Sheet) -> str:
     names = list(counts.index[counts > counts.max() / 2])
     if not names:
         raise Columns(sheet).error("no column holds structures, or the paths of any that exist.")
-    name = next((name for usual in USUAL_NAMES for name in names if key(name) == usual), names[0])
+    name = next(
+        (name for usual in STRUCTURE_COLUMN_NAMES for name in names if key(name) == usual), names[0]
+    )
     if len(names) > 1:
         message = "%s: taking the structures in %r, of %s. Choose with column= or --column."
         logger.warning(message, sheet.path, name, ", ".join(names))

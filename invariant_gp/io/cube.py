@@ -16,15 +16,15 @@ from invariant_gp.io.grid import (
     Field,
     atoms_of,
     noted_units,
-    repeats_end,
+    repeats_end_plane,
     units_note,
-    without_ends,
+    without_end_planes,
 )
 from invariant_gp.io.source import Lines, check_cell, check_grid
 from invariant_gp.symmetry.detection import crystal_operations
 from invariant_gp.symmetry.group import CrystalGroup
 
-MAX_COMPONENTS = 10_000
+MAX_COMPONENTS = 10_000  # values at each grid point; it bounds what a damaged header can ask for
 
 logger = logging.getLogger("invariant_gp")
 
@@ -47,32 +47,36 @@ def read(lines: Lines, symprec: float) -> Contents:
     if units is None:
         units = "e/bohr^3" if "e/bohr^3" in comment.lower() else "a.u."
 
-    def reading(dropped: tuple[bool, ...]) -> Contents:
+    def contents_without(dropped: tuple[bool, ...]) -> Contents:
         cell = axes[:, 1:] * unit * (np.array(shape) - dropped)[:, None]
         atoms = Atoms(rows[:, 0].astype(int), rows[:, 2:] * unit, cell=cell, pbc=True)
-        return Contents(without_ends(grids, dropped), atoms, np.array(origin[:3]) * unit, units)
+        return Contents(
+            without_end_planes(grids, dropped), atoms, np.array(origin[:3]) * unit, units
+        )
 
     def misfit(dropped: tuple[bool, ...]) -> tuple[bool, int, float]:
-        contents = reading(dropped)
+        contents = contents_without(dropped)
         group = CrystalGroup(*crystal_operations(contents.atoms, symprec)[:3])
         name = next(iter(grids))
         asymmetry = contents.field(name, group).asymmetry
         return asymmetry > contents.tolerance(name), -len(group.rotations), round(asymmetry, 3)
 
-    # Some programs repeat the end planes. Vacuum, or a mirror between two planes, also makes
-    # them equal, so take the cell in which the atoms and the values are most symmetric.
-    is_ours = comment.startswith("invariant-gp")
-    options = [[False] if is_ours else _may_drop(values[..., 0], axis) for axis in range(3)]
+    # Some programs repeat the first plane at the end. But vacuum or a mirror plane can also make
+    # those two planes equal, so choose the cell in which the atoms and values are most symmetric.
+    is_own_file = comment.startswith("invariant-gp")
+    options = [
+        [False] if is_own_file else _repeat_options(values[..., 0], axis) for axis in range(3)
+    ]
     choices = list(itertools.product(*options))
     dropped = min(choices, key=misfit) if len(choices) > 1 and len(rows) else choices[0]
     if any(dropped):
         names = " and ".join(itertools.compress("abc", dropped))
         logger.warning("%s: dropping the repeated end planes along %s.", lines.path, names)
-    return reading(dropped)
+    return contents_without(dropped)
 
 
 def _labels(lines: Lines, shape: tuple[int, ...], depths: list, lists_orbitals: bool) -> list[int]:
-    """The number of each grid: as the list after the atoms has them, or else counted."""
+    """The label of each grid: the orbital numbers listed after the atoms, or else 0, 1, 2..."""
     depth = check_grid([*shape, *depths], lines.place)[3]
     labels = list(range(min(depth, MAX_COMPONENTS)))
     if lists_orbitals:
@@ -95,9 +99,9 @@ def _values(lines: Lines, shape: tuple[int, ...], depth: int, comment: str) -> n
     return values.reshape(*np.array(shape)[order], depth).transpose(*np.argsort(order), 3)
 
 
-def _may_drop(grid: np.ndarray, axis: int) -> list[bool]:
+def _repeat_options(grid: np.ndarray, axis: int) -> list[bool]:
     """Whether the last plane along an axis is a repeat: the possible answers, likeliest first."""
-    if not repeats_end(grid, axis):
+    if not repeats_end_plane(grid, axis):
         return [False]
     varies = np.ptp(grid.take([0, 1], axis, mode="clip"), axis).max() > 1e-6 * np.ptp(grid)
     return [varies, not varies]

@@ -17,7 +17,7 @@ from invariant_gp.support.numbers import floats
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.symbols import space_group
 
-HEAD = 2**20
+HEAD_BYTES = 2**20  # read to detect the format; a long list of atoms may come before the grid
 
 logger = logging.getLogger("invariant_gp")
 
@@ -25,7 +25,7 @@ logger = logging.getLogger("invariant_gp")
 def field_format(path: PathLike) -> str | None:
     """The format of a field file, judged by its content; None for anything else."""
     with opened(path) as stream:
-        head = stream.read(HEAD)
+        head = stream.read(HEAD_BYTES)
     text = head.decode("utf-8-sig", "replace")
     if head[208:212] == b"MAP " and b"\0" in head[:208]:
         return "ccp4"
@@ -39,7 +39,7 @@ def field_format(path: PathLike) -> str | None:
 
 
 def _is_cube(lines: list[str]) -> bool:
-    """Two comments, four lines of a whole number and a vector, and then something else."""
+    """Whether two comments precede four lines of a whole number and a vector, as in a cube file."""
     rows = [floats(line.encode()) for line in lines[2:40] if line.strip()][:5]
     if len(rows) < 5 or any(
         row is None or len(row) not in (4, 5) or row[0] % 1 for row in rows[:4]
@@ -59,7 +59,7 @@ def read_field(
     quantity: str | None = None,
     frame: int | None = None,
 ) -> Field:
-    """Read a VASP, cube, XSF, BXSF or CCP4/MRC grid, gzipped or not, whatever it is called.
+    """Read a VASP, cube, XSF, BXSF or CCP4/MRC grid, gzipped or not, under any file name.
 
     Warns if the values do not have the group's symmetry.
 
@@ -71,8 +71,8 @@ def read_field(
         group: Replaces the detected group: a symbol, or a group whose operations are used. The
             cell is always the file's.
         symprec: How far an atom may be from its symmetric position, in angstroms.
-        quantity: For a VASP file whose name and content mislead: `"density"` (stored times the
-            volume), `"potential"` or `"elf"`.
+        quantity: What a VASP file holds, if that is guessed wrongly from its name and content:
+            `"density"` (stored times the volume), `"potential"` or `"elf"`.
         frame: Which ionic step of a VASP file, from 0. By default the last.
     """
     if quantity not in (None, *vasp.UNITS):
@@ -138,7 +138,7 @@ def _group(
 
 
 def written_format(path: PathLike) -> str | None:
-    """The grid format that a name asks for; None if it names none."""
+    """The grid format that a file name implies; None if it implies none."""
     name = Path(path).name.upper()
     if name.endswith((".CUBE", ".CUB", ".XSF")):
         return "xsf" if name.endswith(".XSF") else "cube"

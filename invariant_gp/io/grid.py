@@ -18,8 +18,9 @@ from invariant_gp.support.numbers import printed_step
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.invariance import grid_asymmetry
 
-ASYMMETRIC = 0.01  # of a field's spread; converged DFT grids stay far below
-SAME_ATOM = 0.02  # angstrom
+# The largest `Field.asymmetry` that still counts as symmetric. Converged DFT grids stay far below.
+MAX_ASYMMETRY = 0.01
+DUPLICATE_ATOM_DISTANCE = 0.02  # Å; atoms of one element that are closer are one atom listed twice
 
 logger = logging.getLogger("invariant_gp")
 
@@ -54,7 +55,7 @@ class Field:
 
     @property
     def asymmetry(self) -> float:
-        """The root-mean-square part of the values that breaks the symmetry, over their spread."""
+        """The RMS of the values' symmetry-breaking part, divided by their standard deviation."""
         return grid_asymmetry(self.values, self.group, self.origin.expand(self.group.dim))
 
     def nearest(self, x: Tensor) -> Tensor:
@@ -72,57 +73,60 @@ class Contents:
     origin: Any = (0.0, 0.0, 0.0)  # Cartesian
     units: str = ""
     group: CrystalGroup | None = None  # for formats whose symmetry does not follow from atoms
-    step: float | None = None  # the worth of the last printed digit, if the grids were rescaled
+    step: float | None = None  # one unit in the last printed digit, if the grids were rescaled
 
     def __post_init__(self) -> None:
         check_finite(self.atoms + Atoms("X", [self.origin]))
-        self.atoms = without_repeats(self.atoms)
+        self.atoms = without_duplicate_atoms(self.atoms)
 
-    def tolerance(self, name: str, share: float = ASYMMETRIC) -> float:
-        """The share of a grid's spread by which it may break a symmetry, given its digits."""
+    def tolerance(self, name: str, share: float = MAX_ASYMMETRY) -> float:
+        """The asymmetry allowed in a grid: `share`, or more if it was printed with few digits."""
         step = printed_step(self.grids[name]) if self.step is None else self.step
         return max(share, step / (self.grids[name].std() or 1))
 
     def field(self, name: str, group: CrystalGroup) -> Field:
-        """One of the grids, under a group."""
+        """The grid of this name as a `Field` with this group."""
         origin = torch.tensor(np.linalg.solve(self.atoms.cell.array.T, self.origin))
         values = torch.from_numpy(np.ascontiguousarray(self.grids[name], dtype=float))
         return Field(values, group, origin, self.units, tuple(self.grids))
 
 
-def without_repeats(atoms: Atoms) -> Atoms:
-    """Viewers' files list an atom on a face of the cell once for each cell that it is in."""
+def without_duplicate_atoms(atoms: Atoms) -> Atoms:
+    """Drop duplicate atoms. Files for viewers list an atom on a cell's face on both sides."""
     if len(atoms) < 2:
         return atoms
     fractional = atoms.get_scaled_positions(wrap=False) % 1 % 1
     tree = KDTree(fractional, boxsize=1)
-    pairs = tree.query_pairs(SAME_ATOM / atoms.cell.lengths().max(), output_type="ndarray")
+    pairs = tree.query_pairs(
+        DUPLICATE_ATOM_DISTANCE / atoms.cell.lengths().max(), output_type="ndarray"
+    )
     repeats = pairs[atoms.numbers[pairs[:, 0]] == atoms.numbers[pairs[:, 1]], 1]
     return atoms[np.setdiff1d(np.arange(len(atoms)), repeats)] if len(repeats) else atoms
 
 
-def repeats_end(grid: np.ndarray, axis: int) -> bool:
+def repeats_end_plane(grid: np.ndarray, axis: int) -> bool:
     """Whether the last plane equals the first, far more closely than the second does."""
     first, second, last = (grid.take(i, axis, mode="wrap") for i in (0, 1, -1))
     repeats = np.abs(last - first).max() <= 0.02 * np.abs(second - first).max()
     return repeats and grid.shape[axis] > 1
 
 
-def without_ends(grids: dict[str, np.ndarray], axes: Any) -> dict[str, np.ndarray]:
+def without_end_planes(grids: dict[str, np.ndarray], axes: Any) -> dict[str, np.ndarray]:
     """Drop the last plane along the axes that are marked true."""
     kept = tuple(slice(-1 if drop else None) for drop in axes)
     return {name: grid[kept] for name, grid in grids.items()}
 
 
 def general_grid(grids: dict[str, np.ndarray], path: PathLike) -> dict[str, np.ndarray]:
-    """Drop the end planes that XSF and BXSF must repeat, unless the writer left them out."""
+    """Drop the repeated end planes of an XSF or BXSF "general grid", if the file has them."""
     grid = max(grids.values(), key=np.ptp)
     noise = max(1e-4 * np.ptp(grid), 1.01 * printed_step(grid))
     if all(
-        repeats_end(grid, axis) or np.abs(grid.take(0, axis) - grid.take(-1, axis)).max() <= noise
+        repeats_end_plane(grid, axis)
+        or np.abs(grid.take(0, axis) - grid.take(-1, axis)).max() <= noise
         for axis in range(3)
     ):
-        return without_ends(grids, np.array(grid.shape) > 1)
+        return without_end_planes(grids, np.array(grid.shape) > 1)
     logger.warning("%s: the end planes are not repeated, so the grid is read as periodic.", path)
     return grids
 
@@ -138,7 +142,7 @@ def noted_units(comment: str) -> str | None:
 
 
 def atoms_of(field: Field) -> Atoms:
-    """The atoms to write with a field. Formats need one, so a dummy stands in for none."""
+    """The atoms to write with a field. If it has none, a dummy, since formats need one."""
     atoms = field.group.atoms
     atoms = atoms.copy() if atoms is not None and len(atoms) else Atoms("X", pbc=True)
     atoms.set_cell(field.group.cell.numpy(), scale_atoms=atoms.cell.rank == 3)

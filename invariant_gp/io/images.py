@@ -20,9 +20,9 @@ logger = logging.getLogger("invariant_gp")
 
 
 class Micrograph(NamedTuple):
-    """Pixels `rows x columns`, with NaN where none was measured; and their width and height.
+    """Pixels `rows x columns`, with NaN where none was measured, and a pixel's width and height.
 
-    The `unit` is "Å"; or "pixels", in which the width is 1.
+    The `unit` of `pixel_size` is "Å", or "pixels" for an uncalibrated image (pixel width 1).
     """
 
     pixels: np.ndarray
@@ -33,7 +33,7 @@ class Micrograph(NamedTuple):
 def read_image(
     path: Path, channel: str | int | None = None, frame: int | None = None
 ) -> Micrograph:
-    """One frame of one channel; by default the first of each, which a message then says."""
+    """Read one frame of one channel. By default the first is taken, and a message says so."""
     channels = _channels(path)
     chosen = _chosen_channel(path, channels, channel)
     count = len(chosen.frames)
@@ -64,7 +64,7 @@ def _channels(path: Path) -> list[Channel]:
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
     if path.suffix.lower() not in READERS:
-        raise FileFormatError(f"{path} is no image. Give one of {', '.join(READERS)}.")
+        raise FileFormatError(f"{path} is not an image file. Give one of {', '.join(READERS)}.")
     try:
         channels = READERS[path.suffix.lower()](path)
     except ImportError as error:
@@ -80,7 +80,7 @@ def _channels(path: Path) -> list[Channel]:
 
 
 def _chosen_channel(path: Path, channels: list[Channel], choice: str | int | None) -> Channel:
-    """By its name, or by its position from 0."""
+    """The channel that `choice` selects, by its name or by its position from 0."""
     names = [channel.name or str(place) for place, channel in enumerate(channels)]
     listed = ", ".join(names)
     if choice is None:

@@ -11,10 +11,14 @@ import tifffile
 from PIL import ExifTags, Image
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
+# The size of each unit of length, in angstroms.
 ANGSTROMS = {"pm": 0.01, "a": 1, "å": 1, "angstrom": 1, "nm": 10, "um": 1e4, "µm": 1e4}
 ANGSTROMS |= {"μm": 1e4, "micron": 1e4, "mm": 1e7, "cm": 1e8, "inch": 2.54e8, "m": 1e10}
-PRINTED_PIXEL = 1e4  # Å; a TIFF resolution as coarse as this describes paper, and not the specimen
-GATAN_UNIT, GATAN_WIDTH, GATAN_HEIGHT = 65003, 65009, 65010  # DigitalMicrograph's TIFF tags
+MAX_SPECIMEN_PIXEL = 1e4  # Å; a larger TIFF pixel describes a printed page, not the specimen
+# The numbers of the TIFF tags in which Gatan's DigitalMicrograph stores a pixel's size.
+GATAN_UNIT_TAG = 65003
+GATAN_WIDTH_TAG = 65009
+GATAN_HEIGHT_TAG = 65010
 
 
 class Channel(NamedTuple):
@@ -23,7 +27,8 @@ class Channel(NamedTuple):
     Attributes:
         frames: Its images `rows x columns`, with the top row first.
         pixel: A pixel's width and height.
-        unit: Theirs, as the file spells it. If it is no length, only their ratio counts.
+        unit: The unit of `pixel`, as the file spells it. If it is not a unit of length, only the
+            ratio of width to height is used.
     """
 
     name: str
@@ -36,12 +41,12 @@ def frames_of(array: Any) -> Sequence[Any]:
     """The images in the last two axes of an array, apart from any axes of length 1."""
     array = array.squeeze()
     if array.ndim < 2:
-        raise ValueError(f"it holds values of the shape {array.shape}, which are no image")
+        raise ValueError(f"it holds values of the shape {array.shape}, which are not an image")
     return array.reshape(-1, *array.shape[-2:])
 
 
 def read_npy(path: Path) -> list[Channel]:
-    """An array. A last axis of three or four entries holds colours."""
+    """Read a NumPy array. A last axis of three or four entries holds colours."""
     array = np.load(path, mmap_mode="r", allow_pickle=False).squeeze()
     if array.ndim == 3 and array.shape[-1] in (3, 4):
         array = _grey(array[..., :3], array[..., 3:])
@@ -49,7 +54,7 @@ def read_npy(path: Path) -> list[Channel]:
 
 
 def read_png(path: Path) -> list[Channel]:
-    """Pillow would cut 16-bit colours to 8 bits."""
+    """Read a PNG with imagecodecs, since Pillow would cut 16-bit colours to 8 bits."""
     samples = np.atleast_3d(imagecodecs.png_decode(path.read_bytes()))
     colours = 1 if samples.shape[2] < 3 else 3
     grey = _grey(samples[..., :colours], samples[..., colours:])
@@ -57,7 +62,7 @@ def read_png(path: Path) -> list[Channel]:
 
 
 def read_jpeg(path: Path) -> list[Channel]:
-    """Turned as its EXIF says."""
+    """Read a JPEG, rotated and flipped as its EXIF orientation says."""
     with Image.open(path) as image:
         grey = np.asarray(image.convert("RGB")).mean(2)
     return [Channel("", [_oriented(grey, _exif_orientation(path))])]
@@ -69,7 +74,7 @@ def _exif_orientation(path: Path) -> int:
 
 
 def read_tiff(path: Path) -> list[Channel]:
-    """The largest pages are the frames; smaller ones are thumbnails."""
+    """Read a TIFF. Its largest pages are the frames; smaller ones are thumbnails."""
     with tifffile.TiffFile(path) as file:
         sizes = [s.keyframe.imagelength * s.keyframe.imagewidth for s in file.series]
         pages = [s for s, size in zip(file.series, sizes, strict=True) if size == max(sizes)]
@@ -84,7 +89,7 @@ def read_tiff(path: Path) -> list[Channel]:
 
 
 def _tiff_channels(series: Any) -> np.ndarray:
-    """`channels x frames x rows x columns`."""
+    """The images of a TIFF series, as `channels x frames x rows x columns`."""
     frames = np.asarray(_tiff_frames(series))
     if "C" not in series.axes:
         return frames[None]
@@ -115,20 +120,19 @@ def _tiff_frames(series: Any) -> Sequence[np.ndarray]:
 
 
 def _palette(colours: np.ndarray) -> np.ndarray:
-    """As levels from 0 to 255, which writers store as they are, times 256, or times 257."""
+    """A palette as levels from 0 to 255. Files store them unscaled, times 256 or times 257."""
     if colours.max() <= 255:
         return colours
     return colours / (257 if (colours % 256).any() else 256)
 
 
 def _tiff_pixel(file: Any, page: Any) -> tuple[tuple[float, float], str]:
-    """From DigitalMicrograph's tags, OME's description, or else the resolution."""
+    """A pixel's size and unit, from DigitalMicrograph's tags, OME metadata or the resolution."""
     tag = page.tags.valueof
-    if tag(GATAN_WIDTH) and tag(GATAN_HEIGHT):
-        return (tag(GATAN_WIDTH), tag(GATAN_HEIGHT)), tag(GATAN_UNIT, "")
-    ome = dict(
-        re.findall(r'PhysicalSize(\w+)="([^"]*)"', file.ome_metadata or "")[::-1]
-    )  # the first
+    if tag(GATAN_WIDTH_TAG) and tag(GATAN_HEIGHT_TAG):
+        return (tag(GATAN_WIDTH_TAG), tag(GATAN_HEIGHT_TAG)), tag(GATAN_UNIT_TAG, "")
+    # The matches are reversed so that the first value of each key is the one kept.
+    ome = dict(re.findall(r'PhysicalSize(\w+)="([^"]*)"', file.ome_metadata or "")[::-1])
     if {"X", "Y"} <= ome.keys():
         width, height = (float(ome[a]) * ANGSTROMS[ome.get(f"{a}Unit", "µm").lower()] for a in "XY")
         return (width, height), "Å"
@@ -140,7 +144,7 @@ def _tiff_pixel(file: Any, page: Any) -> tuple[tuple[float, float], str]:
         )
         return (width, height * ANGSTROMS.get(y_unit, 1) / ANGSTROMS.get(x_unit, 1)), x_unit
     unit = {RESUNIT.INCH: "inch", RESUNIT.CENTIMETER: "cm"}.get(page.resolutionunit, "")
-    return (width, height), unit if unit and width * ANGSTROMS[unit] < PRINTED_PIXEL else ""
+    return (width, height), unit if unit and width * ANGSTROMS[unit] < MAX_SPECIMEN_PIXEL else ""
 
 
 def _grey(colours: np.ndarray, alpha: np.ndarray) -> np.ndarray:
@@ -150,7 +154,7 @@ def _grey(colours: np.ndarray, alpha: np.ndarray) -> np.ndarray:
 
 
 def _oriented(images: np.ndarray, orientation: int) -> np.ndarray:
-    """As TIFF's and EXIF's tag `Orientation`, from 1 to 8, says that they are to be shown."""
+    """Rotate and flip images as the TIFF or EXIF tag `Orientation`, from 1 to 8, prescribes."""
     if orientation in (5, 6, 7, 8):
         images = images.swapaxes(-1, -2)
     if orientation in (2, 3, 6, 7):

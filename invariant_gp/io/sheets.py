@@ -1,4 +1,4 @@
-"""The cells of a table as people save it: any usual encoding, delimiter, title or comment."""
+"""Splitting a table into cells, with any usual encoding, delimiter, title lines or comments."""
 
 import codecs
 import csv
@@ -20,9 +20,11 @@ import pandas as pd
 from invariant_gp.errors import FileFormatError
 from invariant_gp.support.files import PathLike, opened, replacing, unpacked_size
 
-MAX_TABLE_BYTES = 2**29
-MAX_CELLS = 5 * 10**7  # one stray cell far out would otherwise blow a small file up
+MAX_TABLE_BYTES = 2**29  # 512 MiB after decompression, since a table is read into memory whole
+MAX_CELLS = 5 * 10**7  # one stray cell far from the rest can make a small file a huge table
+# Thousands separators other than the point and the comma: apostrophes and kinds of space.
 SPACERS = "' \u2019\u00a0\u202f\u2009"
+# Unsigned numbers with thousands separators (GROUPED) and without them (PLAIN).
 GROUPED = rf"[1-9]\d?\d?(?:(?:[,{SPACERS}]\d\d\d)+(?:\.\d*)?|(?:[.{SPACERS}]\d\d\d)+(?:,\d+)?)"
 PLAIN = r"(?:\d+(?:\.\d*|,\d+)?|\.\d+)(?:[eEdD][-+\u2212]?\d+)?|\d{1,30}/0*[1-9]\d{0,30}"
 NUMBER = re.compile(rf"[-+\u2212]?(?:{PLAIN}|{GROUPED})", re.ASCII)
@@ -34,7 +36,7 @@ BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
 DELIMITERS = ["\t", ";", ",", "|", " "]
-SAMPLED = 50  # rows, in which entries are sought
+SAMPLED_ROWS = 50  # only the first rows are searched for structures, to save time
 
 logger = logging.getLogger("invariant_gp")
 
@@ -48,7 +50,7 @@ class Sheet:
     Attributes:
         cells: Indexed by line number. Without a header, columns are named 1, 2 and so on.
         encoding: None where rows cannot be appended: in workbooks and gzipped files.
-        counts_in: What the index of the cells is called in messages.
+        counts_in: What messages call the index of the cells: "line" or "row".
     """
 
     path: PathLike
@@ -74,8 +76,8 @@ class Sheet:
         newline = found[0] if (found := re.search(r"\r\n|\r|\n", text)) else "\n"
         commas = self.cells.stack().str.fullmatch(r"-?\d+,\d+\S*").any()
         points = self.cells.stack().str.fullmatch(r"-?\d*\.\d+\S*").any()
-        is_continental = self.delimiter == ";" and not points
-        decimal = "," if commas or is_continental else "."
+        implies_decimal_comma = self.delimiter == ";" and not points
+        decimal = "," if commas or implies_decimal_comma else "."
         added = io.StringIO("" if text.endswith(("\n", "\r")) else newline, newline="")
         added.seek(0, io.SEEK_END)
         writer = csv.writer(added, delimiter=self.delimiter, lineterminator=newline)
@@ -98,7 +100,7 @@ def read_sheet(
 ) -> Sheet:
     """Split a text table, or a workbook's `wanted` sheet, into cells.
 
-    `is_known` spots the header's names, and `is_unit` a row of units below it.
+    `is_known` recognises the header's column names, and `is_unit` the units in a row below it.
     """
     sheet, rows = _rows(path, wanted, _delimiter)
     data = [(line, row) for line, row in rows if not COMMENT.match(row[0])]
@@ -106,18 +108,18 @@ def read_sheet(
         [r for r in rows if not _is_row_of_units(r[1], is_unit, is_known)], data, is_known
     )
     if not names:
-        header_line = next((line for line, row in data if _count(row)), 0) - 1
+        header_line = next((line for line, row in data if _count_numbers(row)), 0) - 1
     data = [(line, row) for line, row in data if line > header_line]
     if header_line < 0:
         raise FileFormatError(f"{path} holds no table: no numbers, and no header.")
     if names and data and _is_row_of_units(data[0][1], is_unit, is_known):
         names = _with_units(names, data.pop(0)[1])
-    _fill(sheet, names, data)
+    _set_cells(sheet, names, data)
     for line, row in rows:
         if (
             line > header_line
             and COMMENT.match(row[0])
-            and _count(row) >= max(sheet.cells.shape[1] - 1, 2)
+            and _count_numbers(row) >= max(sheet.cells.shape[1] - 1, 2)
         ):
             logger.warning("%s, line %d: skipping a row that is marked as a comment.", path, line)
     return sheet
@@ -129,20 +131,23 @@ def read_records(
     is_unit: Callable[[str], bool],
     wanted: str | int | None = None,
 ) -> Sheet:
-    """The same for a table whose rows are known by a cell that `is_entry`, and not by numbers."""
+    """Split a table of structures into cells. A data row has a cell that passes `is_entry`."""
     sheet, rows = _rows(path, wanted, partial(_delimiter_of_records, is_entry=is_entry))
-    first = next((i for i, (_, row) in enumerate(rows[:SAMPLED]) if any(map(is_entry, row))), None)
+    first = next(
+        (i for i, (_, row) in enumerate(rows[:SAMPLED_ROWS]) if any(map(is_entry, row))), None
+    )
     if first is None:
         raise FileFormatError(
             f"{path} holds no grid of a known format, and no column of structures or of paths that "
             "exist. A table of points needs --group: a symbol or auto with its --cell, or a "
             "structure file."
         )
-    # The header is the first of the fullest rows of words above it. Those before are titles.
-    words = [i for i, (_, row) in enumerate(rows[:first]) if not _count(row)]
-    words = [i for i in words if len(rows[i][1]) >= _width(rows[first][1]) - 1]
-    words = [i for i in words if not COMMENT.match(rows[i][1][0])] or words[-1:]
-    header = max(words, key=lambda i: sum(map(bool, rows[i][1])), default=-1)
+    # The header is the row of text above the data with the most filled cells; of equals, the first.
+    # Any rows before the header are titles.
+    text_rows = [i for i, (_, row) in enumerate(rows[:first]) if not _count_numbers(row)]
+    text_rows = [i for i in text_rows if len(rows[i][1]) >= _width(rows[first][1]) - 1]
+    text_rows = [i for i in text_rows if not COMMENT.match(rows[i][1][0])] or text_rows[-1:]
+    header = max(text_rows, key=lambda i: sum(map(bool, rows[i][1])), default=-1)
     names = [name.lstrip("# ") for name in rows[header][1]] if header >= 0 else []
     data: Rows = []
     for line, row in rows[header + 1 :]:
@@ -155,11 +160,9 @@ def read_records(
         else:
             data.append((line, row))
     if names and all(len(row) == len(names) + 1 and row[0].isdecimal() for _, row in data):
-        logger.warning(
-            "%s: taking the first cell of each row, which has no name, for its number.", path
-        )
+        logger.warning("%s: the first column has no name, so it is read as row numbers.", path)
         names = ["index", *names]
-    _fill(sheet, [name or str(number) for number, name in enumerate(names, 1)], data)
+    _set_cells(sheet, [name or str(number) for number, name in enumerate(names, 1)], data)
     return sheet
 
 
@@ -172,7 +175,7 @@ def _rows(
     if content.startswith(b"PK\x03\x04"):
         rows, delimiter, encoding = _workbook_rows(content, path, wanted), ";", None
     elif wanted is not None:
-        raise ValueError(f"{path} is no workbook, and has no sheets to choose from.")
+        raise ValueError(f"{path} is not a workbook, and has no sheets to choose from.")
     else:
         text, encoding = _decode(content, path)
         lines = list(io.StringIO(text.removeprefix("\ufeff"), newline=None))
@@ -186,7 +189,7 @@ def _rows(
     return sheet, [(line, row) for line, row in rows if any(row)]
 
 
-def _fill(sheet: Sheet, names: list[str], data: Rows) -> None:
+def _set_cells(sheet: Sheet, names: list[str], data: Rows) -> None:
     width = len(names) or max(_width(row) for _, row in data)
     if width * len(data) > MAX_CELLS:
         raise FileFormatError(f"{sheet.path} has more than the limit of {MAX_CELLS:,} cells.")
@@ -256,7 +259,7 @@ def _workbook_rows(content: bytes, path: PathLike, wanted: str | int | None) -> 
 
 
 def _sheet_rows(sheet: Any) -> Rows:
-    sheet.reset_dimensions()  # what a file declares may be anything
+    sheet.reset_dimensions()  # the size that a file declares may be wrong
     rows, count = [], 0
     for line, row in enumerate(sheet.iter_rows(values_only=True), 1):
         if (count := count + len(row)) > MAX_CELLS:
@@ -292,12 +295,12 @@ def _split(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
 
 
 def _delimiter(lines: list[str]) -> str:
-    """The one that gives the most numbers; in a table with none yet, the most cells."""
+    """The delimiter that gives the most numbers; in a table with none yet, the most cells."""
     sample = [line.replace('"', "") for line in lines[:200] if line.strip()]
 
     def score(delimiter: str) -> tuple[int, int]:
         rows = [row for _, row in _split(sample, delimiter)]
-        numbers = sum(_count(row) for row in rows if row and not COMMENT.match(row[0]))
+        numbers = sum(_count_numbers(row) for row in rows if row and not COMMENT.match(row[0]))
         return numbers, 0 if numbers or delimiter == " " or not rows else len(rows[-1]) - 1
 
     best = max(DELIMITERS, key=score)
@@ -305,19 +308,19 @@ def _delimiter(lines: list[str]) -> str:
 
 
 def _delimiter_of_records(lines: list[str], is_entry: Callable[[str], bool]) -> str:
-    """The one that gives the most rows with an entry, and then with other cells beside it."""
+    """The delimiter that gives the most rows with an entry; on a tie, with several cells."""
 
     def score(delimiter: str) -> tuple[int, int]:
         rows = []
         with suppress(csv.Error):
-            for _, row in itertools.islice(_split(lines, delimiter), SAMPLED):
+            for _, row in itertools.islice(_split(lines, delimiter), SAMPLED_ROWS):
                 rows += [row] * any(map(is_entry, row))
         return len(rows), sum(len(row) > 1 for row in rows)
 
     return max(DELIMITERS, key=score)
 
 
-def _count(row: list[str]) -> int:
+def _count_numbers(row: list[str]) -> int:
     return sum(NUMBER.fullmatch(cell) is not None for cell in row)
 
 
@@ -326,8 +329,10 @@ def _width(row: list[str]) -> int:
 
 
 def _header(rows: Rows, data: Rows, is_known: Callable[[str], bool]) -> tuple[int, list[str]]:
-    """Among the lines of words above the numbers, the one with the most known column names."""
-    numeric = [(line, row) for line, row in data[:200] if _count(row) > sum(map(bool, row)) / 2]
+    """The header's line number and names: the text row above the data with most known names."""
+    numeric = [
+        (line, row) for line, row in data[:200] if _count_numbers(row) > sum(map(bool, row)) / 2
+    ]
     width = Counter(_width(row) for _, row in numeric).most_common(1)[0][0] if numeric else 2
     first = next((line for line, row in numeric if _width(row) >= min(width, 2)), None)
     candidates = []
@@ -340,7 +345,8 @@ def _header(rows: Rows, data: Rows, is_known: Callable[[str], bool]) -> tuple[in
         known = sum(map(is_known, names))
         wide = len(names) >= width and sum(map(bool, names)) >= min(width, 2)
         is_plain_header = wide and not comment
-        if not _count(names) and (known >= 2 or is_plain_header):
-            # Of equals, take the last below a title; but the first if it is surely a header.
+        if not _count_numbers(names) and (known >= 2 or is_plain_header):
+            # On a tie take the later line, since a title comes before the header. But a line with
+            # two known names is surely a header, so of such lines take the first.
             candidates.append((known, not comment, -line if known >= 2 else line, line, names))
     return max(candidates)[3:] if candidates else (0, [])

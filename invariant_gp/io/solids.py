@@ -15,17 +15,21 @@ from invariant_gp.support.files import PathLike, replacing
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.percolation import Network
 
-MOST_NODES, MOST_TRIANGLES = 320**3, 8_000_000  # together about 3 GiB
-# Heights are in units of the function's usual step between two nodes that the surface parts.
-OFF_LEVEL = 1e-2  # nearer to the level, a node would give triangles without area
-HIGHEST = 1e2  # farther from it, a node would leave its neighbour such triangles
-OUTSIDE = 1e9  # below the level, so that the caps lie on the cell's faces
-FRACTION_TOLERANCE = 0.01  # of the fraction that was asked for
-NO_PIECE = (
+# A grid and a mesh at these two limits together take about 3 GiB of memory.
+MAX_NODES = 320**3
+MAX_TRIANGLES = 8_000_000
+# A node's height is the distance of its value from the level, in units of the function's median
+# change along the grid edges that the surface crosses.
+MIN_HEIGHT = 1e-2  # a node nearer to the level would give triangles of no area
+MAX_HEIGHT = 1e2  # a node farther from the level would give such triangles at its neighbour
+PADDING_DEPTH = 1e9  # the padding is this far below the level, so the caps lie on the cell's faces
+FRACTION_TOLERANCE = 0.01  # the allowed relative error of the solid's volume fraction
+NO_PIECE_MESSAGE = (
     "This function has no single connected piece of {:.1%}: {}. Try another seed, a larger "
     "fraction or more cells."
 )
-RIVAL = 0.9  # of the largest piece's volume: another piece so large is its image under the group
+# A piece with over this share of the largest piece's volume is taken as its image under the group.
+SYMMETRIC_COPY_SHARE = 0.9
 
 logger = logging.getLogger("invariant_gp")
 
@@ -69,9 +73,9 @@ def write_solid(
     Args:
         path: An `.stl` file. Its lengths are in the cell's units.
         function: From fractional points `n x 3` to `n` values, such as `sample_prior(group)[0]`.
-        fraction: The share of the volume that is solid. It is met to 1% of itself, or refused.
+        fraction: The share of the volume that is solid. A relative error over 1% is refused.
         cells: How many cells, along all axes or along each.
-        group: Gives the cell. A sample knows its own.
+        group: Gives the cell. A sampled function has its own group, so it needs none.
         resolution: Grid steps along the cell's longest edge.
         connected: Write one piece: the network that runs through all cells, without islands,
             closed voids, or the bits that the block's faces cut off. A function that has no such
@@ -81,15 +85,15 @@ def write_solid(
     group = group or getattr(function, "group", None)
     if group is None or group.dim != (3 if thickness is None else 2):
         raise ValueError(
-            "A solid needs a function in space, or one in the plane and a thickness; and the "
-            "`group` that gives its cell."
+            "A solid needs a function in space, or one in the plane and a thickness. It also needs "
+            "the `group` that gives its cell."
         )
     if thickness is not None and not 0 < thickness < np.inf:
         raise ValueError(f"The thickness must be positive, in the cell's units; got {thickness}.")
     repeats = np.append(np.broadcast_to(cells, group.dim), [1])[:3]
     if not 0 < fraction < 1 or repeats.min() < 1 or resolution < 4:
         raise ValueError(
-            "Give a fraction between 0 and 1, a cell or more, and a resolution from 4."
+            "Give a fraction between 0 and 1, at least one cell, and a resolution of at least 4."
         )
     if Path(path).suffix.lower() != ".stl":
         raise ValueError(f"A solid is written as .stl; got {path}.")
@@ -121,8 +125,8 @@ def write_tile(
 ) -> None:
     """Write a plane function as a PNG that repeats without a seam.
 
-    The tile is the smallest rectangle of the lattice that is about at hand. An oblique lattice
-    has none, and is then sheared slightly.
+    The tile is the most nearly rectangular supercell of up to eight rows of cells; of equals, the
+    smallest. An oblique lattice has no exact rectangle, so its pattern is sheared slightly.
     """
     from matplotlib.image import imsave
 
@@ -150,21 +154,22 @@ def _on_grid(function: Callable[[object], object], shape: tuple[int, ...]) -> np
 
 
 def _check_size(nodes: float, triangles: float) -> None:
-    if nodes > MOST_NODES or triangles > MOST_TRIANGLES:
+    if nodes > MAX_NODES or triangles > MAX_TRIANGLES:
         raise ValueError(
             "That mesh would be too large. Give fewer cells, or a lower resolution or --grid."
         )
 
 
 def _level_for(values: np.ndarray, fraction: float, block: np.ndarray | None) -> float:
-    """The level whose mesh encloses the fraction, of a cell or of a `block`'s one piece.
+    """The level at which the mesh encloses this fraction of the volume.
 
-    The values' own quantile can be 20% off.
+    With a `block` of cells, only the largest piece in the block counts. The level is found by root
+    finding, since taking a quantile of the values can miss the fraction by 20%.
     """
     distinct, repeats = np.unique(values), np.ones(3, dtype=int) if block is None else block
 
     def level_at(rank: float) -> float:
-        """Ranks serve for a function of any range, such as an exponential."""
+        """The value at a rank from 0 to 1. Ranks suit any range, even an exponential's."""
         return float(np.interp(rank, np.linspace(0, 1, len(distinct)), distinct))
 
     def excess(rank: float) -> float:
@@ -176,14 +181,14 @@ def _level_for(values: np.ndarray, fraction: float, block: np.ndarray | None) ->
     rank = float(
         np.clip(brentq(excess, 0, 1, xtol=1e-4 * min(fraction, 1 - fraction)), 1e-9, 1 - 1e-9)
     )
-    if abs(missed := excess(rank)) > FRACTION_TOLERANCE * fraction:
+    if abs(error := excess(rank)) > FRACTION_TOLERANCE * fraction:
         if block is not None:
             raise ValueError(
-                NO_PIECE.format(fraction, "its pieces are smaller, or join to a larger")
+                NO_PIECE_MESSAGE.format(fraction, "its largest piece is either smaller or larger")
             )
         raise ValueError(
             f"No level of this function encloses {fraction:.1%}; the nearest gives "
-            f"{fraction + missed:.1%}. It has plateaus, as a mask does, or features finer than the "
+            f"{fraction + error:.1%}. It has plateaus, as a mask does, or features finer than the "
             "grid. Give a smooth function, another fraction, or a higher resolution."
         )
     return level_at(rank)
@@ -203,14 +208,14 @@ def _mesh(values: np.ndarray, level: float, repeats: np.ndarray, connected: bool
     except ImportError:
         raise RuntimeError("Solids need the extra: pip install 'invariant-gp[solids]'.") from None
     heights = (values - level) / np.median(_steps_across(values, level))
-    heights = np.where(heights > 0, 1, -1) * np.abs(heights).clip(OFF_LEVEL, HIGHEST)
+    heights = np.where(heights > 0, 1, -1) * np.abs(heights).clip(MIN_HEIGHT, MAX_HEIGHT)
     block = np.pad(np.tile(heights, repeats), (0, 1), mode="wrap")
     if connected:
         labels = ndimage.label(block > 0)[0]
         largest = ndimage.binary_fill_holes(labels == 1 + np.bincount(labels.ravel())[1:].argmax())
         block = np.where(largest, 1, -1) * np.abs(block)
     vertices, faces, *_ = marching_cubes(
-        np.pad(block, 1, constant_values=-OUTSIDE), 0, method="lorensen"
+        np.pad(block, 1, constant_values=-PADDING_DEPTH), 0, method="lorensen"
     )
     vertices = (vertices.astype(float) - 1).clip(0, np.array(block.shape) - 1) / values.shape
     mesh = Trimesh(vertices, faces)  # this merges the vertices that coincide on the block's edges
@@ -240,6 +245,8 @@ def _pieces(is_solid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _check_network(sizes: np.ndarray, spans: np.ndarray, fraction: float) -> None:
     """Refuse a largest piece that does not join all cells, or that the group maps onto another."""
     if spans[sizes.argmax()] < 3:
-        raise ValueError(NO_PIECE.format(fraction, "its largest does not join all cells"))
-    if (equals := (sizes > RIVAL * sizes.max()).sum()) > 1:
-        raise ValueError(NO_PIECE.format(fraction, f"it has {equals} networks that never touch"))
+        raise ValueError(NO_PIECE_MESSAGE.format(fraction, "its largest does not join all cells"))
+    if (copies := (sizes > SYMMETRIC_COPY_SHARE * sizes.max()).sum()) > 1:
+        raise ValueError(
+            NO_PIECE_MESSAGE.format(fraction, f"it has {copies} networks that never touch")
+        )

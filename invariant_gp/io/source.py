@@ -1,4 +1,4 @@
-"""Reading numbers from a text file line by line, within limits."""
+"""Reading numbers from a text file line by line, with limits on sizes."""
 
 import math
 from collections.abc import Iterator
@@ -11,10 +11,10 @@ from invariant_gp.support.files import BLOCK, PathLike
 from invariant_gp.support.files import opened as opened
 from invariant_gp.support.numbers import floats
 
-MAX_GRID_POINTS = 512**3
-MAX_ASPECT = 1e4
-LINE_VALUES = 10  # the most that a Fortran format puts on a line
-MAX_LINE = 2**26  # bytes; a script may write a whole grid on one line
+MAX_GRID_POINTS = 512**3  # which take 1 GiB in double precision
+MAX_ASPECT_RATIO = 1e4  # longest over shortest cell vector; a more extreme cell is taken as damaged
+MAX_VALUES_PER_LINE = 10  # in Fortran's formats; it bounds the zeros that may pad a last line
+MAX_LINE_BYTES = 2**26  # generous, since a script may write a whole grid on one line
 
 
 def check_grid(shape: Any, where: PathLike) -> tuple[int, ...]:
@@ -31,7 +31,7 @@ def check_grid(shape: Any, where: PathLike) -> tuple[int, ...]:
 
 
 class Lines:
-    """A text file that knows its place, so that errors can name it."""
+    """A text file that counts the lines read, so that errors can name the line."""
 
     def __init__(self, stream: IO[bytes], path: PathLike) -> None:
         self._stream, self.path, self._number = stream, path, 0
@@ -51,8 +51,10 @@ class Lines:
             yield line.decode("utf-8-sig", "replace").strip()
 
     def _rest_of_line(self) -> bytes:
-        if len(line := self._stream.readline(MAX_LINE)) == MAX_LINE:
-            raise self.error(f"the next line is longer than the limit of {MAX_LINE >> 20} MiB.")
+        if len(line := self._stream.readline(MAX_LINE_BYTES)) == MAX_LINE_BYTES:
+            raise self.error(
+                f"the next line is longer than the limit of {MAX_LINE_BYTES >> 20} MiB."
+            )
         return line
 
     def line(self) -> str:
@@ -73,7 +75,7 @@ class Lines:
         """The next `count` numbers, over as many whole lines as they take."""
         parts, missing, tail = [np.empty(0)], count, b"\n"
         while missing > 0:
-            # A number takes at least two bytes, so a block of this size cannot pass the last one.
+            # A number takes at least two bytes, so `missing` bytes cannot reach past the last one.
             block = self._stream.read(min(missing, BLOCK))
             block += b"" if block.endswith(b"\n") else self._rest_of_line()
             lines = block.splitlines(keepends=True)
@@ -82,10 +84,10 @@ class Lines:
                 raise self.error(f"{missing} of {count} values are missing. The file is truncated.")
             parts.append(self._parse(lines))
             missing, tail = missing - len(parts[-1]), (tail + b"".join(lines[-9:]))[-200:]
-        # Zeros may fill the line.
-        if missing and (-missing >= LINE_VALUES or parts[-1][missing:].any()):
+        # Surplus values are allowed only if they are zeros that pad the last line.
+        if missing and (-missing >= MAX_VALUES_PER_LINE or parts[-1][missing:].any()):
             raise self.error(f"there are more than the {count} values that the header declares.")
-        if tail[-1:].strip() and _is_cut(tail):
+        if tail[-1:].strip() and _is_last_number_cut(tail):
             raise self.error("the last number is cut short. The file is truncated.")
         return np.concatenate(parts)[:count]
 
@@ -103,15 +105,17 @@ class Lines:
         )
 
 
-def _is_cut(tail: bytes) -> bool:
+def _is_last_number_cut(tail: bytes) -> bool:
     """Whether the last number is shorter than those before it, which all have one width."""
     *widths, last = (len(number.lstrip(b"+-")) for number in tail.split()[-7:])
     return len(widths) == 6 and min(widths) == max(widths) > last
 
 
 def check_cell(cell: np.ndarray, lines: Lines) -> None:
-    """Refuse vectors that span no volume, or an absurd one."""
+    """Refuse cell vectors that are nearly coplanar, or implausibly short, long or unequal."""
     lengths = np.linalg.norm(cell.clip(-1e9, 1e9), axis=1)
-    plausible = lengths.min() > 1e-6 and lengths.max() < MAX_ASPECT * lengths.min() < 1e12
+    plausible = lengths.min() > 1e-6 and lengths.max() < MAX_ASPECT_RATIO * lengths.min() < 1e12
     if not plausible or abs(np.linalg.det(cell)) < 1e-4 * lengths.prod():
-        raise FileFormatError(f"{lines.path}: no cell has the vectors {cell.tolist()}.")
+        raise FileFormatError(
+            f"{lines.path}: the vectors {cell.tolist()} do not form a plausible cell."
+        )

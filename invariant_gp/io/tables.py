@@ -1,4 +1,4 @@
-"""Tables of points and values: which column is what, and what its numbers are."""
+"""Reading and writing tables of points and values."""
 
 import logging
 from collections.abc import Sequence
@@ -27,7 +27,7 @@ from invariant_gp.io.sheets import Sheet, read_sheet
 from invariant_gp.support.files import PathLike, as_cell_text, replacing
 from invariant_gp.symmetry.group import CrystalGroup
 
-FAR_OUTSIDE = 1.5  # a fractional coordinate beyond this is more likely a length
+MAX_FRACTIONAL_COORDINATE = 1.5  # a coordinate of larger magnitude is more likely Cartesian
 
 logger = logging.getLogger("invariant_gp")
 
@@ -87,7 +87,7 @@ def read_table(
 
     Columns are given by name, in any letter case, or by number from 1. Those not given are inferred
     from usual names. Whatever is ambiguous or broken raises `FileFormatError` with its line.
-    Summary rows are left out, and guesses are named, in a message.
+    Summary rows are left out. A message reports each such row and each guess.
 
     Args:
         path: The file.
@@ -107,12 +107,14 @@ def read_table(
     if values not in ("required", "optional", "ignored"):
         raise ValueError(f"values must be 'required', 'optional' or 'ignored'; got {values!r}.")
     text = read_sheet(path, is_known, is_unit, sheet)
-    roles = _assign(Columns(text), group, coordinates, value, std, forces, further, values)
+    roles = _assign_roles(Columns(text), group, coordinates, value, std, forces, further, values)
     cells.resolve_thousands(text, roles.all)
     cells.drop_summaries(text, roles.inputs, roles.value)
 
-    def stacked(names: list[str], may_lack: bool = False) -> Tensor:
-        return torch.stack([cells.numbers(text, text.cells[name], may_lack) for name in names], 1)
+    def stacked(names: list[str], allow_missing: bool = False) -> Tensor:
+        return torch.stack(
+            [cells.numbers(text, text.cells[name], allow_missing) for name in names], 1
+        )
 
     y, failed = _values(text, roles.value, values)
     written, known = stacked(roles.inputs), ~y.isnan()
@@ -157,7 +159,7 @@ class _Roles(NamedTuple):
         return [*self.inputs, *self.forces, *filter(None, [self.value, self.std])]
 
 
-def _assign(
+def _assign_roles(
     columns: Columns,
     group: CrystalGroup,
     coordinates: Sequence[str],
@@ -167,22 +169,24 @@ def _assign(
     further: Sequence[str],
     values: str,
 ) -> _Roles:
-    """Hand out the columns that were named first, and then infer the others."""
-    extra, pushes, axes = ([columns.take(n) for n in g] for g in (further, forces, coordinates))
+    """Assign roles to the columns: first those that the caller named, then the inferred ones."""
+    extra, force_columns, axes = (
+        [columns.take(n) for n in g] for g in (further, forces, coordinates)
+    )
     value, std = (None if name is None else columns.take(name) for name in (value, std))
     axes = axes or columns.coordinates(group.dim, has_value=value is None and values != "ignored")
-    if len(axes) != group.dim or len(pushes) not in (0, group.dim, group.dim + len(extra)):
+    if len(axes) != group.dim or len(force_columns) not in (0, group.dim, group.dim + len(extra)):
         raise ValueError(
             f"{group.name} needs {group.dim} columns of coordinates, and as many of forces, "
             "or one more for each further column."
         )
     if values == "ignored":
-        return _Roles(axes, extra, pushes, None, None)
+        return _Roles(axes, extra, force_columns, None, None)
     std = std or columns.match(ERRORS, "standard errors")
     value = value or columns.match(VALUES, "values") or columns.last(values == "optional")
     if unused := columns.numeric():
         logger.warning("%s: not using the columns %s.", columns.sheet.path, ", ".join(unused))
-    return _Roles(axes, extra, pushes, value, std)
+    return _Roles(axes, extra, force_columns, value, std)
 
 
 def _values(sheet: Sheet, name: str | None, values: str) -> tuple[Tensor, Tensor]:
@@ -221,7 +225,7 @@ def _length_unit(sheet: Sheet, axes: list[str], points: Tensor, cartesian: bool 
         return unit or 1.0
     if cartesian is None and not says_fractional(axes[0]):
         advice = "--cartesian or --fractional; cartesian= in Python"
-        if (outside := points.abs().amax(1) > FAR_OUTSIDE).any():
+        if (outside := points.abs().amax(1) > MAX_FRACTIONAL_COORDINATE).any():
             raise sheet.error(
                 sheet.cells.index[int(outside.nonzero()[0])],
                 "this point lies far outside the cell. Say whether the coordinates are Cartesian "

@@ -16,28 +16,28 @@ from invariant_gp.io.source import Lines, check_cell, check_grid
 from invariant_gp.structures.sites import check_finite
 from invariant_gp.support.numbers import floats
 
-MAX_CELLS = 1000
+MAX_CELLS = 1000  # that one grid may span; the atoms are copied into each of these cells
 
 Site: TypeAlias = tuple[int, list[float]]
 
 
 def read(lines: Lines) -> Contents:
     """Read every three-dimensional grid, with values as stored."""
-    cell, units, frames, sites, listing = np.zeros((3, 3)), "", [], list[Site](), False
+    cell, units, frames, sites, in_atom_list = np.zeros((3, 3)), "", [], list[Site](), False
     grids: dict[str, np.ndarray] = {}
     for line in filter(None, lines):
         keyword = line.upper()
-        listing = listing and (line.startswith("#") or len(line.split()) >= 4)
+        in_atom_list = in_atom_list and (line.startswith("#") or len(line.split()) >= 4)
         if line.startswith("#"):
             units = noted_units(line) or units
-        elif listing:
+        elif in_atom_list:
             sites.append(_site(line, lines))
         elif keyword.startswith("PRIMVEC"):
             check_cell(cell := lines.numbers(9).reshape(3, 3), lines)
         elif keyword.startswith("PRIMCOORD"):
             sites = [_site(lines.line(), lines) for _ in range(int(lines.row(1)[0]))]
         elif keyword.startswith("ATOMS") and not (sites and cell.any()):  # a list without a count
-            sites, listing = [], True
+            sites, in_atom_list = [], True
         elif found := re.match(r"(?:BEGIN_)?DATAGRID_3D[_#]?(.*)", line, re.I):
             shape = check_grid(lines.row(3)[:3], lines.place)
             frames.append(np.vstack([shape, lines.numbers(12).reshape(4, 3)]))
