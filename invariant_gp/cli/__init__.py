@@ -1,7 +1,7 @@
 """The `invariant-gp` command.
 
-The files in `commands/` reach all that is slow to import as `igp.name` or `cli.module.name`, which
-load on first use. So `--help` is quick.
+The files in `commands/` use slow imports only through `igp.name` or `cli.module.name`, which
+load on first use. This keeps `--help` quick.
 """
 
 import lazy_loader

@@ -30,7 +30,7 @@ def _print_version(wanted: bool) -> None:
 
 
 @app.callback()
-def _top(
+def _global_options(
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
@@ -39,6 +39,8 @@ def _top(
 
 
 def _reporting(command: Callable[..., Report]) -> Callable[..., None]:
+    """Wrap a command so that it prints its report, and each warning or error as one line."""
+
     @wraps(command)
     def run(**options: Any) -> None:
         with warnings.catch_warnings():

@@ -1,4 +1,4 @@
-"""From what people type to groups, fields, tables, grids and planes."""
+"""Parsing command-line arguments into groups, fields, tables, grids and planes."""
 
 import re
 import sys
@@ -21,6 +21,7 @@ from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.symbols import line_group, space_group, wallpaper_group
 
 AUTO = "auto"
+# The dimension that each count of numbers in --cell implies, as cell parameters or as a matrix.
 CELL_DIMENSIONS = {1: 1, 3: 2, 4: 2, 6: 3, 9: 3}
 
 
@@ -30,7 +31,10 @@ def words(text: str) -> list[str]:
 
 
 def group_from(text: str | None, args: Namespace) -> CrystalGroup:
-    """A file's group, or a symbol's. The cell, or else a small letter, marks a plane group."""
+    """The group of a file or of a symbol.
+
+    `--cell` sets a symbol's dimension. Without it, a lower-case symbol is tried in the plane first.
+    """
     if text is None:
         raise ValueError("A table needs --group: a symbol with its --cell, or a structure file.")
     if text == AUTO:  # until the values are read, all that is known is the lattice
@@ -71,7 +75,7 @@ def group_from(text: str | None, args: Namespace) -> CrystalGroup:
 
 
 def length_unit(text: str, args: Namespace) -> str:
-    """What the cell of `group_from` or `field_from` is measured in."""
+    """The unit of length of the cell that `group_from` or `field_from` gives."""
     if Path(text).is_file():
         return "file's units" if field_format(text) == "bxsf" else "Å"
     return "Å" if args.cell else "units of a"
@@ -96,11 +100,12 @@ def field_from(path: Path, args: Namespace) -> Field:
 
 
 def found_group(X: Any, Y: object, periodic: CrystalGroup, robust: bool) -> FoundGroup:
-    """The group that values at points have. It is said on stderr, with the table of its rivals."""
+    """Find the group of values at points, and print it on stderr with the other candidates."""
     if X.shape[1] > periodic.dim:
         raise ValueError(
             "--group auto takes no --further columns, since it needs values that depend on the "
-            "position alone. Find the group with `info --group auto` on the rows of one setting."
+            "position alone. Find the group with `info --group auto` on rows in which the further "
+            "columns are constant."
         )
     found = (group_without_outliers if robust else best_group)(X, Y, periodic.cell)
     print(found, found.rivals.round(1).to_string(index=False), sep="\n", file=sys.stderr)
@@ -123,7 +128,7 @@ def table_metadata(table: Table, group: CrystalGroup, args: Namespace) -> dict[s
 
 
 def held_at(texts: list[str] | None, names: list[str], known: Any) -> dict[str, float]:
-    """Where to hold each further column: as `--at` says, else at the `known` ones' median."""
+    """The fixed value of each further column: from `--at`, or else the median of `known`."""
     held = dict(zip(names, known.median(0).values.tolist(), strict=True)) if names else {}
     for text in texts or []:
         name, _, number = text.rpartition("=")
@@ -155,7 +160,7 @@ def grid_from(text: str, dim: int) -> tuple[int, ...]:
 
 
 def plane_from(text: str | None, group: CrystalGroup) -> tuple[int, float]:
-    """A slice such as `w=0.25`; by default the one along a and b through the first atom."""
+    """The axis and position of a slice such as `w=0.25`; by default the first atom's ab plane."""
     if text is None:
         has_atoms = group.atoms is not None and group.dim == 3
         return 2, group.atoms.get_scaled_positions()[0, 2] if has_atoms else 0.0  # type: ignore[union-attr]

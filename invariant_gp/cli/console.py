@@ -1,4 +1,4 @@
-"""What every command prints and checks. It imports nothing slow."""
+"""The printing and the checks that all commands share. This module imports nothing slow."""
 
 import json
 import sys
@@ -14,7 +14,7 @@ def show(report: Report, as_json: bool) -> None:
         points = {} if report.table is None else {"points": report.table.to_dict("records")}
         print(json.dumps(report.facts | points, allow_nan=False))
     elif report.table is not None:
-        from invariant_gp.io.tables import as_text  # slow, and a table has loaded it already
+        from invariant_gp.io.tables import as_text  # slow, but loaded already if there is a table
 
         as_text(report.table).to_csv(sys.stdout, index=False, float_format="%.12g")
     else:
@@ -22,7 +22,7 @@ def show(report: Report, as_json: bool) -> None:
 
 
 def progress(message: str) -> None:
-    """Say what is going on, on stderr."""
+    """Print a progress message on stderr."""
     print(message, file=sys.stderr, flush=True)
 
 

@@ -18,12 +18,21 @@ from invariant_gp.io.sheets import Sheet
 from invariant_gp.structures.conversion import formula_of
 from invariant_gp.support.arrays import Z_95
 
-NAMES = "file", "block", "path", "id", "material_id", "mpid", "jid", "name", "label", "index"
-IF_POINTS = "If your rows are positions in one unit cell, give their --group."
-MOST_PANELS = 4
+# The columns that identify a row, and do not hold a property.
+ID_COLUMNS = "file", "block", "path", "id", "material_id", "mpid", "jid", "name", "label", "index"
+POINTS_HINT = "If your rows are positions in one unit cell, give their --group."
+MAX_PANELS = 4  # parity plots side by side, one per property; further properties are not drawn
 # The options that only points in a cell can use.
-FOR_POINTS = ["cell", "surface", "component", "coordinates", "forces", "further", "points", "at"]
-FOR_POINTS += ["kernel", "symmetry_breaking", "max_functions", "plane", "grid", "bound", "append"]
+POINT_OPTIONS = ["cell", "surface", "component", "coordinates", "forces", "further", "points", "at"]
+POINT_OPTIONS += [
+    "kernel",
+    "symmetry_breaking",
+    "max_functions",
+    "plane",
+    "grid",
+    "bound",
+    "append",
+]
 
 
 def fit(args: Namespace) -> Report:
@@ -48,7 +57,7 @@ def fit(args: Namespace) -> Report:
     }
     scores = {name: _scores(*trial) for name, trial in trials.items()}
     if args.plot:
-        panels = min(len(trials), MOST_PANELS)
+        panels = min(len(trials), MAX_PANELS)
         with output.picture(args.plot, panels, f"{args.file.name}: cross-validation") as axes:
             for (name, trial), ax in zip(trials.items(), axes, strict=False):
                 igp.plotting.plot_parity(*trial, ax, label=name)
@@ -64,16 +73,19 @@ def fit(args: Namespace) -> Report:
 
 
 def _scores(truth: np.ndarray, mean: np.ndarray, std: np.ndarray) -> dict[str, float]:
-    """The errors of the model, and of the mean of the other rows."""
+    """The model's errors and coverage, and the errors of predicting the other rows' mean."""
     errors = np.abs(truth - mean)
-    of_mean = np.abs(truth - truth.mean()) * len(truth) / max(len(truth) - 1, 1)
+    errors_of_mean = np.abs(truth - truth.mean()) * len(truth) / max(len(truth) - 1, 1)
     scores = {"mae": errors.mean(), "rmse": np.sqrt(np.mean(errors**2))}
-    scores |= {"mae_of_mean": of_mean.mean(), "rmse_of_mean": np.sqrt(np.mean(of_mean**2))}
+    scores |= {
+        "mae_of_mean": errors_of_mean.mean(),
+        "rmse_of_mean": np.sqrt(np.mean(errors_of_mean**2)),
+    }
     return scores | {"coverage": np.mean(errors <= Z_95 * std)}
 
 
 def predict(model: Any, sources: list[Path], args: Namespace) -> Report:
-    """A row for each structure in the sources."""
+    """Predict the mean and standard deviation for each structure in the sources."""
     if args.plot or not sources:
         raise ValueError(
             "A model of crystals takes structure files, folders or tables, and no --plot."
@@ -82,7 +94,7 @@ def predict(model: Any, sources: list[Path], args: Namespace) -> Report:
         raise ValueError(f"Predictions go to a .csv file; got {args.output}.")
     table = _read(sources, args)
     means, stds = (part.numpy().reshape(len(table), -1) for part in model.predict(table["atoms"]))
-    results, names = _named(table), model.metadata.get("names", range(model.num_outputs))
+    results, names = _identifiers(table), model.metadata.get("names", range(model.num_outputs))
     for name, mean, std in zip(names, means.T, stds.T, strict=True):
         prefix = f"{name}_" if model.num_outputs > 1 else ""
         results[f"{prefix}mean"], results[f"{prefix}std"] = mean, std
@@ -95,7 +107,7 @@ def predict(model: Any, sources: list[Path], args: Namespace) -> Report:
 def suggest(args: Namespace) -> Report:
     """The rows without a value that are most worth calculating, with their predictions."""
     if args.plot:
-        raise ValueError(f"suggest has no --plot for a table of crystals. {IF_POINTS}")
+        raise ValueError(f"suggest has no --plot for a table of crystals. {POINTS_HINT}")
     table = _read(args.table, args)
     (name, values), *others = _columns(table, args.value, args.table).items()
     if others:
@@ -118,17 +130,17 @@ def suggest(args: Namespace) -> Report:
         rows.append(optimizer.ask().info["row"])
     if not rows:
         raise ValueError(f"No crystal is left to suggest. Add some that have no {name!r}.")
-    results = _named(table.iloc[rows])
+    results = _identifiers(table.iloc[rows])
     if model is not None:
         results["mean"], results["std"] = (part.numpy() for part in model.predict(pool.X[rows]))
     return Report(counts, table=results)
 
 
 def _read(source: Path | list[Path], args: Namespace) -> pd.DataFrame:
-    given = [name for name in FOR_POINTS if getattr(args, name, None)]
+    given = [name for name in POINT_OPTIONS if getattr(args, name, None)]
     if given:
         flag = "slice" if given[0] == "plane" else given[0].replace("_", "-")
-        raise ValueError(f"--{flag} does not apply to a table of crystals. {IF_POINTS}")
+        raise ValueError(f"--{flag} does not apply to a table of crystals. {POINTS_HINT}")
     options = {name: getattr(args, name) for name in ("column", "sheet", "skip_unreadable")}
     return igp.read_crystals(source, **options)
 
@@ -138,7 +150,7 @@ def _columns(table: pd.DataFrame, wanted: str | None, path: Path) -> pd.DataFram
     columns = Columns(Sheet(path, table.drop(columns="atoms"), True))
     if wanted is None:
         numeric = [name for name in columns.names if is_numeric_dtype(table[name])]
-        names = [name for name in numeric if key(name) not in NAMES]
+        names = [name for name in numeric if key(name) not in ID_COLUMNS]
         if len(names) != 1:
             raise columns.error("say which column holds the property, with --value.")
     else:
@@ -146,8 +158,8 @@ def _columns(table: pd.DataFrame, wanted: str | None, path: Path) -> pd.DataFram
     return pd.DataFrame({name: numbers_of(table[name], path) for name in names}, dtype=float)
 
 
-def _named(table: pd.DataFrame) -> pd.DataFrame:
-    """The columns by which a user knows the rows."""
-    names = table[[name for name in table if key(name) in NAMES]].fillna("")
+def _identifiers(table: pd.DataFrame) -> pd.DataFrame:
+    """The columns that identify each row: its number, any names and its formula."""
+    names = table[[name for name in table if key(name) in ID_COLUMNS]].fillna("")
     names = names.assign(formula=list(map(formula_of, table["atoms"])))
     return names.rename_axis("row").reset_index()

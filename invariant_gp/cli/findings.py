@@ -1,4 +1,4 @@
-"""What is known of a group or of a search, as facts for scripts and lines for people."""
+"""Reports on a group or a search, as facts for `--json` and as lines of text."""
 
 import json
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from invariant_gp.atomistic.folders.campaign import Campaign
 from invariant_gp.atomistic.spaces.system import SYMPREC, ChemicalSystem
 from invariant_gp.cli.options import Report
 from invariant_gp.cli.output import group_facts, group_line
-from invariant_gp.cli.status import of_folders
+from invariant_gp.cli.status import describe_folders
 from invariant_gp.io.conventional_cif import write_conventional_cif
 from invariant_gp.optimize.result import Result
 from invariant_gp.optimize.running.stores import Entry
@@ -38,8 +38,8 @@ TITLES = {
 }
 
 
-def of_group(group: CrystalGroup, unit: str) -> Findings:
-    """Its setting, cell and fundamental domain, and in space its Wyckoff positions."""
+def describe_group(group: CrystalGroup, unit: str) -> Findings:
+    """Describe a group's setting, cell and fundamental domain, and in 3D its Wyckoff positions."""
     domain, parameters = group.domain, cell_parameters((group.cell @ group.cell.T).numpy())
     facts: dict[str, Any] = group_facts(group) | {
         "setting": setting_of(group),
@@ -59,11 +59,11 @@ def of_group(group: CrystalGroup, unit: str) -> Findings:
         f"Fundamental domain: 1/{len(group.rotations)} of the cell, volume {domain.volume:.6g}, "
         f"{len(domain.vertices)} vertices, {len(domain.facets)} facets",
     ]
-    more_facts, more_lines = _of_positions(group) if group.dim == 3 else ({}, [])
+    more_facts, more_lines = _describe_positions(group) if group.dim == 3 else ({}, [])
     return facts | more_facts, lines + more_lines
 
 
-def _of_positions(group: CrystalGroup) -> Findings:
+def _describe_positions(group: CrystalGroup) -> Findings:
     lattice = list(lattice_freedom(group).values)
     free = {
         label: len(free_position(group, x).axes) for label, x in wyckoff_positions(group).values()
@@ -96,19 +96,19 @@ def states_of(entries: list[Entry]) -> dict[str, tuple[str, str]]:
     return {entry.place.name: (entry.state, entry.note) for entry in entries}
 
 
-def of_search(campaign: Campaign, plot: Path | None = None) -> Report:
-    """The best structure, minima, barriers or faults. It also writes them, and the picture."""
+def report_search(campaign: Campaign, plot: Path | None = None) -> Report:
+    """Report a search's best structure, minima, barriers or faults, and write its files."""
     loop = campaign.loop(budget=0)
-    facts, lines = of_folders(campaign.folder, states_of(loop.entries))
+    facts, lines = describe_folders(campaign.folder, states_of(loop.entries))
     try:
         result = loop.optimizer.result()
     except RuntimeError:
         raise ValueError(f"{campaign.folder} has no result yet. {' '.join(lines)}") from None
-    best, group = _place_of(result), getattr(campaign.space, "group", None)
+    best, group = _best_point(result), getattr(campaign.space, "group", None)
     facts |= {"space": repr(result.space), "group": group and group.name, "rigid": result.is_rigid}
     facts |= {"energy": result.fun, "best": best, "converged": result.converged}
-    place = ", ".join(f"{name} = {_short(value)}" for name, value in best.items())
-    unit = "eV an atom" if isinstance(result.space, ChemicalSystem) else "eV"
+    place = ", ".join(f"{name} = {_format_value(value)}" for name, value in best.items())
+    unit = "eV per atom" if isinstance(result.space, ChemicalSystem) else "eV"
     host = ", in a rigid host" * result.is_rigid
     value = f"{result.fun:.4f} {unit}{place and ' at '}{place}{host}"
     verdict = "The search has converged." if result.converged else "The search has not converged."
@@ -121,25 +121,25 @@ def of_search(campaign: Campaign, plot: Path | None = None) -> Report:
     for name, table in _tables(result).items():
         facts[name] = json.loads(table.to_json(orient="records", double_precision=12))
         lines += ["", f"{TITLES[name].replace('eV', unit)}:", _as_text(table)]
-    facts["written"] = _write(campaign, result, plot)
+    facts["written"] = _write_report_files(campaign, result, plot)
     folder = Path(facts["written"][0]).parent
     return Report(facts, [*lines, "", f"Wrote the structures and the picture to {folder}."])
 
 
-def _short(value: float | str) -> str:
+def _format_value(value: float | str) -> str:
     return value if isinstance(value, str) else f"{round(value, 4) + 0.0:g}"
 
 
 def _as_text(table: pd.DataFrame) -> str:
-    """A table for people, without the columns that are empty, as a `Hop`'s of sites are."""
+    """A table as text, without its empty columns, such as the site columns of a `Hop`."""
     if not len(table):
         return "none found"
     filled = table.loc[:, (table.astype(str) != "()").any()]
     return filled.to_string(float_format=lambda number: f"{round(number, 4) + 0.0:.4f}")
 
 
-def _place_of(result: Result) -> dict[str, float]:
-    """The best point by column; of all atoms' positions, only the site."""
+def _best_point(result: Result) -> dict[str, float]:
+    """The best point's coordinates by column name. If all atoms move, only the site is given."""
     return result.space.table(result.space.encode(result.x)[None]).iloc[0].to_dict()
 
 
@@ -151,8 +151,11 @@ def _tables(result: Result) -> dict[str, pd.DataFrame]:
     }
 
 
-def _write(campaign: Campaign, result: Result, plot: Path | None) -> list[str]:
-    """Into a folder for this number of results. Files that are there already stay as they are."""
+def _write_report_files(campaign: Campaign, result: Result, plot: Path | None) -> list[str]:
+    """Write the structures and the picture to `report-NNN`, where NNN counts the results.
+
+    Files that are already in that folder are not overwritten.
+    """
     folder, writer = campaign.folder / f"report-{len(result.history):03d}", campaign.problem.writer
     extension = writer.extension
     writers: dict[str, Callable[[Path], object]] = {

@@ -15,11 +15,21 @@ from invariant_gp.io.microscopes import is_mrc_image
 from invariant_gp.support.files import replacing
 from invariant_gp.symmetry.lattice import cell_parameters
 
-FOR_IMAGES = {"file", "output", "group", "pixel_size", "plot", "json", "seed", "symprec", "robust"}
-FOR_IMAGES |= {"cell", "region", "maps", "component", "frame"}
+IMAGE_OPTIONS = {
+    "file",
+    "output",
+    "group",
+    "pixel_size",
+    "plot",
+    "json",
+    "seed",
+    "symprec",
+    "robust",
+}
+IMAGE_OPTIONS |= {"cell", "region", "maps", "component", "frame"}
 MAPS = "displacements", "strain", "rotation", "strain_std", "rotation_std", "residual", "used"
-GRID = 64, 64  # over which the average's spread and error bar are measured
-LISTED_SHARE = 0.4  # a group that is broken by more is not worth a word
+STATISTICS_GRID = 64, 64  # points at which the average's contrast and error are measured
+MAX_LISTED_BROKEN_SHARE = 0.4  # a group that more of the signal breaks is not worth listing
 
 
 def is_image(args: Namespace) -> bool:
@@ -30,7 +40,7 @@ def is_image(args: Namespace) -> bool:
 
 def fit_image(args: Namespace) -> Report:
     """Find an image's cell, group and strain, save its average, and draw them."""
-    _check(args)
+    _refuse_other_options(args)
     average = igp.fit_image(
         args.file,
         args.group or "auto",
@@ -57,13 +67,13 @@ def fit_image(args: Namespace) -> Report:
     return Report(facts, _lines(average, facts))
 
 
-def _check(args: Namespace) -> None:
+def _refuse_other_options(args: Namespace) -> None:
     given = {
         name
         for name, value in vars(args).items()
         if value or (name == "cartesian" and value is False)
     }
-    if unused := sorted(given - FOR_IMAGES):
+    if unused := sorted(given - IMAGE_OPTIONS):
         raise ValueError(f"An image takes no --{unused[0].replace('_', '-')}. Leave it out.")
 
 
@@ -86,18 +96,20 @@ def _region(text: str | None) -> tuple[slice, slice] | None:
 
 
 def _facts(average: ImageAverage) -> dict:
-    found, cell, larger = average.found, average.cell, average.superlattice
-    mean, std = average.model.predict_grid(GRID)
-    released = {"primitive_cell": cell.tolist()} if larger else {}  # scripts may still ask for it
+    found, cell, superlattice = average.found, average.cell, average.superlattice
+    mean, std = average.model.predict_grid(STATISTICS_GRID)
+    # Scripts written for earlier releases may still read this key.
+    legacy_facts = {"primitive_cell": cell.tolist()} if superlattice else {}
     return (
         output.group_facts(found.group)
-        | released
+        | legacy_facts
         | {
             "cell": cell.tolist(),
             "cell_parameters": cell_parameters(cell @ cell.T),
             "length_unit": average.unit,
             "pixel_size": average.pixel_size.tolist(),
-            "superlattice": larger and {"cell": larger.cell.tolist(), "share": larger.share},
+            "superlattice": superlattice
+            and {"cell": superlattice.cell.tolist(), "share": superlattice.share},
             "candidates": found.rivals.to_dict("records"),
             "undecided": found.undecided,
             "broken": found.broken,
@@ -117,15 +129,16 @@ def _lines(average: ImageAverage, facts: dict) -> list[str]:
         return ", ".join(f"{k} = {v:.5g}" for k, v in cell_parameters(cell @ cell.T).items())
 
     lines = [f"Cell ({average.unit}, degrees): {described(average.cell)}"]
-    if larger := average.superlattice:
+    if superlattice := average.superlattice:
         lines.append(
-            f"Superlattice, with {larger.share:.1%} of the signal: {described(larger.cell)}"
+            f"Superlattice, with {superlattice.share:.1%} of the signal: "
+            f"{described(superlattice.cell)}"
         )
     listed = [
         f"{row.group} {row.broken:.0%}"
         + f" (needs a strain of {row.strain:.0%})" * (row.strain > MAX_STRAIN)
         for row in average.found.rivals.itertuples()
-        if row.broken < LISTED_SHARE
+        if row.broken < MAX_LISTED_BROKEN_SHARE
     ]
     strains = [
         f"{name} {facts['strain_rms'][i][j]:.2%} +- {average.strain_std[i, j]:.2%}"
@@ -138,5 +151,5 @@ def _lines(average: ImageAverage, facts: dict) -> list[str]:
         f"Average of {facts['used']:.0%} of the frame: RMS contrast {facts['spread']:.4g}, "
         f"standard error {facts['std']:.2g} at a point; saved to {facts['model']}",
         f"Strain, root mean square and error: {', '.join(strains)}",
-        f"Residual: {facts['noise']:.4g} a pixel",
+        f"Residual: {facts['noise']:.4g} per pixel",
     ]

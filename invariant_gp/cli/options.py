@@ -6,7 +6,8 @@ from typing import Annotated, Any, NamedTuple
 from typer import Option
 
 Group = Annotated[
-    str | None, Option(help="A symbol, a number, a structure file, or auto to ask the data.")
+    str | None,
+    Option(help="A symbol, a number, a structure file, or auto to find it from the data."),
 ]
 Cell = Annotated[
     str | None, Option(help="'a,b,gamma', 'a,b,c,alpha,beta,gamma', or a matrix row by row.")
@@ -25,7 +26,7 @@ Component = Annotated[
 Quantity = Annotated[str | None, Option(help="What a VASP file holds: density, potential or elf.")]
 Coordinates = Annotated[str, Option(help="A table's coordinate columns, as in 'u,v' or '1,2'.")]
 Value = Annotated[
-    str | None, Option(help="A table's column of values. A fit of crystals takes several.")
+    str | None, Option(help="A table's column of values. For crystals, fit accepts several.")
 ]
 Column = Annotated[str | None, Option(help="A table's column of structures, if it has several.")]
 SkipUnreadable = Annotated[
@@ -33,7 +34,7 @@ SkipUnreadable = Annotated[
 ]
 Forces = Annotated[str, Option(help="A table's columns of Cartesian forces, as in 'fx,fy'.")]
 Cartesian = Annotated[
-    bool | None, Option("--cartesian/--fractional", help="What a table's coordinates are.")
+    bool | None, Option("--cartesian/--fractional", help="The kind of a table's coordinates.")
 ]
 Robust = Annotated[
     bool, Option("--robust/--no-robust", help="Leave out gross errors among values and forces.")
@@ -48,17 +49,17 @@ Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Block = Annotated[str | None, Option(help="Which block of a CIF, by name or position from 0.")]
 Frame = Annotated[
     int | None,
-    Option(help="Which image of a stack, or ionic step of a VASP file (else its last)."),
+    Option(help="Which image of a stack, or ionic step of a VASP file (default: last step)."),
 ]
 Sheet = Annotated[str | None, Option(help="Which sheet of a workbook, by name or position from 0.")]
 At = Annotated[
     list[str] | None,
-    Option(help="Where maps and grids hold a further column, as in 'height=1.6'. Repeatable."),
+    Option(help="Fix a further column in maps and grids, as in 'height=1.6'. Repeatable."),
 ]
 
 
 class Report(NamedTuple):
-    """A command's result: facts for scripts, and either lines for people or a table for both."""
+    """A command's result: `facts` for `--json`, and either `lines` of text or a `table`."""
 
     facts: dict[str, Any]
     lines: list[str] = []

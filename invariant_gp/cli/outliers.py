@@ -22,7 +22,7 @@ def name_outliers(rows: np.ndarray, table: Table | None) -> None:
 
 
 def without_outliers(table: Table, group: CrystalGroup, maximize: bool) -> Table:
-    """A search's table in which outliers count as failures. Its best value always stays."""
+    """A search's table with its outliers marked as failed. The best value is always kept."""
     if not len(table.Y):
         return table
     gradients = None if table.forces is None else -table.forces
@@ -32,7 +32,7 @@ def without_outliers(table: Table, group: CrystalGroup, maximize: bool) -> Table
         lines = f"line{'s' * (len(doubtful) > 1)} {', '.join(map(str, doubtful))}"
         warnings.warn(
             f"The best value, on {lines}, is far from what the points around it imply. It is kept, "
-            "since it may be a narrow optimum. Check it, and write `failed` if it is no result.",
+            "since it may be a narrow optimum. Check it, and write `failed` if it is an error.",
             OutlierWarning,
             stacklevel=2,
         )

@@ -20,18 +20,18 @@ from invariant_gp.symmetry.group import CrystalGroup
 
 
 def group_facts(group: CrystalGroup) -> dict[str, object]:
-    """What names a group in a report."""
+    """A group's name, number and dimension, for a JSON report."""
     return {"group": group.name, "number": group.number, "dimension": group.dim}
 
 
 def group_line(group: CrystalGroup) -> str:
-    """The same, for people."""
+    """A line of text with a group's name, number and count of operations."""
     return f"Group: {group.name} (number {group.number}), {len(group.rotations)} operations"
 
 
 @contextmanager
 def picture(path: Path, panels: int, title: str, rows: int = 1) -> Iterator[list[Any]]:
-    """Yield the axes of so many panels in each row, then save the figure."""
+    """Yield the axes of a figure with `rows x panels` plots, and then save the figure."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(5.4 * panels, 4.2 * rows), layout="constrained")
@@ -46,7 +46,7 @@ def picture(path: Path, panels: int, title: str, rows: int = 1) -> Iterator[list
 
 
 def draw_model(model: Any, axes: list, plane: tuple[int, float], held: dict[str, float]) -> None:
-    """Map the mean and the deviation on the first two axes, with further columns `held`."""
+    """Map the mean and standard deviation on the first two axes, at further columns `held`."""
     for quantity, ax in zip(("mean", "std"), axes, strict=False):
         igp.plotting.plot_model(model, quantity, ax, plane=plane, further=list(held.values()))
 

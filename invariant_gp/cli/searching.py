@@ -30,9 +30,9 @@ def open_campaign(
     starts: list[Path],
     **choices: Any,
 ) -> Campaign:
-    """Start a search, or take up the same one. `choices` other than None are kept.
+    """Start a search, or resume the one in the folder. `choices` other than None are saved.
 
-    Whatever is wrong is refused before anything is settled.
+    All inputs are checked before the settings are written.
     """
     structure = files.get("structure")
     with settings.trying_inputs(folder):
@@ -46,7 +46,7 @@ def open_campaign(
         known |= {name: value for name, value in choices.items() if value is not None}
         known["home"] = str(structure.resolve().parent if structure else Path.cwd())
         campaign = Campaign(folder, known)
-        campaign.problem.optimizer()  # which checks the choices
+        campaign.problem.optimizer()  # building the optimizer validates the choices
         campaign.for_others = calculator is None
         if campaign.for_others:
             campaign.check_inputs()
@@ -61,7 +61,7 @@ def open_campaign(
 
 
 def top_up(campaign: Campaign, count: int, budget: int, submit: str | None, request: str) -> Report:
-    """Write new folders until `count` are under way, and hand them to any queue."""
+    """Write new folders until `count` are under way, and submit them if `submit` is given."""
     folder, campaign.submits = campaign.folder, bool(submit)
     seen, loop = glance.endings(folder), campaign.loop(budget)
     best, converged = loop.optimizer.best_value, loop.optimizer.converged
@@ -77,22 +77,24 @@ def top_up(campaign: Campaign, count: int, budget: int, submit: str | None, requ
             progress(f"{path}: {commands.submit(submit, path)}")
     after = found._replace(folders=found.folders | {path.name: ("waiting", "") for path in written})
     glance.remember(folder, request, seen, after)
-    return status.of_call(folder, found, list(map(str, written)), bool(submit))
+    return status.report_status(folder, found, list(map(str, written)), bool(submit))
 
 
 def calculate(campaign: Campaign, code: Any, budget: int) -> Report:
     """Run the search to its end with a calculator."""
-    job = campaign.space.job(code, parallel=False)  # it remembers what the code cannot give
-    campaign.loop(budget).run(Workers(partial(commands.calculate_in, job, code)), _show)
-    return findings.of_search(campaign)
+    job = campaign.space.job(code, parallel=False)  # it remembers which properties the code lacks
+    campaign.loop(budget).run(Workers(partial(commands.calculate_in, job, code)), _print_evaluation)
+    return findings.report_search(campaign)
 
 
 def run(campaign: Campaign, command: str, count: int, budget: int) -> Report:
     """Run the search to its end with the user's command, `count` folders at a time."""
     with ThreadPoolExecutor(count) as executor:
-        campaign.loop(budget).run(Workers(partial(commands.run_in, command), executor), _show)
-    return findings.of_search(campaign)
+        campaign.loop(budget).run(
+            Workers(partial(commands.run_in, command), executor), _print_evaluation
+        )
+    return findings.report_search(campaign)
 
 
-def _show(entry: Entry, evaluation: Evaluation) -> None:
+def _print_evaluation(entry: Entry, evaluation: Evaluation) -> None:
     progress(f"{entry.place}: {evaluation.error or f'{evaluation.value:.4f} eV'}")

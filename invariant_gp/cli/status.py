@@ -1,4 +1,4 @@
-"""How far a search folder is, in words. It imports nothing slow."""
+"""Describing the progress of a search folder. This module imports nothing slow."""
 
 from collections import Counter
 from pathlib import Path
@@ -9,15 +9,17 @@ from invariant_gp.atomistic.folders.glance import Status
 from invariant_gp.cli.options import Report
 
 STATES = "finished", "waiting", "unfinished", "crashed", "unusable", "failed"
-TROUBLED = "unfinished", "crashed", "unusable"
+PROBLEM_STATES = "unfinished", "crashed", "unusable"
 
 
-def of_folders(
+def describe_folders(
     folder: Path, states: dict[str, tuple[str, str]]
 ) -> tuple[dict[str, Any], list[str]]:
     """How many folders are in each state, and what is wrong with any."""
     counts = Counter(state for state, _ in states.values())
-    troubles = {str(folder / name): note for name, (s, note) in states.items() if s in TROUBLED}
+    troubles = {
+        str(folder / name): note for name, (s, note) in states.items() if s in PROBLEM_STATES
+    }
     summary = ", ".join(f"{counts[state]} {state}" for state in STATES if counts[state])
     lines = [f"Calculations: {summary or 'none yet'}"]
     lines += [f"  {path}: not used, since {note}." for path, note in troubles.items()]
@@ -28,9 +30,11 @@ def of_folders(
     return {state: counts[state] for state in STATES} | {"troubles": troubles}, lines
 
 
-def of_call(folder: Path, status: Status, written: list[str], submitted: bool = False) -> Report:
-    """What a call found, and what the user should do next."""
-    facts, lines = of_folders(folder, status.folders)
+def report_status(
+    folder: Path, status: Status, written: list[str], submitted: bool = False
+) -> Report:
+    """Report the state of the search after one call, and what the user should do next."""
+    facts, lines = describe_folders(folder, status.folders)
     underway = facts["waiting"] + facts["unfinished"]
     lines += [] if status.best is None else [f"Lowest energy so far: {status.best:.4f} eV"]
     if written and submitted:

@@ -1,4 +1,4 @@
-"""Scoring `fit`'s model on held-out orbits, beside its peers."""
+"""Scoring `fit`'s model on held-out orbits, beside two baselines: a folded and a periodic GP."""
 
 import statistics
 import warnings
@@ -17,10 +17,13 @@ from invariant_gp.models.outliers import find_outliers
 from invariant_gp.scoring import fit_folded, fit_periodic, scores, split_by_orbit
 from invariant_gp.symmetry.group import CrystalGroup
 
-MAX_TEST = 20_000
-MAX_PEER, FEW = 1000, 200  # above the first, the dense peers are compared on the second
-SPLITS = 5  # one draw of so few points can be lucky by a factor of several
-NAMES = {
+MAX_TEST_POINTS = 20_000  # held-out points that are scored; more would take longer to predict
+# The baselines are dense GPs, whose cost is cubic in the number of training points. Above this
+# number, all models are compared on small training sets.
+MAX_BASELINE_POINTS = 1000
+SMALL_TRAINING_SIZE = 200  # points in each small training set
+NUM_SMALL_SPLITS = 5  # the median is reported, since one small set's RMSE can be off severalfold
+MODEL_LABELS = {
     "held_out": "invariant",
     "held_out_few": "invariant",
     "folded": "folded",
@@ -55,14 +58,14 @@ class Data(NamedTuple):
         return data.rows[is_outlier].numpy()
 
     def without(self, rows: np.ndarray) -> "Data":
-        """The data of all other rows."""
+        """The data without these rows."""
         is_kept = ~torch.isin(torch.arange(len(self.X)), torch.tensor(rows))
         return Data._make(part[is_kept] if isinstance(part, Tensor) else part for part in self)
 
     def split(self, seed: int, count: int | None) -> tuple[Tensor, Tensor]:
-        """Training rows, and test rows of other orbits."""
+        """Training rows, and test rows that share no orbit with them."""
         train, test = split_by_orbit(self.X, self.group, seed, count)
-        return train, test[:MAX_TEST]
+        return train, test[:MAX_TEST_POINTS]
 
     def fit(self, rows: Tensor | slice, args: Namespace) -> Any:
         """A model of some rows, with the command's options. Outliers have been left out before."""
@@ -80,7 +83,7 @@ class Data(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """One model's predictions of held-out values. Of several splits, it is the median one."""
+    """One model's predictions of held-out values. Of several splits, that of median RMSE."""
 
     points: int
     truth: Tensor
@@ -90,7 +93,7 @@ class Trial(NamedTuple):
 
     @property
     def facts(self) -> dict[str, Any]:
-        """Its scores and sizes."""
+        """The RMSE and coverage, and the numbers of points and splits."""
         sizes = {"train": self.points, "test": len(self.truth), "splits": self.splits}
         return scores(self.truth, self.mean, self.std) | sizes
 
@@ -101,23 +104,25 @@ def run(
     """The trials by name. With `--points`, `model` has seen the `train` rows only."""
     progress("Scoring on held-out orbits.")
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the fit to all the data has given them
+        warnings.simplefilter("ignore")  # the main fit has already issued these warnings
         trials = {
-            "held_out": _ours(data, model if args.points else data.fit(train, args), train, test)
+            "held_out": _invariant_trial(
+                data, model if args.points else data.fit(train, args), train, test
+            )
         }
-        if len(train) <= MAX_PEER:
-            return trials | _peers(data, train, test)
-        splits = _small_splits(data, args.seed) or [(train[:FEW], test)]
+        if len(train) <= MAX_BASELINE_POINTS:
+            return trials | _baseline_trials(data, train, test)
+        splits = _small_splits(data, args.seed) or [(train[:SMALL_TRAINING_SIZE], test)]
         repeats = [
-            {"held_out_few": _ours(data, data.fit(rows, args), rows, others)}
-            | _peers(data, rows, others)
+            {"held_out_few": _invariant_trial(data, data.fit(rows, args), rows, others)}
+            | _baseline_trials(data, rows, others)
             for rows, others in splits
         ]
     return trials | {name: _median([repeat[name] for repeat in repeats]) for name in repeats[0]}
 
 
 def lines(trials: dict[str, Trial], data: Data) -> list[str]:
-    """The trials, for people."""
+    """The trials' scores as lines of text."""
     if not trials:
         return ["Too few orbits to hold some out."]
     text = ["On held-out orbits:"]
@@ -125,7 +130,7 @@ def lines(trials: dict[str, Trial], data: Data) -> list[str]:
         facts = trial.facts
         error = f"{facts['rmse']:.3g} {data.metadata['units']}".strip()
         text.append(
-            f"  {NAMES[name]:>9} GP, {trial.points:>6} points: RMSE {error} "
+            f"  {MODEL_LABELS[name]:>9} GP, {trial.points:>6} points: RMSE {error} "
             f"({facts['rmse'] / (data.spread or 1):.3%} of the spread), 95% intervals cover "
             f"{facts['coverage']:.0%}" + f"; median of {trial.splits} splits" * (trial.splits > 1)
         )
@@ -137,21 +142,31 @@ def lines(trials: dict[str, Trial], data: Data) -> list[str]:
 
 
 def _small_splits(data: Data, seed: int) -> list[tuple[Tensor, Tensor]]:
-    """Each tests on all other orbits, since a fixed fifth may miss the nuclei that set the RMSE."""
-    splits = (data.split(seed + k, FEW) for k in range(SPLITS))
+    """Random splits with small training sets.
+
+    Each is tested on all other orbits, since a fixed fifth of them may miss the points near nuclei,
+    which dominate the RMSE.
+    """
+    splits = (data.split(seed + k, SMALL_TRAINING_SIZE) for k in range(NUM_SMALL_SPLITS))
     return [(train, test) for train, test in splits if len(test) > 1]
 
 
-def _ours(data: Data, model: Any, train: Tensor, test: Tensor) -> Trial:
+def _invariant_trial(data: Data, model: Any, train: Tensor, test: Tensor) -> Trial:
     mean, std = model.predict(data.X[test])
-    noise = model.noise_std if data.std is None else data.std[test]  # held-out values hold it too
+    noise = model.noise_std if data.std is None else data.std[test]  # held-out values are noisy too
     return Trial(len(train), data.Y[test], mean, std.hypot(noise))
 
 
-def _peers(data: Data, train: Tensor, test: Tensor) -> dict[str, Trial]:
+def _baseline_trials(data: Data, train: Tensor, test: Tensor) -> dict[str, Trial]:
     X, Y = data.X[train], data.Y[train]
-    peers = {"folded": fit_folded(X, Y, data.group), "periodic": fit_periodic(X, Y, data.group.dim)}
-    return {name: Trial(len(X), data.Y[test], *peer(data.X[test])) for name, peer in peers.items()}
+    baselines = {
+        "folded": fit_folded(X, Y, data.group),
+        "periodic": fit_periodic(X, Y, data.group.dim),
+    }
+    return {
+        name: Trial(len(X), data.Y[test], *baseline(data.X[test]))
+        for name, baseline in baselines.items()
+    }
 
 
 def _median(trials: list[Trial]) -> Trial:

@@ -26,7 +26,7 @@ def bands(
     ] = None,
     structure: Annotated[Path | None, Option(help="The crystal, if FILE has none.")] = None,
     baseline: Annotated[Path | None, Option(help="Cheap bands on a denser mesh.")] = None,
-    suggest: Annotated[int, Option(help="Print so many k-points to calculate next.", min=0)] = 0,
+    suggest: Annotated[int, Option(help="Print this many k-points to calculate next.", min=0)] = 0,
     grid: options.Grid = None,
     plot: options.Plot = None,
     json: options.Json = False,
@@ -38,7 +38,7 @@ def bands(
     cheap = igp.read_bands(baseline, structure) if baseline else None
     model = igp.fit_bands(data.X, data.Y, data.group, baseline=cheap)
     shape = cli.arguments.grid_from(grid, 3) if grid else None
-    facts, lines = _findings(zone := cli.bands.Zone(data, model))
+    facts, lines = _describe_zone(zone := cli.bands.Zone(data, model))
     if output and output.suffix == ".igp":
         igp.save(model, output)
     elif output:
@@ -53,22 +53,22 @@ def bands(
     return Report(facts | {"written": [str(path) for path in (output, plot) if path]}, lines)
 
 
-def _findings(zone: Zone) -> tuple[dict[str, object], list[str]]:
+def _describe_zone(zone: Zone) -> tuple[dict[str, object], list[str]]:
     model, units, count = zone.model, zone.bands.units, zone.mean.shape[2]
     facts = cli.output.group_facts(model.group) | {"kpoints": len(model.X), "bands": count}
     facts |= {"trusted_bands": model.trusted_bands, "fermi_level": zone.fermi_level, "gap": None}
     lines = [
-        # Its name would mislead: the zone of an Fm-3m crystal has Im-3m.
+        # The group's name would mislead: the zone of an Fm-3m crystal has the group Im-3m.
         f"Symmetry of the Brillouin zone: {len(model.group.rotations)} operations",
         f"{count} bands on {len(model.X)} distinct k-points",
     ]
     if model.trusted_bands < count:
         lines.append(
             f"Bands {model.trusted_bands + 1} to {count} come near bands that were not calculated, "
-            "and cannot be trusted as far. Calculate more bands if you need them."
+            "and cannot be trusted as much. Calculate more bands if you need them."
         )
     if zone.gap is not None:
-        gap_facts, gap_lines = _of_gap(zone.gap, units)
+        gap_facts, gap_lines = _describe_gap(zone.gap, units)
         return facts | gap_facts, lines + gap_lines
     levels = " and ".join(f"{level:.3f}" for level in zone.fermi_levels)
     if len(zone.fermi_levels) == 2:
@@ -82,7 +82,7 @@ def _findings(zone: Zone) -> tuple[dict[str, object], list[str]]:
     return facts, lines
 
 
-def _of_gap(gap: Gap, units: str) -> tuple[dict[str, object], list[str]]:
+def _describe_gap(gap: Gap, units: str) -> tuple[dict[str, object], list[str]]:
     facts = {"gap": gap.size, "gap_std": gap.std, "direct": gap.is_direct}
     kind = {True: "direct", False: "indirect", None: "may be direct or indirect"}[gap.is_direct]
     if gap.may_be_closed:

@@ -18,10 +18,11 @@ if TYPE_CHECKING:
 
     from invariant_gp.cli.trials import Data, Trial
 
-IMAGES = [".png", ".jpg", ".jpeg", ".tif", ".tiff", ".npy"]
-IMAGES += [".dm3", ".dm4", ".emd", ".hspy", ".hdf5", ".sxm", ".gwy"]
-PARITY_POINTS = 2000
-LARGE_DATA = 2000  # points, above which the report describes a Fourier basis, whatever the model
+IMAGE_SUFFIXES = [".png", ".jpg", ".jpeg", ".tif", ".tiff", ".npy"]
+IMAGE_SUFFIXES += [".dm3", ".dm4", ".emd", ".hspy", ".hdf5", ".sxm", ".gwy"]
+MAX_PARITY_POINTS = 2000  # held-out points in the parity plot; more would crowd it
+# Above this many points, the JSON report describes the Fourier basis, whatever the model's class.
+LARGE_DATA_POINTS = 2000
 
 
 def fit(
@@ -44,7 +45,7 @@ def fit(
     skip_pending: Annotated[
         bool, Option("--skip-pending", help="Leave out a table's pending and failed rows.")
     ] = False,
-    points: Annotated[int | None, Option(help="Train on so many random points.", min=1)] = None,
+    points: Annotated[int | None, Option(help="Train on this many random points.", min=1)] = None,
     kernel: Annotated[str | None, Option(help="orbifold, spectral or auto.")] = None,
     symmetry_breaking: Annotated[
         bool, Option("--symmetry-breaking", help="Allow and measure broken symmetry.")
@@ -60,7 +61,7 @@ def fit(
     sheet: options.Sheet = None,
     at: options.At = None,
     json: options.Json = False,
-    pixel_size: Annotated[float | None, Option(help="An image's pixel, in angstroms.")] = None,
+    pixel_size: Annotated[float | None, Option(help="An image's pixel size, in angstroms.")] = None,
     robust: options.Robust = True,
     column: options.Column = None,
     skip_unreadable: options.SkipUnreadable = False,
@@ -71,22 +72,22 @@ def fit(
         Path | None, Option(help="Write an image's displacements, strain and residual as NPZ.")
     ] = None,
 ) -> Report:
-    """Fit a model, report its held-out error beside the strongest peer's, and save it."""
+    """Fit a model, compare its held-out error with the best baseline GP's, and save it."""
     args = Namespace(**locals())
-    if file.suffix.lower() in IMAGES or (
+    if file.suffix.lower() in IMAGE_SUFFIXES or (
         file.suffix.lower() == ".mrc" and cli.images.is_image(args)
     ):
         return cli.images.fit_image(args)
     for flag, given in {"--pixel-size": pixel_size, "--region": region, "--maps": maps}.items():
         if given is not None:
-            raise ValueError(f"{flag} is for an image: {', '.join(IMAGES)}, or a 2D .mrc.")
+            raise ValueError(f"{flag} is for an image: {', '.join(IMAGE_SUFFIXES)}, or a 2D .mrc.")
     if group is None and file.exists() and not cli.arguments.is_field(file):
         return cli.crystals.fit(args)
     data = _read(args)
     outliers = data.outliers(args)
     cli.outliers.name_outliers(outliers, data.table)
     data = data.without(outliers)
-    crystal, shown = data.group, cli.arguments.plane_from(plane, data.group)
+    crystal, shown_plane = data.group, cli.arguments.plane_from(plane, data.group)
     names = data.metadata.get("further", [])
     held = cli.arguments.held_at(at, names, data.X[:, crystal.dim :]) if plot else {}
     train, test = data.split(seed, points)
@@ -103,7 +104,7 @@ def fit(
     lines += cli.trials.lines(trials, data)
     if plot:
         with cli.output.picture(plot, 2 + bool(trials), f"{file.name}: {crystal.name}") as axes:
-            cli.output.draw_model(model, axes, shown, held)
+            cli.output.draw_model(model, axes, shown_plane, held)
             if trials:
                 _draw_parity(trials["held_out"], data, axes[2])
     return Report(facts, lines)
@@ -152,7 +153,7 @@ def _describe(
         cli.output.group_line(data.group),
         f"Model: {model.kernel_name} kernel on {count} points, in {path}",
     ]
-    is_large = count > LARGE_DATA and model.input_dim == data.group.dim
+    is_large = count > LARGE_DATA_POINTS and model.input_dim == data.group.dim
     if isinstance(model, igp.FourierGP) or is_large:
         facts |= {"functions": len(model.basis.eigenvalues), "truncated": model.truncated}
     if getattr(model, "symmetry_breaking", False):
@@ -163,5 +164,7 @@ def _describe(
 
 def _draw_parity(trial: Trial, data: Data, ax: Axes | None) -> None:
     name, units = data.metadata["name"], data.metadata["units"]
-    truth, mean, std = (values[:PARITY_POINTS] for values in (trial.truth, trial.mean, trial.std))
+    truth, mean, std = (
+        values[:MAX_PARITY_POINTS] for values in (trial.truth, trial.mean, trial.std)
+    )
     igp.plotting.plot_parity(truth, mean, std, ax, label=f"{name} ({units})" if units else name)

@@ -46,7 +46,7 @@ def predict(
         raise ValueError(f"{model} holds bands. Use it from Python, or run `invariant-gp bands`.")
     if (group := fitted.group) is None or fitted.num_outputs > 1:
         raise ValueError(f"{model} has several outputs or groups. Use it from Python.")
-    units, shown = fitted.metadata.get("units", ""), cli.arguments.plane_from(plane, group)
+    units, shown_plane = fitted.metadata.get("units", ""), cli.arguments.plane_from(plane, group)
     numbered = [str(column + 1) for column in range(group.dim, fitted.input_dim)]
     names = fitted.metadata.get("further", numbered)
     known = fitted.train_inputs[0][:, group.dim :] if names else None
@@ -71,7 +71,7 @@ def predict(
         results, written = None, [str(output)]
     if plot:
         with cli.output.picture(plot, 2, f"{model.name}: {group.name}") as axes:
-            cli.output.draw_model(fitted, axes, shown, held)
+            cli.output.draw_model(fitted, axes, shown_plane, held)
     facts = (
         cli.output.group_facts(group)
         | {"units": units, "written": written}

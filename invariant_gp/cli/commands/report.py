@@ -16,4 +16,4 @@ def report(
     json: options.Json = False,
 ) -> Report:
     """Print what a search has found, and write its structures and its picture."""
-    return cli.findings.of_search(cli.searching.Campaign(folder), plot)
+    return cli.findings.report_search(cli.searching.Campaign(folder), plot)

@@ -19,7 +19,9 @@ def sample(
     cell: options.Cell = None,
     surface: options.Surface = False,
     symprec: options.Symprec = 1e-3,
-    lengthscale: Annotated[float | None, Option(help="In the cell's units.")] = None,
+    lengthscale: Annotated[
+        float | None, Option(help="The kernel's lengthscale, in the cell's units.")
+    ] = None,
     nu: Annotated[float, Option(help="The smoothness: 0.5, 1.5, 2.5 or inf.")] = 2.5,
     kernel: Annotated[str, Option(help="orbifold, spectral or lattice.")] = "orbifold",
     grid: options.Grid = None,

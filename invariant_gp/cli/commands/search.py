@@ -19,8 +19,8 @@ from invariant_gp.cli.options import Json, Report, Seed
 from invariant_gp.support.files import exclusive
 
 KINDS = "adsorbate", "interstitial", "vacancy", "hop", "stacking", "crystal", "formula"
-BUDGET = 40
-MEMBER_BUDGET = 100  # for a formula, and for each end member of a chemical system
+DEFAULT_BUDGET = 40  # calculations, for any search but one with --formula
+BUDGET_PER_END_MEMBER = 100  # calculations for one formula, or per end member of a chemical system
 # Each of these options goes with some kinds of search only.
 KINDS_OF_OPTION = {
     "gap": ["stacking"],
@@ -40,7 +40,7 @@ KINDS_OF_OPTION = {
 def search(
     structure: Annotated[
         Path | None,
-        Argument(help="The slab, host or crystal. With --formula, any input to follow."),
+        Argument(help="The slab, host or crystal. With --formula, an input file to imitate."),
     ] = None,
     adsorbate: Annotated[
         str | None, Option(help="Place this on the slab: an element, a small molecule, or a file.")
@@ -49,12 +49,12 @@ def search(
     vacancy: Annotated[
         str | None, Option(help="Take an atom out of the host: an element, or an index from 0.")
     ] = None,
-    hop: Annotated[Path | None, Option(help="The other end of a move, as for NEB.")] = None,
+    hop: Annotated[Path | None, Option(help="The final structure of a hop, as for NEB.")] = None,
     stacking: Annotated[bool, Option("--stacking", help="Slide the slab's upper half.")] = False,
     crystal: Annotated[
         bool, Option("--crystal", help="Vary the free lattice and Wyckoff parameters.")
     ] = False,
-    folder: Annotated[Path, Option(help="Where the search lives.")] = Path("search"),
+    folder: Annotated[Path, Option(help="The folder of the search.")] = Path("search"),
     count: Annotated[
         int, Option("--count", "-n", help="How many calculations to keep under way.", min=1)
     ] = 1,
@@ -69,14 +69,20 @@ def search(
         bool, Option("--explore", help="Learn the barriers too, not only the lowest point.")
     ] = False,
     tolerance: Annotated[
-        float | None, Option(help="Stop at this, in eV; by default one that suits the search.")
+        float | None, Option(help="The convergence tolerance in eV; the default suits the search.")
     ] = None,
     budget: Annotated[
         int | None,
-        Option(help="The most calculations in all. [default: 40, or 100 an end member]", min=1),
+        Option(
+            help="The most calculations in all. [default: 40; with --formula, 100 per end member]",
+            min=1,
+        ),
     ] = None,
     calculator: Annotated[
-        str | None, Option(help="Run the loop here: ASE's name, as in 'emt', or 'module:function'.")
+        str | None,
+        Option(
+            help="Run the whole search with this ASE calculator: 'emt', say, or 'module:function'."
+        ),
     ] = None,
     run: Annotated[
         str | None, Option(help="Run this shell command in each folder, until converged.")
@@ -102,13 +108,18 @@ def search(
         Option(help="The clean host's energy plus the guest's chemical potential, in eV."),
     ] = None,
     relax: Annotated[bool, Option("--relax", help="Your code relaxes each point.")] = False,
-    gap: Annotated[bool, Option("--gap", help="Search a stacking's gap too.")] = False,
-    cut: Annotated[float | None, Option(help="The height above which a stacking slides.")] = None,
+    gap: Annotated[
+        bool, Option("--gap", help="With --stacking, also vary the gap between the halves.")
+    ] = False,
+    cut: Annotated[
+        float | None, Option(help="With --stacking, the atoms above this height slide.")
+    ] = None,
     pressure: Annotated[
-        str | None, Option(help="On a crystal, in GPa. With --formula also a range, as in 0:50.")
+        str | None, Option(help="The pressure in GPa. With --formula also a range, as in 0:50.")
     ] = None,
     bound: Annotated[
-        list[str] | None, Option(help="A crystal's length or angle, as in 'a=3:4'. Repeatable.")
+        list[str] | None,
+        Option(help="The range of a cell length or angle, as in 'a=3:4'. Repeatable."),
     ] = None,
     symprec: Annotated[float | None, Option(help="Tolerance for symmetry, in angstroms.")] = None,
     seed: Seed = 0,
@@ -118,7 +129,8 @@ def search(
         Option(help="Find the structure of a formula such as Al2O3, or the hull of Li-Al."),
     ] = None,
     max_atoms: Annotated[
-        int | None, Option(help="The most in a formula's primitive cell. [default: 12]", min=1)
+        int | None,
+        Option(help="The most atoms in a formula's primitive cell. [default: 12]", min=1),
     ] = None,
     groups: Annotated[
         str | None, Option(help="The space groups of a formula's candidates, as in '62,Fm-3m'.")
@@ -128,7 +140,7 @@ def search(
         Option(help="A known structure or prototype to try, or a folder of them. Repeatable."),
     ] = None,
     window: Annotated[
-        float | None, Option(help="Also find the phases within so many eV an atom of the hull.")
+        float | None, Option(help="Also find the phases within this many eV per atom of the hull.")
     ] = None,
     baseline: Annotated[
         str | None, Option(help="A cheap calculator to search first, named as for --calculator.")
@@ -139,10 +151,12 @@ def search(
     options.pressure = _pressure_from(pressure or "0", may_vary=bool(formula))
     _check(options)
     # The formula is not parsed here, since a call that only reports must not load ASE.
-    usual_budget = MEMBER_BUDGET * len(re.split("[-–]", formula)) if formula else BUDGET
-    request, budget = _request(options), budget or usual_budget
+    default_budget = (
+        BUDGET_PER_END_MEMBER * len(re.split("[-–]", formula)) if formula else DEFAULT_BUDGET
+    )
+    request, budget = _request_digest(options), budget or default_budget
     if unchanged := glance.unchanged_status(folder, request):
-        return status.of_call(folder, unchanged, [])
+        return status.report_status(folder, unchanged, [])
     code = cli.searching.calculator_from(calculator) if calculator else None
     with _working_in(folder):
         choices = {"format": file_format, "explore": explore or None, "template": template}
@@ -189,7 +203,7 @@ def _check(options: Namespace) -> None:
 
 
 def _problem(options: Namespace) -> dict[str, object]:
-    """All that a folder's search must keep."""
+    """The options that define the search, and so cannot change once its folder exists."""
     bounds = dict(map(cli.arguments.bound_from, options.bound or []))
     problem = {"vary": _kinds(options)[0], "guest": options.adsorbate or options.interstitial}
     problem["bounds"] = {name: list(ends) for name, ends in bounds.items()}
@@ -212,7 +226,7 @@ def _files(options: Namespace) -> dict[str, Path]:
     return {role: path for role, path in files.items() if path}
 
 
-def _request(options: Namespace) -> str:
+def _request_digest(options: Namespace) -> str:
     """A digest of the options and of the state of the files that they name."""
     paths = [*_files(options).values(), *(options.start or [])]
     paths += options.seed_structure or []
@@ -223,7 +237,7 @@ def _request(options: Namespace) -> str:
 
 @contextmanager
 def _working_in(folder: Path) -> Iterator[None]:
-    """Lock a folder. A new one goes again if the search is refused."""
+    """Lock a folder. If it was created here and the search is refused, it is removed again."""
     new = [path for path in (folder, *folder.parents) if not path.exists()]
     folder.mkdir(parents=True, exist_ok=True)
     with exclusive(folder / "search"):

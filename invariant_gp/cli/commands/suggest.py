@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
     from invariant_gp.io.tables import Table
 
-DECIMALS = 6  # of a fractional coordinate; further ones are the climb's rounding
+COORDINATE_DECIMALS = 6  # in a suggested fractional coordinate; more are optimiser noise
 
 
 def suggest(
@@ -77,7 +77,7 @@ def suggest(
     )
     optimizer = igp.Optimizer(space, seed=seed, maximize=maximize)
     X = cli.searching.next_rows(optimizer, rows, count)
-    X[:, : crystal.dim] = X[:, : crystal.dim].round(decimals=DECIMALS) % 1
+    X[:, : crystal.dim] = X[:, : crystal.dim].round(decimals=COORDINATE_DECIMALS) % 1
     if plot:
         _draw(args, rows, optimizer, X)
     if append:
