@@ -37,18 +37,22 @@ from invariant_gp.symmetry.detection import upright_slab
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.orbits import primitive_orbits
 
-# In angstroms from touching: from deep in a hollow, up to chemisorbed or to physisorbed.
-LOWEST, HIGHEST_BONDED, HIGHEST = -1.3, 1.2, 2.2
-HEADROOM = 1.5  # angstrom, left below the next periodic image of the slab
-SITE_NAMES = {1: "top", 2: "bridge"}
-MOLECULE_WAVES = 8
-HOLE_TRIALS = 1024
-RIM, FITTING = 1.3, 0.9  # bond lengths: to the atoms around a hole, and the least room in it
-BELOW_RIM = 0.3  # angstrom
+# The default range of `height`, in angstroms above where the adsorbate would touch the surface.
+MIN_HEIGHT = -1.3  # reaches deep into a hollow site
+MAX_BONDED_HEIGHT = 1.2  # for a single atom that chemisorbs
+MAX_HEIGHT = 2.2  # for a molecule or a noble gas, which may only physisorb
+HEADROOM = 1.5  # angstrom; kept free below the next periodic image of the slab
+SITE_NAMES = {1: "top", 2: "bridge"}  # by the number of surface atoms that the adsorbate touches
+MOLECULE_HARMONICS = 8  # of the plane group, in a molecule's features; more resolve finer detail
+# An atom may sink below `MIN_HEIGHT` where the surface has a hole that is wide enough for it.
+HOLE_TRIALS = 1024  # sites at which to look for a hole
+RIM_RADIUS = 1.3  # bond lengths, sideways; the surface atoms this near a site form its rim
+MIN_HOLE_CLEARANCE = 0.9  # bond lengths to the nearest atom, when level with the top of the rim
+DEPTH_BELOW_RIM = 0.3  # angstrom; how far below the top of the rim the search then reaches
 
 
 class Adsorption(GuestSpace):
-    """An adsorbate on the top of a slab that a and b span.
+    """An adsorbate on top of a slab whose surface is spanned by the cell vectors a and b.
 
     A point is a dict. `site` is the fractional position of the adsorbate's centre of mass in the
     slab's own cell. `height` is in angstroms above where it would touch the surface with usual
@@ -58,11 +62,11 @@ class Adsorption(GuestSpace):
     Args:
         slab: The cell to calculate in: a path, `Atoms` or a pymatgen structure.
         adsorbate: An element's symbol, or a structure that moves as a rigid body.
-        flexible: Every atom moves that the constraints leave free, and a point is the `N x 3`
-            positions of all. Each evaluation is one single-point calculation.
+        flexible: Move every atom that the constraints leave free. A point is then the `N x 3`
+            positions of all atoms, and each evaluation is one single-point calculation.
         relax: Relax the slab's free atoms at each point, with the adsorbate held. Without
             constraints the slab's centre of mass is held too.
-        height: The lowest and highest `height`, in place of ones that suit most adsorbates.
+        height: The lowest and highest `height`, if not the defaults, which suit most adsorbates.
         symprec: How far an atom may be from its symmetric position, in angstroms.
     """
 
@@ -87,13 +91,15 @@ class Adsorption(GuestSpace):
             found = found.where(np.linalg.det(found.rotations) > 0)
         self.group = found.plane_group()
         bonds = not self._body.size and self.guest.numbers[0] not in NOBLE_GASES
-        self._place(upright, found.group())
-        heights = Real(*(height or (self._lowest_height(), HIGHEST_BONDED if bonds else HIGHEST)))
+        self._build_placement(upright, found.group())
+        heights = Real(
+            *(height or (self._lowest_height(), MAX_BONDED_HEIGHT if bonds else MAX_HEIGHT))
+        )
         turning = {"orientation": Orientation(self._body)} if self._body.size else {}
         super().__init__(site=self.group, height=heights, **turning)
         self._announce()
 
-    def _place(self, upright: Atoms, group: CrystalGroup) -> None:
+    def _build_placement(self, upright: Atoms, group: CrystalGroup) -> None:
         positions = upright.cell.scaled_positions(upright.positions)
         sites = primitive_orbits(group, positions, site_kinds(upright))
         numbers, cell = upright.numbers[sites.sources], group.lattice.cell
@@ -113,19 +119,19 @@ class Adsorption(GuestSpace):
         self._ceiling = levels.min() + period - HEADROOM if period else np.inf
 
     def _lowest_height(self) -> float:
-        """The least height to search: `LOWEST`, or lower if an atom fits into a hole."""
+        """The lowest height to search: `MIN_HEIGHT`, or lower if an atom fits into a hole."""
         if self._body.size:
-            return LOWEST
+            return MIN_HEIGHT
         placement, normal = self._placement, self._placement.frame[2]
         x = torch.nn.functional.pad(sobol(HOLE_TRIALS, 2), (0, 1))
         touching, host = placement.body(x)[:, 0], placement.host @ placement.cell
         offsets = host - touching[:, None]
         rises = offsets @ normal
         sideways = self._lattice.minimum_image(offsets - rises[..., None] * normal).norm(dim=-1)
-        is_near = sideways < RIM * placement.bonds
+        is_near = sideways < RIM_RADIUS * placement.bonds
         x[:, 2] = rises.masked_fill(~is_near, -torch.inf).amax(1).nan_to_num(neginf=0)
-        fits = self.pairs.clearance(x) > FITTING  # level with the rim
-        return min([LOWEST, *(x[fits, 2] - BELOW_RIM).tolist()])
+        fits = self.pairs.clearance(x) > MIN_HOLE_CLEARANCE  # level with the rim
+        return min([MIN_HEIGHT, *(x[fits, 2] - DEPTH_BELOW_RIM).tolist()])
 
     def surface_atoms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The primitive slab's atoms: sites `H x 2`, heights in angstroms, and atomic numbers."""
@@ -144,7 +150,7 @@ class Adsorption(GuestSpace):
 
     def _geometry(self, x: Tensor) -> tuple[Tensor, Tensor]:
         cell = torch.tensor(self.host.cell.array)
-        # The model's cell is made exact.
+        # The model's cell is exactly symmetrised. Correct for its difference from the given cell.
         unstrained = x[:2] @ (cell[:2] - self._placement.frame[:2])
         body = self._placement.body(x[None])[0] + unstrained
         return torch.cat([torch.tensor(self.host.positions), body]), cell
@@ -168,7 +174,7 @@ class Adsorption(GuestSpace):
         parts: list[Any] = [(at.start + i, m) for _, p, at in self.parts() for i, m in p.maps()]
         if not self._body.size:
             return JointEmbedding(parts, self.group)
-        waves = harmonic_map(self.group, MOLECULE_WAVES)
+        waves = harmonic_map(self.group, MOLECULE_HARMONICS)
         return JointEmbedding([*parts, (0, Moments(self._placement, self._body.kinds, waves))])
 
     @cached_property
@@ -184,7 +190,7 @@ class Adsorption(GuestSpace):
         return self.clamp(torch.cat([x[:, :3], self.wrap(x)[:, 3:]], 1))
 
     def slack(self, x: Tensor) -> Tensor | float:
-        """Holds an orientation's length at 1."""
+        """A penalty that holds the norm of the orientation at 1."""
         return (x[:, 3:].norm(dim=1) - 1) ** 2 if self._body.size else 0.0
 
     def clearance(self, x: Tensor, margin: bool = False) -> Tensor:
@@ -218,7 +224,7 @@ class Adsorption(GuestSpace):
         return images
 
     def separation(self, x1: Tensor, x2: Tensor) -> Tensor:
-        """`n x m`: the farthest that any atom is from a like one, in units of 2 angstroms."""
+        """`n x m`: the farthest that an atom is from one of its kind, in units of 2 angstroms."""
         if not len(x1) or not len(x2):
             return x1.new_zeros(len(x1), len(x2))
         arms = [turned(self._placement.arms, x[:, 3:]) for x in (x1, x2)]
@@ -235,7 +241,7 @@ class Adsorption(GuestSpace):
         return gaps.masked_fill(unlike, torch.inf).amin(-1).amax(-1) / DISTANCE_UNIT
 
     def distance(self, x1: Tensor, x2: Tensor) -> Tensor:
-        """`n x m`: the least `separation` from any image."""
+        """`n x m`: the smallest `separation` between a point and any symmetry image of another."""
         images = self.images(x2)
         return self.separation(x1, images.flatten(0, 1)).view(len(x1), *images.shape[:2]).amin(2)
 
@@ -268,7 +274,7 @@ class Adsorption(GuestSpace):
 
 @flexible_form_of(Adsorption)
 class FlexibleAdsorption(FlexibleGuest):
-    """What `Adsorption` gives with `flexible=True`."""
+    """The space that `Adsorption(..., flexible=True)` builds."""
 
     relative_name = Adsorption.relative_name
 

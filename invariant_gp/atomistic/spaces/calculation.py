@@ -1,4 +1,4 @@
-"""One structure through a calculator, on whichever worker."""
+"""Runs a calculator on one structure, in this process or on a parallel worker."""
 
 import contextlib
 import os
@@ -26,8 +26,9 @@ from invariant_gp.support.jobs import (
     without_graphs,
 )
 
-RELAXED_FORCE, MAX_RELAXING_STEPS = 0.02, 200  # eV per angstrom
-ALWAYS_PERIODIC = {"Vasp", "VaspInteractive"}  # they refuse a slab that is open along c
+RELAXED_FORCE = 0.02  # eV/Å; a relaxation with `relax=True` ends once all forces are smaller
+MAX_RELAXING_STEPS = 200  # BFGS steps; a relaxation that needs more is reported as unconverged
+ALWAYS_PERIODIC = {"Vasp", "VaspInteractive"}  # these need a slab to be periodic along c
 GETTERS: dict[str, Any] = {
     "stress": Atoms.get_stress,
     "forces": Atoms.get_forces,
@@ -42,10 +43,11 @@ class Calculation:
     Attributes:
         calculator: An ASE calculator, or a function of `Atoms`.
         stress: Whether the stress is wanted.
-        holding: If the atoms are to relax, the constraints that then keep them at their point.
-        parallel: Whether others run meanwhile, so that it needs its own calculator and directory.
-        is_energy: Whether the value is an energy, which forces and a stress may follow.
-        absent: What the code has once failed to give. Asking again would cost a run each time.
+        holding: The constraints that keep relaxing atoms at their point; None for no relaxation.
+        parallel: Whether other calculations run meanwhile. Each then gets its own calculator and
+            directory.
+        is_energy: Whether the value is an energy, and so may come with forces and a stress.
+        absent: The results that the code has failed to give. Asking again would cost a run each.
     """
 
     calculator: Any
@@ -57,7 +59,7 @@ class Calculation:
 
     def __call__(self, atoms: Atoms) -> Outcome:
         with self._own_calculator() as calculator:
-            counter = _Counted(calculator, self.stress, self.absent, self.is_energy)
+            counter = _CountingCalculator(calculator, self.stress, self.absent, self.is_energy)
             atoms.calc = counter
             try:
                 if self.holding is not None:
@@ -92,7 +94,7 @@ class Calculation:
 
 
 def energy_per_atom(calculator: Any, parallel: bool, atoms: Atoms) -> Outcome:
-    """A structure's free energy over its number of atoms, in eV, as it is and without relaxing."""
+    """A structure's free energy in eV per atom, from a single-point calculation."""
     outcome = Calculation(calculator, False, None, parallel)(atoms)
     if outcome.error:
         return outcome
@@ -100,7 +102,7 @@ def energy_per_atom(calculator: Any, parallel: bool, atoms: Atoms) -> Outcome:
 
 
 def parts_of(calculator: Any) -> list[Any]:
-    """A calculator and all within it, as in `SumCalculator` or `DFTD3`."""
+    """A calculator and all calculators nested in it, as in `SumCalculator` or `DFTD3`."""
     found, waiting = {}, [calculator]
     while waiting:
         item = waiting.pop()
@@ -112,8 +114,8 @@ def parts_of(calculator: Any) -> list[Any]:
     return list(found.values())
 
 
-class _Counted(Calculator):
-    """Gets all that is wanted of each geometry, and counts the runs of the code."""
+class _CountingCalculator(Calculator):
+    """Collects all wanted results for each geometry, and counts the runs of the code."""
 
     implemented_properties = ["energy", "forces", "stress"]
 
@@ -125,15 +127,15 @@ class _Counted(Calculator):
     def calculate(self, atoms: Any = None, *_: Any, **__: Any) -> None:
         self.atoms, self.calls = atoms.copy(), self.calls + 1
         if is_calculator(self._source):
-            self.results = self._ask(atoms.copy())
+            self.results = self._run_calculator(atoms.copy())
         else:
-            self.results = _call(self._source, atoms.copy(), self._is_energy)
+            self.results = _call_function(self._source, atoms.copy(), self._is_energy)
 
-    def _ask(self, atoms: Atoms) -> dict[str, Any]:
+    def _run_calculator(self, atoms: Atoms) -> dict[str, Any]:
         atoms.calc, results, has_run = self._source, {}, False
         if any(type(part).__name__ in ALWAYS_PERIODIC for part in parts_of(self._source)):
             atoms.pbc |= atoms.cell.any(1)
-        # A code that computes only what it is asked for gives the others with its dearest result.
+        # Ask for the most expensive result first, since a code then gives the cheaper ones too.
         wanted = ["stress"] * self._stress + ["forces", "energy"]
         for name in [name for name in wanted if name not in self._absent]:
             if name in getattr(self._source, "implemented_properties", []):
@@ -151,7 +153,9 @@ class _Counted(Calculator):
         return deepcopy(others) | results
 
 
-def _call(function: Callable[[Atoms], Any], atoms: Atoms, is_energy: bool) -> dict[str, Any]:
+def _call_function(
+    function: Callable[[Atoms], Any], atoms: Atoms, is_energy: bool
+) -> dict[str, Any]:
     returned = without_graphs(named(function(atoms)))
     if isinstance(returned, Atoms):
         return results_of(returned)
@@ -177,7 +181,7 @@ def _call(function: Callable[[Atoms], Any], atoms: Atoms, is_energy: bool) -> di
 
 
 def named_results(properties: dict[str, np.ndarray]) -> dict[str, Any]:
-    """ASE's results among named properties. The energy is NaN if there is none."""
+    """The energy, forces and stress among named properties. A missing energy is NaN."""
     energy = properties.get("energy", np.array([]))
     results: dict[str, Any] = {"energy": energy.item() if energy.size == 1 else np.nan}
     if "forces" in properties:

@@ -1,4 +1,4 @@
-"""Formulas, and the compositions that whole numbers of a few end members make."""
+"""Formulas, and the compositions made of whole formula units of a few end members."""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -9,8 +9,8 @@ from ase import Atoms
 from ase.data import atomic_numbers, chemical_symbols
 from ase.formula import Formula
 
-MOST_MEMBERS = 3  # a point has one row of three numbers for their counts
-MOST_ELEMENTS = 4  # with more, random candidates rarely hit the lowest phase
+MAX_END_MEMBERS = 3  # a point has one row of three numbers for their counts
+MAX_ELEMENTS = 4  # with more, random candidates rarely hit the lowest phase
 
 
 class Compositions:
@@ -31,10 +31,10 @@ class Compositions:
         self.name = "-".join(self.names)
         self.elements = np.array(list(dict.fromkeys(z for m in members for z in m.numbers)))
         self.contents = np.array([self.counts_of(member.numbers) for member in members])
-        if len(self.elements) > MOST_ELEMENTS:
-            raise ValueError(f"{self.name} has over {MOST_ELEMENTS} elements, which is the most.")
-        if len(members) > MOST_MEMBERS:
-            raise ValueError(f"{self.name} has over {MOST_MEMBERS} end members, which is the most.")
+        if len(self.elements) > MAX_ELEMENTS:
+            raise ValueError(f"{self.name} has over {MAX_ELEMENTS} elements. Give fewer.")
+        if len(members) > MAX_END_MEMBERS:
+            raise ValueError(f"{self.name} has over {MAX_END_MEMBERS} end members. Give fewer.")
         if np.linalg.matrix_rank(self.contents) < len(members):
             raise ValueError(f"An end member of {self.name} is made of the others. Leave it out.")
 
@@ -44,11 +44,11 @@ class Compositions:
         return self.contents.sum(1)
 
     def counts_of(self, numbers: np.ndarray) -> np.ndarray:
-        """How many of some atomic numbers are of each of the `S` elements."""
+        """The number of atoms of each of the `S` elements among these atomic numbers."""
         return (numbers == self.elements[:, None]).sum(1)
 
     def up_to(self, max_atoms: int) -> np.ndarray:
-        """The units `C x M` of all cells that have at most so many atoms."""
+        """The units `C x M` of all cells that have at most `max_atoms` atoms."""
         units = np.array(list(itertools.product(*(range(max_atoms // n + 1) for n in self.sizes))))
         return units[units @ self.sizes <= max_atoms][1:]
 
@@ -68,7 +68,10 @@ class Compositions:
         return "".join(f"{chemical_symbols[z]}{n if n > 1 else ''}" for z, n in parts if n)
 
     def template(self, capacity: int) -> tuple[Atoms, np.ndarray, np.ndarray]:
-        """Up to `capacity` atoms of each end member, by element; and each one's member and unit."""
+        """Up to `capacity` atoms of each end member, sorted by element.
+
+        The two arrays give the index of each atom's end member, and that of its formula unit.
+        """
         atoms, labels = self.members[0][:0], []
         for index, member in enumerate(self.members):
             units = capacity // len(member)
@@ -89,8 +92,8 @@ def end_members(system: str, moments: Mapping[str, float] | None = None) -> list
         and all(isinstance(m, Real) and np.isfinite(m) for m in moments.values())
     ):
         raise ValueError(f"Give one moment for each element, as in {{'Fe': 4}}; got {moments!r}.")
-    if strangers := set(moments or {}) - {s for member in members for s in member.symbols}:
-        raise ValueError(f"There is a moment for {strangers.pop()}, which {system} does not hold.")
+    if absent := set(moments or {}) - {s for member in members for s in member.symbols}:
+        raise ValueError(f"There is a moment for {absent.pop()}, which {system} does not hold.")
     if moments:
         for member in members:
             member.set_initial_magnetic_moments([moments.get(s, 0.0) for s in member.symbols])

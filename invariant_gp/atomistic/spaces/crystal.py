@@ -29,7 +29,7 @@ from invariant_gp.atomistic.spaces.hosts import (
     species_channels,
     usual_volume,
 )
-from invariant_gp.atomistic.spaces.rigid import CLOSEST, RigidSpace, flexible_form_of
+from invariant_gp.atomistic.spaces.rigid import COLLISION_DISTANCE, RigidSpace, flexible_form_of
 from invariant_gp.atomistic.spaces.system import USUAL_ATOMS
 from invariant_gp.optimize.evaluations import Evaluation
 from invariant_gp.optimize.parameters import Real, Site
@@ -47,19 +47,21 @@ from invariant_gp.symmetry.orbits import nearest_members, primitive_orbits
 from invariant_gp.symmetry.symbols import space_group
 
 MODEL_SYMPREC = 0.05  # angstrom; about how well a model places a minimum
-KNOWN_LENGTHS, KNOWN_ANGLES = (0.75, 1.3), 20.0  # factors on a given length; degrees either way
-# Factors on the cube root of a guessed volume.
-CUBIC_LENGTHS = 0.7, 1.45
-OTHER_LENGTHS = 0.5, 2.4
-PROBE, BOND = 1e-6, 2.5  # the step of a finite difference; a usual bond in angstroms
-FINGERPRINT_UNIT = 3.0  # the change of the pair features that counts as across the space
-USUAL_POINTS = 64  # over which the features' spreads are measured
+GIVEN_LENGTH_FACTORS = 0.75, 1.3  # the default bounds, as multiples of a given lattice length
+GIVEN_ANGLE_MARGIN = 20.0  # degrees; the default bounds lie this far either side of a given angle
+# The default bounds on lengths in `from_wyckoff`, as multiples of a length guessed from the volume.
+CUBIC_LENGTH_FACTORS = 0.7, 1.45
+NONCUBIC_LENGTH_FACTORS = 0.5, 2.4  # wider, since the ratios of the axes are unknown too
+DIFFERENCE_STEP = 1e-6  # of the finite differences in `strain_steps`
+TYPICAL_BOND_LENGTH = 2.5  # angstrom; converts the displacements of atoms into strains of bonds
+FINGERPRINT_UNIT = 3.0  # the difference of pair features that counts as a `distance` of 1
+TYPICAL_POINTS = 64  # the size of the sample over which the features' spreads are measured
 
 logger = logging.getLogger("invariant_gp")
 
 
 class CrystalParameters(RigidSpace):
-    """All that a crystal's space group leaves free. The search starts at the structure given.
+    """The parameters that a crystal's space group leaves free, starting at the given structure.
 
     A point is a dict. It holds the free lengths `a`, `b`, `c` (angstroms) and angles `alpha`,
     `beta`, `gamma` (degrees) of the cell as given, or of the conventional one where those cannot
@@ -71,14 +73,14 @@ class CrystalParameters(RigidSpace):
         flexible: Every atom and the cell move, so that the search finds any distorted phase that
             fits the given cell. A point is then all positions and the strain.
         bounds: `(low, high)` for any lengths and angles, by name. By default lengths range from
-            0.75 to 1.3 times the structure's, and angles 20 degrees either way. Equal bounds hold
-            one, such as a sheet's `c`.
+            0.75 to 1.3 times the structure's, and angles 20 degrees either way. Equal bounds fix
+            a parameter, such as a sheet's `c`.
         pressure: In GPa. The value is then the enthalpy.
         symprec: How far an atom may be from its symmetric position, in angstroms.
         oriented: The objective is known to tell apart descriptions of one crystal, as a signed
             polarisation or a length along a named axis does. By default other origins, mirror
             images, exchanged axes and exchanged orbits of one element get the same prediction,
-            unless the data are explained better without that.
+            unless the data are explained better by telling them apart.
     """
 
     _varies_cell, _is_oriented = True, False
@@ -105,11 +107,15 @@ class CrystalParameters(RigidSpace):
         group.atoms = atoms
         freedom = lattice_freedom(group)
         ranges = {
-            name: np.multiply(KNOWN_LENGTHS, value) if len(name) == 1 else _angles_about(value)
+            name: np.multiply(GIVEN_LENGTH_FACTORS, value)
+            if len(name) == 1
+            else _angles_about(value)
             for name, value in freedom.values.items()
         }
         self._build(atoms, group, freedom, ranges, bounds, pressure)
-        self._closest = min(CLOSEST, 0.9 * float(self.pairs.clearance(self._given[None])))
+        self._closest = min(
+            COLLISION_DISTANCE, 0.9 * float(self.pairs.clearance(self._given[None]))
+        )
         self._is_guess = False
         self._warn_of_held_atoms()
 
@@ -134,14 +140,14 @@ class CrystalParameters(RigidSpace):
             oriented: As for the constructor.
         """
         unit = space_group(symbol)
-        atoms = _on_positions(unit, sites)
+        atoms = _atoms_on_wyckoff_positions(unit, sites)
         volume = usual_volume(atoms.numbers)
         length = (volume / float(unit.cell.det())) ** (1 / 3)
         operations = unit.rotations, unit.translations
         group = CrystalGroup(*operations, length * unit.cell, name=unit.name, number=unit.number)
         atoms.set_cell(group.cell.numpy(), scale_atoms=True)
         freedom = lattice_freedom(group)
-        factors = CUBIC_LENGTHS if len(freedom.values) == 1 else OTHER_LENGTHS
+        factors = CUBIC_LENGTH_FACTORS if len(freedom.values) == 1 else NONCUBIC_LENGTH_FACTORS
         ranges = {
             n: np.multiply(factors, length) if len(n) == 1 else (60, 125) for n in freedom.values
         }
@@ -159,11 +165,11 @@ class CrystalParameters(RigidSpace):
         *,
         moments: Mapping[str, float] | None = None,
     ) -> FormulaSpace:
-        """All crystals of a composition, for structure prediction. Values are in eV an atom.
+        """All crystals of a composition, for structure prediction. Values are in eV per atom.
 
         Args:
             formula: Up to four elements, as in `"Al2O3"`. Only their ratio counts.
-            max_atoms: The most in a primitive cell, up to 24.
+            max_atoms: The largest number of atoms in a primitive cell, up to 24.
             groups: The space groups that candidates start in, by number or symbol; by default all.
                 A candidate may relax to a higher symmetry.
             pressure: In GPa. The value is then the enthalpy.
@@ -193,7 +199,7 @@ class CrystalParameters(RigidSpace):
         self._pressure = checked_pressure(pressure)
         ranges = _ranges(usual, bounds)
         if held := {name: (bounds or {})[name][0] for name in usual.keys() - ranges.keys()}:
-            group, freedom = _holding(held, atoms, group, freedom)
+            group, freedom = _with_lattice_held(held, atoms, group, freedom)
         self.group = group
         self._template = atoms
         self._freedom = freedom
@@ -219,13 +225,13 @@ class CrystalParameters(RigidSpace):
         marks = np.column_stack([site_kinds(atoms), moments])
         kinds = np.unique(marks, axis=0, return_inverse=True)[1]
         kinds = kinds.ravel()[orbits.sources]
-        self._maps = InvariantMaps(group, self.pairs, orbits.sources, kinds, self._usual_points)
+        self._maps = InvariantMaps(group, self.pairs, orbits.sources, kinds, self._typical_points)
         self._labels = [label_of(group, positions[i]) for i in self._sources]
         self._announce()
 
     @cached_property
     def embedding(self) -> JointEmbedding:
-        """The invariant features. An energy has the distances in its pair terms already."""
+        """The invariant features. For an energy, the pair terms hold the distances instead."""
         return self._embedding(is_pooled=not self._is_oriented)
 
     def _embedding(self, is_pooled: bool) -> JointEmbedding:
@@ -240,9 +246,9 @@ class CrystalParameters(RigidSpace):
     def _oriented(self) -> Self | None:  # type: ignore[override]
         return None if self._is_oriented else self._variant(_is_oriented=True)
 
-    def _usual_points(self) -> Tensor:
-        clear = self.clear_sample(USUAL_POINTS, seed=0)
-        return clear if len(clear) > USUAL_POINTS / 8 else self.sample(USUAL_POINTS, seed=0)
+    def _typical_points(self) -> Tensor:
+        clear = self.clear_sample(TYPICAL_POINTS, seed=0)
+        return clear if len(clear) > TYPICAL_POINTS / 8 else self.sample(TYPICAL_POINTS, seed=0)
 
     def _free_sites(self, positions: np.ndarray) -> dict[str, tuple[int, Site]]:
         """For each orbit that can move: its name, its first atom, and its parameter."""
@@ -262,7 +268,7 @@ class CrystalParameters(RigidSpace):
     def _placement(
         self, positions: np.ndarray, axes: np.ndarray, basis: np.ndarray
     ) -> StrainedPlacement:
-        """The map that has these fractional positions, in the cell `basis`, at the given point."""
+        """The map that takes the given structure's point to these positions in the cell `basis`."""
         freedom, given = self._freedom, self._given.numpy()
         shape_axes = np.pad(freedom.axes, ((0, self.dim - len(freedom.axes)), (0, 0)))
         standard = standard_cell(torch.tensor(freedom.origin + given @ shape_axes)[None])[0].numpy()
@@ -288,7 +294,7 @@ class CrystalParameters(RigidSpace):
         x[:, self.bounded] = torch.tensor(list(itertools.product(*ends)), dtype=torch.float64)
         cells = primitive(torch.cat([self._given[None], x]))[1].numpy()
         volumes = np.abs(np.linalg.det(cells))
-        # Smaller cells than these are all collisions, and would need very many images.
+        # In smaller cells than these the atoms always collide, and very many images are needed.
         cells = [
             c * max(1, (0.4 * volumes[0] / v) ** (1 / 3))
             for c, v in zip(cells, volumes, strict=True)
@@ -322,14 +328,17 @@ class CrystalParameters(RigidSpace):
     def strain_steps(self, x: Tensor) -> Tensor:
         """`D x D` steps from an encoded point that each strain the crystal, or its bonds, by 1."""
         (positions,), (cell,) = self._whole(x[None])
-        moved, cells = self._whole(x + PROBE * torch.eye(self.dim).double())
+        moved, cells = self._whole(x + DIFFERENCE_STEP * torch.eye(self.dim).double())
         strains = cell.inverse() @ (cells - cell)
-        shifts = (moved - positions) @ cell / (BOND * len(positions) ** 0.5)
-        changes = torch.cat([((strains + strains.mT) / 2).flatten(1), shifts.flatten(1)], 1) / PROBE
+        shifts = (moved - positions) @ cell / (TYPICAL_BOND_LENGTH * len(positions) ** 0.5)
+        changes = (
+            torch.cat([((strains + strains.mT) / 2).flatten(1), shifts.flatten(1)], 1)
+            / DIFFERENCE_STEP
+        )
         return torch.linalg.cholesky(changes @ changes.T).inverse()
 
     def under_tension(self, evaluation: Evaluation, tension: float) -> Evaluation:
-        """An evaluation whose stress is larger by so much along all axes, in eV/Å³."""
+        """The evaluation with `tension`, in eV/Å³, added to its stress along all axes."""
         if evaluation.gradient is None or not tension:
             return evaluation
         point = self.unflatten(evaluation.point)
@@ -351,7 +360,7 @@ class CrystalParameters(RigidSpace):
         return self._parameters(atoms.cell.array, atoms.get_scaled_positions(wrap=False))
 
     def _aligned(self, atoms: Atoms) -> Atoms:
-        """Codes turn the cell as they like, and a polar crystal drifts as it relaxes."""
+        """Undo a code's rotation of the cell, and the drift of a polar crystal as it relaxes."""
         positions, results = atoms.get_scaled_positions(wrap=False), results_of(atoms)
         first, polar = self._sources[0], self.group.rotations.numpy().mean(0)
         positions -= polar @ (
@@ -365,18 +374,18 @@ class CrystalParameters(RigidSpace):
         return with_results(aligned, rotated(results, turn))
 
     def distance(self, x1: Tensor, x2: Tensor) -> Tensor:
-        """The distances `n x m`. Two descriptions of one crystal have the same pairs, and 0."""
+        """The distances `n x m`. Two descriptions of one crystal have equal pairs, and so 0."""
         if not len(x1) or not len(x2):
             return x1.new_zeros(len(x1), len(x2))
         if self._is_oriented:
             return super().distance(x1, x2)
-        # The relative `dissimilarity` of these same features spreads a search's points worse.
+        # The absolute difference spreads a search's points better than `dissimilarity` does.
         offsets = self.pairs(x1)[:, None] - self.pairs(x2)
         by_pairs = (offsets * self.pairs.taper.repeat(self.pairs.num_channels)).norm(dim=-1)
         return super().distance(x1, x2).minimum(by_pairs / FINGERPRINT_UNIT)
 
     def _describe(self, x: Tensor) -> pd.DataFrame:
-        """The space group that each structure turns out to have."""
+        """The table of the points, with the space group detected in each one's structure."""
         names = [
             crystal_operations(self.atoms(self.decode(point)), MODEL_SYMPREC)[3] for point in x
         ]
@@ -387,7 +396,9 @@ flexible_form_of(CrystalParameters)(StrainedCrystal)
 
 
 def _angles_about(angle: float) -> tuple[float, float]:
-    return max(angle - KNOWN_ANGLES, angle / 2), min(angle + KNOWN_ANGLES, (angle + 180) / 2)
+    return max(angle - GIVEN_ANGLE_MARGIN, angle / 2), min(
+        angle + GIVEN_ANGLE_MARGIN, (angle + 180) / 2
+    )
 
 
 def _ranges(defaults: dict[str, Any], bounds: Mapping[str, Any] | None) -> dict[str, Real]:
@@ -404,7 +415,7 @@ def _ranges(defaults: dict[str, Any], bounds: Mapping[str, Any] | None) -> dict[
     return ranges
 
 
-def _holding(
+def _with_lattice_held(
     held: dict[str, float], atoms: Atoms, group: CrystalGroup, freedom: LatticeFreedom
 ) -> tuple[CrystalGroup, LatticeFreedom]:
     """Strain the atoms to these lengths and angles, which are then no longer free."""
@@ -423,7 +434,9 @@ def _holding(
     )
 
 
-def _on_positions(group: CrystalGroup, sites: Mapping[str, str | Sequence[str]]) -> Atoms:
+def _atoms_on_wyckoff_positions(
+    group: CrystalGroup, sites: Mapping[str, str | Sequence[str]]
+) -> Atoms:
     """Atoms at arbitrary, distinct points of their Wyckoff positions."""
     if not sites or any(symbol not in atomic_numbers for symbol in sites):
         raise ValueError(f"Give elements and their positions, as in {{'O': '4f'}}; got {sites}.")

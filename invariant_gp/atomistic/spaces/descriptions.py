@@ -16,14 +16,14 @@ from invariant_gp.symmetry.normaliser import normaliser
 
 
 class InvariantMaps:
-    """Builds each map when it is first needed.
+    """A crystal's invariant feature maps, each built when it is first needed.
 
     Args:
         group: The crystal's group.
         pairs: Its pair features, whose placement gives the `N` atoms of the primitive cell.
         orbits: The `N` atoms' orbits, by any labels.
         kinds: Their `N` species, equal for atoms that may be exchanged.
-        sample: Gives usual points `n x D`.
+        sample: A function that returns typical points `n x D`.
     """
 
     def __init__(
@@ -78,6 +78,6 @@ class InvariantMaps:
 
     @cached_property
     def _setting(self) -> tuple[int, np.ndarray, np.ndarray]:
-        """The Hall number, and the map `x @ matrix + shift` from the primitive cell to its own."""
+        """The Hall number, and the map `x @ matrix + shift` from primitive to tabulated cell."""
         hall, matrix, shift = standard_setting(self._group)
         return hall, self._group.primitive.basis @ matrix.T, shift

@@ -1,4 +1,4 @@
-"""The crystals of one formula, in the shorter points that its logs and model files have."""
+"""The crystals of one formula, with the shorter points that its logs and model files store."""
 
 from collections.abc import Iterable
 
@@ -13,13 +13,13 @@ from invariant_gp.atomistic.spaces.system import ChemicalSystem
 
 
 class FormulaSpace(ChemicalSystem):
-    """What `CrystalParameters.from_formula` gives: one formula at one pressure, without seeds.
+    """The space of `CrystalParameters.from_formula`: one formula at one pressure, without seeds.
 
-    Its points have room for `max_atoms` only, and its model no feature for the composition.
+    Its points have room for `max_atoms` only, and its model has no feature for the composition.
 
     Args:
         unit: The atoms of one formula unit, by element, with their moments and labels.
-        max_atoms: The most in a primitive cell.
+        max_atoms: The largest number of atoms in a primitive cell.
         groups: The space groups that candidates start in; by default all.
         pressure: In GPa.
     """
@@ -41,5 +41,5 @@ class FormulaSpace(ChemicalSystem):
 
     @property
     def signature(self) -> dict[str, object]:
-        """What a log must agree with to be resumed. Its values hold for any groups."""
+        """The settings that a log must match to be resumed. The space groups may differ."""
         return {name: part for name, part in super().signature.items() if name != "the end members"}

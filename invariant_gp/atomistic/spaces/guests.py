@@ -1,4 +1,4 @@
-"""What an adsorbate and an interstitial share: a guest, after all the atoms of a host."""
+"""The base of adsorbates and interstitials: a guest, listed after all the atoms of a host."""
 
 import re
 from collections import Counter
@@ -21,10 +21,12 @@ from invariant_gp.structures.sites import StructureLike
 from invariant_gp.support.arrays import ArrayLike
 from invariant_gp.symmetry.lattice import Lattice, reduction
 
-DISTANCE_UNIT = 2.0  # angstrom: what counts as across the space
-NEIGHBOUR = 1.15  # times the closest pair, both in bond lengths
+DISTANCE_UNIT = 2.0  # angstrom; a guest that moves this far has covered a `distance` of 1
+# A host atom is a neighbour of the guest if it is at most this many times as far as the nearest
+# one. Distances are measured in bond lengths, so that different elements can be compared.
+NEIGHBOUR = 1.15
 MAX_RELAXATION = 1.5  # angstrom; a host's atom that has moved farther belongs to another structure
-LIKE_A_PATH = re.compile(r"[./]|CAR")
+PATH_PATTERN = re.compile(r"[./]|CAR")
 
 
 class GuestSpace(RigidSpace):
@@ -41,7 +43,7 @@ class GuestSpace(RigidSpace):
         numbers: np.ndarray,
         lengths: ArrayLike = bond_lengths,
     ) -> None:
-        """Pair each of the guest's atoms with each of the host's, whose atomic `numbers` follow."""
+        """Pair each of the guest's atoms with each of the host's, of these atomic `numbers`."""
         pairs = np.indices([len(self.guest), len(numbers)]).reshape(2, -1).T
         species = np.column_stack([self.guest.numbers[pairs[:, 0]], numbers[pairs[:, 1]]])
         species, channels = np.unique(species, axis=0, return_inverse=True)
@@ -57,7 +59,7 @@ class GuestSpace(RigidSpace):
     def holding(self) -> list[object]:
         """The constraints that keep the guest at its point while the host relaxes."""
         held: list[object] = [FixAtoms(range(len(self.host), len(self._template)))]
-        if (slides := sliding(self.host)).any():  # the host would carry the guest to a minimum
+        if (slides := sliding(self.host)).any():  # else the host slides to put the guest in a well
             held.append(HoldCentre(len(self.host), slides))
         return held
 
@@ -90,7 +92,7 @@ def guest_atoms(guest: StructureLike) -> Atoms:
     """A guest from its symbol, or from a structure, in one piece and without a cell."""
     if isinstance(guest, str) and guest in atomic_numbers:
         return Atoms(guest)
-    if isinstance(guest, str) and not LIKE_A_PATH.search(guest):
+    if isinstance(guest, str) and not PATH_PATTERN.search(guest):
         raise ValueError(
             f"{guest!r} is no element. For a molecule give Atoms, as from ase.build.molecule."
         )
@@ -99,14 +101,14 @@ def guest_atoms(guest: StructureLike) -> Atoms:
         raise ValueError("The guest has no atoms.")
     atoms.positions = made_whole(atoms.positions, bond_tree(atoms), atoms.cell, atoms.pbc)
     atoms.cell, atoms.pbc, atoms.info = np.zeros(3), False, {}
-    atoms.constraints = collective(atoms)  # a place in its own box means nothing on the host
+    atoms.constraints = collective(atoms)  # fixed positions refer to its own box: drop them
     for name in {*OWN_ARRAYS, "momenta"} & atoms.arrays.keys():
         del atoms.arrays[name]
     return atoms
 
 
 def for_magnetic_guests(found: Operations, guest: Atoms) -> Operations:
-    """Drop what turns the host's moments, or a guest's own vectors, against the other."""
+    """Drop the operations that turn the host's magnetic moments relative to the guest's."""
     moments = guest.get_initial_magnetic_moments()
     if np.abs(moments).max() < SAME_MOMENT:
         return found
@@ -118,7 +120,7 @@ def for_magnetic_guests(found: Operations, guest: Atoms) -> Operations:
 
 
 def for_periodic_guests(found: Operations, dim: int, size: float) -> Operations:
-    """Drop what a supercell's shape breaks, if guests of this size feel their own images."""
+    """Drop the operations that the supercell breaks, if a guest of this size feels its images."""
     cell = found.cell[:dim]
     shortest = Lattice(np.linalg.cholesky((reduced := reduction(cell) @ cell) @ reduced.T)).shortest
     return found if shortest - size >= BOND_CUTOFF else found.where(found.fit_the_cell)

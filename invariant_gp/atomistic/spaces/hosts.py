@@ -17,17 +17,17 @@ from invariant_gp.structures.sites import StructureLike, site_kinds
 from invariant_gp.symmetry import detection
 from invariant_gp.symmetry.group import CrystalGroup
 
-SYMPREC = 0.03  # angstrom; what a relaxation to 0.02 eV per angstrom leaves
-CRYSTAL_SYMPREC = 0.01  # angstrom; tighter than for a host, as a small distortion may be the point
+SYMPREC = 0.03  # angstrom; allows for the asymmetry that a relaxation to 0.02 eV/Å leaves
+CRYSTAL_SYMPREC = 0.01  # angstrom; tighter than for a host, as a small distortion may matter
 NOBLE_GASES = [2, 10, 18, 36, 54, 86]
 NOBLE_MODULUS = 3 * GPa  # the bulk modulus of solid argon, and about that of krypton and xenon
-NOBLE_STIFFENING = 4.0  # its derivative by the pressure, as is usual for solids
-SAME_MOMENT = 0.1  # Bohr magnetons
-PACKING = 0.77  # the share of a crystal that its covalent spheres fill
-LEAST_VOLUME = 10.0  # cubic angstroms for an atom beyond helium
-# This share of the van der Waals radii puts the expected potential's minimum at about their sum.
-CONTACT = 0.95
-SAME_AXIS = 0.02  # radians; a cell that was made exactly symmetric has turned a little
+NOBLE_STIFFENING = 4.0  # the pressure derivative B' of the bulk modulus, typical of solids
+SAME_MOMENT = 0.1  # Bohr magnetons; moments that differ by less count as equal
+PACKING_FRACTION = 0.77  # the share of a crystal that its covalent spheres fill
+MIN_ATOM_VOLUME = 10.0  # Å³; the floor on an atom's guessed volume, halved for H and He
+# Scaling van der Waals radii by this puts the prior pair potential's minimum at about their sum.
+CONTACT_FACTOR = 0.95
+AXIS_TOLERANCE = 0.02  # radians; symmetrising a cell turns the constraints' axes slightly
 
 
 class Operations(NamedTuple):
@@ -45,7 +45,7 @@ class Operations(NamedTuple):
 
     @property
     def fit_the_cell(self) -> np.ndarray:
-        """Whether each maps the lattice of the cell, which may be a supercell, onto itself."""
+        """Whether each operation maps the lattice of the cell, or supercell, onto itself."""
         return np.abs(self.rotations - self.rotations.round()).max((1, 2)) < 1e-6
 
     @property
@@ -88,7 +88,7 @@ def checked_pressure(pressure: float) -> float:
 
 
 def detect(atoms: Atoms, symprec: float, relax: bool = False, upward: bool = False) -> Operations:
-    """The operations that leave an energy alone: with `upward`, those that keep a slab upright."""
+    """The operations that preserve the energy; with `upward`, only those that keep a slab up."""
     marked = atoms.copy()
     marks = [site_kinds(atoms), atoms.get_initial_charges().round(2)]
     marks += [constraint_kinds(atoms)] * relax  # a held atom is not equivalent to a free one
@@ -113,7 +113,7 @@ def bond_lengths(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def crystal_lengths(first: np.ndarray, second: np.ndarray, pressure: float) -> np.ndarray:
-    """`bond_lengths`, but two noble gases only touch, and yield to a pressure in eV/Å³.
+    """`bond_lengths`, but for two noble gases their contact distance at a pressure in eV/Å³.
 
     Their volume follows Murnaghan's equation, `V / V0 = (1 + B' p / B)^(-1 / B')`.
     """
@@ -124,15 +124,21 @@ def crystal_lengths(first: np.ndarray, second: np.ndarray, pressure: float) -> n
 
 
 def usual_volume(numbers: np.ndarray, radii: np.ndarray | None = None) -> float:
-    """The Å³ that these atoms are likely to take in a crystal; by default with covalent radii."""
-    spheres = 4 / 3 * np.pi * (covalent_radii[numbers] if radii is None else radii) ** 3 / PACKING
-    return float(spheres.clip(np.where(numbers > 2, LEAST_VOLUME, LEAST_VOLUME / 2)).sum())
+    """The likely volume in Å³ of these atoms in a crystal; by default from covalent radii."""
+    spheres = (
+        4
+        / 3
+        * np.pi
+        * (covalent_radii[numbers] if radii is None else radii) ** 3
+        / PACKING_FRACTION
+    )
+    return float(spheres.clip(np.where(numbers > 2, MIN_ATOM_VOLUME, MIN_ATOM_VOLUME / 2)).sum())
 
 
 def contact_lengths(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The van der Waals distances that stand in for bond lengths where atoms form no bond."""
     radii = np.pad(vdw_radii, (0, len(covalent_radii) - len(vdw_radii)), constant_values=np.nan)
-    return CONTACT * np.nan_to_num(radii[first] + radii[second], nan=4.0)
+    return CONTACT_FACTOR * np.nan_to_num(radii[first] + radii[second], nan=4.0)
 
 
 def species_channels(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -145,14 +151,14 @@ def _respecting_axes(found: Operations, atoms: Atoms) -> Operations:
     """The operations that keep the lines and planes to which constraints confine atoms."""
     projectors, turns = np.unique(freedom(atoms).round(4), axis=0), found.cartesian[:, None]
     turned = np.swapaxes(turns, -1, -2) @ projectors @ turns
-    return found.where(np.abs(turned - projectors).max((1, 2, 3)) < SAME_AXIS)
+    return found.where(np.abs(turned - projectors).max((1, 2, 3)) < AXIS_TOLERANCE)
 
 
 def _respecting_moments(found: Operations, atoms: Atoms) -> Operations:
     moments, kinds = atoms.get_initial_magnetic_moments().astype(float), site_kinds(atoms)
     if moments.ndim == 1 and max(np.ptp(moments[kinds == k]) for k in set(kinds)) < SAME_MOMENT:
         return found._replace(flips=found.keeps & (np.abs(moments).max() < SAME_MOMENT))
-    found = found.where(found.fit_the_cell)  # the order need not repeat with a smaller cell
+    found = found.where(found.fit_the_cell)  # magnetic order may need the whole supercell
     positions = atoms.get_scaled_positions(wrap=False) % 1 % 1
     tree, keeps, flips = KDTree(positions, boxsize=1), [], []
     for rotation, translation, cartesian in zip(*found[:2], found.cartesian, strict=True):
@@ -173,7 +179,10 @@ def _respecting_moments(found: Operations, atoms: Atoms) -> Operations:
 
 
 def joined(first: Atoms, second: Atoms) -> Atoms:
-    """Two structures in the first's cell, with all constraints. Scalar moments may turn along z."""
+    """Two structures in the first one's cell, with the constraints of both.
+
+    If only one has vector moments, the other's scalar moments become vectors along z.
+    """
     parts = first.copy(), second.copy()
     moments = [part.get_initial_magnetic_moments() for part in parts]
     for part, own in zip(parts, moments, strict=True):

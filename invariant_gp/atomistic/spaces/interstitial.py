@@ -22,13 +22,15 @@ from invariant_gp.atomistic.spaces.hosts import (
     detect,
     host_atoms,
 )
-from invariant_gp.atomistic.spaces.rigid import CLOSEST, flexible_form_of
+from invariant_gp.atomistic.spaces.rigid import COLLISION_DISTANCE, flexible_form_of
 from invariant_gp.representations.pairs import probe_placement
 from invariant_gp.structures.sites import StructureLike, site_kinds
 from invariant_gp.symmetry.orbits import primitive_orbits
 
-TIGHTEST_PASS = 0.72  # of the largest void; the passes between a close packing's voids have 0.82
-PORE = 1.6  # bond lengths from every atom: farther than any bond reaches
+# The collision distance is at most this share of the clearance in the largest void, so that the
+# guest can pass between voids. The bottlenecks of a close packing have 0.82.
+BOTTLENECK_RATIO = 0.72
+MIN_PORE_RADIUS = 1.6  # bond lengths; a void this far from every atom is beyond any bond's reach
 
 
 class Interstitial(GuestSpace):
@@ -37,8 +39,8 @@ class Interstitial(GuestSpace):
     Args:
         host: The cell to calculate in, usually a supercell: a path, `Atoms` or a `Structure`.
         guest: An element's symbol, or `Atoms` of one atom.
-        flexible: Every atom moves that the constraints leave free, and a point is the `N x 3`
-            positions of all. Each evaluation is one single-point calculation.
+        flexible: Move every atom that the constraints leave free. A point is then the `N x 3`
+            positions of all atoms, and each evaluation is one single-point calculation.
         relax: Relax the host's free atoms at each point, with the guest held. Without constraints
             the host's centre of mass is held too.
         symprec: How far an atom may be from its symmetric position, in angstroms.
@@ -71,15 +73,17 @@ class Interstitial(GuestSpace):
         self._pair_up(*pairing)
         trials = self.sample(1024, seed=0)
         room = self.pairs.clearance(trials)
-        self._pore = trials[room.argmax()][None] if room.max() > PORE else trials[:0]
+        self._pore = trials[room.argmax()][None] if room.max() > MIN_PORE_RADIUS else trials[:0]
         if len(self._pore) and self.guest.numbers[0] in NOBLE_GASES:
             self._pair_up(*pairing, contact_lengths)
-        self._closest = min(CLOSEST, TIGHTEST_PASS * float(self.pairs.clearance(trials).max()))
+        self._closest = min(
+            COLLISION_DISTANCE, BOTTLENECK_RATIO * float(self.pairs.clearance(trials).max())
+        )
         self._announce()
 
     @property
     def starts(self) -> Tensor:
-        """The middle of any pore. A guest there may bond to nothing, which no wall would tell."""
+        """The centre of a pore, if any. Points near its walls say little of an unbonded guest."""
         return self._pore
 
     def _summary(self) -> str:
@@ -108,7 +112,7 @@ class Interstitial(GuestSpace):
 
 @flexible_form_of(Interstitial)
 class FlexibleInterstitial(FlexibleGuest):
-    """What `Interstitial` gives with `flexible=True`."""
+    """The space that `Interstitial(..., flexible=True)` builds."""
 
     def __init__(self, host: StructureLike, guest: StructureLike, **options: object) -> None:
         super().__init__(Interstitial, host_atoms(host, 3), guest_atoms(guest), options)

@@ -23,7 +23,7 @@ class PotentialSpace(AtomicSpace, KeepsReleasedMembers):
     """A point is an array of `rows x 3`, and each evaluation is one single-point calculation.
 
     Attributes:
-        resolution: Structures whose values differ by less than this are as good, in eV.
+        resolution: In eV. Structures whose values differ by less count as equally good.
     """
 
     resolution: float
@@ -67,11 +67,11 @@ class PotentialSpace(AtomicSpace, KeepsReleasedMembers):
         return vectors
 
     def moved(self, x: Tensor, steps: Tensor) -> Tensor:
-        """`n x D` points after as much of their steps as is allowed."""
+        """The `n x D` points, each moved by the allowed part of its step."""
         return x + self.projected(steps)
 
     def constrained(self, x: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
-        """At `n x D` points: any springs' energy, and the gradients that an optimiser sees."""
+        """The energy of any spring constraints at `n x D` points, and the projected gradients."""
         return x.new_zeros(len(x)), self.projected(gradients)
 
     def history(self, evaluations: Sequence[Evaluation], outcomes: pd.DataFrame) -> pd.DataFrame:

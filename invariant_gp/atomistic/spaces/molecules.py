@@ -12,11 +12,11 @@ from torch import Tensor
 from invariant_gp.optimize.parameters import Parameter
 from invariant_gp.representations.maps import Column, FourierMap
 
-SAME_PLACE = 0.03  # angstrom
+SYMMETRY_TOLERANCE = 0.03  # angstrom; how far from a like atom an operation may put an atom
 
 
 def bond_tree(atoms: Atoms) -> list[tuple[int, int]]:
-    """Each atom but the first, after the one that its shortest way from the first comes by."""
+    """The `(parent, atom)` edges of the minimum spanning tree, breadth first from atom 0."""
     tree = minimum_spanning_tree(atoms.get_all_distances(mic=True))
     order, parents = breadth_first_order(tree, 0, directed=False)
     return [(int(parents[atom]), int(atom)) for atom in order[1:]]
@@ -37,8 +37,8 @@ class Body:
 
     Attributes:
         arms: `k x 3`, from the centre to each atom. A linear molecule is laid along z.
-        kinds: Tells apart its atoms by element, moment, charge and tag.
-        size: The numbers that orient it: 0, 3 for an axis, or 4 for a quaternion.
+        kinds: Labels that distinguish its atoms by element, moment, charge and tag.
+        size: The length of its orientation: 0 for an atom, 3 for an axis, or 4 for a quaternion.
         order: The number of its proper rotations, besides any about its own line.
         mirror: One of its improper operations, or None if it is chiral.
     """
@@ -53,13 +53,13 @@ class Body:
         self.arms = atoms.positions - self.shares @ atoms.positions
         axis = np.linalg.svd(self.arms)[2][0]
         along = self.arms @ axis
-        if np.abs(self.arms - np.outer(along, axis)).max() < SAME_PLACE / 10:
+        if np.abs(self.arms - np.outer(along, axis)).max() < SYMMETRY_TOLERANCE / 10:
             along *= np.sign(along[-1]) or 1  # the axis points to the last atom
             self.arms, self.size = np.outer(along, [0, 0, 1]), 3 * (len(atoms) > 1)
-            self.order = 1 + (self.size and self._keeps(-np.eye(3)))
+            self.order = 1 + (self.size and self._is_symmetry(-np.eye(3)))
             self.mirror = np.diag([-1, 1, 1])
             return
-        operations = list(filter(self._keeps, self._trial_operations()))
+        operations = list(filter(self._is_symmetry, self._trial_operations()))
         improper = [matrix for matrix in operations if np.linalg.det(matrix) < 0]
         self.size, self.order = 4, len(operations) - len(improper)
         self.mirror = improper[0] if improper else None
@@ -85,7 +85,7 @@ class Body:
         return Rotation.from_matrix(proper).as_quat()
 
     def _trial_operations(self) -> list[np.ndarray]:
-        """An operation is fixed by where it takes two arms, and by its handedness."""
+        """Candidate symmetries. Each is fixed by the images of two arms and by its handedness."""
         areas = np.linalg.norm(np.cross(self.arms[:, None], self.arms), axis=-1)
         pair = list(np.unravel_index(areas.argmax(), areas.shape))
         trials = []
@@ -98,9 +98,11 @@ class Body:
         distinct = np.abs(np.array(trials)[:, None] - trials).max((2, 3)) < 0.1
         return [trials[i] for i in np.unique(distinct.argmax(1))]
 
-    def _keeps(self, matrix: np.ndarray) -> bool:
+    def _is_symmetry(self, matrix: np.ndarray) -> bool:
         gaps = np.linalg.norm((self.arms @ matrix.T)[:, None] - self.arms, axis=-1)
-        return bool(((gaps < SAME_PLACE) & (self.kinds[:, None] == self.kinds)).any(1).all())
+        return bool(
+            ((gaps < SYMMETRY_TOLERANCE) & (self.kinds[:, None] == self.kinds)).any(1).all()
+        )
 
 
 class Orientation(Parameter):
@@ -114,7 +116,7 @@ class Orientation(Parameter):
         self._leverage = max(body.radius, 1.0) * (2 if body.size == 4 else 1)
 
     def maps(self) -> list[tuple[int, FourierMap | Column]]:
-        return []  # it is invariant only together with the site
+        return []  # an orientation has invariant features only jointly with the site
 
     def encode(self, value: np.ndarray) -> np.ndarray:
         if not value.any():

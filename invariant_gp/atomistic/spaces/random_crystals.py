@@ -20,8 +20,10 @@ from invariant_gp.symmetry.letters import (
     standard_group_of,
 )
 
-LOG_STRAIN = 0.45  # the deviation of a cell's shape, so that one in ten is a needle or a plate
-MOST_CHANGES = 2  # atoms that a derivative replaces or removes; with more it forgets its parent
+# The standard deviation of a random cell's logarithmic strain. One cell in ten is then a needle or
+# a plate.
+LOG_STRAIN_STD = 0.45
+MAX_CHANGED_ATOMS = 2  # replaced or removed in a derivative; with more it is unlike its parent
 
 Orbit = tuple[np.ndarray, np.ndarray]  # the `m x 3` fractional atoms at `origins + maps @ free`
 Kind = tuple[int, bool]  # a position's multiplicity, and whether it is a fixed point
@@ -34,7 +36,7 @@ class Unplaced(NamedTuple):
     taken: tuple[Kind, ...] = ()
 
     def after(self, kind: Kind) -> "Unplaced":
-        """What is left once the first element has filled a position of this kind."""
+        """The atoms left once the first element has filled a position of this kind."""
         multiplicity, is_fixed = kind
         counts = self.counts[0] - multiplicity, *self.counts[1:]
         taken = tuple(sorted([*self.taken, kind])) if is_fixed else self.taken
@@ -63,7 +65,7 @@ class Prototypes:
     def draw(
         self, counts: Sequence[int], volume: float, random: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray] | None:
-        """Cartesian positions, element by element, and a reduced cell; None if none can be."""
+        """Cartesian positions, by element, and a reduced cell; None if they do not fit."""
         if not self.holds(counts):
             return None
         kinds = list(self._random_kinds(Unplaced(tuple(counts)), random))
@@ -88,7 +90,7 @@ class Prototypes:
         return images[distinct], self._rotations[distinct] @ (2 * projector)
 
     def _random_kinds(self, unplaced: Unplaced, random: np.random.Generator) -> Iterator[Kind]:
-        """Positions that add up to each count, each with a chance in proportion to its size."""
+        """Positions that add up to each count, drawn in proportion to their multiplicity."""
         while unplaced.counts:
             kinds = [k for k in self._fitting(unplaced) if self._can_place(unplaced.after(k))]
             kind = min(kinds, key=lambda kind: random.exponential() / kind[0])
@@ -108,7 +110,7 @@ class Prototypes:
 
     def _deformation(self, random: np.random.Generator) -> np.ndarray:
         """The exponential of a random strain, once that is averaged over the point group."""
-        noise = random.normal(0, LOG_STRAIN, (3, 3))
+        noise = random.normal(0, LOG_STRAIN_STD, (3, 3))
         strain = (self._turns @ (noise + noise.T) / 2 @ self._turns.transpose(0, 2, 1)).mean(0)
         logarithms, axes = np.linalg.eigh(strain)
         return axes * np.exp(logarithms) @ axes.T
@@ -134,7 +136,7 @@ def derivative(
     sizes, counts = all_counts.sum(1), (parent.numbers == elements[:, None]).sum(1)
     cells = np.arange(1, (sizes.max() + 1) // len(parent) + 1)
     gains = all_counts - cells[:, None, None] * counts
-    is_near = ((-gains).clip(min=0).sum(2) <= MOST_CHANGES) & np.isin(gains.sum(2), [-1, 0])
+    is_near = ((-gains).clip(min=0).sum(2) <= MAX_CHANGED_ATOMS) & np.isin(gains.sum(2), [-1, 0])
     if not is_near.any():
         return None
     row, column = random.choice(np.argwhere(is_near))
@@ -164,6 +166,6 @@ def _hermite_matrix(cells: int, random: np.random.Generator) -> np.ndarray:
     """A random supercell matrix of that determinant, in Hermite normal form."""
     divisors = [n for n in range(1, cells + 1) if not cells % n]
     diagonals = [d for d in itertools.product(divisors, repeat=3) if math.prod(d) == cells]
-    choices = np.array([b * c**2 for _, b, c in diagonals])  # of the entries above each diagonal
+    choices = np.array([b * c**2 for _, b, c in diagonals])  # how many matrices have each diagonal
     a, b, c = random.choice(diagonals, p=choices / choices.sum())
     return np.array([[a, *random.integers([b, c])], [0, b, random.integers(c)], [0, 0, c]])

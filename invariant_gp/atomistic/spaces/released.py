@@ -1,6 +1,6 @@
 """Members that flexible spaces and formulas were released with, and that the package does not use.
 
-Those spaces once derived from the rigid ones, and so had all that a few bounded parameters need.
+Those spaces once derived from the rigid ones, and so inherited the members for bounded parameters.
 Such a member is no longer listed, but a program that asks for it gets it from the former base.
 """
 
@@ -18,7 +18,7 @@ from invariant_gp.atomistic.spaces.rigid import RigidSpace
 from invariant_gp.optimize.parameters import Parameter
 from invariant_gp.optimize.space import Space
 
-ALWAYS_RAISED = "embedding", "pairs", "site_group"  # so these are absent
+ALWAYS_RAISED = "embedding", "pairs", "site_group"  # these never worked, so they stay absent
 
 
 class Positions(Parameter):
@@ -60,7 +60,7 @@ def _bases(kind: Any) -> tuple[type, ...]:
 
 
 def _former_member(kind: Any, name: str, space: object = None) -> Any:
-    """What a class, or one `space` of it, had under this name."""
+    """The member that a class, or its instance `space`, once inherited under this name."""
     is_absent = name.startswith("__") or (name in ALWAYS_RAISED and space is not None)
     for base in () if is_absent else _bases(kind):
         if (member := getattr_static(base, name, None)) is not None:

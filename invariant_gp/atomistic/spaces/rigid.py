@@ -23,17 +23,19 @@ from invariant_gp.representations.pairs import PairFeatures
 from invariant_gp.structures.conversion import as_atoms
 from invariant_gp.structures.poscar import with_columns_merged
 
-CLOSEST = 0.7  # bond lengths; nearer pairs are never proposed
-MARGIN = 0.02  # bond lengths; a climb turns back this much sooner, and so ends outside a collision
-LIKELY_SHARE = 0.02  # of the space: where expected potentials are lowest
-OVERSAMPLING = 8  # most of a crystal's or a host's volume is a collision
-STRAINED = 0.1  # eV/Å on a host's free atom: twice what a relaxation leaves
+COLLISION_DISTANCE = 0.7  # bond lengths; a point with a nearer pair of atoms is never proposed
+COLLISION_MARGIN = 0.02  # bond lengths; keeps the optimum of the acquisition clear of a collision
+LIKELY_SHARE = 0.02  # the share of a sample, lowest in prior energy, that `likely` returns
+OVERSAMPLING = 8  # draws per wanted point, since atoms collide at most points of a space
+# In eV/Å. A larger force on a free atom of a rigid host gives a warning that the host should relax.
+# It is twice the force that a relaxation leaves.
+STRAINED = 0.1
 
 logger = logging.getLogger("invariant_gp")
 
 
 class RigidSpace(TemplateSpace, Space):
-    """What `Adsorption`, `Interstitial`, `CrystalParameters` and `Stacking` share.
+    """The base of `Adsorption`, `Interstitial`, `CrystalParameters` and `Stacking`.
 
     Attributes:
         pairs: The interatomic distances that the model sees, for `PairKernel`.
@@ -45,7 +47,7 @@ class RigidSpace(TemplateSpace, Space):
 
     _arguments: tuple[tuple[Any, ...], dict[str, Any]]  # of the constructor
     _flexible_form: type  # what `flexible=True` builds instead
-    _closest = CLOSEST
+    _closest = COLLISION_DISTANCE
 
     def __new__(cls, *args: Any, flexible: bool = False, **options: Any) -> Any:
         """With `flexible=True`, give the space of another class, in which every atom moves."""
@@ -64,7 +66,7 @@ class RigidSpace(TemplateSpace, Space):
 
     @classmethod
     def relaxing(cls, *args: object, **options: object) -> Self:
-        """The rigid space that a flexible one grows from. Its group respects the constraints."""
+        """The rigid space that a flexible one is built on. Its group respects the constraints."""
         space = cls.__new__(cls)
         space._is_quiet = True
         space.__init__(*args, **options | {"flexible": False, "relax": True})  # type: ignore[misc]
@@ -72,11 +74,11 @@ class RigidSpace(TemplateSpace, Space):
 
     @property
     def energy_unit(self) -> float | None:  # type: ignore[override]
-        """The eV that the model takes as its unit, as for each atom of a crystal."""
+        """The model's unit of energy in eV, such as 1 eV for each atom of a crystal."""
         return self.pairs.energy_unit if self._is_energy else None
 
     def of_property(self) -> Self:
-        """The same structures, for values that are no energies and may have any unit."""
+        """This space, for values that are not energies and may have any unit."""
         if self._pressure or self.relax:
             raise ValueError("energy=False takes no pressure or relax: both need energies.")
         return self._unitless
@@ -86,7 +88,7 @@ class RigidSpace(TemplateSpace, Space):
         return self._variant(_is_energy=False) if self._is_energy else self
 
     def _variant(self, **changes: bool) -> Self:
-        """The same structures, under other assumptions about their values."""
+        """A copy of this space, with other assumptions about its values."""
         space = copy(self)
         for cached in ("embedding", "_unitless", "_oriented"):
             vars(space).pop(cached, None)
@@ -119,7 +121,7 @@ class RigidSpace(TemplateSpace, Space):
 
     @property
     def signature(self) -> dict[str, object]:
-        """What a log must agree with to be resumed."""
+        """The settings that a log must match to be resumed."""
         positions, cell = self._geometry(torch.linspace(1.1, 1.4, self.dim).double())
         return super().signature | {
             "the species": self._template.get_chemical_formula(),
@@ -132,12 +134,12 @@ class RigidSpace(TemplateSpace, Space):
         }
 
     def earlier_forms(self) -> Iterator[Space]:
-        """The space in which a POSCAR's columns of one label are one species."""
+        """The space of earlier releases, which merged a POSCAR's species columns of one label."""
         if "species_columns" in self._template.arrays:
             yield self._rebuilt()
 
     def _rebuilt(self, **changes: Any) -> Self:
-        """The space of the same arguments but for some, and with such columns merged."""
+        """This space with some arguments changed, and equally labelled POSCAR columns merged."""
         args, options = self._arguments
         arguments = inspect.signature(self.__init__).bind(*args, **options).arguments  # type: ignore[misc]
         host = next(iter(arguments))
@@ -150,7 +152,7 @@ class RigidSpace(TemplateSpace, Space):
         return not (self.relax or self._varies_cell)
 
     def warn_about(self, best: Evaluation) -> None:
-        """Say so if a rigid host would relax."""
+        """Warn if the forces at the best point show that a rigid host would relax."""
         if self.holds_host and (force := self.host_force(best)) > STRAINED:
             logger.warning(
                 "The host is rigid, and at the best point its free atoms feel forces of up to %.2f "
@@ -170,7 +172,7 @@ class RigidSpace(TemplateSpace, Space):
         """By how many bond lengths the closest pair at `n x D` points avoids a collision."""
         if not len(x):
             return x[:, 0]
-        return self.pairs.clearance(x) - self._closest - MARGIN * margin
+        return self.pairs.clearance(x) - self._closest - COLLISION_MARGIN * margin
 
     def clear_sample(self, count: int, seed: int) -> Tensor:
         """Up to `count` quasi-random encoded points at which no atoms collide."""
@@ -190,10 +192,10 @@ class RigidSpace(TemplateSpace, Space):
     def ranked_sample(self, count: int, seed: int) -> Tensor:
         """A `clear_sample`, with the lowest expected energy first."""
         x = self.clear_sample(count, seed)
-        return x[self._expected.shift(x).argsort()] if len(x) else x
+        return x[self._pair_prior.shift(x).argsort()] if len(x) else x
 
     @cached_property
-    def _expected(self) -> PairKernel:
+    def _pair_prior(self) -> PairKernel:
         return PairKernel(self)
 
     def _gradient(self, point: Point, forces: np.ndarray, stress: np.ndarray) -> np.ndarray:

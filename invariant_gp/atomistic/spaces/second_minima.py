@@ -11,16 +11,16 @@ from invariant_gp.structures.batch import Crystals
 # A phase of these elements may have a high-spin and a low-spin minimum, whose volumes differ by
 # about a tenth, as in LiCoO2.
 SPIN_ELEMENTS = {"Cr", "Mn", "Fe", "Co"}
-SPIN_VOLUMES = 0.91, 1.1
+SPIN_VOLUME_FACTORS = 0.91, 1.1
 # These anions may pair up behind a barrier, as in marcasite FeS2.
 PAIRING_ELEMENTS = "P", "As", "Sb", "S", "Se", "Te"
 PAIRING_RANGE = 1.15, 1.7  # in bond lengths; a nearer pair is bonded, and a farther one cannot bond
-SAME_LENGTH = 0.02  # angstrom; pairs that symmetry relates are pulled together
+LENGTH_TOLERANCE = 0.02  # angstrom; pairs this close in length are equivalent, and all are bonded
 
 
 def trial_structures(phase: Atoms) -> Iterator[Atoms]:
     """The phase at the volumes of other spin states, and with its nearest anions bonded."""
-    for factor in SPIN_VOLUMES if SPIN_ELEMENTS & set(phase.symbols) else ():
+    for factor in SPIN_VOLUME_FACTORS if SPIN_ELEMENTS & set(phase.symbols) else ():
         scaled = phase.copy()
         scaled.set_cell(phase.cell * factor ** (1 / 3), scale_atoms=True)
         yield scaled
@@ -37,7 +37,7 @@ def _paired(phase: Atoms, element: int) -> Iterator[Atoms]:
     is_like = (phase.numbers[first] == element) & (phase.numbers[second] == element)
     lengths = np.linalg.norm(vectors, axis=1)
     if is_like.any() and (shortest := lengths[is_like].min()) > PAIRING_RANGE[0] * bond:
-        is_closest, paired = is_like & (lengths < shortest + SAME_LENGTH), phase.copy()
+        is_closest, paired = is_like & (lengths < shortest + LENGTH_TOLERANCE), phase.copy()
         steps = vectors[is_closest] * (1 - bond / shortest) / 2
         np.add.at(paired.positions, first[is_closest], steps)
         np.subtract.at(paired.positions, second[is_closest], steps)

@@ -21,8 +21,8 @@ from invariant_gp.structures.prototypes import substitutions
 from invariant_gp.structures.sites import PymatgenStructure
 from invariant_gp.symmetry.detection import symmetry_dataset
 
-# ASE has only simpler stand-ins for these two: the space group, its origin choice, the lattice
-# lengths in angstroms, and the sites. They are alpha-Mn, and the S8 rings of alpha-S.
+# Alpha-Mn, and alpha-S with its S8 rings, for which ASE has only simpler stand-ins. Each entry is
+# the space group, its origin choice, the lattice lengths in angstroms, and the sites.
 LARGE_GROUND_STATES = {
     "Mn": (217, 1, [8.91, 8.91, 8.91], [
         (0, 0, 0), (0.318, 0.318, 0.318), (0.357, 0.357, 0.035), (0.090, 0.090, 0.282),

@@ -1,8 +1,8 @@
-"""The group that acts on the shift between two halves of a slab. It is not the slab's own.
+"""The group that acts on the shift between two halves of a slab, which is not the slab's group.
 
 If the lower half has `(R, t1)` and the upper `(R, t2)`, the energy is invariant under
 `s -> R s + t1 - t2`. If `(R, t1)` turns the lower half over into the upper, and `(R, t2)` the upper
-into the lower, it is under `s -> -R s + t2 - t1`. Either way the slab's origin drops out.
+into the lower, the map is `s -> -R s + t2 - t1`. Either way the slab's origin drops out.
 """
 
 from typing import NamedTuple
@@ -44,20 +44,25 @@ class Half(NamedTuple):
 def sliding_group(
     lower: Half, upper: Half, symprec: float, may_turn: bool
 ) -> tuple[CrystalGroup, Half]:
-    """The plane group of the shifts, and the upper half as exactly as that group needs it."""
+    """The plane group of the shifts, and the upper half, adjusted to obey that group exactly."""
     turning = _turning_over(lower, upper, symprec) if may_turn else None
-    if turning is not None and _exchanging(lower.operations, *turning) is not None:
+    if turning is not None and _exchange_action(lower.operations, *turning) is not None:
         upper = lower.moved(*turning)
     operations = [
         (rotation, first - second)
         for kind in ("keeps", "flips")  # moments must flip in both halves or in neither
-        for rotation, first, second in _common(lower.operations, upper.operations, kind)
+        for rotation, first, second in _common_rotations(lower.operations, upper.operations, kind)
     ]
-    shifts = _translations(lower.operations, upper.operations)
-    if turning is not None and (exchange := _exchanging(lower.operations, *turning)) is not None:
+    shifts = _shift_translations(lower.operations, upper.operations)
+    if (
+        turning is not None
+        and (exchange := _exchange_action(lower.operations, *turning)) is not None
+    ):
         R, t = exchange
         operations += [(R @ rotation, R @ translation + t) for rotation, translation in operations]
-    distinct = {_key(rotation): (rotation, translation) for rotation, translation in operations}
+    distinct = {
+        _rotation_key(rotation): (rotation, translation) for rotation, translation in operations
+    }
     rotations = np.array([rotation[:2, :2] for rotation, _ in distinct.values() for _ in shifts])
     translations = np.vstack(
         [translation[:2] + shifts[:, :2] for _, translation in distinct.values()]
@@ -68,34 +73,40 @@ def sliding_group(
 
 def common_translations(lower: Operations, upper: Operations) -> np.ndarray:
     """The pure translations `k x 3` that both halves have."""
-    first, second = (_pure(half, half.keeps | half.flips) for half in (lower, upper))
+    first, second = (_pure_translations(half, half.keeps | half.flips) for half in (lower, upper))
     offsets = first[:, None] - second
     return first[(np.abs(offsets - offsets.round()).max(2) < 1e-6).any(1)]
 
 
-def _key(rotation: np.ndarray) -> bytes:
+def _rotation_key(rotation: np.ndarray) -> bytes:
     return (rotation[:2, :2].round(5) + 0.0).tobytes()
 
 
-def _common(lower: Operations, upper: Operations, kind: str) -> list[tuple[np.ndarray, ...]]:
+def _common_rotations(
+    lower: Operations, upper: Operations, kind: str
+) -> list[tuple[np.ndarray, ...]]:
     """Each rotation that both halves have, with one of its translations in each."""
 
     def by_rotation(half: Operations) -> dict[bytes, tuple[np.ndarray, np.ndarray]]:
         kept = half.where(getattr(half, kind))
-        return {_key(R): (R, t) for R, t in zip(kept.rotations, kept.translations, strict=True)}
+        return {
+            _rotation_key(R): (R, t) for R, t in zip(kept.rotations, kept.translations, strict=True)
+        }
 
     first, second = by_rotation(lower), by_rotation(upper)
     return [(*first[key], second[key][1]) for key in first if key in second]
 
 
-def _pure(half: Operations, mask: np.ndarray) -> np.ndarray:
+def _pure_translations(half: Operations, mask: np.ndarray) -> np.ndarray:
     return half.translations[mask & (np.abs(half.rotations - np.eye(3)).max((1, 2)) < 1e-6)]
 
 
-def _translations(lower: Operations, upper: Operations) -> np.ndarray:
-    """Either half's lattice translations leave the energy alone, and so do their sums."""
-    kept = _pure(lower, lower.keeps)[:, None] - _pure(upper, upper.keeps)
-    flipped = _pure(lower, lower.flips)[:, None] - _pure(upper, upper.flips)
+def _shift_translations(lower: Operations, upper: Operations) -> np.ndarray:
+    """The shifts that preserve the energy: sums of a lattice translation of each half."""
+    kept = _pure_translations(lower, lower.keeps)[:, None] - _pure_translations(upper, upper.keeps)
+    flipped = _pure_translations(lower, lower.flips)[:, None] - _pure_translations(
+        upper, upper.flips
+    )
     sums = np.vstack([kept.reshape(-1, 3), flipped.reshape(-1, 3)])
     return sums[np.unique((sums % 1).round(6) % 1, axis=0, return_index=True)[1]]
 
@@ -129,7 +140,7 @@ def _turning_over(lower: Half, upper: Half, symprec: float) -> tuple[np.ndarray,
 
 
 def _alike(first: Atoms, second: Atoms) -> np.ndarray:
-    """Whether each atom has another's element and moment. A vector moment might have to turn."""
+    """Which pairs of atoms match in element and moment; none, if the moments are vectors."""
     moments = [atoms.get_initial_magnetic_moments() for atoms in (first, second)]
     if max(part.ndim for part in moments) > 1:
         return np.zeros((len(first), len(second)), dtype=bool)
@@ -138,7 +149,7 @@ def _alike(first: Atoms, second: Atoms) -> np.ndarray:
 
 
 def _flips_of_lattices(group: CrystalGroup, symprec: float) -> list[np.ndarray]:
-    """The overturning rotations of a half's own lattice, and of the cell, as a twist has them."""
+    """The rotations that turn over a half's own lattice, or the cell, as twisted layers need."""
     flips = []
     for basis in (group.primitive.basis, np.eye(3)):
         lattice = Atoms("X", cell=basis @ group.cell.numpy(), pbc=True)
@@ -147,16 +158,16 @@ def _flips_of_lattices(group: CrystalGroup, symprec: float) -> list[np.ndarray]:
     return flips
 
 
-def _exchanging(
+def _exchange_action(
     lower: Operations, rotation: np.ndarray, translation: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The action on shifts of one operation that exchanges the halves, if any does."""
     own = lower.where(lower.keeps)
     upwards = {
-        _key(rotation @ R): (rotation @ R, rotation @ t + translation)
+        _rotation_key(rotation @ R): (rotation @ R, rotation @ t + translation)
         for R, t in zip(own.rotations, own.translations, strict=True)
     }
     for R, t in upwards.values():
-        if _key(inverse := np.linalg.inv(R)) in upwards:
-            return -inverse, -inverse @ t - upwards[_key(inverse)][1]
+        if _rotation_key(inverse := np.linalg.inv(R)) in upwards:
+            return -inverse, -inverse @ t - upwards[_rotation_key(inverse)][1]
     return None

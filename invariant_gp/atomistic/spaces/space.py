@@ -29,10 +29,12 @@ logger = logging.getLogger("invariant_gp")
 
 @Space.register  # every space of atoms was released as a `Space`, also those without parameters
 class AtomicSpace(SearchSpace):
-    """What all spaces that build atoms share. Their objective is a calculator, or takes `Atoms`."""
+    """The base of spaces that build atoms. The objective is a calculator or a function of them."""
 
     length_unit, _plugin = "Å", "atomic goals"
-    pending_bars_basin = False  # if so, a calculation that has died must not be left pending
+    # Whether proposals avoid the basins of running calculations. If so, a calculation that has died
+    # must not be left pending.
+    pending_bars_basin = False
 
     _is_energy, _varies_cell = True, False
     _pressure = 0.0  # eV per cubic angstrom
@@ -53,7 +55,7 @@ class AtomicSpace(SearchSpace):
 
     @abstractmethod
     def _crystals(self, x: Tensor) -> Crystals:
-        """The same for `n x D` points that have been checked."""
+        """The structures at `n x D` points that have been checked, as one flat batch."""
 
     def point(self, atoms: object) -> Point:
         """The point of a structure: the inverse of `atoms`. Its species may have been sorted."""
@@ -138,7 +140,7 @@ class AtomicSpace(SearchSpace):
         return super().earlier(observations)
 
     def _calculations_in(self, path: Path) -> list[Evaluation]:
-        """Those of a trajectory, a database, a log or a search folder that are of this space."""
+        """The calculations in a trajectory, database, log or search folder that fit this space."""
         found, refusals = [], []
         for atoms in calculated_structures(path):
             try:
@@ -154,7 +156,7 @@ class AtomicSpace(SearchSpace):
         return found
 
     def interpret(self, point: Point, outcome: Outcome) -> Evaluation:
-        """Keep all that can be kept of a calculation. This never raises."""
+        """The evaluation of a calculation's outcome, with every usable result. Never raises."""
         if outcome.error:
             return super().evaluation(point, error=outcome.error)._replace(calls=outcome.calls)
         if outcome.returned.info.get("relaxed") is False:
@@ -164,7 +166,7 @@ class AtomicSpace(SearchSpace):
         return evaluation if properties is None else self._with_properties(evaluation, properties)
 
     def _with_properties(self, evaluation: Evaluation, properties: Properties) -> Evaluation:
-        """Under pressure, the `energy` among them becomes the enthalpy."""
+        """Attach named properties. Under pressure, their `energy` becomes the enthalpy."""
         if evaluation.ok:
             return evaluation._replace(
                 properties=properties | {"energy": np.array(evaluation.value)}
@@ -172,7 +174,7 @@ class AtomicSpace(SearchSpace):
         return evaluation._replace(properties=properties, atoms=None)
 
     def _at_zero_smearing(self, evaluation: Evaluation) -> Evaluation:
-        """With ASE's extrapolated `energy` in place of the free energy."""
+        """The evaluation with ASE's extrapolated `energy` in place of the free energy."""
         if evaluation.atoms is None:
             return evaluation
         results = results_of(evaluation.atoms)
@@ -186,7 +188,7 @@ class AtomicSpace(SearchSpace):
         evaluation = super().evaluation(point, enthalpy * self._share(atoms))
         evaluation = evaluation._replace(atoms=atoms, calls=atoms.info.get("calculator_calls", 1))
         if not self._is_energy:
-            return evaluation._replace(atoms=None)  # its value is no energy of those atoms
+            return evaluation._replace(atoms=None)  # the value is not an energy of these atoms
         if not evaluation.ok:
             return evaluation
         self._note_missing(results)
@@ -204,7 +206,7 @@ class AtomicSpace(SearchSpace):
         return evaluation._replace(gradient=entries)
 
     def _note_missing(self, results: dict[str, Any]) -> None:
-        """Say once what would help, and did not come."""
+        """Warn once if a result lacks forces or a stress that would speed up the search."""
         helps = {"forces": not self._lattice_columns.all(), "stress": self._varies_cell}
         for name in [name for name, does in helps.items() if does and name not in results]:
             if name not in self._missing:
@@ -215,11 +217,11 @@ class AtomicSpace(SearchSpace):
         return self._pressure * atoms.get_volume() if self._pressure else 0.0
 
     def _share(self, atoms: Atoms) -> float:
-        """The part of a structure's enthalpy that is the search's value."""
+        """The factor that turns a structure's enthalpy into the search's value."""
         return 1.0
 
     def _with_opposite_stress(self, evaluation: Evaluation) -> Evaluation:
-        """The evaluation, had its stress had the other sign. The pressure keeps its own."""
+        """The evaluation with the sign of its stress reversed, but not that of the pressure."""
         if evaluation.gradient is None:
             return evaluation
         point, gradient = self.unflatten(evaluation.point), evaluation.gradient

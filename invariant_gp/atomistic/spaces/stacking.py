@@ -37,12 +37,17 @@ from invariant_gp.symmetry.operations import symmetrize_cell
 from invariant_gp.symmetry.orbits import primitive_orbits
 
 MILLIJOULES_PER_SQUARE_METRE = 1e-3 * J / m**2
-SAME_LAYER = 0.3  # angstrom
-WIDEST = 0.9  # spacings within this share of the widest are alike, but for relaxation
+LAYER_TOLERANCE = 0.3  # angstrom; atoms whose heights differ by less are in one layer
+# An interlayer spacing above this share of the widest may hold the default cut. Equivalent spacings
+# differ slightly once a slab has relaxed.
+WIDE_SPACING_SHARE = 0.9
 LAYER_GAP = 3.35  # angstrom, as in graphite; for two layers that are not stacked yet
-NARROWER, WIDER = 0.5, 1.8  # angstrom; the default range of a searched gap
-RIGID_CLOSEST = 0.4  # bond lengths; at a fixed gap even atoms head-on belong to the surface
-VACUUM = 10.0  # angstrom; the least that is left around two layers
+GAP_MARGIN_BELOW = 0.5  # angstrom; `gap=True` searches from this far below the given gap
+GAP_MARGIN_ABOVE = 1.8  # angstrom; `gap=True` searches up to this far above the given gap
+# In bond lengths. It is small because, at a fixed gap, the fault surface includes the shifts that
+# put one atom directly above another.
+FIXED_GAP_COLLISION_DISTANCE = 0.4
+MIN_LAYER_VACUUM = 10.0  # angstrom; separates two stacked layers from their periodic images
 
 
 class Stacking(RigidSpace):
@@ -53,7 +58,7 @@ class Stacking(RigidSpace):
     derived from both halves, and is in general not the slab's.
 
     Args:
-        slab: A slab with vacuum that a and b span; or the lower of two layers.
+        slab: A slab in the plane of a and b, with vacuum; or the lower of two layers.
         upper: The upper layer, with the same a and b. It is put above, if it is not there yet.
         cut: The height in angstroms, along the normal, above which atoms slide. By default in the
             widest spacing near the middle.
@@ -83,7 +88,7 @@ class Stacking(RigidSpace):
         self._normal = upright.cell[2] / upright.cell.lengths()[2]
         levels = upright.positions @ self._normal
         self.cut = _checked_cut(levels, cut, atoms.cell[2] @ self._normal * atoms.pbc[2])
-        has_layers = np.diff(np.sort(levels)).max() > SAME_LAYER
+        has_layers = np.diff(np.sort(levels)).max() > LAYER_TOLERANCE
         self._former_cut = middle_cut(levels) if cut is None and has_layers else self.cut
         self._slides = levels > self.cut
         self._gap = float(levels[self._slides].min() - levels[~self._slides].max())
@@ -92,7 +97,7 @@ class Stacking(RigidSpace):
                 structure.positions[self._slides] += (gap - self._gap) * self._normal
             self._gap, gap = float(gap), None
         if gap is True:
-            gap = max(self._gap - NARROWER, self._gap / 2), self._gap + WIDER
+            gap = max(self._gap - GAP_MARGIN_BELOW, self._gap / 2), self._gap + GAP_MARGIN_ABOVE
         if (gap[0] if gap else self._gap) <= 0:  # type: ignore[index]
             raise ValueError("The gap must be positive, in angstroms.")
         self._template, self.relax, self._is_bare = atoms, relax, not gap
@@ -104,7 +109,7 @@ class Stacking(RigidSpace):
         super().__init__(shift=self.group, **({"gap": Real(*gap)} if gap else {}))  # type: ignore[misc]
         self._pair_up(lower, above, upright.cell.array)
         if not gap:
-            self._closest = RIGID_CLOSEST
+            self._closest = FIXED_GAP_COLLISION_DISTANCE
         self._announce()
 
     def _pair_up(self, lower: Half, upper: Half, cell: np.ndarray) -> None:
@@ -125,7 +130,7 @@ class Stacking(RigidSpace):
         origin = positions - self._gap * axes[2] if self.dim == 3 else positions
         levels = positions @ lattice.lattice.cell @ self._normal
         closing = self._gap - self.parameters["gap"].low if self.dim == 3 else 0  # type: ignore[attr-defined]
-        reach = max(BOND_CUTOFF + closing, self._gap + SAME_LAYER)
+        reach = max(BOND_CUTOFF + closing, self._gap + LAYER_TOLERANCE)
         pairs = np.argwhere(~slides[:, None] & slides & (levels - levels[:, None] < reach))
         channels, species = species_channels(*numbers[pairs].T)
         self.pairs = PairFeatures(
@@ -156,7 +161,7 @@ class Stacking(RigidSpace):
 
     @property
     def fault_unit(self) -> float:
-        """The slab's energy in eV that is 1 mJ/m²."""
+        """The energy in eV that corresponds to 1 mJ/m² over the slab's area."""
         return self.area * MILLIJOULES_PER_SQUARE_METRE
 
     @property
@@ -219,7 +224,7 @@ class Stacking(RigidSpace):
 
 @flexible_form_of(Stacking)
 class FlexibleStacking(RelaxingHalves):
-    """What `Stacking` gives with `flexible=True`."""
+    """The space that `Stacking(..., flexible=True)` builds."""
 
     def __init__(self, slab: Any, upper: Any = None, **options: Any) -> None:
         layers = [host_atoms(layer, 2) for layer in (slab, upper) if layer is not None]
@@ -228,26 +233,26 @@ class FlexibleStacking(RelaxingHalves):
         super().__init__(rigid, int(rigid._slides.argmax()))
 
 
-def middle_cut(levels: np.ndarray, least_gap: float = SAME_LAYER) -> float:
-    """Halfway across that gap between heights, of over `least_gap`, which is nearest the middle."""
+def middle_cut(levels: np.ndarray, least_gap: float = LAYER_TOLERANCE) -> float:
+    """The height at the centre of the most central gap that is wider than `least_gap`."""
     ordered = np.sort(levels)
     is_wide = np.diff(ordered) > least_gap
     starts, between = ordered[:-1][is_wide], ((ordered[1:] + ordered[:-1]) / 2)[is_wide]
     middle = (ordered[0] + ordered[-1]) / 2  # a layer there stays below
     return float(
-        between[max(np.searchsorted(starts, middle + min(least_gap, SAME_LAYER) / 2) - 1, 0)]
+        between[max(np.searchsorted(starts, middle + min(least_gap, LAYER_TOLERANCE) / 2) - 1, 0)]
     )
 
 
 def _checked_cut(levels: np.ndarray, cut: float | None, period: float) -> float:
     ordered = np.sort(levels)
     gaps, between = np.diff(ordered), (ordered[1:] + ordered[:-1]) / 2
-    if np.ptp(ordered) <= SAME_LAYER:
+    if np.ptp(ordered) <= LAYER_TOLERANCE:
         raise ValueError("The slab is one layer. Give a thicker one, or the upper layer as well.")
     if cut is None:
         off_centre = np.abs(between - (ordered[0] + ordered[-1]) / 2)
         is_near = off_centre <= max(np.ptp(ordered) / 4, off_centre[gaps > gaps.max() / 4].min())
-        return middle_cut(levels, WIDEST * gaps[is_near].max())
+        return middle_cut(levels, WIDE_SPACING_SHARE * gaps[is_near].max())
     inside = ordered[0] + (cut - ordered[0]) % period if period else cut
     if not ordered[0] < inside < ordered[-1] or np.abs(levels - inside).min() < 1e-3:
         heights = ", ".join(f"{height:.3f}" for height in between[gaps > gaps.max() / 4])
@@ -268,6 +273,6 @@ def _stacked(lower: Atoms, upper: Atoms) -> tuple[Atoms, float]:
     both = joined(lower, upper)
     height = np.ptp(both.positions @ normal)
     both.cell = cell
-    if cell[2].any() and cell[2] @ normal < height + VACUUM:
-        both.cell[2] = (height + VACUUM) * normal
+    if cell[2].any() and cell[2] @ normal < height + MIN_LAYER_VACUUM:
+        both.cell[2] = (height + MIN_LAYER_VACUUM) * normal
     return both, top + 0.5

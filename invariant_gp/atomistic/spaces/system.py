@@ -42,51 +42,60 @@ from invariant_gp.support.isolation import process_settings
 from invariant_gp.symmetry.detection import symmetrised, symmetry_dataset
 from invariant_gp.symmetry.symbols import space_group
 
-MOST_ATOMS = 24  # in a larger cell, random candidates rarely hit the lowest phase
-MOST_SEED_ATOMS = 40  # of each end member in a seed or an earlier calculation; alpha-S has 32
-USUAL_ATOMS = 12
-EXTRA_ROWS = 7  # of a point, after its atoms: the strain, the cell, and the formula units
-STRAIN_LENGTH = 4.0  # angstrom: the strain of a cell of 12 atoms is then as stiff as an atom
+MAX_CANDIDATE_ATOMS = 24  # in a larger cell, random candidates rarely hit the lowest phase
+MAX_SEED_ATOMS = 40  # of each end member in a seed or an earlier calculation; alpha-S has 32
+USUAL_ATOMS = 12  # the default of `max_atoms`; larger cells hold far more structures to search
+EXTRA_ROWS = 7  # rows of a point after its atoms: 3 of strain, 3 of the cell, 1 of formula units
+# In angstroms. A point holds the strain times this length, so that the strain of a cell of 12 atoms
+# is as stiff as the displacement of an atom.
+STRAIN_LENGTH = 4.0
 SAME_PHASE = 0.1  # the `distance` within which two crystals are one phase
-CLOSEST = 0.6  # bond lengths; cations under pressure come nearer than covalent atoms do
-VOLUMES = 0.95, 1.35  # of a relaxed crystal's; a random one needs more room
-SYMPREC = 0.03  # angstrom: the distortion that a structure loses when it is symmetrised
-LOOSE_SYMPREC = 0.2  # angstrom; a supercell that is so near a smaller cell is relaxing into it
-REMEMBERED_GROUPS = 4096  # crystals; the test for stopping compares about 1,000 again and again
-DENSEST = 0.4  # of the usual volume: no crystal is denser without a pressure
-LOOSEST = 3.0  # times the volume of packed van der Waals spheres; solid hydrogen has 2.4
-HALVING_PRESSURE = 50 * GPa  # at which that limit is half as large, as for the softest metals
-COMMON_SHARE = 0.75  # of the candidates start in the groups that hold most inorganic crystals:
+# In bond lengths. A crystal with a nearer pair of atoms is rejected. It is low because cations
+# under pressure come nearer than covalent atoms do.
+COLLISION_DISTANCE = 0.6
+START_VOLUME_FACTORS = 0.95, 1.35  # times a relaxed volume, as a random crystal needs more room
+SYMPREC = 0.03  # angstrom; symmetrising a structure removes distortions up to this size
+LOOSE_SYMPREC = 0.2  # angstrom; a supercell that is this near a smaller cell is relaxing into it
+GROUP_CACHE_SIZE = 4096  # crystals; the stopping test compares about 1,000 again and again
+MIN_VOLUME_FACTOR = 0.4  # times the usual volume; no crystal is denser at zero pressure
+# A crystal counts as a gas above this multiple of the volume of packed van der Waals spheres.
+MAX_VOLUME_FACTOR = 3.0  # solid hydrogen has 2.4
+HALVING_PRESSURE = 50 * GPa  # halves the smallest allowed volume, as it does for the softest metals
+COMMON_SHARE = 0.75  # the share of candidates that is drawn from `COMMON_GROUPS` only
+# The space groups of most inorganic crystals.
 COMMON_GROUPS = {2, 11, 12, 14, 15, 19, 33, 36, 55, 58, 61, 62, 63, 71, 88, 122, 123, 127, 129, 136}
 COMMON_GROUPS |= {139, 140, 141, 148, 160, 164, 166, 167, 176, 186, 189, 191, 193, 194, 198, 205}
 COMMON_GROUPS |= {216, 221, 223, 225, 227, 229}
-# Of an element's chance to be drawn, if its ground state is a seed. Nearly every group can hold an
-# element, so they would else be 40% of a binary's candidates.
+# Scales the chance of drawing a pure element whose ground state is already a seed. Nearly every
+# group can hold an element, so elements would otherwise be 40% of a binary's candidates.
 ELEMENT_WEIGHT = 0.2
-MOST_DRAWS = 200  # for each candidate that is wanted
-# A range is searched at pressures that are evenly spaced in log(p + SOFT_MODULUS), as volumes are.
-SOFT_MODULUS = 10 * GPa
-PRESSURE_RATIO = 1.6  # the most between neighbours; interpolation then errs by 2 meV in lithium
-MOST_PRESSURE = 1e6 * GPa  # a higher one was surely given in pascals
-MOST_WINDOW = 1.0  # eV an atom; a wider window was surely given in meV
+MAX_DRAWS = 200  # attempts per wanted candidate, after which `sample` returns fewer
+# A range is searched at pressures evenly spaced in log(p + SOFT_MODULUS), since volumes then
+# change in about even steps.
+SOFT_MODULUS = 10 * GPa  # the bulk modulus of a soft solid
+# The largest ratio of p + SOFT_MODULUS between neighbouring pressures. Interpolating between them
+# then errs by 2 meV in lithium.
+MAX_PRESSURE_RATIO = 1.6
+MAX_PRESSURE = 1e6 * GPa  # a higher one was surely given in pascals
+MAX_WINDOW = 1.0  # eV per atom; a wider window was surely given in meV
 
 
 class ChemicalSystem(PotentialSpace):
     """All crystals that two or three end members can form, or those of one formula.
 
-    `explore` finds their lower convex hull. Values are enthalpies in eV an atom, at the lowest
+    `explore` finds their lower convex hull. Values are enthalpies in eV per atom, at the lowest
     pressure. A point is an array, which `atoms` and `point` convert.
 
     Args:
         system: Elements as in `"Li-Al"`, compounds as in `"MgO-SiO2"`, or one formula. There may
             be four elements in all.
-        max_atoms: The most in the primitive cell of a random candidate, up to 24.
+        max_atoms: The largest number of atoms in a random candidate's primitive cell, up to 24.
         groups: The space groups that random candidates start in, by number or symbol; by default
             all. A candidate may relax to a higher symmetry.
         pressure: In GPa, or a range `(low, high)`.
         seeds: Uncalculated structures in any cell: `Atoms`, pymatgen's, files or folders. One of
             other elements is a prototype, which gets the system's elements and a scaled cell.
-        window: Also find the metastable phases up to this many eV an atom above the hull, less
+        window: Also find the metastable phases up to this many eV per atom above the hull, less
             the tolerance.
         moments: Each element's initial magnetic moment, as in `{"Fe": 4}`.
         ground_states: Whether the known crystals of the end members that are elements are seeds.
@@ -94,7 +103,7 @@ class ChemicalSystem(PotentialSpace):
 
     _varies_cell = True
     _released_as: tuple[type, ...] = ()
-    resolution = _tolerance = 0.005  # eV an atom, about the error of a usual k-mesh
+    resolution = _tolerance = 0.005  # eV per atom, about the error of a usual k-mesh
 
     def __init__(
         self,
@@ -115,7 +124,7 @@ class ChemicalSystem(PotentialSpace):
         self._pressures = _pressure_grid(pressure)
         self._pressure = float(self._pressures[0])
         self._all_units = self._system.up_to(self._max_atoms)
-        self._groups, self._has_all_groups = self._holding_groups(groups), groups is None
+        self._groups, self._has_all_groups = self._feasible_groups(groups), groups is None
         self._template, self._members, self._units = self._system.template(self._capacity)
         super().__init__(len(self._template) + EXTRA_ROWS, prefix="positions_")
         elements = [m.symbols[0] for m in self._system.members if len(m) == 1 and ground_states]
@@ -126,17 +135,18 @@ class ChemicalSystem(PotentialSpace):
     @property
     def _capacity(self) -> int:
         """The atoms of each end member that a point has room for."""
-        return MOST_SEED_ATOMS
+        return MAX_SEED_ATOMS
 
     def _check_sizes(self, max_atoms: int, window: float) -> None:
         least, name = self._system.sizes.max(), self._system.names[self._system.sizes.argmax()]
-        if max_atoms not in range(least, MOST_ATOMS + 1):
+        if max_atoms not in range(least, MAX_CANDIDATE_ATOMS + 1):
             raise ValueError(
-                f"max_atoms must hold the {least} atoms of {name}, and be at most {MOST_ATOMS}; "
-                f"got {max_atoms}. For a formula with more atoms, use from_wyckoff."
+                f"max_atoms must hold the {least} atoms of {name}, and be at most "
+                f"{MAX_CANDIDATE_ATOMS}; got {max_atoms}. For a formula with more atoms, use "
+                "from_wyckoff."
             )
         is_number = isinstance(window, Real) and not isinstance(window, bool)
-        if not is_number or not 0 <= window <= MOST_WINDOW:
+        if not is_number or not 0 <= window <= MAX_WINDOW:
             raise ValueError(
                 f"window is a height above the hull in eV an atom, as in 0.05; got {window!r}."
             )
@@ -150,14 +160,17 @@ class ChemicalSystem(PotentialSpace):
             is_own = self._system.units_of(atoms.numbers) is not None
             for seed in [atoms] if is_own else substituted(atoms, self._system):
                 points.append(self._ideal_point(seed))
-                if self.features.environments.closest(self.crystals(points[-1])) < CLOSEST:
+                if (
+                    self.features.environments.closest(self.crystals(points[-1]))
+                    < COLLISION_DISTANCE
+                ):
                     raise ValueError(
                         f"The seed {seed.symbols.formula:hill} has atoms that overlap. Give its "
                         "lengths in angstroms."
                     )
         return torch.stack(points) if points else self.encoded([])
 
-    def _holding_groups(self, groups: Iterable[int | str] | None) -> list[int]:
+    def _feasible_groups(self, groups: Iterable[int | str] | None) -> list[int]:
         if groups is None:
             return list(range(1, 231))
         listed = [groups] if isinstance(groups, str) or not np.iterable(groups) else groups
@@ -165,8 +178,8 @@ class ChemicalSystem(PotentialSpace):
             warnings.simplefilter("ignore", SymmetryWarning)  # the choice of origin has no effect
             numbers = sorted({space_group(symbol).number or 1 for symbol in listed})
         sizes = [counts[counts > 0] for counts in self._all_units @ self._system.contents]
-        if holding := [n for n in numbers if any(map(prototypes(n).holds, sizes))]:
-            return holding
+        if feasible := [n for n in numbers if any(map(prototypes(n).holds, sizes))]:
+            return feasible
         raise ValueError(
             f"None of the groups {numbers} has Wyckoff positions for {self._system.name} within "
             f"{max(map(sum, sizes))} atoms. Allow more groups, or raise max_atoms."
@@ -205,14 +218,16 @@ class ChemicalSystem(PotentialSpace):
         return self.sample(16, seed=0)
 
     def sample(self, count: int, seed: int, volume: Any = None) -> Tensor:
-        """Up to `count` random symmetric crystals, around a `volume` in Å³ an atom."""
+        """Up to `count` random symmetric crystals, around a `volume` in Å³ per atom."""
         random, found = np.random.default_rng(seed), self.encoded([])
         shares = self._all_shares.numpy()
         volumes = np.asarray(volume if volume is not None else 0.0)  # or one for each composition
         is_solid = (volumes > 0) & (volumes < shares @ self._gas_volumes)
         volumes = np.where(is_solid, volumes, shares @ self._usual_volumes)
-        for _ in range(MOST_DRAWS):
-            draws = [x for _ in range(count) if (x := self._drawn(volumes, random)) is not None]
+        for _ in range(MAX_DRAWS):
+            draws = [
+                x for _ in range(count) if (x := self._draw_crystal(volumes, random)) is not None
+            ]
             if draws:
                 x = torch.stack(draws)
                 found = torch.cat([found, x[self.clearance(x) >= 0]])
@@ -221,11 +236,11 @@ class ChemicalSystem(PotentialSpace):
             volumes *= 1.01  # some groups and formulas pack loosely
         return found[:count]
 
-    def _drawn(self, volumes: np.ndarray, random: np.random.Generator) -> Tensor | None:
-        """One attempt at a random crystal, given the Å³ an atom of each composition."""
+    def _draw_crystal(self, volumes: np.ndarray, random: np.random.Generator) -> Tensor | None:
+        """One attempt at a random crystal, given each composition's volume in Å³ per atom."""
         row = random.choice(len(volumes), p=self._chances)
         counts = self._all_units[row] @ self._system.contents
-        room = volumes[row] * counts.sum() * random.uniform(*VOLUMES)
+        room = volumes[row] * counts.sum() * random.uniform(*START_VOLUME_FACTORS)
         common = [number for number in self._groups if number in COMMON_GROUPS]
         groups = common if common and random.random() < COMMON_SHARE else self._groups
         present = counts[counts > 0].tolist()
@@ -234,7 +249,7 @@ class ChemicalSystem(PotentialSpace):
 
     @cached_property
     def _chances(self) -> np.ndarray:
-        """Of each composition. Large cells hold far more structures, and are drawn more often."""
+        """The chance of drawing each composition: higher for large cells, with more structures."""
         sizes = self._all_units @ self._system.sizes
         weights = sizes / np.bincount(sizes)[sizes]
         for is_present in (self._shares(self._ground_states) > 0).unique(dim=0).numpy():
@@ -264,7 +279,7 @@ class ChemicalSystem(PotentialSpace):
         return torch.from_numpy(rows).flatten()
 
     def _slots(self, units: np.ndarray) -> np.ndarray:
-        """The rows of a point that hold the atoms of so many units of each end member."""
+        """The rows of a point that hold the atoms of this many units of each end member."""
         return np.flatnonzero(self._units < units[self._members] - 0.5)
 
     def atoms(self, point: Point) -> Atoms:
@@ -289,7 +304,7 @@ class ChemicalSystem(PotentialSpace):
         return self.encode(self._located(atoms)[0])
 
     def table(self, x: Tensor) -> pd.DataFrame:
-        """Each crystal's space group, Wyckoff positions, atoms, Å³ an atom, and formula."""
+        """Each crystal's space group, Wyckoff positions, atom count, Å³ per atom and formula."""
         rows = []
         for point in x:
             atoms = self.atoms(self.decode(point))
@@ -336,22 +351,22 @@ class ChemicalSystem(PotentialSpace):
         return float(self.distance(*self.encode_all([first, second])[:, None]))
 
     def clearance(self, x: Tensor, margin: bool = False) -> Tensor:
-        """Negative at those of `n` points with a collision, a collapsed cell or a gas."""
+        """A margin for each of `n` points: negative for a collision, collapsed cell or gas."""
         if not len(x):
             return x[:, 0]
         crystals, shares = self.crystals(x), self._shares(x)
         usual, gas = (shares @ x.new_tensor(v) for v in (self._usual_volumes, self._gas_volumes))
-        least = DENSEST * usual / (1 + self._pressures[-1] / HALVING_PRESSURE)
+        least = MIN_VOLUME_FACTOR * usual / (1 + self._pressures[-1] / HALVING_PRESSURE)
         volumes = crystals.volumes / crystals.sizes
         room = (volumes / least - 1).minimum(1 - volumes / gas)
-        return (self.features.environments.closest(crystals) - CLOSEST).minimum(room)
+        return (self.features.environments.closest(crystals) - COLLISION_DISTANCE).minimum(room)
 
     def is_gas(self, x: Tensor) -> Tensor:
-        """Whether each of `n` points is too loose for a solid, so that small forces say nothing."""
+        """Whether each of `n` points is so dilute that small forces do not imply a minimum."""
         return self.volumes(x) > self._shares(x) @ x.new_tensor(self._gas_volumes)
 
     def volumes(self, x: Tensor) -> Tensor:
-        """The Å³ an atom of `n` points."""
+        """The volumes of `n` points, in Å³ per atom."""
         crystals = self.crystals(x)
         return crystals.volumes / crystals.sizes
 
@@ -361,28 +376,28 @@ class ChemicalSystem(PotentialSpace):
 
     @cached_property
     def _all_shares(self) -> Tensor:
-        """The same, `C x M`, for each composition that is drawn."""
+        """The share `C x M` of each candidate composition's atoms that each end member supplies."""
         atoms = torch.tensor(self._all_units * self._system.sizes).double()
         return atoms / atoms.sum(1, keepdim=True)
 
     @cached_property
     def _usual_volumes(self) -> np.ndarray:
-        """The Å³ an atom that each end member is likely to take."""
+        """The likely volume of each end member, in Å³ per atom."""
         return self._packed_volumes(self._bond_lengths)
 
     @cached_property
     def _gas_volumes(self) -> np.ndarray:
-        """The Å³ an atom of each end member, beyond which atoms or molecules no longer touch."""
-        return LOOSEST * self._packed_volumes(contact_lengths)
+        """Each end member's volume in Å³ per atom beyond which atoms or molecules lose contact."""
+        return MAX_VOLUME_FACTOR * self._packed_volumes(contact_lengths)
 
     def _packed_volumes(self, diameters: Callable[..., np.ndarray]) -> np.ndarray:
         units = [member.numbers for member in self._system.members]
         return np.array([usual_volume(z, diameters(z, z) / 2) / len(z) for z in units])
 
     def largest_force(self, x: Tensor, gradients: Tensor) -> Tensor:
-        """The largest `n` of the forces in eV/Å, and of the virial for one atom in eV.
+        """For each of `n` points, the largest force in eV/Å or virial per atom in eV.
 
-        In a range of pressures, the virial is that at the searched pressure that suits it best.
+        In a range of pressures, the virial is taken at the searched pressure where it is smallest.
         """
         forces = [self._largest_force_at(x, gradients, p) for p in self._extra_pressures]
         return torch.stack(forces).amin(0)
@@ -410,7 +425,7 @@ class ChemicalSystem(PotentialSpace):
 
     @property
     def signature(self) -> dict[str, object]:
-        """What a log must agree with to be resumed. Its values hold for any groups and seeds."""
+        """The settings that a log must match to be resumed. The groups and seeds may differ."""
         return {
             "the species": self._template.get_chemical_formula("all"),
             "the magnetic moments": self._template.get_initial_magnetic_moments().tolist(),
@@ -428,7 +443,7 @@ class ChemicalSystem(PotentialSpace):
     def evaluation(
         self, point: Point, value: Any = None, gradient: object = None, error: str = ""
     ) -> Evaluation:
-        """As for any space; but a bare number could be the cell's energy or an atom's."""
+        """The record of a calculation. A bare number is refused: it may be per cell or per atom."""
         if not isinstance(point, Atoms) and isinstance(value, float | int) and math.isfinite(value):
             raise ValueError(
                 "A number could be the energy of the cell or of one atom. Tell the calculated "
@@ -448,7 +463,7 @@ class ChemicalSystem(PotentialSpace):
         return np.arange(self.dim) >= 3 * len(self._template)
 
     def _gradient(self, point: Point, forces: np.ndarray, stress: np.ndarray) -> np.ndarray:
-        """The gradient of the enthalpy for one atom, at a point without strain."""
+        """The gradient of the enthalpy per atom, at a point without strain."""
         rows = np.full((self.dim // 3, 3), np.nan)
         rows[self._slots(self.flatten(point)[-3:])] = forces.mean(0) - forces
         total = voigt_6_to_full_3x3_stress(stress) + self._pressure * np.eye(3)
@@ -463,7 +478,7 @@ class ChemicalSystem(PotentialSpace):
                 f"{self._system.name}."
             )
         if (units * self._system.sizes > self._capacity).any():
-            remedy = ", or raise max_atoms" if self._capacity < MOST_ATOMS else ""
+            remedy = ", or raise max_atoms" if self._capacity < MAX_CANDIDATE_ATOMS else ""
             raise ValueError(
                 f"The structure {atoms.symbols.formula:hill} is too large: this space holds "
                 f"{self._capacity} atoms of an end member. Give a smaller cell of it{remedy}."
@@ -482,7 +497,7 @@ class ChemicalSystem(PotentialSpace):
 
 
 def _primitive_sizes(crystals: Crystals, is_wanted: Tensor) -> Tensor:
-    """The atoms in the primitive cells of the wanted crystals; spglib takes 50 times as long."""
+    """The number of atoms in each wanted crystal's primitive cell; spglib is 50 times slower."""
     numbers, positions, cells, owner = (part.numpy(force=True) for part in crystals)
     sizes = np.zeros(len(cells), dtype=int)
     for row in np.flatnonzero(is_wanted):
@@ -506,7 +521,7 @@ def _space_groups(crystals: Crystals, is_wanted: Tensor) -> Tensor:
     return groups
 
 
-@lru_cache(maxsize=REMEMBERED_GROUPS)
+@lru_cache(maxsize=GROUP_CACHE_SIZE)
 def _space_group(numbers: tuple, positions: tuple, cell: tuple) -> int:
     """A crystal's group from flat tuples, which can be cached; 0 if its atoms overlap."""
     atoms = Atoms(numbers, np.reshape(positions, (-1, 3)), cell=np.reshape(cell, (3, 3)))
@@ -521,12 +536,12 @@ def _pressure_grid(pressure: Any) -> np.ndarray:
     if is_range and len(pressure) != 2:
         raise ValueError(f"A range of pressures is (low, high), in GPa; got {pressure}.")
     low, high = map(checked_pressure, pressure if is_range else [pressure] * 2)
-    if not 0 <= low <= high < MOST_PRESSURE:
+    if not 0 <= low <= high < MAX_PRESSURE:
         raise ValueError(
             f"The pressure must be zero or positive, in GPa, and a range must rise; got {pressure}."
         )
     ratio = (high + SOFT_MODULUS) / (low + SOFT_MODULUS)
-    steps = math.ceil(math.log(ratio, PRESSURE_RATIO))
+    steps = math.ceil(math.log(ratio, MAX_PRESSURE_RATIO))
     return low + (low + SOFT_MODULUS) * (np.geomspace(1, ratio, steps + 1) - 1)
 
 

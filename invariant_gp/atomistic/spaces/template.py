@@ -1,4 +1,4 @@
-"""A space whose points all have the same atoms, and differ in where those are."""
+"""A space whose points all have the same atoms, and differ in their positions."""
 
 import hashlib
 import logging
@@ -21,13 +21,13 @@ from invariant_gp.structures.conversion import as_atoms
 from invariant_gp.support.isolation import with_autograd
 from invariant_gp.symmetry.group import CrystalGroup
 
-SAME_STRUCTURE = 0.02  # angstrom; allows for the digits of output files
+SAME_STRUCTURE = 0.02  # angstrom; how far a structure may be from its point, as files are rounded
 
 logger = logging.getLogger("invariant_gp")
 
 
 class TemplateSpace(AtomicSpace):
-    """What rigid and flexible spaces share: a differentiable map from a point to their atoms.
+    """The base of rigid and flexible spaces: a differentiable map from a point to its atoms.
 
     Attributes:
         group: The symmetry that was found.
@@ -97,7 +97,7 @@ class TemplateSpace(AtomicSpace):
         return self.decode(self._checked_location(ordered)), ordered
 
     def _ordered(self, structure: object) -> Atoms:
-        """A copy in the template's order, within which each species keeps its own."""
+        """A copy in the template's order. The atoms of each species keep their relative order."""
         atoms = structure if isinstance(structure, Atoms) else as_atoms(structure)
         wanted = self._template
         if sorted(atoms.numbers) != sorted(wanted.numbers):
@@ -115,5 +115,5 @@ class TemplateSpace(AtomicSpace):
         return self._aligned(with_results(ordered, reordered(results, order)))
 
     def _aligned(self, atoms: Atoms) -> Atoms:
-        """The same atoms and results, turned and shifted as this space would build them."""
+        """The atoms and their results, turned and shifted as this space would build them."""
         return atoms
