@@ -1,4 +1,4 @@
-"""What interpolated bands say: the gap or the Fermi level, and where to calculate next."""
+"""The gap or Fermi level of interpolated bands, and the k-points to calculate next."""
 
 import math
 import statistics
@@ -15,19 +15,27 @@ from invariant_gp.bands.data import Bands
 from invariant_gp.bands.model import BandModel
 from invariant_gp.support.arrays import Z_95, grid_nodes
 
-NODES = 30**3  # of the dense mesh, if all three axes disperse
-WINDOW = 2.0  # eV on either side of the Fermi level or the gap, where errors matter most
-METALLIC = 1e-3  # eV; a smaller gap is none
-SAME_K = 0.1  # of the spacing of the calculated k-points
-ZOOMS = 2  # each looks around an edge on a mesh that is three times finer
-SIGNIFICANT = 2.5  # deviations by which the model must pass a calculated point to move an edge
-CONE_DEVIATIONS = 1.5  # so that the 95% interval holds a second opinion on the gap, with a margin
-UNTRUSTED_INFLATION = 1.5  # without the sums, an edge keeps more of its kink than the errors show
-ROUNDING = 0.3  # of the height of an edge above the calculated ones: a GP rounds off a cone's tip
+MESH_NODES = 30**3  # in the dense mesh, if the bands disperse along all three axes
+ENERGY_WINDOW = 2.0  # eV on either side of the Fermi level or the gap, where errors matter most
+MIN_GAP = 1e-3  # eV; a smaller gap counts as closed
+K_POINT_TOLERANCE = 0.1  # in k-point spacings; band edges that are nearer lie at the same k-point
+EDGE_REFINEMENTS = 2  # each searches around a band edge on a mesh that is three times finer
+# A predicted level replaces the calculated band edge only if the model passes that edge by this
+# many standard deviations.
+EDGE_SIGNIFICANCE = 2.5
+# The second estimate of the gap, from `_cone_tip`, lies at most this many standard deviations below
+# the first. The 95% interval then holds it with a margin.
+CONE_DEVIATIONS = 1.5
+# Widens the error bar of a gap above the `trusted_bands`. Without the smooth sums over bands, an
+# edge keeps more of its kink than the leave-one-out errors show.
+UNTRUSTED_INFLATION = 1.5
+# A GP rounds off the tip of a cone. So this share of a predicted edge's height above the calculated
+# levels is added, in quadrature, to its standard deviation.
+TIP_ERROR_SHARE = 0.3
 
 
 class Edge(NamedTuple):
-    """A band edge: its energy and deviation, and its fractional k-point."""
+    """A band edge: its energy and standard deviation, and its fractional k-point."""
 
     energy: float
     std: float
@@ -35,7 +43,7 @@ class Edge(NamedTuple):
 
 
 class Gap(NamedTuple):
-    """A band gap and its deviation. Whether it `is_direct` is None unless the intervals decide."""
+    """A band gap and its standard deviation. `is_direct` is None if the errors leave it open."""
 
     size: float
     std: float
@@ -46,11 +54,11 @@ class Gap(NamedTuple):
     @property
     def may_be_closed(self) -> bool:
         """Whether the 95% interval holds zero."""
-        return self.size < Z_95 * self.std + METALLIC
+        return self.size < Z_95 * self.std + MIN_GAP
 
 
 class Frontier(NamedTuple):
-    """The highest filled and the lowest empty level, and their deviations, at `m` k-points."""
+    """The highest filled and the lowest empty level, with standard deviations, at `m` k-points."""
 
     k: Tensor
     mean: Tensor  # 2 x m; the empty level has its sign changed, so that both edges are maxima
@@ -67,7 +75,7 @@ class Zone:
 
     Attributes:
         k: The nodes `m x 3`, fractional.
-        mean, std: The energies there, `spins x m x bands`.
+        mean, std: The energies at the nodes and their standard deviations, `spins x m x bands`.
     """
 
     def __init__(
@@ -79,22 +87,22 @@ class Zone:
 
     @cached_property
     def gap(self) -> Gap | None:
-        """The gap, which may be zero; None if the bands overlap for certain or are not counted."""
+        """The gap, which may be zero; None if bands surely overlap or the filling is unknown."""
         capacity = self.mean.shape[2] * len(self.mean) / max(len(self._filled), 1)
         is_whole = all(abs(n - round(n)) < 1e-6 and 0 <= n <= capacity for n in self._filled)
         if not is_whole or not 0 < sum(self._filled) < capacity * len(self._filled):
             return None
         known = self._frontier(self.model.X, self.model.Y, 0 * self.model.Y)
-        if known.mean.amax(1).sum() > METALLIC:
+        if known.mean.amax(1).sum() > MIN_GAP:
             return None
-        frontier = self._zoomed(self._frontier(self.k, self.mean, self.std))
+        frontier = self._refined(self._frontier(self.k, self.mean, self.std))
         valence, conduction = (_edge(known, frontier, side) for side in (0, 1))
         size, std = conduction.energy - valence.energy, math.hypot(valence.std, conduction.std)
         narrowest = frontier.k[frontier.mean.sum(0).argmax()]
         std = max(std, (size - self._cone_tip(known, narrowest)) / CONE_DEVIATIONS)
         if sum(self._filled) / len(self.mean) >= self.model.trusted_bands:
             std *= UNTRUSTED_INFLATION
-        if size + Z_95 * std < -METALLIC:
+        if size + Z_95 * std < -MIN_GAP:
             return None
         gap = Gap(max(size, 0.0), std, None, valence, conduction)
         return gap if gap.may_be_closed else gap._replace(is_direct=self._is_direct(gap, frontier))
@@ -106,7 +114,7 @@ class Zone:
 
     @cached_property
     def fermi_levels(self) -> list[float]:
-        """The valence-band maximum; or the level that holds the electrons, or each spin's."""
+        """The valence-band maximum, or a metal's Fermi level: one per spin at a fixed moment."""
         if self.gap is not None:
             return [self.gap.valence.energy]
         if not self._filled:
@@ -131,7 +139,7 @@ class Zone:
         return [total] if moment is None else [(total + moment) / 2, (total - moment) / 2]
 
     def _frontier(self, k: Tensor, mean: Tensor, std: Tensor) -> Frontier:
-        """From the `spins x m x bands` levels and deviations at `m x 3` k-points."""
+        """The frontier of `spins x m x bands` levels and standard deviations at `m x 3` k."""
         if len(self._filled) == 1:  # the spins share their electrons
             mean, std = (part.transpose(0, 1).reshape(1, len(k), -1) for part in (mean, std))
         mean, order = mean.sort()
@@ -143,11 +151,11 @@ class Zone:
         outermost, pool = levels.max(1, keepdim=True)
         return Frontier(k, outermost[:, 0], deviations.gather(1, pool)[:, 0])
 
-    def _zoomed(self, frontier: Frontier) -> Frontier:
-        """With finer meshes around the highest filled and the lowest empty level."""
+    def _refined(self, frontier: Frontier) -> Frontier:
+        """The frontier, with finer meshes around the highest filled and the lowest empty level."""
         steps = 5 * grid_nodes((5, 5, 5)) - 2
         offsets = steps * self.model.sampled_axes / torch.tensor(self.shape)
-        for zoom in range(1, ZOOMS + 1):
+        for zoom in range(1, EDGE_REFINEMENTS + 1):
             k = (frontier.k[frontier.mean.argmax(1), None] + offsets / 3**zoom).flatten(0, 1)
             finer = self._frontier(k, *self.model.predict(k))
             parts = zip(frontier, finer, (0, 1, 1), strict=True)
@@ -164,13 +172,13 @@ class Zone:
     def _is_direct(self, gap: Gap, frontier: Frontier) -> bool | None:
         """False if every vertical gap is wider; True if no other valley could hold an edge."""
         vertical = -frontier.mean.sum(0) - Z_95 * frontier.std.norm(dim=0)
-        if vertical.min() > gap.size + Z_95 * gap.std + METALLIC:
+        if vertical.min() > gap.size + Z_95 * gap.std + MIN_GAP:
             return False
         group, spacing = self.model.group, self.model.coverage.spacing
-        if group.distance(gap.valence.k, gap.conduction.k) >= SAME_K * spacing:
+        if group.distance(gap.valence.k, gap.conduction.k) >= K_POINT_TOLERANCE * spacing:
             return None
         edges = frontier.mean.new_tensor([[gap.valence.energy], [-gap.conduction.energy]])
-        is_rival = (frontier.mean + Z_95 * frontier.std > edges + METALLIC).any(0)
+        is_rival = (frontier.mean + Z_95 * frontier.std > edges + MIN_GAP).any(0)
         rivals = frontier.k[is_rival] * self.model.sampled_axes
         has_other_valley = len(rivals) and group.distance(gap.valence.k, rivals).max() > spacing
         return None if has_other_valley else True
@@ -181,7 +189,7 @@ class Zone:
         if (level := self.fermi_level) is not None:
             top = self.edges[1].energy if self.edges else level
             beyond = (level - self.mean).maximum(self.mean - top).clamp(min=0)
-            std = std * torch.exp(-((beyond / WINDOW) ** 2))
+            std = std * torch.exp(-((beyond / ENERGY_WINDOW) ** 2))
         rows = np.unique(self.model.group.orbit_labels(self.k).numpy(), return_index=True)[1]
         k, scores, chosen = self.k[rows], std.square().sum((0, 2))[rows], []
         for _ in range(min(count, len(k))):
@@ -208,25 +216,25 @@ def kpoints_text(bands: Bands, k: Tensor) -> str:
 
 
 def _even_mesh(model: BandModel) -> tuple[int, ...]:
-    """Multiples of 6, which hold the special points; and one node along an axis not sampled."""
+    """A mesh shape in multiples of 6, to include the special points; 1 along an unsampled axis."""
     lengths, axes = model.group.cell.norm(dim=1), model.sampled_axes
-    density = (min(NODES, 120 ** int(axes.sum())) / lengths[axes].prod()) ** (1 / axes.sum())
+    density = (min(MESH_NODES, 120 ** int(axes.sum())) / lengths[axes].prod()) ** (1 / axes.sum())
     return tuple((6 * (lengths * density / 6).round().clamp(min=1)).where(axes, 1).long().tolist())
 
 
 def _edge(known: Frontier, predicted: Frontier, side: int) -> Edge:
     """The valence-band maximum, or for a `side` of 1 the conduction-band minimum.
 
-    It is the outermost calculated level, unless the model clearly passes that. Its deviation
-    allows for any k-point that might pass it, and for a tip that is sharper than the model's.
+    It is the outermost calculated level, unless the model clearly passes that. Its standard
+    deviation allows for any k-point that might pass it, and for a tip sharper than the model's.
     """
     mean, std = predicted.mean[side], predicted.std[side]
     calculated, row = known.mean[side].max(0)
     level, k = calculated, known.k[row]
-    if (mean - SIGNIFICANT * std).max() > calculated:
+    if (mean - EDGE_SIGNIFICANCE * std).max() > calculated:
         level, k = mean.max(), predicted.k[mean.argmax()]
-    rivalry = ((mean + std).max() - level).clamp(min=0)
-    deviation = rivalry.hypot(ROUNDING * (level - calculated))
+    possible_excess = ((mean + std).max() - level).clamp(min=0)
+    deviation = possible_excess.hypot(TIP_ERROR_SHARE * (level - calculated))
     centred = (k + 0.5) % 1 - 0.5
     return Edge(
         float(-level if side else level), float(deviation), centred.round(decimals=4).tolist()

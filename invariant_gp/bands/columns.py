@@ -9,14 +9,17 @@ from torch import Tensor
 from invariant_gp.kernels.spectral import SpectralKernel
 from invariant_gp.models.series_gp import SeriesGP
 
-SMOOTHNESSES = 1.5, 3.0, 6.0, 12.0, math.inf
-LENGTHS = 0.2, 0.3, 0.45, 0.7, 1.1, 1.7  # in units of the zone's radius
-TEMPERATURE = 2.5  # no candidate is the true prior, so the evidence alone would be too sure of one
-NEGLIGIBLE = 1e-3  # a candidate with less weight in every column is left out of the variances
-JITTER = 1e-9  # of a column's variance; the eigenvalues have no noise of their own
-TAIL = JITTER / 100  # the shortest waves with so little variance in all are dropped, for speed
-LEAST_VARIANCE = 1e-24  # so that a constant column divides by no zero
-LEVEL = 100.0  # the prior variance of a column's mean, in the same unit
+# Each pair of a smoothness and a lengthscale is one candidate prior.
+SMOOTHNESSES = 1.5, 3.0, 6.0, 12.0, math.inf  # the kernel's `nu`
+LENGTHSCALES = 0.2, 0.3, 0.45, 0.7, 1.1, 1.7  # in units of the Brillouin zone's radius
+# Divides the log evidences. No candidate is the true prior, so the evidence alone would put too
+# much weight on one of them.
+EVIDENCE_TEMPERATURE = 2.5
+MIN_CANDIDATE_WEIGHT = 1e-3  # a candidate below this in every column is left out of the variances
+JITTER = 1e-9  # relative to a column's variance; tiny, as the eigenvalues have no noise
+MAX_DROPPED_VARIANCE = JITTER / 100  # the total share of the shortest waves, dropped for speed
+MIN_VARIANCE = 1e-24  # avoids a division by zero for a constant column
+OFFSET_VARIANCE = 100.0  # the prior variance of a column's mean, relative to the column's variance
 
 
 class ColumnGPs:
@@ -48,14 +51,14 @@ class ColumnGPs:
         factors = torch.stack([candidate.factor for candidate in candidates])
         inverses, centred = torch.cholesky_inverse(factors), trends - trends.mean(0)
         residuals, pulls = values - values.mean(0), inverses @ centred
-        slopes = (pulls * residuals).sum(1) / (pulls * centred).sum(1).clamp(min=LEAST_VARIANCE)
+        slopes = (pulls * residuals).sum(1) / (pulls * centred).sum(1).clamp(min=MIN_VARIANCE)
         slopes = slopes.clamp(0, 1)  # candidates x columns
         residuals = residuals - slopes[:, None] * centred
         weights = inverses @ residuals
-        scales = ((weights * residuals).sum(1) / count).clamp(min=LEAST_VARIANCE)
+        scales = ((weights * residuals).sum(1) / count).clamp(min=MIN_VARIANCE)
         log_determinants = 2 * factors.diagonal(0, 1, 2).log().sum(1, keepdim=True)
         log_evidences = -(count * scales.log() + log_determinants) / 2
-        shares = (log_evidences / TEMPERATURE).softmax(0)
+        shares = (log_evidences / EVIDENCE_TEMPERATURE).softmax(0)
         self._slopes = (shares * slopes).sum(0)
         self._offsets = (values - self._slopes * trends).mean(0)
         weights, self._scales = shares[:, None] * weights, shares * scales
@@ -63,7 +66,7 @@ class ColumnGPs:
         errors = (weights / precisions[..., None]).sum(0)
         self.left_out = values - errors, precisions.reciprocal().T @ self._scales
         self.coefficients = sum(map(SeriesGP.coefficients, candidates, weights))
-        self._used = (shares.amax(1) > NEGLIGIBLE).nonzero()[:, 0]
+        self._used = (shares.amax(1) > MIN_CANDIDATE_WEIGHT).nonzero()[:, 0]
         self._candidates = [candidates[row] for row in self._used]
 
     def mean(self, features: Tensor, trends: Tensor | float = 0.0) -> Tensor:
@@ -78,12 +81,12 @@ class ColumnGPs:
 
 @torch.no_grad()
 def candidate_spectra(kernel: SpectralKernel, radius: float) -> Tensor:
-    """The kernel's spectra `c x F` for each smoothness and length, with an unknown constant."""
+    """The kernel's spectra `c x F` for each smoothness and lengthscale, with an unknown mean."""
     spectra = []
-    for kernel.nu, length in product(SMOOTHNESSES, LENGTHS):
+    for kernel.nu, length in product(SMOOTHNESSES, LENGTHSCALES):
         kernel.lengthscale = torch.tensor(length * radius, dtype=torch.float64)
         varying = kernel.spectrum[0, 1:]
         shares = varying / varying.sum()
-        shares[shares.flip(0).cumsum(0).flip(0) < TAIL] = 0
-        spectra.append(torch.cat([shares.new_full((1,), LEVEL), shares]))
+        shares[shares.flip(0).cumsum(0).flip(0) < MAX_DROPPED_VARIANCE] = 0
+        spectra.append(torch.cat([shares.new_full((1,), OFFSET_VARIANCE), shares]))
     return torch.stack(spectra)

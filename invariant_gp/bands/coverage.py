@@ -8,16 +8,16 @@ from torch import Tensor
 from invariant_gp.support.arrays import sobol
 from invariant_gp.symmetry.group import CrystalGroup
 
-PROBES = 512  # points of the zone whose distances are measured
-SAME_PLANE = 2e-4  # fractional; logs print k-points to four places
-# In spacings of the k-points:
-EVEN_REACH = 1.0  # a cubic mesh has 0.87, and few others more
-THIN_REACH = 1.15  # beyond this, the k-points say little of the bands
-MOST_REACH = 1.5  # beyond this, k-points that fill no mesh are a path or a patch
+PROBE_POINTS = 512  # quasi-random points of the zone at which the coverage is measured
+PLANE_TOLERANCE = 2e-4  # fractional; logs print k-points to four places
+# The reach is the largest distance from a point of the zone to a k-point, in k-point spacings.
+EVEN_REACH = 1.0  # up to this, the coverage is even; a cubic mesh has 0.87, and few meshes more
+THIN_REACH = 1.15  # beyond this, parts of the zone are too far from the k-points to predict well
+MAX_REACH = 1.5  # beyond this, k-points that do not fill a mesh are a path or a patch
 
 
 class ZoneGroup(CrystalGroup):
-    """A point group on the reciprocal lattice, with what the crystal says of its bands.
+    """A point group on the reciprocal lattice, with the facts about the crystal that bands need.
 
     Args:
         rotations: `g x 3 x 3`, acting on fractional k-points.
@@ -46,7 +46,7 @@ class Coverage:
         self._group, self.axes = group, _dispersive_axes(X, group)
         X = X * self.axes
         self._X = X[np.unique(group.orbit_labels(X).numpy(), return_index=True)[1]]
-        self._probes = sobol(PROBES, 3) * self.axes
+        self._probes = sobol(PROBE_POINTS, 3) * self.axes
         gaps = group.distance(self._X, self._X).fill_diagonal_(group.lattice.shortest)
         self.spacing = float(gaps.amin(1).max())
         self.reach = float(self.distances(self._probes).max()) / self.spacing
@@ -57,7 +57,7 @@ class Coverage:
         return self._group.distance(k * self.axes, self._X).amin(1)
 
     def remoteness(self, k: Tensor) -> Tensor:
-        """The `distances` where they are beyond a thin reach, falling to 0 within an even one."""
+        """The `distances`, faded linearly from full at `THIN_REACH` to 0 at `EVEN_REACH`."""
         if self.reach <= EVEN_REACH:
             return k.new_zeros(len(k))
         distances = self.distances(k)
@@ -71,11 +71,13 @@ class Coverage:
 
     @property
     def has_holes(self) -> bool:
-        """Whether they are thin even when each axis is measured in its own steps, as a path is."""
+        """Whether the k-points leave holes, as a path does, even in units of each axis's step."""
         # A path keeps to mirrors and axes, and its many images make it seem less thin.
         images = self._group.orbit(self._X)
-        repeats = (((images - images[:, :1] + 0.5) % 1 - 0.5).abs().amax(2) < SAME_PLANE).sum(1)
-        if self.reach <= (THIN_REACH if (repeats > 1).all() else MOST_REACH):
+        repeats = (((images - images[:, :1] + 0.5) % 1 - 0.5).abs().amax(2) < PLANE_TOLERANCE).sum(
+            1
+        )
+        if self.reach <= (THIN_REACH if (repeats > 1).all() else MAX_REACH):
             return False
         steps = self._steps[self.axes].numpy()
         unfolded = images.flatten(0, 1)[:, self.axes].numpy() % 1 % 1
@@ -93,12 +95,15 @@ def _steps(X: Tensor) -> Tensor:
     """For each axis, the least gap between planes of k-points or their opposites, up to 1."""
     planes = (torch.cat([X, -X]) % 1).sort(0).values
     gaps = planes.diff(dim=0, append=planes[:1] + 1)
-    return gaps.where(gaps > SAME_PLANE, 1.0).amin(0)
+    return gaps.where(gaps > PLANE_TOLERANCE, 1.0).amin(0)
 
 
 def _dispersive_axes(X: Tensor, group: CrystalGroup) -> Tensor:
-    """An axis is flat if it has vacuum and is not sampled. Without a crystal, the last decides."""
+    """Whether the bands disperse along each axis: all but the unsampled axes that have vacuum.
+
+    If the crystal is unknown, every unsampled axis counts as flat.
+    """
     if not isinstance(group, ZoneGroup):
-        return _steps(X) < 1 - SAME_PLANE
-    is_sampled = ((X - X[0] + 0.5) % 1 - 0.5).abs().amax(0) > SAME_PLANE
+        return _steps(X) < 1 - PLANE_TOLERANCE
+    is_sampled = ((X - X[0] + 0.5) % 1 - 0.5).abs().amax(0) > PLANE_TOLERANCE
     return is_sampled | ~torch.tensor(group.vacuum)

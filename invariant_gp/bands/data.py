@@ -13,17 +13,17 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from invariant_gp.bands.coverage import Coverage, ZoneGroup
-from invariant_gp.bands.model import CHECKED, SAME_LEVEL
+from invariant_gp.bands.model import CHECKED_BAND_SHARE, LEVEL_TOLERANCE
 from invariant_gp.errors import SymmetryError, SymmetryWarning
 from invariant_gp.structures.sites import site_kinds
 from invariant_gp.symmetry.detection import MIN_VACUUM, call_spglib, vacuum_widths
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.operations import symmetrize_cell
 
-SYMPREC = 1e-3  # angstrom
+SYMPREC = 1e-3  # angstrom; the tolerance at which the crystal's symmetry is first detected
 ROUGH_SYMPRECS = 0.01, 0.1  # angstrom: the tolerances of tools that reduce meshes, such as pymatgen
-BETTER_COVERAGE = 1.25  # a rough symmetry must bring the farthest point so many times nearer
-SAME_MOMENT = 0.05  # Bohr magnetons
+MIN_COVERAGE_GAIN = 1.25  # the factor by which an approximate symmetry must shorten the reach
+MOMENT_TOLERANCE = 0.05  # Bohr magnetons; moments that differ by less count as equal
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def with_symmetry(bands: Bands) -> Bands:
     """Bands with their crystal's group, and with the k-points that exchanging the spins gives.
 
     K-points that cover the zone thinly may have been reduced by a symmetry that the structure
-    has only roughly. So they get that one, with a warning, if they agree with it.
+    has only approximately. That symmetry is then used, with a warning, if the bands obey it.
     """
     found = _at_tolerance(bands, SYMPREC)
     coverage = Coverage(found.X, found.group)
@@ -71,7 +71,7 @@ def with_symmetry(bands: Bands) -> Bands:
             continue
         rough = _at_tolerance(bands, symprec)
         better = Coverage(rough.X, rough.group)
-        if not better.has_holes and better.reach < coverage.reach / BETTER_COVERAGE:
+        if not better.has_holes and better.reach < coverage.reach / MIN_COVERAGE_GAIN:
             warnings.warn(
                 f"The k-points cover the zone only under {len(rough.group.rotations)} operations, "
                 f"which the structure has to within {symprec} angstrom. Using those.",
@@ -93,13 +93,13 @@ def _at_tolerance(bands: Bands, symprec: float) -> Bands:
     rotations, swaps = _rotations(bands, symprec)
     cell = symmetrize_cell(bands.atoms.cell.array, np.concatenate([rotations, swaps]))[0]
     vacuum = [bool(width > MIN_VACUUM) for width in vacuum_widths(bands.atoms)]
-    of = partial(
+    make_group = partial(
         ZoneGroup,
         cell=2 * np.pi * np.linalg.inv(cell).T,
         vacuum=vacuum,
         phonons=bands.units == "THz",
     )
-    bands = replace(bands, group=_obeyed_group(rotations.mT, of, bands.X, bands.Y))
+    bands = replace(bands, group=_obeyed_group(rotations.mT, make_group, bands.X, bands.Y))
     return _with_spins_swapped(bands, torch.tensor(swaps[0].T)) if len(swaps) else bands
 
 
@@ -113,10 +113,10 @@ def _rotations(bands: Bands, symprec: float) -> tuple[np.ndarray, np.ndarray]:
     assert atoms is not None
     moments = atoms.get_initial_magnetic_moments()
     crystal = atoms.cell.array, atoms.get_scaled_positions(), site_kinds(atoms)
-    if np.abs(moments).max() <= SAME_MOMENT:
+    if np.abs(moments).max() <= MOMENT_TOLERANCE:
         rotations = call_spglib(spglib.get_symmetry, crystal, symprec)["rotations"].astype(float)
         return np.unique(np.concatenate([rotations, -rotations]), axis=0), rotations[:0]
-    options = {"symprec": symprec, "mag_symprec": SAME_MOMENT}
+    options = {"symprec": symprec, "mag_symprec": MOMENT_TOLERANCE}
     found = call_spglib(spglib.get_magnetic_symmetry, (*crystal, moments), **options)
     rotations, flips = found["rotations"].astype(float), found["time_reversals"].astype(bool)
     if moments.ndim == 2:
@@ -126,7 +126,7 @@ def _rotations(bands: Bands, symprec: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _with_spins_swapped(bands: Bands, rotation: Tensor) -> Bands:
-    """Add what `E_up(R k) = E_down(k)` gives, as in an altermagnet, unless most points deny it."""
+    """Add k-points by `E_up(R k) = E_down(k)`, as in an altermagnet, unless most data break it."""
     X, images, swapped = bands.X, bands.X @ rotation.T, bands.Y.flip(0)
     labels, image_labels = bands.group.orbit_labels(torch.cat([X, images])).chunk(2)
     rows = torch.full((2 * len(X),), -1).index_put((labels,), torch.arange(len(X)))[image_labels]
@@ -138,18 +138,18 @@ def _with_spins_swapped(bands: Bands, rotation: Tensor) -> Bands:
 
 
 def _obeyed_group(
-    rotations: np.ndarray, of: Callable[[np.ndarray], ZoneGroup], X: Tensor, Y: Tensor
+    rotations: np.ndarray, make_group: Callable[[np.ndarray], ZoneGroup], X: Tensor, Y: Tensor
 ) -> ZoneGroup:
     """The group of those rotations of k under which all equivalent k-points have equal levels."""
     is_obeyed = [agree(X, Y, X @ rotation.T, Y) for rotation in torch.tensor(rotations)]
     if all(is_obeyed):
-        return of(rotations)
+        return make_group(rotations)
     try:
-        group = of(rotations[is_obeyed])
+        group = make_group(rotations[is_obeyed])
     except SymmetryError:
-        group = of(np.eye(3)[None])
+        group = make_group(np.eye(3)[None])
     warnings.warn(
-        f"The eigenvalues break the crystal's {of(rotations).name} in reciprocal space, as "
+        f"The eigenvalues break the crystal's {make_group(rotations).name} in reciprocal space, as "
         f"magnetic order or an unconverged calculation does. Using {group.name}.",
         SymmetryWarning,
         stacklevel=5,
@@ -166,9 +166,9 @@ def agree(X: Tensor, Y: Tensor, other_X: Tensor, other_Y: Tensor) -> bool:
 
 def _differ(first: Tensor, second: Tensor, all_levels: Tensor) -> Tensor:
     """Whether `spins x n x bands` levels differ at each of their `n` k-points."""
-    lower = slice(max(1, int(CHECKED * first.shape[-1])))
+    lower = slice(max(1, int(CHECKED_BAND_SHARE * first.shape[-1])))
     span = all_levels[..., lower].max() - all_levels[..., lower].min()
-    return ((first - second)[..., lower].abs() > SAME_LEVEL * span).any(2).any(0)
+    return ((first - second)[..., lower].abs() > LEVEL_TOLERANCE * span).any(2).any(0)
 
 
 def _keys(X: Tensor) -> list[tuple[int, ...]]:

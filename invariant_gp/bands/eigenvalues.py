@@ -1,4 +1,4 @@
-"""What the readers of all codes give, and share."""
+"""The result type and helper functions that the readers of all codes share."""
 
 import warnings
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from ase import Atoms
 
 
 class Eigenvalues(NamedTuple):
-    """What a file says, before the group is known. The fields are those of `Bands`."""
+    """The contents of a file, before the group is known. The fields are those of `Bands`."""
 
     X: np.ndarray
     Y: np.ndarray
@@ -46,7 +46,7 @@ def filled_bands(electrons: float, spins: int, is_spinor: bool) -> float:
 
 
 def warn_of_no_convergence() -> None:
-    """Say that the eigenvalues themselves are doubtful, which no error bar of ours shows."""
+    """Warn that the eigenvalues are unconverged, which the model's error bars cannot show."""
     warnings.warn(
         "The calculation did not reach self-consistency, so its eigenvalues may be far off, and "
         "the error bars do not include that. Run it with more electronic steps.",

@@ -34,8 +34,8 @@ class EmptyLattice:
 def offset_and_slope(levels: Tensor, squares: Tensor) -> Tensor:
     """The least-squares `(a, b)` of `e = a + b |k + G|^2`, for `n x bands` levels in any unit.
 
-    The lowest few bands may be core or d levels, which free electrons lack. As many are left out
-    as gives the least error, up to half.
+    The lowest few bands may be core or d levels, which free electrons lack. Up to half of the
+    bands are therefore skipped, whichever number gives the smallest error.
     """
     count, fits = levels.shape[1], []
     for skipped in range((count + 1) // 2):

@@ -49,13 +49,13 @@ def read_xml(text: str) -> Eigenvalues:
         HARTREE * float(fermi) if fermi else None,
         filled_bands(vector(child(bands, "nelec"))[0], spins, is_spinor),
         code="espresso",
-        moment=float(moment) if spins == 2 and _is_set(float(moment)) else None,
+        moment=float(moment) if spins == 2 and _is_moment_fixed(float(moment)) else None,
         spin_fermi_levels=tuple(HARTREE * numbers(bands.findtext("two_fermi_energies", ""))),
         weights=np.array([k.attrib["weight"] for k in points], dtype=float),
     )
 
 
-def _is_set(total_magnetization: float) -> bool:
+def _is_moment_fixed(total_magnetization: float) -> bool:
     return total_magnetization not in (-1, -10000)  # the defaults before and since version 7
 
 

@@ -15,12 +15,14 @@ from ase.units import Bohr
 
 from invariant_gp.bands.eigenvalues import Eigenvalues
 
-LONGEST_BOND = 1.35  # of the covalent radii: metals reach 1.2, and bohr taken for angstroms 1.4
+# Atoms are bonded within this multiple of the sum of their covalent radii. Metals reach 1.2, and
+# lengths in bohr that are mistaken for angstroms give 1.4 or more.
+MAX_BOND_RATIO = 1.35
 NOBLE_GASES = [2, 10, 18, 36, 54, 86]
 
 
 def read_yaml(text: str, path: Path, structure: Callable[[], Atoms]) -> Eigenvalues:
-    """On phonopy's own primitive cell, to which its q-points refer."""
+    """The frequencies, with phonopy's own primitive cell, to which its q-points refer."""
     content = yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
     if "points" in content:
         symbols = [point["symbol"] for point in content["points"]]
@@ -45,12 +47,12 @@ def read_yaml(text: str, path: Path, structure: Callable[[], Atoms]) -> Eigenval
 
 
 def _is_in_bohr(atoms: Atoms, path: Path) -> bool:
-    """By phonopy's summary beside the file; or else by whether no atoms would be bonded."""
+    """Whether lengths are in bohr: as phonopy's summary says, or else if no atoms are bonded."""
     for name in ("phonopy.yaml", "phonopy_disp.yaml"):
         text = summary.read_text() if (summary := path.with_name(name)).is_file() else ""
         if unit := re.search(r"^\s+length: \W?(\w+)", text, re.M):
             return unit[1] == "au"
-    bonds = neighbor_list("d", atoms, LONGEST_BOND * covalent_radii[atoms.numbers])
+    bonds = neighbor_list("d", atoms, MAX_BOND_RATIO * covalent_radii[atoms.numbers])
     if len(bonds) or np.isin(atoms.numbers, NOBLE_GASES).any():
         return False
     warnings.warn(

@@ -23,8 +23,8 @@ from invariant_gp.structures.conversion import as_atoms
 from invariant_gp.support.files import PathLike, opened
 from invariant_gp.symmetry.group import CrystalGroup
 
-DAMAGE = ValueError, LookupError, AttributeError, TypeError, SyntaxError, yaml.YAMLError
-SAME_CRYSTAL = 1e-3  # angstrom
+PARSING_ERRORS = ValueError, LookupError, AttributeError, TypeError, SyntaxError, yaml.YAMLError
+CELL_TOLERANCE = 1e-3  # angstrom; files whose cells differ by more cannot be joined
 
 
 def read_bands(path: PathLike | Sequence[PathLike], structure: object = None) -> Bands:
@@ -66,7 +66,7 @@ def _read(path: Path, structure: object) -> Bands:
         X, Y = torch.tensor(found.X), torch.tensor(found.Y).sort(-1).values
         if Y.ndim != 3 or X.shape != (Y.shape[1], 3) or not Y.isfinite().all():
             raise ValueError("it does not have finite eigenvalues for each k-point")
-    except DAMAGE as error:
+    except PARSING_ERRORS as error:
         raise FileFormatError(f"{path}: cannot read bands: {str(error).rstrip('.')}.") from None
     weights = None if found.weights is None else torch.tensor(found.weights)
     group = CrystalGroup(np.eye(3)[None], np.zeros((1, 3)), found.atoms.cell.reciprocal().array)
@@ -74,10 +74,10 @@ def _read(path: Path, structure: object) -> Bands:
 
 
 def _joined(bands: Bands, more: Bands, path: Path) -> Bands:
-    """The k-points of both, with the bands that both have. The further ones have no weight."""
+    """The k-points of two files, with the bands that both have. Added k-points have no weight."""
     ours, theirs = bands.atoms, more.atoms
     assert ours is not None and theirs is not None
-    has_same_cell = np.abs(ours.cell - theirs.cell).max() < SAME_CRYSTAL
+    has_same_cell = np.abs(ours.cell - theirs.cell).max() < CELL_TOLERANCE
     is_alike = has_same_cell and np.array_equal(ours.numbers, theirs.numbers)
     if not is_alike or (len(bands.Y), bands.units) != (len(more.Y), more.units):
         raise FileFormatError(f"{path} has another crystal, cell or spins than the first file.")
@@ -102,7 +102,7 @@ def _parse(text: str, path: Path, structure: object) -> Eigenvalues:
         return phonopy.read_yaml(text, path, lambda: _structure_beside(path, structure))
     if re.match(r"(\s+\d+){4}[ \t]*\n", text):
         return vasp.read_eigenval(text, path, _structure_beside(path, structure))
-    raise ValueError("it is no vasprun.xml, EIGENVAL, pw.x output, BXSF or phonopy file")
+    raise ValueError("it is not a vasprun.xml, EIGENVAL, pw.x output, BXSF or phonopy file")
 
 
 def _structure_beside(path: Path, structure: object) -> Atoms:
@@ -116,12 +116,12 @@ def _structure_beside(path: Path, structure: object) -> Atoms:
 
 
 def _read_bxsf(path: Path) -> Bands:
-    """A band whose label comes again, or that lies below the one before, begins the second spin."""
+    """Read a BXSF file. A band that lies below the one before, halfway, begins the second spin."""
     with opened(path) as stream:
         fermi = re.search(rb"Fermi Energy:\s*(\S+)", stream.read(2**16), re.I)
         stream.seek(0)
         contents = bxsf.read(Lines(stream, path), 1e-3)
-    assert contents.group is not None  # a BXSF file's is always found from its values
+    assert contents.group is not None  # a BXSF file's group is always found from its values
     fields = [contents.field(name, contents.group) for name in contents.grids]
     levels = torch.stack([field.Y for field in fields])
     falls = (levels.mean(1).diff() < 0).nonzero()[:, 0].tolist()

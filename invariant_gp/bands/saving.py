@@ -1,4 +1,4 @@
-"""A band model in a model file: its data alone, since fitting them involves no chance."""
+"""Saves and loads a band model. Only its data are stored, since the fit is deterministic."""
 
 from invariant_gp.bands.coverage import ZoneGroup
 from invariant_gp.bands.model import BandModel
@@ -8,7 +8,7 @@ from invariant_gp.symmetry.group import CrystalGroup
 
 
 def describe(model: BandModel) -> tuple[Header, Arrays]:
-    """The header and the arrays."""
+    """The header and the arrays that a model file stores for a band model."""
     group, arrays = maps.describe_group(model.group)
     header: Header = {"model": "bands", "version": 4, "metadata": model.metadata, "group": group}
     if isinstance(model.group, ZoneGroup):

@@ -17,8 +17,8 @@ from invariant_gp.bands.eigenvalues import (
     warn_of_no_convergence,
 )
 
-CUT_SYMBOLS = {"r": "Zr", "X": "Xe"}  # as VASP writes them
-WHOLE = 1e-3  # bands; occupations and weights are printed well enough to add up to within this
+TRUNCATED_SYMBOLS = {"r": "Zr", "X": "Xe"}  # as VASP writes them
+FILLING_TOLERANCE = 1e-3  # bands; the rounding error in a sum of printed occupations and weights
 
 
 def read_vasprun(text: str) -> Eigenvalues:
@@ -55,7 +55,7 @@ def read_vasprun(text: str) -> Eigenvalues:
 
 
 def read_eigenval(text: str, path: Path, atoms: Atoms) -> Eigenvalues:
-    """With the moments of any INCAR beside it."""
+    """The eigenvalues of an EIGENVAL file, with the magnetic moments of any INCAR beside it."""
     lines = text.split("\n")
     spins, (electrons, count, bands) = int(lines[0].split()[3]), map(float, lines[5].split())
     rows = [line.split() for line in lines[6:] if line.strip()]
@@ -79,13 +79,13 @@ def read_eigenval(text: str, path: Path, atoms: Atoms) -> Eigenvalues:
 
 
 def _occupied(occupations: np.ndarray, weights: np.ndarray, electrons: float) -> float | None:
-    """The filled bands, unless they contradict the header's rounded count of electrons."""
+    """The number of filled bands; None if it contradicts the header's rounded electron count."""
     filled = float(
         occupations.sum((0, 2)) @ weights / weights.sum() / max(round(occupations.max()), 1)
     )
     if min(abs(filled - electrons), abs(2 * filled - electrons)) >= 1:
         return None
-    return round(filled) if abs(filled - round(filled)) < WHOLE else filled
+    return round(filled) if abs(filled - round(filled)) < FILLING_TOLERANCE else filled
 
 
 def _fixed_moment(nupdown: float, spins: int) -> float | None:
@@ -105,7 +105,7 @@ def _structure(root: Element) -> Atoms:
     rows = root.findall("atominfo/array[@name='atoms']/set/rc")
     symbols, kinds = ([(row[column].text or "").strip() for row in rows] for column in (0, 1))
     atoms = Atoms(
-        [CUT_SYMBOLS.get(symbol, symbol) for symbol in symbols],
+        [TRUNCATED_SYMBOLS.get(symbol, symbol) for symbol in symbols],
         scaled_positions=table(child(structure, "varray[@name='positions']")),
         cell=table(child(structure, "crystal/varray[@name='basis']")),
         pbc=True,
@@ -117,7 +117,7 @@ def _structure(root: Element) -> Atoms:
 def _set_moments(
     atoms: Atoms, moments: np.ndarray, is_spinor: bool, spins: int, axis: list[str]
 ) -> None:
-    """Vector moments are given in a frame whose z is SAXIS."""
+    """Set the initial moments. VASP gives vector moments in a frame whose z is SAXIS."""
     if is_spinor and len(moments) == 3 * len(atoms):
         x, y, z = map(float, axis)
         turn = Rotation.from_euler("ZY", [np.arctan2(y, x), np.arctan2(np.hypot(x, y), z)])
