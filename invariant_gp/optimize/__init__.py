@@ -1,1 +1,1 @@
-"""Bayesian optimisation on the toolkit: spaces of a few parameters, ask and tell, and the log."""
+"""Bayesian optimisation with invariant GPs: search spaces, the ask/tell optimiser, and its log."""

@@ -10,10 +10,10 @@ from torch import Tensor
 from invariant_gp.models.dense import InvariantGP
 from invariant_gp.models.sampling import sample_posterior
 
-Score: TypeAlias = Callable[[Tensor], Tensor]  # b x 1 x D to b
+Score: TypeAlias = Callable[[Tensor], Tensor]  # maps points b x 1 x D to b scores
 Acquisition: TypeAlias = Callable[[InvariantGP, float], Score]
 
-LEAST_DEVIATION = 1e-6  # of a score; rounding hides any less
+MIN_STD = 1e-6  # a floor on the posterior standard deviation; anything less is lost in rounding
 
 
 def log_expected_improvement(model: InvariantGP, best_f: float) -> Score:
@@ -21,7 +21,7 @@ def log_expected_improvement(model: InvariantGP, best_f: float) -> Score:
 
     def score(x: Tensor) -> Tensor:
         mean, std = model.predict(x[:, 0])
-        std = std.clamp(min=LEAST_DEVIATION)
+        std = std.clamp(min=MIN_STD)
         return _log_ei_helper((mean - best_f) / std) + std.log()
 
     return score

@@ -1,4 +1,4 @@
-"""What a search asks of named properties: a loss, limits, or a trade-off."""
+"""The aims of a search over named properties: a loss, limits, or a Pareto front."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -15,16 +15,16 @@ Loss = Callable[[Mapping[str, Tensor]], Tensor]
 Limits = Mapping[str, tuple[float | None, float | None]]
 
 DIRECTIONS = {"min": 1, "max": -1}
-LEADING_AXES = 2, 1  # on which a loss is tried
-TRIAL_CHANGE = 0.3  # the largest relative change of a measured entry in a trial sample
-SAME_LOSS = 1e-5  # relative; it allows for a loss in single precision
+TRIAL_BATCH_SHAPE = 2, 1  # the leading axes of the samples on which a user's loss is tested
+MAX_TRIAL_CHANGE = 0.3  # relative; how far a trial sample may differ from the measured properties
+LOSS_TOLERANCE = 1e-5  # relative, when trial losses are compared; allows for single precision
 
 
 class Aims:
-    """The options `loss`, `limits` and `pareto` of `Optimizer`. It is false without any.
+    """The options `loss`, `limits` and `pareto` of `Optimizer`. It is falsy if none is given.
 
     Attributes:
-        limits: The least and the most of each limited property, which may be infinite.
+        limits: The lower and upper limit of each limited property. One of them may be infinite.
         pareto: For each property of the front, 1 if it should be low and -1 if high.
     """
 
@@ -45,14 +45,14 @@ class Aims:
                 f"got {pareto!r}."
             )
         self._loss = loss
-        self.limits = {name: _ends(name, ends) for name, ends in (limits or {}).items()}
+        self.limits = {name: _checked_limits(name, ends) for name, ends in (limits or {}).items()}
         self.pareto = {name: DIRECTIONS[way] for name, way in (pareto or {}).items()}
 
     def __bool__(self) -> bool:
         return bool(self._loss or self.limits or self.pareto)
 
     def value(self, properties: Mapping[str, Tensor]) -> Tensor:
-        """The loss; or else the front's first property, or the energy."""
+        """The loss of the properties; without one, the first `pareto` property or the energy."""
         return self._value(_Watched(properties))
 
     def _value(self, watched: "_Watched") -> Tensor:
@@ -61,7 +61,7 @@ class Aims:
         return values.as_subclass(Tensor) if isinstance(values, Operand) else values
 
     def needed(self, properties: Properties) -> list[str]:
-        """The names that the loss reads, and those of the limits and the front."""
+        """The names of the properties that the loss reads, or that `limits` or `pareto` name."""
         self._value(watched := _Watched(_as_samples(properties)))
         return list(dict.fromkeys([*watched.read, *self.limits, *self.pareto]))
 
@@ -74,11 +74,13 @@ class Aims:
         ]
 
     def scored(self, evaluation: Evaluation, first: Properties | None, name: str) -> Evaluation:
-        """With the `value` of its properties; or, with those kept, as a failure that says why.
+        """The evaluation, with its `value` computed from its properties.
+
+        If they give no value, it becomes a failure that says why and keeps the properties.
 
         Args:
             evaluation: Any evaluation.
-            first: The properties of the first success, whose shapes hold.
+            first: The properties of the first success, whose shapes later ones must match.
             name: What to call a plain number that the objective returned.
         """
         properties = evaluation.properties
@@ -89,7 +91,7 @@ class Aims:
         try:
             value, error = self._checked_value(properties, first or properties), ""
         except Exception as cause:  # the loss is the user's code
-            is_point = isinstance(cause, FloatingPointError | _Unmeasured)
+            is_point = isinstance(cause, FloatingPointError | _Unmeasured)  # only this point fails
             value, error = math.nan, str(cause) if is_point else describe(ReturnError(_text(cause)))
         return evaluation._replace(value=value, error=error, properties=properties)
 
@@ -105,7 +107,7 @@ class Aims:
             if name in self.pareto and shape:
                 raise ReturnError(f"pareto needs numbers, and {name!r} has the shape {shape}")
         is_differentiable = isinstance(values, Tensor) and values.requires_grad
-        if not is_differentiable or values.shape != LEADING_AXES:
+        if not is_differentiable or values.shape != TRIAL_BATCH_SHAPE:
             raise ReturnError(
                 "the loss must give one number for each sample, by torch's operations. Properties "
                 "have leading axes, so reduce an array by `.sum(-1)` or `.amax(-1)`, and not by "
@@ -122,11 +124,11 @@ class Aims:
         return values.detach().flatten()[0].item()
 
     def _mixes_samples(self, properties: Properties) -> bool:
-        """Whether three samples near the properties have other losses together than apart."""
+        """Whether the losses of three trial samples differ when computed together and singly."""
         random = np.random.default_rng(0)
         samples = {
             name: torch.tensor(
-                value * (1 + TRIAL_CHANGE * random.uniform(-1, 1, (3, 1, *value.shape)))
+                value * (1 + MAX_TRIAL_CHANGE * random.uniform(-1, 1, (3, 1, *value.shape)))
             )
             for name, value in properties.items()
         }
@@ -135,7 +137,7 @@ class Aims:
             return self.value({name: values[rows] for name, values in samples.items()})
 
         together, apart = losses([0, 1, 2]), torch.stack([losses([i, i])[0] for i in range(3)])
-        return not torch.allclose(together, apart, rtol=SAME_LOSS, atol=0, equal_nan=True)
+        return not torch.allclose(together, apart, rtol=LOSS_TOLERANCE, atol=0, equal_nan=True)
 
 
 class _Unmeasured(LookupError):
@@ -143,7 +145,7 @@ class _Unmeasured(LookupError):
 
 
 class _Watched(dict[str, Tensor]):
-    """Samples of the properties, as a loss gets them. It notes which are read."""
+    """The dict of property samples that a loss receives. It records which names are read."""
 
     def __init__(self, samples: Mapping[str, Tensor]) -> None:
         super().__init__({name: values.as_subclass(Operand) for name, values in samples.items()})
@@ -171,7 +173,10 @@ class _Watched(dict[str, Tensor]):
 
 
 class _Measured(_Watched):
-    """Those of one evaluation. A NaN is caught as it is read, since it may stand for an array."""
+    """The properties of one evaluation. Reading one that is not finite raises.
+
+    The check comes before the loss uses the value, since a single NaN may stand for a whole array.
+    """
 
     def __getitem__(self, name: str) -> Tensor:
         if not (values := super().__getitem__(name)).isfinite().all():
@@ -182,12 +187,13 @@ class _Measured(_Watched):
 def _as_samples(properties: Properties) -> dict[str, Tensor]:
     """Measured properties as tensors with leading axes and gradients, as samples have."""
     return {
-        name: torch.tensor(value, requires_grad=True).expand(*LEADING_AXES, *value.shape)
+        name: torch.tensor(value, requires_grad=True).expand(*TRIAL_BATCH_SHAPE, *value.shape)
         for name, value in properties.items()
     }
 
 
 def _text(cause: Exception) -> str:
+    """The message for an exception that a loss caused, with advice where there is any."""
     if isinstance(cause, ReturnError):
         return str(cause)
     if "detach().numpy()" in str(cause):  # torch's advice, which would lose the gradient
@@ -195,7 +201,7 @@ def _text(cause: Exception) -> str:
     return f"the loss, which gets torch tensors with leading axes, raised {describe(cause)}"
 
 
-def _ends(name: str, ends: tuple[float | None, float | None]) -> tuple[float, float]:
+def _checked_limits(name: str, ends: tuple[float | None, float | None]) -> tuple[float, float]:
     is_pair = isinstance(ends, tuple | list | np.ndarray) and np.iterable(ends) and len(ends) == 2
     if is_pair and not any(np.iterable(end) for end in ends):
         low = -math.inf if ends[0] is None else ends[0]

@@ -1,4 +1,4 @@
-"""Climbing a cheap differentiable score from many starts at once."""
+"""Local maximisation of a cheap differentiable score, from many starts at once."""
 
 from collections.abc import Callable
 
@@ -13,9 +13,9 @@ from invariant_gp.support.arrays import value_and_gradient
 def ascend(
     score: Callable[[Tensor], Tensor], starts: Tensor, bounded: Tensor, steps: int
 ) -> Tensor:
-    """L-BFGS-B from `b x D` starts, with the `bounded` columns kept between 0 and 1.
+    """Maximise by L-BFGS-B from `b x D` starts, with the `bounded` columns kept between 0 and 1.
 
-    BoTorch's `gen_candidates_scipy` would change the process's warning filters meanwhile.
+    BoTorch's `gen_candidates_scipy` is avoided, since it changes the process's warning filters.
     """
 
     def loss(rows: np.ndarray, **_: object) -> tuple[np.ndarray, np.ndarray]:

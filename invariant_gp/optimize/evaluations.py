@@ -18,9 +18,9 @@ class Evaluation(NamedTuple):
     value: float  # NaN if it failed
     gradient: np.ndarray | None = None
     error: str = ""
-    atoms: Atoms | None = None  # as calculated, with the results
-    calls: int = 1  # of the calculator; more if the host was relaxed
-    properties: Properties | None = None  # if there are any, a gradient is that of the `energy`
+    atoms: Atoms | None = None  # the structure as it was calculated, with its results
+    calls: int = 1  # calls of the calculator; more than one if the host was relaxed
+    properties: Properties | None = None  # with properties, `gradient` belongs to their `energy`
 
     @property
     def ok(self) -> bool:

@@ -13,13 +13,13 @@ COMPARISONS = "lt", "le", "gt", "ge"
 
 
 class Operand(Tensor):
-    """Its operators take an array on either side, which would otherwise try to convert it."""
+    """A tensor whose operators take an array on either side. NumPy would try to convert it."""
 
-    __pandas_priority__ = 5000  # above a Series' own, so that it leaves the operation to this class
+    __pandas_priority__ = 5000  # above a Series' priority, so pandas defers to this class
 
 
 def _by_position(entries: Any) -> np.ndarray:
-    """A plain array, unless that would lose a mask or labels that the user relies on."""
+    """The entries as a plain array. It raises if that would lose a mask or a Series' labels."""
     if np.ma.is_masked(entries):
         raise ValueError("an array has masked entries. Fill them in, and give them a weight of 0")
     if isinstance(entries, pd.Series) and not entries.index.equals(pd.RangeIndex(len(entries))):

@@ -16,7 +16,7 @@ from invariant_gp.optimize.aims import Aims, Limits, Loss
 from invariant_gp.optimize.evaluations import Evaluation
 from invariant_gp.optimize.goals import checks
 from invariant_gp.optimize.goals.choice import goal_for
-from invariant_gp.optimize.goals.proposals import PENDING_GAP
+from invariant_gp.optimize.goals.proposals import MIN_PENDING_DISTANCE
 from invariant_gp.optimize.parameters import Parameter
 from invariant_gp.optimize.record import FMAX, Record
 from invariant_gp.optimize.result import Result
@@ -40,26 +40,29 @@ class Optimizer:
         num_initial: How many points fill the space before the model takes over. By default two
             more than there are free coordinates; with atoms or a baseline, one.
         acquisition: `"logei"`, `"thompson"`, `"explore"`, or a function `(model, best_f)` that
-            returns a BoTorch acquisition function. That model is of a score to be *maximised*.
+            returns a BoTorch acquisition function. The model predicts a score to *maximise*.
         feasible: Says whether a point may be evaluated. It should be cheap, and invariant.
         tolerance: In the objective's units. The search has `converged` once no point is likely to
-            be better by more; when exploring, once the 95% intervals that matter are this narrow.
+            beat the best by more than this; when exploring, once the 95% intervals that matter
+            are this narrow.
         baseline: A fitted model of a cheap approximation, or a calculator or function to learn
-            one from. The search starts at its optimum, learns its weight, and drops a useless one.
+            one from. The search starts at the baseline's optimum, learns how much weight to give
+            the baseline, and drops it if it does not help.
         check_symmetry: After the first points, propose two symmetry images of one of them, and
             warn if their values contradict the group.
         fmax: In a flexible space, the largest force on a structure that counts as relaxed, in eV/Å.
-        energy: False if the values of a rigid space of atoms are no energies, but any property in
-            any unit. The search then keeps only the symmetry and the test for collisions.
+        energy: False if the values of a rigid space of atoms are not energies but another property,
+            in any unit. The search then keeps only the symmetry and the test for collisions.
         reference: The energy of the clean host plus the guest's chemical potential, in eV. The
             result then also gives adsorption or formation energies.
         loss: For an objective that returns a dict of properties: the function of them to minimise.
-            It gets tensors with any leading axes, and keeps those. By default the `energy`.
+            It gets tensors with any leading axes, and must keep those axes. By default the loss
+            is the `energy`.
         limits: `(low, high)` for any properties, with None for an open end.
-        pareto: `"min"` or `"max"` for two or three properties, whose front is sought.
+        pareto: `"min"` or `"max"` for two or three properties, whose Pareto front is sought.
     """
 
-    _converged: bool | None  # None until it is asked for
+    _converged: bool | None  # a cache of `converged`; None until that is computed
 
     def __init__(
         self,
@@ -85,7 +88,7 @@ class Optimizer:
         if aims and (has_own_model or baseline is not None or acquisition != "logei"):
             raise ValueError(
                 "loss, limits and pareto take no baseline or acquisition, and no flexible space or "
-                "formula."
+                "formula. Leave out those options, or search another kind of space."
             )
         if aims.pareto and (maximize or tolerance):
             raise ValueError("pareto takes no maximize or tolerance: it runs to its budget.")
@@ -121,13 +124,13 @@ class Optimizer:
             reference=reference,
             aims=aims,
         )
-        self._take_up(record)  # wrong options are refused before a baseline is learned
+        self._adopt(record)  # wrong options are refused before a baseline is learned
         if baseline is not None and not isinstance(baseline, Predictor):
             options = {"seed": seed, "maximize": maximize, "feasible": feasible}
             aim = "explore" if record.explores else "logei"
             baseline = learn_baseline(baseline, self.space, acquisition=aim, **options)
         self.baseline = baseline
-        self._take_up(replace(record, baseline=baseline))
+        self._adopt(replace(record, baseline=baseline))
 
     @property
     def pending(self) -> list[Point]:
@@ -148,7 +151,7 @@ class Optimizer:
 
     @property
     def usual_tolerance(self) -> float:
-        """The tolerance in eV that the command line takes for such a search by default."""
+        """The command line's default tolerance for this kind of search, in eV."""
         return self._goal.usual_tolerance
 
     @property
@@ -163,7 +166,7 @@ class Optimizer:
 
     @property
     def is_finished(self) -> bool:
-        """Whether it has converged, or has found that it never will, or has no point left."""
+        """Whether the search has converged, cannot converge, or has no point left to propose."""
         with with_autograd():
             is_exhausted = not self._goal.has_candidates(self._pending)
             return is_exhausted or self.converged or self._goal.is_hopeless
@@ -176,7 +179,7 @@ class Optimizer:
             before = self._pending
             try:
                 return [self.ask() for _ in range(count)]
-            except RuntimeError:  # there are too few points, and the caller gets none of them
+            except RuntimeError:  # too few points are left, so none of this batch stays pending
                 self._pending = before
                 raise
         step = len(self._record.told) + len(self._pending)
@@ -210,31 +213,31 @@ class Optimizer:
             warnings.warn(message, stacklevel=2)
 
     def _scored(self, evaluation: Evaluation) -> Evaluation:
-        """With the value that the loss gives its properties."""
+        """The evaluation, with the value that the loss computes from its properties."""
         first = next((e.properties for e in self._record.successes), None)
         name = "energy" if self.space.energy_unit else "value"
         return self._record.aims.scored(evaluation, first, name)
 
     def record(self, evaluation: Evaluation) -> None:
-        """Take in an evaluation that has been checked already, as `tell` does after checking."""
-        self._take_up(record := self._record.extended(evaluation := self._scored(evaluation)))
+        """Add an evaluation that is already checked. `tell` checks its arguments and calls this."""
+        self._adopt(record := self._record.extended(evaluation := self._scored(evaluation)))
         if len(self._pending):
             gap, nearest = self.space.distance(record.told[-1:], self._pending)[0].min(0)
-            if gap < PENDING_GAP / 2:  # allows for coordinates that were rounded on the way
+            if gap < MIN_PENDING_DISTANCE / 2:  # the told coordinates may have been rounded
                 self._pending = self._pending[torch.arange(len(self._pending)) != nearest]
         if record.checks_symmetry and evaluation.ok:
             checks.warn_of_contradiction(self.space, record.points, record.values)
 
     def skip(self, count: int) -> None:
-        """Pass over so many steps of the random sequence, so as not to repeat a false start."""
+        """Skip `count` steps of the random sequence, so that discarded points do not recur."""
         self._skipped += count
-        self._take_up(self._record)
+        self._adopt(self._record)
 
     def result(self) -> Result:
         """The best point so far, with the history and the model."""
         return Result.of(self._goal, self.converged)
 
-    def _take_up(self, record: Record) -> None:
+    def _adopt(self, record: Record) -> None:
         self._record, self._goal = record, goal_for(record, self._seed_for(len(record.told)))
         self._converged = None
 
@@ -243,7 +246,7 @@ class Optimizer:
 
 
 def learn_baseline(cheap: Any, space: SearchSpace, **options: Any) -> Any:
-    """Search a cheap objective as the expensive one will be, and give the model of it."""
+    """Run a short search of a cheap objective in the same space, and return its model."""
     rounds, batch, tolerance = Optimizer(space, **options)._goal.baseline_search()
     job = space.job(cheap, parallel=False)
     options["tolerance"] = tolerance

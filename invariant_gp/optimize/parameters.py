@@ -20,12 +20,12 @@ from invariant_gp.symmetry.symbols import line_group
 from invariant_gp.symmetry.wyckoff import Position, parse_wyckoff, stabilizer
 
 AXES = "uvw"
-ON_FACE = 1e-6  # fractional; a climb that ends on a face of the cell is this near to it
-ON_POSITION = 1e-3  # fractional; allows for coordinates that were typed with three digits
+FACE_TOLERANCE = 1e-6  # fractional; a coordinate this close below 1 is on the face, and wraps to 0
+WYCKOFF_TOLERANCE = 1e-3  # fractional; allows for coordinates that were typed with three digits
 
 
 class Parameter:
-    """A value, flattened to `origin + x @ axes`, where `x` are the model's input columns.
+    """A search parameter. Its flattened value is `origin + x @ axes`, for the model's inputs `x`.
 
     Attributes:
         shape: The value's shape.
@@ -48,7 +48,7 @@ class Parameter:
         raise NotImplementedError
 
     def equivalents(self, x: Tensor) -> Tensor:
-        """All distinct inputs that are equivalent to one."""
+        """All distinct inputs that are equivalent to `x`."""
         return x[None]
 
     def wrap(self, x: Tensor) -> Tensor:
@@ -62,12 +62,12 @@ class Parameter:
 
     @property
     def strides(self) -> np.ndarray:
-        """`k x k` perpendicular steps of the inputs, each about a third of the way across."""
+        """`k x k` perpendicular steps of the inputs, each about a third of the range."""
         raise NotImplementedError
 
     @property
     def signature(self) -> dict[str, object]:
-        """What gives a value its meaning. Bounds do not."""
+        """The settings that a log must share for its values to hold. Bounds may differ."""
         return {}
 
     def tangents(self, value: np.ndarray) -> np.ndarray:
@@ -79,11 +79,11 @@ class Parameter:
         return self.shaped(self.origin + x @ self.axes)
 
     def shaped(self, entries: np.ndarray) -> Any:
-        """A flattened value to an array, or to a float."""
+        """Convert a flattened value to an array of the parameter's shape, or to a float."""
         return entries.reshape(self.shape) if self.shape else entries.item()
 
     def encode(self, value: np.ndarray) -> np.ndarray:
-        """A flattened value to input columns."""
+        """Convert a flattened value to the model's input columns."""
         return (value - self.origin) @ np.linalg.pinv(self.axes)
 
 
@@ -128,7 +128,7 @@ class Periodic(Parameter):
     def distance(self, x1: Tensor, x2: Tensor) -> Tensor:
         pairs = self.group.distance(x1.reshape(-1, self.group.dim), x2.reshape(-1, self.group.dim))
         pairs = pairs.view(len(x1), self.copies, len(x2), self.copies)
-        # Hausdorff's distance between the two sets of copies ignores their order.
+        # The Hausdorff distance between the two sets of copies ignores their order.
         return pairs.amin(1).amax(2).maximum(pairs.amin(3).amax(1)) / self.group.domain.size
 
     def equivalents(self, x: Tensor) -> Tensor:
@@ -136,7 +136,7 @@ class Periodic(Parameter):
         return self.group.orbit(x) if self.copies == 1 else x[None]
 
     def wrap(self, x: Tensor) -> Tensor:
-        return torch.where(x % 1 > 1 - ON_FACE, 0.0, x % 1)
+        return torch.where(x % 1 > 1 - FACE_TOLERANCE, 0.0, x % 1)
 
     @property
     def box(self) -> tuple[np.ndarray, np.ndarray]:
@@ -193,7 +193,7 @@ class Site(Periodic):
             axes, origin = parse_wyckoff(wyckoff, group.dim)
         self._host, self.copies, self.wyckoff = group, count, wyckoff
         self.group = group if wyckoff is None else stabilizer(group, axes, origin)
-        self.shape, self.labels = _positions(group.dim, count)
+        self.shape, self.labels = _shape_and_labels(group.dim, count)
         self.origin, self.axes = np.tile(origin, count), block_diag(*[axes] * count)
         self.steps = block_diag(*[group.cell.inverse().numpy()] * count)
 
@@ -216,7 +216,7 @@ class Site(Periodic):
         shifts = np.array(list(itertools.product([0, 1, -1, 2, -2], repeat=dim)))
         offsets = images[:, None] + shifts - origin
         along = offsets @ np.linalg.pinv(axes)
-        on_it = np.abs(along @ axes - offsets).max(-1) < ON_POSITION
+        on_it = np.abs(along @ axes - offsets).max(-1) < WYCKOFF_TOLERANCE
         if not on_it.any():
             raise ValueError(f"{site.tolist()} is not on the position {self.wyckoff!r}.")
         image, shift = np.argwhere(on_it)[0]
@@ -256,12 +256,13 @@ class HostSites(Periodic):
         translations = group.translations[kept].repeat(len(exchanges), count)
         cell = block_diag(*[group.cell.numpy()] * count)
         self.group = CrystalGroup(rotations, translations, cell, name=f"{count} sites")
-        self.shape, self.labels = _positions(dim, count)
+        self.shape, self.labels = _shape_and_labels(dim, count)
         self.origin, self.axes = np.zeros(count * dim), np.kron(np.eye(count)[order], np.eye(dim))
         self.steps = np.linalg.inv(cell)
 
     def maps(self) -> list[tuple[int, FourierMap | Column]]:
-        # Most of the energy is each atom's own, which the joint functions resolve only late.
+        # Most of the energy is a sum of one-atom terms, which joint harmonics resolve only at high
+        # order. So each species also gets harmonics of its own.
         starts = self._host.dim * np.cumsum([0, *self._counts[:-1]])
         own = [harmonic_map(self._host, 12, count) for count in self._counts]
         return [*zip(starts.tolist(), own, strict=True), (0, harmonic_map(self.group, 64))]
@@ -309,7 +310,7 @@ class Angle(Periodic):
         return [(0, harmonic_map(self.group, 2))]
 
 
-def _positions(dim: int, count: int) -> tuple[tuple[int, ...], list[str]]:
+def _shape_and_labels(dim: int, count: int) -> tuple[tuple[int, ...], list[str]]:
     axes = AXES[:dim] if dim <= 3 else [f"u{i + 1}" for i in range(dim)]
     atoms = [""] if count == 1 else range(1, count + 1)
     return (dim,) if count == 1 else (count, dim), [f"{i}_{a}" for i in atoms for a in axes]

@@ -54,7 +54,7 @@ class CrystalPool(CrystalList, SearchSpace):
             Duplicates have equal rows.
     """
 
-    columns = ["row", "checksum"]  # the second finds a logged crystal again if the list changes
+    columns = ["row", "checksum"]  # the checksum finds a logged crystal if the list changes
 
     def __init__(self, structures: Iterable[object]) -> None:
         listed: Any = structures if hasattr(structures, "__len__") else list(structures)
@@ -75,7 +75,7 @@ class CrystalPool(CrystalList, SearchSpace):
 
         Args:
             prototype: A structure, or its path.
-            substitutes: For any of its elements, those that may take its place, as in
+            substitutes: For any element of the prototype, the elements that may replace it, as in
                 `{"Sr": ["Ca", "Sr", "Ba"], "Ti": ["Ti", "Zr"]}`.
         """
         choices = {
@@ -100,7 +100,7 @@ class CrystalPool(CrystalList, SearchSpace):
         return self.unflatten(evaluation.point)
 
     def flatten(self, point: Point, kind: str = "point") -> np.ndarray:
-        """The row and its checksum."""
+        """A crystal's row in the pool, and the checksum of its structure."""
         if kind != "point":
             raise ValueError("A pool has no coordinates, and so takes no gradient.")
         return np.array([row := self._row(point), _checksum(self._structures[row])])
@@ -122,7 +122,7 @@ class CrystalPool(CrystalList, SearchSpace):
         return self.atoms(int(self.rows(x)))
 
     def distance(self, x1: Tensor, x2: Tensor) -> Tensor:
-        """`n x m`: 0 for the same crystal, and else 1."""
+        """The distances `n x m` between rows of `X`: 0 for the same crystal, and otherwise 1."""
         return (self.rows(x1)[:, None] != self.rows(x2)).double()
 
     @property
@@ -146,7 +146,7 @@ class CrystalPool(CrystalList, SearchSpace):
         return super().evaluation(point, value, gradient, error)
 
     def job(self, objective: Any, parallel: bool) -> Callable[[Any], Any]:
-        """A function of `Atoms` as it is; for a calculator, its energy per atom."""
+        """The function that a worker calls: the objective, or a calculator's energy per atom."""
         if is_calculator(objective):
             return partial(plugins.load("calculations").energy_per_atom, objective, parallel)
         return super().job(objective, parallel)
@@ -156,7 +156,7 @@ class CrystalPool(CrystalList, SearchSpace):
         return self._table(self.rows(x).tolist())
 
     def history(self, evaluations: Sequence[Evaluation], outcomes: pd.DataFrame) -> pd.DataFrame:
-        """The same for the evaluations, with how each came out."""
+        """The `row`, any `label`, and the `formula` of each evaluation, and then its `outcomes`."""
         return pd.concat(
             [self._table([self._logged_row(e.point) for e in evaluations]), outcomes], axis=1
         )
@@ -219,7 +219,7 @@ class CrystalPool(CrystalList, SearchSpace):
         return next(itertools.chain(exact, alike, rows), None)
 
     def _first_duplicates(self) -> Tensor:
-        """For each row, the first that holds the same crystal."""
+        """For each row, the first row that holds the same crystal."""
         firsts, seen = self._orbits.first_equal(), dict[tuple, int]()
         for row in (firsts.bincount()[firsts] > 1).nonzero()[:, 0].tolist():
             key = int(firsts[row]), _long_range_order(self._structures[row])
@@ -228,7 +228,7 @@ class CrystalPool(CrystalList, SearchSpace):
 
 
 def _checksum(atoms: Atoms) -> int:
-    """A hash of the structure's numbers, of only 40 bits so that no spreadsheet rounds it."""
+    """A hash of the structure. It has only 40 bits, so that no spreadsheet rounds it."""
     numbers = atoms.numbers, atoms.cell.array, atoms.positions, atoms.get_initial_magnetic_moments()
     rounded = np.concatenate(numbers, axis=None).round(4) + 0.0  # which turns -0.0 into 0.0
     mixes = str(list(atoms.arrays.get("occupancies", ()))).encode()
@@ -236,7 +236,7 @@ def _checksum(atoms: Atoms) -> int:
 
 
 def _long_range_order(atoms: Atoms) -> tuple:
-    """What tells apart crystals with equal features: long polytypes, and magnetic states."""
+    """A key that tells apart crystals with equal features: long polytypes, and magnetic states."""
     magnetism = _magnetic_order(atoms)
     try:
         found = symmetry_dataset(Atoms(atoms, cell=reduced_cell(atoms).numpy()), SYMPREC)

@@ -1,4 +1,4 @@
-"""What a search was asked for, and what it has been told so far."""
+"""The options of a search, and its evaluations so far."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,12 +14,12 @@ from invariant_gp.optimize.aims import Aims
 from invariant_gp.optimize.evaluations import Evaluation, require_a_value
 from invariant_gp.optimize.space import Point
 
-FMAX = 0.05  # eV/Å, as in ASE
+FMAX = 0.05  # eV/Å; the default largest force on a relaxed structure, as in ASE
 
 
 @dataclass(frozen=True)
 class Record:
-    """A search's options and evaluations. It never changes, so what follows may be cached.
+    """A search's options and evaluations. It is immutable, so derived values may be cached.
 
     Attributes:
         sign: -1 if the search maximises, else 1.
@@ -74,7 +74,7 @@ class Record:
         return self.feasible is None or bool(self.feasible(self.space.unflatten(evaluation.point)))
 
     def are_feasible(self, points: Tensor) -> Tensor:
-        """The same for each of `m x D` encoded points."""
+        """Whether each of `m x D` encoded points passes the user's test of feasibility, if any."""
         test = self.feasible
         passes = [test is None or bool(test(self.space.decode(x))) for x in points]
         return torch.tensor(passes, dtype=torch.bool)
@@ -95,10 +95,13 @@ class Record:
 
     @cached_property
     def best(self) -> int:
-        """The index of the best success that is allowed; failing that, feasible; or else any."""
+        """The index in `evaluations` of the best success that is feasible and within the bounds.
+
+        If there is none, it is the best feasible success, or else the best of all.
+        """
         rows = self.ok.nonzero()[:, 0].tolist()
         rows.sort(key=lambda row: self.sign * self.evaluations[row].value)
-        if self.aims.limits:  # those within them come first, and then the nearest
+        if self.aims.limits:  # successes within the limits come first, then the nearest misses
             excesses = np.array([self.aims.excess(self.evaluations[row]) for row in rows])
             misses = (excesses / excesses.max(0).clip(min=1e-300)).sum(1)
             rows = [rows[rank] for rank in misses.argsort(kind="stable")]

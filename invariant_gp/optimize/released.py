@@ -1,10 +1,14 @@
-"""Members that spaces were released with, and that the package itself no longer uses."""
+"""Properties of spaces that are kept only for code written against earlier releases.
+
+The package uses none of the five. It does use `holds_host`, which `SearchSpace` defines and which
+is declared here only so that `is_rigid` can read it.
+"""
 
 from typing import Any
 
 
 class ReleasedMembers:
-    """The earlier names of every space. Each forwards to what has replaced it."""
+    """A mixin of `Space` with its earlier property names, each computed from what replaced it."""
 
     holds_host: bool
 
@@ -25,7 +29,7 @@ class ReleasedMembers:
 
     @property
     def is_rigid(self) -> bool:
-        """The same as `holds_host`."""
+        """Whether host atoms stay fixed although they would relax. An alias of `holds_host`."""
         return self.holds_host
 
     @property
@@ -34,5 +38,5 @@ class ReleasedMembers:
         return self
 
     def _derives_from(self, name: str) -> bool:
-        # By name, since those classes are built on this one.
+        # Classes are compared by name: they derive from this one, so importing them is circular.
         return any(base.__name__ == name for base in type(self).__mro__)

@@ -27,8 +27,8 @@ class Result:
 
     Attributes:
         x: The best point that was evaluated, in the form that the objective takes. In a flexible
-            space it has all forces under `fmax`, unless a clearly lower calculation has not.
-        fun: Its value.
+            space it has all forces under `fmax`, unless an unrelaxed structure is clearly lower.
+        fun: The value at `x`.
         reference: The energy in eV that adsorption or formation energies count from, or None.
         converged: Whether the `tolerance` was met. Without one, False.
         calls: How often the objective or calculator was called, relaxations included.
@@ -48,7 +48,7 @@ class Result:
     ) -> None:
         told, sign = space.encoded(evaluations), -1 if maximize else 1
         record = Record(space, told, tuple(evaluations), sign, feasible, baseline=baseline)
-        self._take_up(goal_for(record, seed=0), converged)
+        self._adopt(goal_for(record, seed=0), converged)
         if warns:
             self.goal.warn()
 
@@ -58,11 +58,11 @@ class Result:
         if goal.space._has_own_model:
             return RelaxedResult(goal, converged)
         result = cls.__new__(cls)
-        result._take_up(goal, converged)
+        result._adopt(goal, converged)
         goal.warn()
         return result
 
-    def _take_up(self, goal: Goal, converged: bool) -> None:
+    def _adopt(self, goal: Goal, converged: bool) -> None:
         record = goal.record
         require_a_value(record.evaluations)
         if not record.has_answer:
@@ -85,7 +85,7 @@ class Result:
 
     @property
     def is_rigid(self) -> bool:
-        """Whether a host was held as it was given, which a published structure's is not."""
+        """Whether the host's atoms were held fixed. A published structure would relax them."""
         return self.space.holds_host
 
     @property
@@ -105,7 +105,7 @@ class Result:
     @cached_property
     def atoms(self) -> Atoms:
         """The structure at `x`, as it was calculated and with its results."""
-        self._needing(self.space, "structure", "a space that builds atoms")
+        self._required_method(self.space, "structure", "a space that builds atoms")
         return self.goal.atoms
 
     @property
@@ -117,8 +117,8 @@ class Result:
     def history(self) -> pd.DataFrame:
         """A row for each evaluation: the point, `value`, `best` so far, `status` and `error`.
 
-        With atoms also the calculator's `calls`. A flexible space has any site and the largest
-        `force` in place of the point.
+        A space that builds atoms adds the calculator's `calls`. In place of the point, a flexible
+        space lists its site, if it has one, and the largest `force`.
         """
         record = self.goal.record
         sign, evaluations = record.sign, record.evaluations
@@ -199,8 +199,8 @@ class Result:
         """`Landscape.minima`, and whether a calculation has `confirmed` each.
 
         In a flexible space that calculation has all forces under `fmax`, and is the row's `atoms`.
-        A point that only a bound holds is no minimum, and is not listed. The best point is, if
-        the edge of `feasible` holds it.
+        A point where only a bound stops the descent is not a minimum, and is not listed. The best
+        point is listed if the edge of the `feasible` region stops its descent.
         """
         return self._with_relative(self.goal.minima, "mean")
 
@@ -247,19 +247,19 @@ class Result:
 
         `energy` and `std` are in mJ/m², above the slab without a shift.
         """
-        return self._needing(self.landscape.space, "faults", "a Stacking")(self.landscape)
+        return self._required_method(self.landscape.space, "faults", "a Stacking")(self.landscape)
 
     def write_paths(self, folder: PathLike) -> list[Path]:
         """Write each of the `paths` as `hop-0.extxyz`, and as VASP's `hop-0/00/POSCAR` and so on.
 
         Files that are there already stay as they are.
         """
-        write = self._needing(self.space, "_write_band", "a space that builds atoms")
+        write = self._required_method(self.space, "_write_band", "a space that builds atoms")
         bands = [write(path, Path(folder) / f"hop-{row}") for row, path in enumerate(self.paths)]
         return [written for band in bands for written in band]
 
     def _with_relative(self, table: pd.DataFrame, total: str) -> pd.DataFrame:
-        """Beside a column of total energies, the `adsorption_energy` or `formation_energy`."""
+        """With a `reference`, insert the adsorption or formation energy after column `total`."""
         if self.reference is not None:
             table = table.copy()
             place = table.columns.tolist().index(total) + 1
@@ -267,7 +267,7 @@ class Result:
         return table
 
     @staticmethod
-    def _needing(space: SearchSpace, method: str, needed: str) -> Any:
+    def _required_method(space: SearchSpace, method: str, needed: str) -> Any:
         if (found := getattr(space, method, None)) is None:
             raise AttributeError(f"This needs {needed}; the space is a {type(space).__name__}.")
         return found
@@ -277,5 +277,5 @@ class RelaxedResult(Result):
     """The `Result` of a flexible search, under the name that it was released with."""
 
     def __init__(self, goal: Goal, converged: bool) -> None:
-        self._take_up(goal, converged)
+        self._adopt(goal, converged)
         goal.warn()

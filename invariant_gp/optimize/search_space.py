@@ -31,7 +31,7 @@ logger = logging.getLogger("invariant_gp")
 
 
 class SearchSpace(InputSpace):
-    """All that the loop, the stores and a `Result` know of a space. A goal may need more.
+    """The interface to a space that the loop, the stores and `Result` use. A goal may need more.
 
     A point has three forms: the user's; a flat array, which a log keeps; and an encoded tensor,
     which a model takes. By default the last two hold the same numbers.
@@ -39,16 +39,16 @@ class SearchSpace(InputSpace):
     Attributes:
         columns: The names of a flattened point's entries in tables.
         dim: The number `D` of columns of an encoded point.
-        energy_unit: If the values are energies, the eV that the model takes as its unit; else None.
+        energy_unit: The model's unit of energy, in eV; None if the values are not energies.
         holds_host: Whether there are atoms that stay as they were given, although they would relax.
-        is_group_supplied: Whether the symmetry is the user's word, and was not detected.
+        is_group_supplied: Whether the group was given by the user, rather than detected.
     """
 
     columns: list[str]
-    relative_name = "formation_energy"  # of the column of values above a reference
+    relative_name = "formation_energy"  # names the column of energies relative to a reference
     holds_host = is_group_supplied = False
-    _tolerance: float | None = None  # at which `minimize` stops unless it is given one
-    _has_best = True  # whether a lower value is a better one, as it is not across compositions
+    _tolerance: float | None = None  # the default `tolerance` of `minimize` and `explore`
+    _has_best = True  # False if values cannot be ranked, like energies of different compositions
     _plugin = ""  # the module that has this kind of space's own goals
 
     def __deepcopy__(self, memo: dict[int, object]) -> Self:
@@ -72,20 +72,20 @@ class SearchSpace(InputSpace):
         """What a log must agree with to be resumed."""
 
     def encode(self, point: Point) -> Tensor:
-        """A point to the model's `D` input columns."""
+        """Convert a point to the model's `D` input columns."""
         return torch.tensor(self.flatten(point))
 
     def decode(self, x: Tensor) -> Point:
-        """The model's `D` input columns to a point."""
+        """Convert the model's `D` input columns to a point."""
         return self.unflatten(x.numpy().copy())
 
     def encode_all(self, points: Iterable[Point]) -> Tensor:
-        """A list of `n` points to the model's inputs `n x D`."""
+        """Convert a list of `n` points to the model's inputs `n x D`."""
         rows = [self.encode(point) for point in points]
         return torch.stack(rows) if rows else torch.zeros(0, self.dim, dtype=torch.float64)
 
     def encoded(self, evaluations: Sequence[Evaluation]) -> Tensor:
-        """The model's inputs `n x D`."""
+        """The points of `n` evaluations, as the model's inputs `n x D`."""
         return self.encode_all(self.unflatten(e.point) for e in evaluations)
 
     def as_inputs(self, X: object) -> Any:
@@ -106,16 +106,16 @@ class SearchSpace(InputSpace):
         return [self.decode(x)]
 
     def of_property(self) -> Self:
-        """The same space, for values that are no energies. By default that changes nothing."""
+        """A version of this space for values that are not energies. By default, this space."""
         return self
 
     @property
     def _unitless(self) -> Self:
-        """The space for a property that comes with the energy, so a pressure is allowed here."""
+        """Like `of_property`, for properties returned beside the energy. It allows a pressure."""
         return self
 
     def earlier_forms(self) -> Iterator["SearchSpace"]:
-        """The other spaces that earlier releases built from these arguments, whose logs resume."""
+        """The spaces that earlier releases built from these arguments, to resume their logs."""
         return iter(())
 
     def cheap_model(self, baseline: object, **options: Any) -> Any:
@@ -132,7 +132,7 @@ class SearchSpace(InputSpace):
         return objective
 
     def argument(self, point: Point) -> Any:
-        """What the job is called on: a copy, which it may change."""
+        """The argument that a job gets for a point: a copy, which the job may change."""
         return self.unflatten(self.flatten(point))
 
     def evaluation(
@@ -159,7 +159,7 @@ class SearchSpace(InputSpace):
         return Evaluation(self.flatten(point), number, slopes)
 
     def interpret(self, point: Point, outcome: Outcome) -> Evaluation:
-        """Keep all that can be kept of a job's outcome. This never raises."""
+        """Turn a job's outcome into an evaluation, keeping what is usable. This never raises."""
         returned = outcome.returned
         is_pair = isinstance(returned, list) and len(returned) == 2
         value, gradient = returned if is_pair else (returned, None)
@@ -201,7 +201,7 @@ class SearchSpace(InputSpace):
         return pd.DataFrame(rows, columns=self.columns, dtype=float)
 
     def history(self, evaluations: Sequence[Evaluation], outcomes: pd.DataFrame) -> pd.DataFrame:
-        """The table of evaluations, around the columns that say how each came out."""
+        """The table of evaluations: each point's columns, and then those of its `outcomes`."""
         points = pd.DataFrame([e.point for e in evaluations], columns=self.columns)
         return pd.concat([points, outcomes], axis=1)
 
@@ -211,7 +211,7 @@ class SearchSpace(InputSpace):
         return []
 
     def warn_about(self, best: Evaluation) -> None:
-        """Say whatever makes an evaluation doubtful as the answer of a search."""
+        """Warn of anything that makes an evaluation doubtful as the answer of a search."""
 
     def describe(self, x: Tensor) -> pd.DataFrame:
         """Any further columns that a table of minima has for `n x D` encoded points."""

@@ -23,9 +23,12 @@ from invariant_gp.support.arrays import as_tensor, sobol
 from invariant_gp.symmetry.detection import point_group
 from invariant_gp.symmetry.group import CrystalGroup
 
-RESERVED = {"value", "best", "gradient", "error", "status", "mean", "std"}  # columns of results
-SAME_POINT = 0.05  # in the units of `distance`: how well a model places a stationary point
-ON_BOUND = 1e-3  # of a range
+# The tables of results use these column names, so no parameter may.
+RESERVED_COLUMNS = {"value", "best", "gradient", "error", "status", "mean", "std"}
+# Points nearer than this, in the units of `Space.distance`, count as one. It is about the accuracy
+# with which a model locates a stationary point.
+SAME_POINT = 0.05
+BOUND_TOLERANCE = 1e-3  # a point within this share of a parameter's range from a bound is on it
 
 
 class Space(ReleasedMembers, SearchSpace, EmbeddedSpace):
@@ -36,7 +39,7 @@ class Space(ReleasedMembers, SearchSpace, EmbeddedSpace):
 
     Attributes:
         parameters: The parameters by name.
-        length_unit: That of Cartesian lengths, if it is known.
+        length_unit: The unit of Cartesian lengths, if it is known.
     """
 
     length_unit, is_group_supplied = "", True
@@ -52,11 +55,11 @@ class Space(ReleasedMembers, SearchSpace, EmbeddedSpace):
                 f"as in Space(site=group, height=Real(1, 3)); got {parameters}."
             )
         self.columns = [name + label for name, p in self.parameters.items() for label in p.labels]
-        are_distinct = len({*self.columns} - RESERVED) == len(self.columns)
+        are_distinct = len({*self.columns} - RESERVED_COLUMNS) == len(self.columns)
         if not are_distinct or not all(name.isidentifier() for name in parameters):
             raise ValueError(
                 f"Names must be identifiers that give distinct columns other than "
-                f"{sorted(RESERVED)}; got {self.columns}."
+                f"{sorted(RESERVED_COLUMNS)}; got {self.columns}."
             )
         ends = np.cumsum([0, *(len(p.axes) for p in self.parameters.values())]).tolist()
         self._slices = [slice(*pair) for pair in itertools.pairwise(ends)]
@@ -70,7 +73,7 @@ class Space(ReleasedMembers, SearchSpace, EmbeddedSpace):
         )
 
     def parts(self) -> Iterator[tuple[str, Parameter, slice]]:
-        """Each parameter's name, itself, and its input columns."""
+        """Each parameter's name, the parameter, and the slice of its input columns."""
         return zip(self.parameters, self.parameters.values(), self._slices, strict=True)
 
     @cached_property
@@ -105,23 +108,23 @@ class Space(ReleasedMembers, SearchSpace, EmbeddedSpace):
 
     @property
     def starts(self) -> Tensor:
-        """The encoded points `n x D` that a search begins with, if any is better than another."""
+        """The encoded points `n x D` that a search should begin with. By default there are none."""
         return self.encoded([])
 
     def encode(self, point: Point) -> Tensor:
-        """A point to the model's `D` input columns."""
+        """Convert a point to the model's `D` input columns."""
         values = self._flat_values(point, "point")
         parts = [p.encode(values[name]) for name, p in self.parameters.items()]
         return torch.tensor(np.concatenate(parts))
 
     @property
     def bounds(self) -> Tensor:
-        """The least and the most `2 x D` of the input columns, as `optimize_acqf` takes them."""
+        """The lower and upper bounds `2 x D` of the input columns, for `optimize_acqf`."""
         extents = torch.stack([self._spans.clamp(max=0).sum(0), self._spans.clamp(min=0).sum(0)])
         return self._corner + extents
 
     def decode(self, x: Tensor) -> Point:
-        """The model's `D` input columns to a point."""
+        """Convert the model's `D` input columns to a point."""
         return self._point({name: p.decode(x[at].numpy().copy()) for name, p, at in self.parts()})
 
     def flatten(self, point: Point, kind: str = "point") -> np.ndarray:
@@ -135,7 +138,7 @@ class Space(ReleasedMembers, SearchSpace, EmbeddedSpace):
         return self._point({name: p.shaped(part) for (name, p), part in parts})
 
     def encode_gradient(self, entries: np.ndarray, point: Point = None) -> Tensor:
-        """A flattened gradient at a point to the `D` components that `InvariantGP` takes."""
+        """Convert a flattened gradient at a point to the `D` components of an `InvariantGP`."""
         if self.embedding.group is not None:
             return torch.tensor(entries)
         chain = self._chain(point)
@@ -229,7 +232,7 @@ class Space(ReleasedMembers, SearchSpace, EmbeddedSpace):
         return values
 
     def slack(self, x: Tensor) -> Tensor | float:
-        """A penalty on `n x D` points that fixes any column which has no effect."""
+        """A penalty on `n x D` points that pins any redundant coordinate. By default, 0."""
         return 0.0
 
     def clear_sample(self, count: int, seed: int) -> Tensor:
@@ -258,16 +261,16 @@ class Space(ReleasedMembers, SearchSpace, EmbeddedSpace):
         return self.margin(x) > -1e-9
 
     def bounds_touched(self, x: Tensor) -> list[str]:
-        """Names each bound that one encoded point lies on or beyond."""
+        """Name each bound that one encoded point lies on or beyond."""
         cube, touched = self._to_cube(x), []
         for name, p, at in self.parts():
-            if isinstance(p, Real) and not ON_BOUND < cube[at] < 1 - ON_BOUND:
+            if isinstance(p, Real) and not BOUND_TOLERANCE < cube[at] < 1 - BOUND_TOLERANCE:
                 side, bound = ("lower", p.low) if cube[at] < 0.5 else ("upper", p.high)
                 touched.append(f"the {side} bound of {name}, {bound:.6g}")
         return touched
 
     def ascend(self, score: Callable[[Tensor], Tensor], starts: Tensor, steps: int) -> Tensor:
-        """Climb a function of `b x 1 x D` from `b x D` starts, through the cells' faces."""
+        """Maximise a function of `b x 1 x D` from `b x D` starts. Paths may leave the cell."""
 
         def in_cube(cube: Tensor) -> Tensor:
             return score(self._from_cube(cube)[:, None])

@@ -1,1 +1,1 @@
-"""What a search is after: where to calculate next, and when to stop."""
+"""The goals of a search. Each decides where to calculate next, and when to stop."""

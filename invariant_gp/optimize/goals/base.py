@@ -1,4 +1,4 @@
-"""What a search is after. A goal says where to calculate next, when to stop, and what was found."""
+"""The base class of goals, which say where to calculate next, when to stop, and what was found."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -16,11 +16,11 @@ from invariant_gp.optimize.search_space import SearchSpace
 
 
 class Goal(ABC):
-    """One step of a search. Each new result makes a new goal, so it may cache what it derives.
+    """A search's strategy at one step. Each result makes a new goal, so a goal may cache freely.
 
     Args:
-        record: All that is known.
-        seed: For whatever depends on the record alone.
+        record: The search's options, and its evaluations so far.
+        seed: Seeds the computations that depend on the record alone, such as the stopping test.
 
     Attributes:
         tables: The tables of a `Result` that answer this goal.
@@ -47,11 +47,11 @@ class Goal(ABC):
 
     @abstractmethod
     def confirming_calculations(self, points: Tensor) -> Tensor:
-        """For `m x D` stationary points of the model, the success that confirms each, or -1."""
+        """For `m x D` stationary points, the index of the success that confirms each, or -1."""
 
     @abstractmethod
     def baseline_search(self) -> tuple[int, int, float | None]:
-        """How a cheap objective is searched first: the rounds, their size, and the tolerance."""
+        """The number of batches, batch size and tolerance of the search that learns a baseline."""
 
     @property
     @abstractmethod
@@ -60,7 +60,7 @@ class Goal(ABC):
 
     @property
     def tolerance(self) -> float:
-        """The user's tolerance, or else the usual one."""
+        """The user's tolerance, or else `usual_tolerance`."""
         return self.record.tolerance or self.usual_tolerance
 
     @cached_property
@@ -88,7 +88,7 @@ class Goal(ABC):
 
     @cached_property
     def best(self) -> Evaluation:
-        """The best success, among those that are feasible and within the bounds if any is."""
+        """The best success, preferring those that are feasible and within the bounds."""
         return self.record.evaluations[self.record.best]
 
     @cached_property
@@ -146,5 +146,5 @@ class Goal(ABC):
         return self.landscape.minimum_points, self.landscape.minima.copy()
 
     def _is_relaxed(self, calculation: Evaluation) -> bool:
-        """Whether a calculated structure says more than the one that the model would build."""
+        """Whether a structure was relaxed, and so differs from the one that its point builds."""
         return calculation.calls > 1

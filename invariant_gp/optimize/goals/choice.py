@@ -11,7 +11,7 @@ from invariant_gp.support import plugins
 
 
 def goal_for(record: Record, seed: int) -> Goal:
-    """The goal of a search that knows this much. An application may name its own."""
+    """The goal that suits a record's space and options. The space's plugin may supply its own."""
     space = record.space
     if isinstance(space, CrystalPool):
         return (CompositeScreening if record.aims else Screening)(record, seed)

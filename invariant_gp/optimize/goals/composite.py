@@ -1,4 +1,4 @@
-"""A loss or a front of named properties, within limits, through samples of their posterior.
+"""Optimising a loss or a Pareto front of named properties, within limits, by posterior samples.
 
 See Astudillo and Frazier, ICML 2019, for the loss; and Daulton, Balandat and Bakshy, NeurIPS 2020,
 for the front.
@@ -26,14 +26,16 @@ from invariant_gp.optimize.goals.property_models import Independent, PropertyMod
 from invariant_gp.optimize.goals.proposals import CANDIDATES, Proposals
 from invariant_gp.optimize.record import Record
 
-SAMPLES = 128  # of the properties, at each candidate
-LIMIT_SOFTNESS = 1e-2  # of a property's spread, over which a limit sets in
-WORST_GAIN = -1e6  # of a sample outside the loss's domain, such as a negative under a root
-REFERENCE_MARGIN = 0.1  # of each property's range: how far beyond the worst a hypervolume counts
+POSTERIOR_SAMPLES = 128  # of the properties at each candidate; more are slower but less noisy
+# Limits are smoothed over this share of a property's standard deviation, to give them a gradient.
+LIMIT_SOFTNESS = 1e-2
+WORST_GAIN = -1e6  # given to a sample whose loss is undefined, as for the root of a negative number
+# The hypervolume's reference point lies this share of each property's range beyond its worst value.
+REFERENCE_MARGIN = 0.1
 
 
 class Composite(Minimum):
-    """It models the properties, not the loss. Only its `model`, for the result, is of the loss."""
+    """A goal that models each property. Only `model`, which a result shows, is of the loss."""
 
     def __init__(self, record: Record, seed: int) -> None:
         losses = tuple(e._replace(gradient=None) for e in record.evaluations)
@@ -47,7 +49,7 @@ class Composite(Minimum):
 
     def warn(self) -> None:
         """Give the usual warnings, and one if nothing is within the limits."""
-        is_front = bool(self._aims.pareto)  # whose ends may well lie on bounds
+        is_front = bool(self._aims.pareto)  # the ends of a front may well lie on bounds
         if not self._warn_of_limits() and not is_front:
             super().warn()
 
@@ -69,7 +71,7 @@ class Composite(Minimum):
         return self.models
 
     def _fill(self, proposals: Proposals) -> Tensor:
-        if "energy" in (*self._aims.limits, *self._aims.pareto):  # usual bond lengths matter then
+        if "energy" in (*self._aims.limits, *self._aims.pareto):  # favour usual bond lengths
             proposals.space = self._measured.space
         return proposals.fill()
 
@@ -94,7 +96,7 @@ class Composite(Minimum):
             [proposals.leading(peaks), self.space.clear_sample(CANDIDATES, self.seed)]
         )
         posterior = self._joint(pending[:0]).posterior(candidates[:, None])
-        samples = SobolQMCNormalSampler(Size([4 * SAMPLES]), self.seed)(posterior)
+        samples = SobolQMCNormalSampler(Size([4 * POSTERIOR_SAMPLES]), self.seed)(posterior)
         goal = -self.record.sign * self.best.value + tolerance
         is_better = (self._gains(samples) > goal) & self._is_within(samples)
         return float(is_better.double().mean(0).max()) < UNLIKELY
@@ -115,7 +117,7 @@ class Composite(Minimum):
         return torch.stack([torch.cat(row) for row in rows])
 
     def _named(self, samples: Tensor) -> dict[str, Tensor]:
-        """Flat outputs `... x m` as properties with the same leading axes."""
+        """Split flat outputs `... x m` into properties with the same leading axes."""
         shapes = [self.models.shapes[name] for name in self._names]
         parts = zip(
             self._names, samples.split([math.prod(s) for s in shapes], -1), shapes, strict=True
@@ -128,7 +130,10 @@ class Composite(Minimum):
 
     @cached_property
     def _constraints(self) -> list[Callable[[Tensor], Tensor]]:
-        """For each limit, from outputs `... x m` to their excess `...`, in spreads."""
+        """For each limit, a function from outputs `... x m` to their excess `...` over that limit.
+
+        The excess is in standard deviations of the property's observed values.
+        """
 
         def excess(name: str, low: float, high: float) -> Callable[[Tensor], Tensor]:
             spread = float(self._named(self._observed)[name].std(correction=0)) or 1.0
@@ -146,7 +151,7 @@ class Composite(Minimum):
         return (torch.stack([0 * samples[..., 0], *excesses]) <= 0).all(0)
 
     def _joint(self, unknown: Tensor) -> Independent:
-        """The needed models, which take their own means at failed and pending points for data."""
+        """The needed properties' models, conditioned on their own means at `unknown` points."""
         models = [self._search_models[name] for name in self._names]
         if len(unknown):
             models = [m.condition_on_observations(unknown, m.mean_at(unknown)) for m in models]
@@ -157,7 +162,7 @@ class Composite(Minimum):
         model = self._joint(torch.cat([self.record.told[~self.record.ok], pending]))
         guesses = [model.posterior(pending).mean] if len(pending) else []
         outputs = torch.cat([self._observed, *guesses])[:, None]
-        options = {"sampler": SobolQMCNormalSampler(Size([SAMPLES]), seed)}
+        options = {"sampler": SobolQMCNormalSampler(Size([POSTERIOR_SAMPLES]), seed)}
         if self._constraints:
             options |= {"constraints": self._constraints, "eta": LIMIT_SOFTNESS}
         build = self._hypervolume_gain if self._aims.pareto else self._loss_gain

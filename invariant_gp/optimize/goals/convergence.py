@@ -1,4 +1,4 @@
-"""Whether anything better is likely to be left."""
+"""Default tolerances, and the probability that a better point remains to be found."""
 
 from collections.abc import Callable
 
@@ -8,12 +8,15 @@ from torch import Tensor
 from invariant_gp.models.dense import InvariantGP
 from invariant_gp.models.sampling import joint_samples
 
-SITE_TOLERANCE, BARRIER_TOLERANCE = 0.025, 0.01  # eV; about kT at room temperature, and under that
-ATOM_TOLERANCE = 0.005  # eV for each atom of a crystal
-FAULT_TOLERANCE = 3.0  # mJ/m²
-LOWER_BOUND_DEVIATIONS = 2.0  # deviations below its mean at which a value has its lower bound
-DRAWS = 2000
-UNLIKELY = 0.02  # the model's chance of a better point; it is somewhat overconfident
+SITE_TOLERANCE = 0.025  # eV, for the energy of a site; about kT at room temperature
+BARRIER_TOLERANCE = 0.01  # eV, for a migration barrier; below kT at room temperature
+ATOM_TOLERANCE = 0.005  # eV per atom, for the energy of a crystal
+FAULT_TOLERANCE = 3.0  # mJ/m², for a stacking-fault energy
+LOWER_BOUND_DEVIATIONS = 2.0  # a value's lower bound is so many standard deviations below its mean
+POSTERIOR_DRAWS = 2000  # they estimate a probability of 0.02 with a standard error of 0.003
+# A search may stop once the model's probability of a better point is below this. It is set low
+# because the model is somewhat overconfident.
+UNLIKELY = 0.02
 
 
 @torch.no_grad()
@@ -22,10 +25,10 @@ def chance_of_better(
 ) -> float:
     """The posterior probability that the score exceeds `goal` at any of the candidates.
 
-    `keep` is given them with the likeliest first, and returns those that count.
+    `keep` gets the candidates, sorted with the likeliest first, and returns those that count.
     """
     mean, std = model.predict(candidates)
     contenders = keep(candidates[((goal - mean) / std).argsort()])
     if not len(contenders):
         return 0.0
-    return float((joint_samples(model, contenders, DRAWS).amax(1) > goal).double().mean())
+    return float((joint_samples(model, contenders, POSTERIOR_DRAWS).amax(1) > goal).double().mean())

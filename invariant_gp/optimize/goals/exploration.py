@@ -1,4 +1,4 @@
-"""The goal that makes a landscape certain everywhere."""
+"""The goal of learning a landscape everywhere, to within the tolerance."""
 
 from functools import cached_property
 
@@ -11,7 +11,7 @@ from invariant_gp.support.arrays import Z_95
 
 
 class Survey(Minimum):
-    """It calculates where the deviation is largest, until the 95% intervals are narrow all over."""
+    """Calculates where the standard deviation is largest, until all 95% intervals are narrow."""
 
     _starts_lowest = False
 

@@ -14,7 +14,7 @@ def log_hypervolume_improvement(gains: Tensor, boxes: Tensor) -> Tensor:
     first compile an extension, under a lock file that outlives a killed process.
 
     Args:
-        gains: Larger is better.
+        gains: The `m` objectives of each point, signed so that larger is better.
         boxes: The lower and upper corners `2 x boxes x m` of what the front does not dominate.
     """
     lower, upper = boxes

@@ -21,16 +21,23 @@ from invariant_gp.optimize.landscapes.landscape import Landscape
 from invariant_gp.optimize.space import Space
 from invariant_gp.support.isolation import seeded
 
-NUMBERS_PER_COORDINATE = 4  # values and slopes; with fewer, the model misjudges its own errors
-NEAR = 0.1  # in the units of `Space.distance`: a calculation this near can confirm a minimum
-AGREEING = 0.02  # of the usual values' range: how closely it must agree, if they are no energies
-USUAL = 0.8  # the best share of the values, which holds no outlier
-OUTLIER = 20  # a value so many times farther from the best than is usual spoils a plain model
-BASELINE_BATCH = 3  # its model is trained for each batch, which costs more than its calculations
+# A search in D coordinates needs this many times D + 1 values and gradient components before it may
+# stop. With fewer, the model misjudges its own errors.
+MIN_DATA_PER_COORDINATE = 4
+CONFIRMING_DISTANCE = 0.1  # by `Space.distance`; a calculation this near can confirm a minimum
+# Where values are not energies, a confirming calculation must agree with the prediction to this
+# share of the inliers' range.
+AGREEMENT_SHARE = 0.02
+INLIER_SHARE = 0.8  # this share of the values, the best ones, is taken to hold no outlier
+# A value so many times farther from the best than the worst inlier spoils an unwarped model.
+OUTLIER_RATIO = 20
+# A baseline is learned in batches of so many calculations, since retraining its model costs more
+# than a cheap calculation does.
+BASELINE_BATCH = 3
 
 
 class Minimum(Goal):
-    """It proposes the peak of an acquisition function, and stops when nothing better is likely."""
+    """Proposes the peak of an acquisition function, and stops when nothing better is likely."""
 
     space: Space
     _starts_lowest = True  # whether the baseline's optimum is the first point
@@ -57,11 +64,11 @@ class Minimum(Goal):
         return self._knows_enough(pending) and self._is_certain(tolerance, pending)
 
     def confirming_calculations(self, points: Tensor) -> Tensor:
-        """For `m x D` minima, the best success nearby that agrees with the model, or -1."""
+        """For `m x D` minima, the index of the best success nearby; -1 if none there agrees."""
         record = self.record
         predicted = torch.tensor(self._predicted_minima()[1]["mean"].to_numpy())
         agrees = (predicted[:, None] - record.values).abs() <= self._agreement
-        is_near = self.space.distance(points, record.points) < NEAR
+        is_near = self.space.distance(points, record.points) < CONFIRMING_DISTANCE
         best = (record.sign * record.values).where(is_near, torch.inf).argmin(1)
         return best.where((is_near & agrees).any(1), -1)
 
@@ -71,7 +78,7 @@ class Minimum(Goal):
         return SITE_TOLERANCE
 
     def baseline_search(self) -> tuple[int, int, float | None]:
-        """Two batches for each coordinate, and four more."""
+        """Learn a baseline from two batches per coordinate and four more, with no tolerance."""
         return 2 * self.space.dim + 4, BASELINE_BATCH, None
 
     def warn(self) -> None:
@@ -95,8 +102,8 @@ class Minimum(Goal):
         if self.space.energy_unit:
             return SITE_TOLERANCE
         values = np.sort((self.record.sign * self.record.values).numpy())
-        usual = values[: 1 + int(USUAL * len(values))]
-        return AGREEING * np.ptp(usual) + 1e-12 * np.abs(values).max()
+        usual = values[: 1 + int(INLIER_SHARE * len(values))]
+        return AGREEMENT_SHARE * np.ptp(usual) + 1e-12 * np.abs(values).max()
 
     def _predicted_minima(self) -> tuple[Tensor, pd.DataFrame]:
         return self._warped_minima or super()._predicted_minima()
@@ -106,10 +113,10 @@ class Minimum(Goal):
         """The minima of a model of warped values, if outliers spoil the plain one."""
         record = self.record
         excess = record.sign * record.values - (record.sign * record.values).min()
-        if self.space.energy_unit or excess.max() <= OUTLIER * excess.quantile(USUAL):
+        if self.space.energy_unit or excess.max() <= OUTLIER_RATIO * excess.quantile(INLIER_SHARE):
             return None
         model, warp = score_model(
-            self.space, record.successes, maximize=record.sign < 0, usual=USUAL
+            self.space, record.successes, maximize=record.sign < 0, usual=INLIER_SHARE
         )
         landscape = Landscape(model, maximize=True, feasible=record.feasible)
         mean, std = warp.undo(*torch.tensor(landscape.minima[["mean", "std"]].to_numpy()).T)
@@ -153,7 +160,7 @@ class Minimum(Goal):
         """Whether there are enough data to trust the model's own error bars."""
         dim = self.space.dim
         numbers = sum(1 + (e.gradient is not None) * dim for e in self.record.successes)
-        if numbers < NUMBERS_PER_COORDINATE * (dim + 1) or self._is_filling(pending):
+        if numbers < MIN_DATA_PER_COORDINATE * (dim + 1) or self._is_filling(pending):
             return False
         return self._next_check(self.record.told) is None
 
@@ -164,7 +171,7 @@ class Minimum(Goal):
         return Surrogate(model, -record.sign * record.evaluations[record.best].value, 1.0)
 
     def _with_guesses(self, pending: Tensor) -> tuple[InvariantGP, float]:
-        """The surrogate and its best score, once it takes its own mean at untold points for data.
+        """The surrogate and its best score, conditioned on its mean at failed and pending points.
 
         This is the kriging believer of Ginsbourger, Le Riche and Carraro (2010). It removes the
         reason to go where an evaluation has failed or is pending.
@@ -186,7 +193,7 @@ class Minimum(Goal):
         return proposals.climb(score, self.record.told[self.record.best])
 
     def _is_certain(self, tolerance: float, pending: Tensor) -> bool:
-        """Whether a point that is better by over the tolerance is unlikely."""
+        """Whether it is unlikely that any point beats the best by more than the tolerance."""
         model, best, unit = self._surrogate
         better, proposals = best + unit * tolerance, self._proposals(pending, self.seed)
         score = log_expected_improvement(model, better)
@@ -196,7 +203,7 @@ class Minimum(Goal):
 
 
 class WarpedMinimum(Minimum):
-    """The same on an `OutlierWarp` of the values, where no prior explains huge ones."""
+    """Minimises an `OutlierWarp` of the values, for spaces where no prior explains huge ones."""
 
     @cached_property
     def _surrogate(self) -> Surrogate:

@@ -16,11 +16,11 @@ from invariant_gp.optimize.evaluations import Evaluation
 from invariant_gp.optimize.goals.surrogates import value_model
 from invariant_gp.optimize.record import Record
 
-MANY_OUTPUTS = 200  # of one property; a suggestion then takes ten seconds or more
+MAX_OUTPUTS_WITHOUT_WARNING = 200  # per property; with more, a suggestion takes 10 s or longer
 
 
 class PropertyModels(Mapping[str, InvariantGP]):
-    """Each property's model, trained when it is first asked for. An array's outputs are flat.
+    """Each property's model, trained when it is first asked for. Arrays are flattened.
 
     Attributes:
         shapes: Each property's shape, as it was first measured.
@@ -61,7 +61,7 @@ class PropertyModels(Mapping[str, InvariantGP]):
         ]
         if not known:
             raise ValueError(f"The property {name!r} was never finite, and so has no model.")
-        if math.prod(shape) > MANY_OUTPUTS:
+        if math.prod(shape) > MAX_OUTPUTS_WITHOUT_WARNING:
             warnings.warn(
                 f"Each of the {math.prod(shape)} entries of {name!r} gets its own GP, which may "
                 "take minutes a suggestion. Return fewer: bin a spectrum, or integrate its peaks.",

@@ -1,4 +1,4 @@
-"""The best crystal of a pool."""
+"""The goal of finding the best crystal in a `CrystalPool`."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -14,7 +14,7 @@ from invariant_gp.models.crystals.checks import warn_if_extensive
 from invariant_gp.models.crystals.fitting import fit_orbits
 from invariant_gp.models.crystals.model import CrystalGP
 from invariant_gp.optimize.acquisition import Score, thompson
-from invariant_gp.optimize.goals.composite import SAMPLES, Composite
+from invariant_gp.optimize.goals.composite import POSTERIOR_SAMPLES, Composite
 from invariant_gp.optimize.goals.convergence import UNLIKELY
 from invariant_gp.optimize.goals.minimum import Minimum
 from invariant_gp.optimize.goals.property_models import Independent, PropertyModels
@@ -25,9 +25,9 @@ from invariant_gp.support.arrays import Z_95
 from invariant_gp.support.isolation import seeded
 from invariant_gp.support.progress import with_progress
 
-FIRST_CRYSTALS = 5  # drawn at random, before the model takes over
-FEWEST_TO_STOP = 20  # values; with fewer, the model misjudges its own errors
-SCORED_AT_ONCE = 1024  # candidates
+INITIAL_CRYSTALS = 5  # drawn at random, before the model takes over
+MIN_VALUES_TO_STOP = 20  # with fewer values, the model misjudges its own errors
+SCORING_BATCH = 1024  # candidates that are predicted at once, which bounds the memory
 
 
 def pool_model(pool: CrystalPool, X: Tensor, values: Any, quick: bool) -> CrystalGP:
@@ -46,7 +46,7 @@ class Candidates:
         self.X = self._pool.X[distinct[~torch.isin(distinct, self._pool.rows(self.taken))]]
 
     def feasible(self, order: Tensor | None = None) -> Iterator[Tensor]:
-        """Their rows `D` of `pool.X`, each tested for feasibility only once it is needed."""
+        """The feasible candidates' rows `D` of `pool.X`. Each is tested only when it is needed."""
         for place in range(len(self.X)) if order is None else order.tolist():
             if self._feasible is None or self._feasible(self._pool.decode(self.X[place])):
                 yield self.X[place]
@@ -58,7 +58,7 @@ class Candidates:
     @torch.no_grad()
     def climb(self, score: Score, best: Tensor | None) -> Tensor:
         """The feasible candidate with the highest score."""
-        parts = self.X.split(SCORED_AT_ONCE)
+        parts = self.X.split(SCORING_BATCH)
         with seeded(self.seed):
             scores = [score(x[:, None]) for x in with_progress(parts, [1] * len(parts), "Scoring")]
         order = torch.cat(scores).nan_to_num(-torch.inf).argsort(descending=True, stable=True)
@@ -66,7 +66,7 @@ class Candidates:
 
 
 class Screening(Minimum):
-    """It proposes the candidate with the highest acquisition value, by a model of crystals."""
+    """Proposes the candidate with the highest acquisition value, by a model of crystals."""
 
     space: Any  # a `CrystalPool`
 
@@ -98,17 +98,19 @@ class Screening(Minimum):
 
     def is_met(self, tolerance: float, pending: Tensor) -> bool:
         """Whether it is unlikely that any remaining crystal beats the best by the tolerance."""
-        if not self._left:
+        if not self._remaining:
             return True
-        if len(self.record.successes) < FEWEST_TO_STOP or not self.record.meets_limits(self.best):
+        if len(self.record.successes) < MIN_VALUES_TO_STOP or not self.record.meets_limits(
+            self.best
+        ):
             return False
         if self.record.explores:
             return Z_95 * self.ranking["std"].max() < tolerance
         goal = self.record.sign * self.best.value - tolerance
-        return sum(float(self._chances_below(goal, X).sum()) for X in self._left) < UNLIKELY
+        return sum(float(self._chances_below(goal, X).sum()) for X in self._remaining) < UNLIKELY
 
     def baseline_search(self) -> tuple[int, int, float | None]:
-        """A pool has none."""
+        """Raise, since a pool takes no baseline."""
         raise ValueError("A pool takes no baseline. Screen it with the cheap objective first.")
 
     def warn(self) -> None:
@@ -124,25 +126,27 @@ class Screening(Minimum):
 
     @property
     def landscape(self) -> Any:  # type: ignore[override]
-        """A pool has none."""
+        """Raise, since a pool has no landscape."""
         raise AttributeError("A pool has no landscape. See the result's history and ranking.")
 
     @cached_property
     def ranking(self) -> pd.DataFrame:
         """The remaining feasible crystals, best first; those unlikely to meet the limits last."""
-        if not self._left:
+        if not self._remaining:
             return self.space.table(self.record.told[:0]).assign(mean=0.0, std=0.0)
-        parts = [self.space.table(X).join(pd.DataFrame(self._predictions(X))) for X in self._left]
+        parts = [
+            self.space.table(X).join(pd.DataFrame(self._predictions(X))) for X in self._remaining
+        ]
         table = pd.concat(parts, ignore_index=True)
         is_unlikely = table["chance"] < 0.5 if "chance" in table else np.zeros(len(table))
         order = np.lexsort([self.record.sign * table["mean"], is_unlikely])
         return table.iloc[order].reset_index(drop=True)
 
     @cached_property
-    def _left(self) -> tuple[Tensor, ...]:
-        """The rows of `pool.X` that are feasible and not evaluated, in parts."""
+    def _remaining(self) -> tuple[Tensor, ...]:
+        """The rows of `pool.X` that are feasible and not evaluated, in batches."""
         rows = list(self._proposals(self.record.told[:0], self.seed).feasible())
-        return torch.stack(rows).split(SCORED_AT_ONCE) if rows else ()
+        return torch.stack(rows).split(SCORING_BATCH) if rows else ()
 
     def _chances_below(self, goal: float, X: Tensor) -> Tensor:
         """The probabilities `n` that the values, times the search's sign, lie below a goal."""
@@ -163,7 +167,7 @@ class Screening(Minimum):
 
     def _is_filling(self, pending: Tensor) -> bool:
         count = len(self.record.successes)
-        return count < 2 or count + len(pending) < (self.record.num_initial or FIRST_CRYSTALS)
+        return count < 2 or count + len(pending) < (self.record.num_initial or INITIAL_CRYSTALS)
 
     @cached_property
     def _surrogate(self) -> Surrogate:
@@ -192,7 +196,9 @@ class CompositeScreening(Screening, Composite):
     def _samples(self, X: Tensor) -> Tensor:
         """`s x n x 1 x m` draws of the needed properties at `n x D` rows."""
         model = Independent([self.models[name] for name in self._names])
-        return SobolQMCNormalSampler(Size([4 * SAMPLES]), self.seed)(model.posterior(X[:, None]))
+        return SobolQMCNormalSampler(Size([4 * POSTERIOR_SAMPLES]), self.seed)(
+            model.posterior(X[:, None])
+        )
 
     def _predictions(self, X: Tensor) -> dict[str, Tensor]:
         samples = self._samples(X)

@@ -23,8 +23,8 @@ class OutlierWarp:
     which would otherwise set the model's scale.
 
     Attributes:
-        scores: Those of the given values.
-        slopes: Their derivatives by the values.
+        scores: The scores of the given values.
+        slopes: The derivative of each score with respect to its value.
     """
 
     def __init__(self, values: Sequence[float], maximize: bool = False, usual: float = 0.5) -> None:
@@ -52,7 +52,7 @@ class Surrogate(NamedTuple):
 
 
 def value_model(space: Space, successes: Sequence[Evaluation], baseline: Any = None) -> InvariantGP:
-    """A trained model of the values as they are. It keeps a baseline only if that helps."""
+    """A trained model of the unwarped values. It keeps a baseline only if that helps."""
     return evidence_and_model(space, successes, baseline)[1]
 
 

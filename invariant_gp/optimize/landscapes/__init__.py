@@ -1,1 +1,1 @@
-"""What a fitted model says of its minima, transition states and percolation."""
+"""The minima, transition states and percolation barriers of a fitted model."""

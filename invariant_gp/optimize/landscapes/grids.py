@@ -11,21 +11,23 @@ from invariant_gp.optimize.space import Space
 from invariant_gp.support.arrays import grid_nodes
 from invariant_gp.symmetry.percolation import Network
 
-SPACING = 0.2  # strides
-RELAXING_STEPS = 8
-GRID_NODES = {1: 60, 2: 600, 3: 6000}  # by dimension; a quarter of them if a molecule turns too
+MIN_GRID_SPACING = 0.2  # in the space's `strides`, which are angstroms where it builds atoms
+RELAXING_STEPS = 8  # Newton steps for the height and orientation at a site; few, as sites are many
+# About the most nodes of a grid, by the site's dimension. A grid gets a quarter as many if a
+# molecule's orientation must be relaxed at each node too.
+GRID_NODES = {1: 60, 2: 600, 3: 6000}
 
 
 class SiteGrid:
     """A regular grid over the primitive cell of a space's site, of at most about `most` nodes.
 
     Attributes:
-        shape: The grid's.
+        shape: The number of nodes along each axis.
         sites: `k x d`, one for each orbit of nodes, in the space's own fractional coordinates.
         labels: Each node's row in `sites`, in C order.
     """
 
-    def __init__(self, space: Space, most: int, spacing: float = SPACING) -> None:
+    def __init__(self, space: Space, most: int, spacing: float = MIN_GRID_SPACING) -> None:
         group = space.site_group
         self.space, basis = space, torch.tensor(group.primitive.basis)
         lengths = (basis @ space.strides[: group.dim, : group.dim].inverse()).norm(dim=1)
@@ -43,7 +45,7 @@ class SiteGrid:
         return cls(space, GRID_NODES[dim] // (4 if space.dim > dim + 1 else 1))
 
     def bottlenecks(self, values: Tensor) -> list[int]:
-        """The rows of `sites` at the passes that open travel in 1, 2, ... dimensions."""
+        """The rows of `sites` at the saddles that limit diffusion in 1, 2, ... dimensions."""
         levels, network = values[self.labels].numpy(), self._network()
         edges = network.bottlenecks(levels[network.ends].max(1), int(levels.argmin()))
         return [int(self.labels[max(network.ends[edge], key=levels.__getitem__)]) for edge in edges]

@@ -10,7 +10,7 @@ from torch import Tensor
 from invariant_gp.optimize.space import SAME_POINT, Space
 from invariant_gp.symmetry.percolation import Network
 
-IMAGES_PER_SIDE = 4
+IMAGES_PER_SIDE = 4  # points of a path on each side of its saddle, counting the minimum; 9 in all
 
 
 class Hop(NamedTuple):
@@ -26,7 +26,7 @@ class Hop(NamedTuple):
 
 
 class Finder(ABC):
-    """What a `Landscape` makes its tables from: a way to find a model's minima and hops."""
+    """A method of finding a model's minima and hops, from which a `Landscape` makes its tables."""
 
     space: Space
     _same_basin = 2 * SAME_POINT  # the distance within which a point belongs to a minimum
@@ -43,7 +43,7 @@ class Finder(ABC):
 
     @abstractmethod
     def limiting_hops(self, saddle_values: np.ndarray) -> list[int]:
-        """The hops that limit diffusion in 1, 2, ... dimensions, were their saddles this high."""
+        """The hops that limit diffusion in 1, 2, ... dimensions, given these saddle values."""
 
     def row_of(self, x: Tensor) -> int | None:
         """The row of `minimum_points` that an encoded point belongs to, if any."""
@@ -67,7 +67,7 @@ class Finder(ABC):
 def distinct(
     space: Space, x: Tensor, values: Tensor, gap: float, most: int | None = None
 ) -> list[int]:
-    """The rows of the lowest of `n x D` points, without any that is within `gap` of a lower one."""
+    """The rows of up to `most` of `n x D` points, lowest first, and at least `gap` apart."""
     kept: list[int] = []
     for row in values.argsort().tolist():
         if len(kept) != most and not (space.distance(x[row][None], x[kept]) < gap).any():

@@ -1,4 +1,4 @@
-"""What a model says of its minima, and of the barriers between them."""
+"""Tables of a model's minima, and of the barriers between them."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -20,8 +20,8 @@ from invariant_gp.support import plugins
 from invariant_gp.support.arrays import Z_95
 from invariant_gp.support.isolation import quiet_numerics
 
-DRAWS = 400
-NETWORK_DRAWS = 100  # each floods the network anew
+POSTERIOR_DRAWS = 400  # samples for a barrier's 95% interval, which leaves 10 in each tail
+NETWORK_DRAWS = 100  # samples for percolation barriers; fewer, as each needs a pass of the network
 
 
 class Landscape:
@@ -30,10 +30,10 @@ class Landscape:
     Args:
         model: From `fit`, `load`, or a search.
         space: The space whose encoded points the model takes. By default the model's own; or its
-            group, with further columns between the least and most that it was trained on.
+            group, with any further columns bounded by the range of the training data.
         maximize: List maxima, and barriers down from them.
-        feasible: Says whether a point counts. The lowest data point that does is listed as a
-            minimum too, if the way down from it ends at one that does not.
+        feasible: Says whether a point counts. The lowest feasible data point is listed as a
+            minimum too, if the descent from it ends at an infeasible point.
     """
 
     def __init__(
@@ -59,7 +59,7 @@ class Landscape:
 
     @classmethod
     def of(cls, model: object, finder: Finder) -> Self:
-        """The tables of what a search has found on its model already."""
+        """A landscape that reuses the minima and hops that a search's `finder` has found."""
         landscape = cls(model, finder.space)
         landscape._finder = finder
         return landscape
@@ -82,7 +82,8 @@ class Landscape:
     def minima(self) -> pd.DataFrame:
         """The distinct local minima, lowest first: the point, `mean`, `std` and `multiplicity`.
 
-        With a site also its `symmetry`. With atoms also the `atoms`, and a guest's `neighbours`.
+        A space with a site adds its `symmetry`. A space that builds atoms adds the `atoms`, and a
+        guest's `neighbours`.
         """
         x = self.minimum_points
         mean, std = self.model.predict(x) if len(x) else (x[:, 0], x[:, 0])
@@ -99,10 +100,10 @@ class Landscape:
     def barriers(self) -> pd.DataFrame:
         """A row for each symmetry-distinct hop, lowest saddle first.
 
-        It leads from the row `start` of `minima` up by `barrier`, to the saddle whose coordinates
-        and value `saddle` follow, and down by `reverse` to an image of the row `end`. That lies
-        `displacement` away, and `translation` primitive cells on, both in the site's fractional
-        coordinates. The barrier's `std` and 95% interval, `low` to `high`, are from samples.
+        A hop starts at row `start` of `minima`, rises by `barrier` to a saddle of value `saddle`,
+        and falls by `reverse` to an image of row `end`. The site moves by `displacement`, into the
+        primitive cell at `translation`; both are in its fractional coordinates. The barrier's `std`
+        and 95% interval, `low` to `high`, are from samples. The last columns locate the saddle.
         """
         names = ["start", "end", "barrier", "std", "low", "high", "reverse", "saddle"]
         rows = [self._describe(i, hop) for i, hop in enumerate(self.hops)]
@@ -130,7 +131,7 @@ class Landscape:
             drawn -= draws[:, :, 0].min(1, keepdims=True)
             for i, hop in enumerate(limiting(saddles)):
                 barrier = saddles[hop] - values[:, 0].min()
-                table.iloc[i] = [barrier, *_spread(drawn[:, i], barrier), hop]
+                table.iloc[i] = [barrier, *_std_and_interval(drawn[:, i], barrier), hop]
         return table.astype({"hop": "Int64"})
 
     @cached_property
@@ -147,14 +148,16 @@ class Landscape:
 
     @cached_property
     def _draws(self) -> Tensor:
-        """Joint samples `DRAWS x hops x k` of the values along all paths."""
+        """Joint samples `POSTERIOR_DRAWS x hops x k` of the values along all paths."""
         points = torch.cat([hop.path for hop in self.hops])
-        return self._sign * joint_samples(self.model, points, DRAWS).view(DRAWS, len(self.hops), -1)
+        return self._sign * joint_samples(self.model, points, POSTERIOR_DRAWS).view(
+            POSTERIOR_DRAWS, len(self.hops), -1
+        )
 
     def _describe(self, index: int, hop: Hop) -> list[Any]:
         first, top, last = hop.values[[0, len(hop.values) // 2, -1]].tolist()
         draws = self._draws[:, index]
-        spread = _spread((draws.amax(1) - draws[:, 0]).numpy(), top - first)
+        spread = _std_and_interval((draws.amax(1) - draws[:, 0]).numpy(), top - first)
         ends = [self.row_of(x) for x in hop.path[[0, -1]]]
         return [*ends, top - first, *spread, top - last, self._sign * top, *self._movement(hop)]
 
@@ -164,7 +167,7 @@ class Landscape:
             return (), ()
         sites = self._finder.route(hop.path)[[0, -1]].numpy()
         basis = self._finder.sites.site_group.primitive.basis
-        cells = np.floor(sites @ np.linalg.inv(basis) + 1e-3)  # a site on a face is in the next
+        cells = np.floor(sites @ np.linalg.inv(basis) + 1e-3)  # a face belongs to the next cell
         moves = sites[1] - sites[0], (cells[1] - cells[0]) @ basis
         displacement, translation = (tuple((move.round(4) + 0.0).tolist()) for move in moves)
         return displacement, translation
@@ -174,8 +177,11 @@ class Landscape:
         return self._finder.row_of(x)
 
 
-def _spread(draws: np.ndarray, estimate: float) -> tuple[float, float, float]:
-    """The deviation and 95% interval. A draw's highest point is biased up, so it is widened."""
+def _std_and_interval(draws: np.ndarray, estimate: float) -> tuple[float, float, float]:
+    """The standard deviation and 95% interval of a barrier, from its draws.
+
+    The highest point of a drawn path is biased upwards, so the interval is widened downwards.
+    """
     low, high = np.quantile(draws, [0.025, 0.975])
     return draws.std(), max(min(low, estimate - Z_95 * draws.std()), 0), max(high, estimate)
 

@@ -1,4 +1,4 @@
-"""The minima and the hops of a model of a few coordinates, by Newton's method from all over."""
+"""The minima and the hops of a model of a few coordinates, by Newton's method from many starts."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -20,12 +20,16 @@ from invariant_gp.optimize.landscapes.hops import (
 from invariant_gp.optimize.landscapes.stationary import walk
 from invariant_gp.optimize.space import SAME_POINT, Point, Space
 
-STARTS_PER_COORDINATE = 32
-PATH_REACH, PATH_STEPS = 0.08, 150  # strides; short steps keep a descent on the valley's floor
+STARTS_PER_COORDINATE = 32  # for Newton's method; more take longer, and miss fewer minima and hops
+PATH_STEP = 0.08  # the longest step, in strides; short ones keep a descent on the valley floor
+MAX_PATH_STEPS = 150  # of a descent from a saddle; a hop is dropped if no minimum is reached
 
 
 class RigidFinder(Finder):
-    """Finds the stationary points of `energy`, from `n x D` to `n`, beside `known` points too."""
+    """Finds the stationary points of `energy`, a function from `n x D` points to `n` values.
+
+    The search for minima starts from the lowest `known` points as well as from random ones.
+    """
 
     def __init__(
         self,
@@ -82,17 +86,17 @@ class RigidFinder(Finder):
         )
         if not len(saddles):
             return []
-        forward = PATH_REACH / 2 * walk(self._energy, space, saddles, saddle=True, steps=1).softest
-        # On a mirror, a descent would end on another saddle, were it not for this nudge.
+        forward = PATH_STEP / 2 * walk(self._energy, space, saddles, saddle=True, steps=1).softest
+        # Without this nudge, a descent along a mirror would end on another saddle.
         nudge = 0.002 * torch.arange(1.0, space.dim + 1).double().exp().sin() @ space.strides
         starts = torch.cat([saddles - forward, saddles + forward]) + nudge
-        descents = walk(self._energy, space, starts, reach=PATH_REACH, steps=PATH_STEPS)
+        descents = walk(self._energy, space, starts, reach=PATH_STEP, steps=MAX_PATH_STEPS)
         trails, arrived = descents.trails.unflatten(1, (2, -1)), descents.arrived.view(2, -1).all(0)
         hops = [self._hop(saddles[i], trails[:, :, i]) for i in arrived.nonzero()[:, 0].tolist()]
         return [hop for hop in hops if all(map(self._allows, space.wrap(hop.path)))]
 
     def limiting_hops(self, saddle_values: np.ndarray) -> list[int]:
-        """The hops that limit diffusion in 1, 2, ... dimensions, were their saddles this high."""
+        """The hops that limit diffusion in 1, 2, ... dimensions, given these saddle values."""
         return self._network.limiting_hops(saddle_values)
 
     @cached_property
@@ -107,10 +111,10 @@ class RigidFinder(Finder):
             return False
         return self._feasible is None or bool(self._feasible(self.space.decode(x)))
 
-    def _low_sample(self, share: int) -> Tensor:
-        """The lowest of every `share` random points."""
+    def _low_sample(self, oversampling: int) -> Tensor:
+        """The lowest points of a quasi-random sample that is `oversampling` times as large."""
         count = STARTS_PER_COORDINATE * self.space.dim
-        x = self.space.clear_sample(share * count, seed=0)
+        x = self.space.clear_sample(oversampling * count, seed=0)
         return x[self._energy(x).argsort()[:count]]
 
     def _saddle_starts(self) -> Tensor:
@@ -133,6 +137,6 @@ class RigidFinder(Finder):
         return Hop(path, values) if values[0] <= values[-1] else Hop(path.flip(0), values.flip(0))
 
     def _evenly(self, points: Tensor) -> Tensor:
-        """Five evenly spaced points along a line through these."""
+        """Five evenly spaced points along the polyline through `points`."""
         steps = points.diff(dim=0) @ self.space.strides.inverse()
         return evenly_spaced(points, steps, IMAGES_PER_SIDE + 1)

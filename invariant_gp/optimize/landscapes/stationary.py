@@ -10,17 +10,17 @@ from invariant_gp.optimize.space import Space
 from invariant_gp.support.arrays import value_and_gradient
 
 # Lengths are in the space's strides, which are angstroms where it builds atoms.
-PROBE = 1e-4  # the step of the finite differences that give curvatures
-ARRIVED = 2e-4
-FLAT = 1e-4  # a curvature below this share of the largest counts as none
+HESSIAN_STEP = 1e-4  # the step of the finite differences that give curvatures
+STEP_TOLERANCE = 2e-4  # a walk has converged once its Newton step is shorter than this
+CURVATURE_TOLERANCE = 1e-4  # a curvature smaller than this share of the largest counts as zero
 
 
 class Walks(NamedTuple):
-    """Where `b` walks went."""
+    """The paths of `b` walks by damped Newton steps, and how each ended."""
 
     trails: Tensor  # steps x b x D, not wrapped into the cell
     arrived: Tensor  # b: whether each ended on a point of the kind that was sought
-    softest: Tensor  # b x D: one stride along the least curvature there
+    softest: Tensor  # b x D: one stride along the direction of least curvature at the end
 
     @property
     def ends(self) -> Tensor:
@@ -47,10 +47,10 @@ def walk(
         function: Maps encoded points `n x D` to `n` values.
         space: The space.
         starts: `b x D`.
-        saddle: Which kind of point to seek.
+        saddle: Whether to seek a first-order saddle instead of a minimum.
         reach: The longest step, in strides.
-        steps: The most steps.
-        fixed: So many of the first columns stay as they are.
+        steps: The largest number of steps.
+        fixed: The number of leading columns that are held fixed.
     """
     strides, x = space.strides[fixed:], starts.clone()
     moving, arrived = torch.arange(len(x)), torch.zeros(len(x), dtype=torch.bool)
@@ -65,9 +65,9 @@ def walk(
         before = x[moving]
         x[moving] = space.clamp(before + (modes @ amounts[..., None])[..., 0] @ strides)
         softest[moving] = modes[:, :, 0] @ strides
-        downward = curvatures < -FLAT * curvatures.abs().amax(1, keepdim=True)
-        arrived[moving] = (amounts.norm(dim=1) < ARRIVED) & (downward.sum(1) == saddle)
-        pinned = ((x[moving] - before) @ space.strides.inverse()).norm(dim=1) < ARRIVED / 100
+        downward = curvatures < -CURVATURE_TOLERANCE * curvatures.abs().amax(1, keepdim=True)
+        arrived[moving] = (amounts.norm(dim=1) < STEP_TOLERANCE) & (downward.sum(1) == saddle)
+        pinned = ((x[moving] - before) @ space.strides.inverse()).norm(dim=1) < STEP_TOLERANCE / 100
         moving = moving[~arrived[moving] & ~pinned]
         trails.append(x.clone())
     return Walks(torch.stack(trails), arrived & (space.margin(x) > 0), softest)
@@ -77,10 +77,10 @@ def _local_shape(
     function: Callable[[Tensor], Tensor], space: Space, x: Tensor, strides: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The slopes along the Hessian's eigenvectors, its ascending eigenvalues, and those vectors."""
-    offsets = torch.cat([torch.zeros_like(strides[:1]), PROBE * strides])
+    offsets = torch.cat([torch.zeros_like(strides[:1]), HESSIAN_STEP * strides])
     points = (x[:, None] + offsets).flatten(0, 1)
     _, gradients = value_and_gradient(lambda rows: function(rows) + space.slack(rows), points)
     gradients = gradients.view(len(x), len(offsets), -1).nan_to_num(0, 0, 0) @ strides.T
-    hessians = (gradients[:, 1:] - gradients[:, :1]) / PROBE
+    hessians = (gradients[:, 1:] - gradients[:, :1]) / HESSIAN_STEP
     curvatures, modes = torch.linalg.eigh((hessians + hessians.mT) / 2)
     return (gradients[:, :1] @ modes)[:, 0], curvatures, modes

@@ -1,1 +1,1 @@
-"""The one loop, and the stores in which it keeps results."""
+"""The loop that runs every search, and the stores in which it keeps results."""

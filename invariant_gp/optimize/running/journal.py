@@ -20,17 +20,20 @@ from ase.geometry import find_mic
 
 from invariant_gp.errors import FileFormatError
 from invariant_gp.optimize.evaluations import Evaluation
-from invariant_gp.optimize.running.loop import MOST_FIRST_FAILURES
+from invariant_gp.optimize.running.loop import MAX_INITIAL_FAILURES
 from invariant_gp.optimize.running.stores import Entry, Store
 from invariant_gp.optimize.search_space import SearchSpace
 from invariant_gp.support.files import PathLike, as_cell_text, exclusive, replacing
 from invariant_gp.support.jobs import Outcome
 
-MAX_ERROR_LENGTH = 500
-VERSION = 3  # of the signature; formats 4 and 5 add only columns of properties, and a file
-OBSERVATIONS = ".observations.csv"  # ends the name of the second log, which format 5 adds
-PROPERTY = "property."  # begins the name of each one's column
-# Those logs do not have the first. The second may have been too high, but their values hold.
+MAX_ERROR_LENGTH = 500  # characters of an error message in the log, to keep its lines readable
+# The format number in the signature file. Formats 4 and 5 leave the signature as it is: they add
+# only the columns of properties, and the log of observations.
+VERSION = 3
+OBSERVATIONS_SUFFIX = ".observations.csv"  # added to the log's name for the log of observations
+PROPERTY_PREFIX = "property."  # begins the name of each property's column
+# Signatures before format 3 lack the constraints, and their detected group may have had too much
+# symmetry. The values in those logs still hold, so these entries are not compared.
 UNRELIABLE_BEFORE_3 = "the constraints", "the group"
 
 logger = logging.getLogger("invariant_gp")
@@ -47,7 +50,7 @@ def open_journal(path: PathLike | None, space: SearchSpace) -> Iterator[Store]:
 
 
 def _journal_of_any_release(path: PathLike, space: SearchSpace) -> "Journal":
-    """A log goes on in the space that it began in, even if the same arguments now give another."""
+    """Open a log in the space that it began in, even if the same arguments now give another."""
     try:
         return Journal(path, space)
     except FileFormatError:
@@ -61,7 +64,7 @@ def _journal_of_any_release(path: PathLike, space: SearchSpace) -> "Journal":
 
 def logged_structures(path: Path) -> list[Atoms]:
     """The calculated structures of any search's log, and of its observations."""
-    observations = Path(f"{path}{OBSERVATIONS}")
+    observations = Path(f"{path}{OBSERVATIONS_SUFFIX}")
     found = logged_structures(observations) if observations.exists() else []
     with path.open(encoding="utf-8-sig", errors="replace") as file:
         header, *rows = csv.reader(file)
@@ -74,13 +77,13 @@ def logged_structures(path: Path) -> list[Atoms]:
 
 
 def _structure_in(folder: Path, evaluation: Evaluation) -> Any:
-    """The `Atoms` of a line, or None."""
+    """The `Atoms` that are saved in a folder for a logged evaluation, or None."""
     path = next(folder.glob(f"[0-9]*-{_key(evaluation)}.traj"), None)
     return path and ase.io.read(path, format="traj", do_not_split_by_at_sign=True)
 
 
 class Journal(Store):
-    """Appends one line for each evaluation. `status` comes last, and so proves a line whole."""
+    """Appends one line for each evaluation. `status` comes last, so it marks a complete line."""
 
     is_lasting = True
 
@@ -92,10 +95,10 @@ class Journal(Store):
         self._logged = self.resume()  # a wrong log is refused before a baseline is learned
 
     def read(self) -> list[Entry]:
-        """The log's lines. Failures before any success were the set-up's, and are void."""
+        """The log's entries. Initial failures that point to a faulty set-up are marked `void`."""
         logged = list(map(self.scored, self._logged))
         false_start = next((i for i, e in enumerate(logged) if e.ok), len(logged))
-        if false_start < min(MOST_FIRST_FAILURES, len(logged)):
+        if false_start < min(MAX_INITIAL_FAILURES, len(logged)):
             false_start = 0
         if false_start:
             logger.warning(
@@ -107,13 +110,13 @@ class Journal(Store):
         return void + [Entry.of(self.space, e) for e in logged[false_start:]]
 
     def finish(self, entry: Entry, outcome: Outcome) -> Evaluation:
-        """Log what came of a job."""
+        """Log a job's outcome, and return its evaluation."""
         self.append(evaluation := super().finish(entry, outcome))
         return evaluation
 
     def with_kept(self, observations: list[Evaluation]) -> list[Evaluation]:
         """Keep the observations in a second log. They replace earlier ones at the same points."""
-        path = Path(f"{self.path}{OBSERVATIONS}")
+        path = Path(f"{self.path}{OBSERVATIONS_SUFFIX}")
         if not observations and not path.exists():
             return []
         second, points = Journal(path, self.space), {e.point.tobytes() for e in observations}
@@ -126,17 +129,17 @@ class Journal(Store):
         return kept + observations
 
     def resume(self) -> list[Evaluation]:
-        """Read what is there, and leave the file ready for appending."""
+        """Read the logged evaluations, and leave the file ready for appending."""
         content = self.path.read_bytes() if self.path.exists() else b""
         if f"{','.join(self.header)}\n".encode().startswith(content):
-            self._sign()
+            self._write_signature()
             self.path.write_bytes(b"")
             self._write(self.header)
             return []
         lines = content.splitlines(keepends=True)
         csv.field_size_limit(max(csv.field_size_limit(), len(content)))  # an array is one field
         header, *rows = (next(csv.reader([line.decode("utf-8-sig", "replace")])) for line in lines)
-        self.header[-3:-3] = [name for name in header if name.startswith(PROPERTY)]
+        self.header[-3:-3] = [name for name in header if name.startswith(PROPERTY_PREFIX)]
         if header != self.header:
             raise FileFormatError(
                 f"{self.path} is not a log of this search, whose columns are "
@@ -164,7 +167,8 @@ class Journal(Store):
         if new := [name for name in properties if name not in self.header]:
             self._add_columns(new)
         cells = [
-            json.dumps(properties[n].tolist()) if n in properties else "" for n in self._columns
+            json.dumps(properties[n].tolist()) if n in properties else ""
+            for n in self._property_columns
         ]
         self._write([*evaluation.point.tolist(), evaluation.value, *cells, slopes, text, status])
         if evaluation.atoms is not None and _structure_in(self.structures, evaluation) is None:
@@ -174,8 +178,8 @@ class Journal(Store):
                 ase.io.write(temporary, evaluation.atoms, format="traj")
 
     @property
-    def _columns(self) -> list[str]:
-        """Those of the properties."""
+    def _property_columns(self) -> list[str]:
+        """The names of the log's columns that hold properties."""
         return self.header[len(self.space.columns) + 1 : -3]
 
     def _add_columns(self, names: list[str]) -> None:
@@ -186,15 +190,15 @@ class Journal(Store):
         with replacing(self.path) as temporary, temporary.open("w", encoding="utf-8") as file:
             csv.writer(file, lineterminator="\n").writerows([self.header, *widened])
 
-    def _sign(self, version: int = VERSION) -> None:
+    def _write_signature(self, version: int = VERSION) -> None:
         self.has_free_energies = version >= 3
         with replacing(self.signature_path) as temporary:
             temporary.write_text(json.dumps(self.space.signature | {"format": version}))
 
     def _check_signature(self) -> None:
-        """Logs of format 1 have no signature, and are trusted once."""
+        """Raise if the log is another search's. A log of format 1 is trusted, and then signed."""
         if not self.signature_path.exists():
-            return self._sign(version=2)
+            return self._write_signature(version=2)
         try:
             written = dict(json.loads(self.signature_path.read_text()))
         except (ValueError, TypeError):
@@ -226,8 +230,8 @@ class Journal(Store):
             *point, value = row[: len(self.space.columns) + 1]
             *cells, slopes, error, status = row[len(point) + 1 :]
             properties = {
-                unquote(name.removeprefix(PROPERTY)): np.array(json.loads(cell), dtype=float)
-                for name, cell in zip(self._columns, cells, strict=True)
+                unquote(name.removeprefix(PROPERTY_PREFIX)): np.array(json.loads(cell), dtype=float)
+                for name, cell in zip(self._property_columns, cells, strict=True)
                 if cell
             }
             gradient = np.array(slopes.strip("[]").split(), dtype=float) if slopes else None
@@ -250,11 +254,13 @@ class Journal(Store):
 
 def _column(name: str) -> str:
     """A property's name without line breaks, which would split the header."""
-    return PROPERTY + re.sub(r"[%\x00-\x1f\x85\u2028\u2029]", lambda found: quote(found[0]), name)
+    return PROPERTY_PREFIX + re.sub(
+        r"[%\x00-\x1f\x85\u2028\u2029]", lambda found: quote(found[0]), name
+    )
 
 
 def _key(evaluation: Evaluation) -> str:
-    """Names a structure by its line's numbers, so that users may delete or reorder lines."""
+    """A hash of the point and value that names a structure, so lines may be deleted or moved."""
     numbers = np.append(evaluation.point, evaluation.value).astype(np.float32)
     return hashlib.sha256(numbers.tobytes()).hexdigest()[:8]
 
@@ -267,6 +273,6 @@ def _same(name: str, *signatures: dict[str, object]) -> bool:
     if np.shape(a) != np.shape(b):
         return False
     offsets = np.subtract(a, b)
-    if name == "the structure":  # positions, which may be other images; and then the cell
+    if name == "the structure":  # positions, equal up to lattice vectors; then 3 rows of the cell
         offsets[:-3] = find_mic(offsets[:-3], a[-3:], np.any(a[-3:], 1))[0]
     return np.allclose(offsets, 0, atol=1e-3)

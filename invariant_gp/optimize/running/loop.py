@@ -1,4 +1,4 @@
-"""The one loop: it keeps enough points under way, and loses no finished evaluation."""
+"""The loop of every search. It keeps enough points under way, and loses no finished evaluation."""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -10,18 +10,19 @@ from invariant_gp.optimize.optimizer import Optimizer
 from invariant_gp.optimize.running.stores import Entry, Store
 from invariant_gp.support.jobs import ReturnError, attempt, describe
 
-# So many failures without a success stop a search. Where half of all points fail, 3% of runs do.
-MOST_FIRST_FAILURES = 5
+# A search stops after so many failures without a success, since its set-up is probably faulty.
+# If half of all points fail, this stops 3% of runs by chance.
+MAX_INITIAL_FAILURES = 5
 
 logger = logging.getLogger("invariant_gp")
 
 
 class Loop:
-    """Takes up what a store holds, and adds points until convergence or the end of the budget.
+    """Resumes from a store's entries, and adds points until convergence or the end of the budget.
 
     Attributes:
         entries: What the store held at the start.
-        elsewhere: The entries that others are calculating, or are to.
+        elsewhere: The entries that are waiting for, or in, a calculation outside this loop.
     """
 
     def __init__(self, optimizer: Optimizer, store: Store, budget: float) -> None:
@@ -30,7 +31,7 @@ class Loop:
         self.entries = store.read()
         self.elsewhere = [e for e in self.entries if e.state in ("waiting", "unfinished")]
         self._running: dict[Future, Entry] = {}
-        self._charged: list[Evaluation] = []
+        self._ended: list[Evaluation] = []
         self._spent = 0
         self._resume()
 
@@ -60,7 +61,7 @@ class Loop:
             raise
 
     def _resume(self) -> None:
-        """What was not its points' fault is not charged to them or to the budget."""
+        """Tell the optimiser the stored entries. `void` ones are skipped, and cost no budget."""
         optimizer, space = self.optimizer, self.optimizer.space
         counted = [entry for entry in self.entries if entry.state != "void"]
         optimizer.skip(len(self.entries) - len(counted))
@@ -70,8 +71,8 @@ class Loop:
         for entry in counted:
             if entry.evaluation is None:
                 optimizer.add_pending(entry.point)
-        self._charged = [e for e in known if space.contains(space.encoded([e]))[0]]
-        if outside := len(known) - len(self._charged):
+        self._ended = [e for e in known if space.contains(space.encoded([e]))[0]]
+        if outside := len(known) - len(self._ended):
             logger.warning(
                 "%d logged points lie outside the bounds. They inform the model, but are no answer "
                 "and do not count against the budget.",
@@ -82,7 +83,7 @@ class Loop:
     @property
     def done(self) -> int:
         """How many evaluations have ended."""
-        return len(self._charged)
+        return len(self._ended)
 
     def _wants_more(self) -> bool:
         return self._spent < self._budget and not self.optimizer.is_finished
@@ -103,29 +104,29 @@ class Loop:
     def _record(self, future: Future) -> None:
         entry = self._running.pop(future)
         evaluation = self.store.finish(entry, future.result())
-        self._charged.append(evaluation)
+        self._ended.append(evaluation)
         self.optimizer.record(evaluation)
         self._report(entry, evaluation)
 
     def _stop_if_hopeless(self) -> None:
-        if any(e.ok for e in self._charged):
+        if any(e.ok for e in self._ended):
             return
-        for evaluation in self._charged:
+        for evaluation in self._ended:
             if evaluation.error.startswith(ReturnError.__name__):  # the next would do the same
                 raise RuntimeError(f"The objective's result cannot be used. {evaluation.error}.")
-        if len(self._charged) >= MOST_FIRST_FAILURES:
+        if len(self._ended) >= MAX_INITIAL_FAILURES:
             raise RuntimeError(
-                f"None of the first {len(self._charged)} evaluations gave a value, so the search "
-                f"has stopped. The first error: {self._charged[0].error}. Fix that and call again; "
+                f"None of the first {len(self._ended)} evaluations gave a value, so the search "
+                f"has stopped. The first error: {self._ended[0].error}. Fix that and call again; "
                 "these failures will not count."
             )
 
     def _drain(self, workers: "Workers", interrupted: bool) -> None:
         """Start nothing more, and record all that has started. Another Ctrl-C leaves at once.
 
-        Ctrl-C reaches the codes' processes too, so a failure after it is not its point's fault.
+        Ctrl-C also reaches the calculators' processes, so a failure after it is not recorded.
         """
-        is_dask = _dask_client(workers.executor) is not None  # it would cancel running tasks too
+        is_dask = _dask_client(workers.executor) is not None  # dask cancels running tasks too
         started = [future for future in self._running if is_dask or not future.cancel()]
         self._running = {future: self._running[future] for future in started}
         if unfinished := sum(not future.done() for future in started):

@@ -19,7 +19,7 @@ from invariant_gp.optimize.space import as_space
 from invariant_gp.support.files import PathLike
 from invariant_gp.symmetry.group import CrystalGroup
 
-LONG_RUN = 10.0  # seconds, after which progress is shown
+PROGRESS_DELAY = 10.0  # seconds before progress is shown by default, so short runs stay quiet
 
 logger = logging.getLogger("invariant_gp")
 
@@ -50,7 +50,7 @@ def minimize(
             function may instead return a dict of named numbers and arrays.
         space: Any space that builds atoms, such as an `Adsorption`; a group; a `Space`; or a
             `CrystalPool`, whose objective takes `Atoms` and returns a number or a dict.
-        budget: The most evaluations, counting failures and those already in `log`.
+        budget: The largest number of evaluations, counting failures and those already in `log`.
         seed: Reproduces a run without an executor. Global random state is left alone.
         observations: Earlier results, outside the budget: `(point, value)` or
             `(point, value, gradient)`; or calculated `Atoms`, or the path of a file of them, or of
@@ -89,20 +89,20 @@ def explore(
 ) -> Result:
     """Learn a landscape, by calculating where it matters and is least certain.
 
-    For `Adsorption` and `Interstitial` that is at the lowest site and at the passes that limit
+    For `Adsorption` and `Interstitial` that is at the lowest site and at the saddles that limit
     diffusion; see `Result.barriers`. For a `ChemicalSystem` it is the convex hull; see
     `Result.minima`. For a `Stacking`, a group or a `Space` it is everywhere.
 
     Args:
         objective: As for `minimize`.
         space: As for `minimize`.
-        budget: The most evaluations.
+        budget: The largest number of evaluations.
         seed: Reproduces a run without an executor.
         tolerance: Stop once the 95% intervals there reach no farther than this from the mean,
             in the objective's units.
         check_symmetry: Spend two evaluations on symmetry images, and warn if they contradict the
             group. By default only if you supplied the group.
-        **options: `baseline`, `observations`, `log`, `executor` and all others of `minimize`.
+        **options: `baseline`, `observations`, `log`, `executor` and the rest, as for `minimize`.
     """
     space = as_space(space)
     check = space.is_group_supplied if check_symmetry is None else check_symmetry
@@ -117,7 +117,7 @@ def _reporter(
     started = time.monotonic()
 
     def report(_: Entry, evaluation: Evaluation) -> None:
-        shown = time.monotonic() - started > LONG_RUN if progress is None else progress
+        shown = time.monotonic() - started > PROGRESS_DELAY if progress is None else progress
         if not evaluation.ok:
             logger.warning("Evaluation %d failed: %s", loop.done, evaluation.error)
         elif shown:

@@ -1,4 +1,4 @@
-"""The one interface to where a search keeps its results."""
+"""The interface to the places where a search keeps its results."""
 
 from typing import Any, NamedTuple
 
@@ -30,24 +30,24 @@ class Entry(NamedTuple):
 
 
 class Store:
-    """Keeps nothing. The log, the folders and the table of `suggest` override what they keep."""
+    """A store that keeps nothing. The log, the folders and the table of `suggest` subclass it."""
 
     is_lasting = False  # whether a result outlives the process
-    has_free_energies = True  # older ones began with those at zero smearing, and keep to them
+    has_free_energies = True  # False for older stores, which keep to energies at zero smearing
 
     def __init__(self, space: SearchSpace) -> None:
         self.space = space
 
     def scored(self, evaluation: Evaluation) -> Evaluation:
-        """With the value of any properties. The loop puts its optimiser's own in this place."""
+        """Compute an evaluation's value from its properties. `Loop` replaces this method."""
         return evaluation
 
     def read(self) -> list[Entry]:
-        """All that earlier calls left."""
+        """The entries that earlier runs of the search left in the store."""
         return []
 
     def with_kept(self, observations: list[Evaluation]) -> list[Evaluation]:
-        """These results from elsewhere, after any that earlier calls were given."""
+        """The observations that the store kept from earlier runs, followed by these."""
         return observations
 
     def begin(self, point: Point) -> Entry:
@@ -55,14 +55,14 @@ class Store:
         return Entry(point)
 
     def argument(self, entry: Entry) -> Any:
-        """What a job is called on."""
+        """The argument that a job gets for an entry."""
         return self.space.argument(entry.point)
 
     def finish(self, entry: Entry, outcome: Outcome) -> Evaluation:
-        """Keep what came of a job, and say what it means."""
+        """Store a job's outcome, and return its evaluation."""
         return self.scored(self.comparable(self.space.interpret(entry.point, outcome)))
 
     def comparable(self, evaluation: Evaluation) -> Evaluation:
-        """With the kind of energy that the store's other results have."""
+        """The evaluation, with the same kind of energy as the store's other results."""
         is_kept = self.has_free_energies
         return evaluation if is_kept else self.space._at_zero_smearing(evaluation)

@@ -1,4 +1,4 @@
-"""A table of the user's as a store. Its rows without a value are under way."""
+"""A user's table as a store. Its rows without a value are pending."""
 
 from torch import Tensor
 
@@ -10,7 +10,7 @@ from invariant_gp.optimize.space import Space
 
 
 class TableStore(Store):
-    """The table's columns are the space's encoded points."""
+    """A store that reads a table whose input columns are the space's encoded points."""
 
     space: Space
 
@@ -31,7 +31,7 @@ class TableStore(Store):
         if self._table.forces is None:
             return None
         slopes, dim = -self._table.forces[row], self.space.site_group.dim
-        # Those along further columns may be missing.
+        # The table may lack derivatives along the columns after the site's.
         return dict(zip(self.space.parameters, [slopes[:dim], *slopes[dim:]], strict=False))
 
 
