@@ -24,7 +24,7 @@ from invariant_gp.support.isolation import seeded
 # A search in D coordinates needs this many times D + 1 values and gradient components before it may
 # stop. With fewer, the model misjudges its own errors.
 MIN_DATA_PER_COORDINATE = 4
-CONFIRMING_DISTANCE = 0.1  # by `Space.distance`; a calculation this near can confirm a minimum
+NEAR = 0.1  # by `Space.distance`; a calculation this near can confirm a minimum
 # Where values are not energies, a confirming calculation must agree with the prediction to this
 # share of the inliers' range.
 AGREEMENT_SHARE = 0.02
@@ -68,7 +68,7 @@ class Minimum(Goal):
         record = self.record
         predicted = torch.tensor(self._predicted_minima()[1]["mean"].to_numpy())
         agrees = (predicted[:, None] - record.values).abs() <= self._agreement
-        is_near = self.space.distance(points, record.points) < CONFIRMING_DISTANCE
+        is_near = self.space.distance(points, record.points) < NEAR
         best = (record.sign * record.values).where(is_near, torch.inf).argmin(1)
         return best.where((is_near & agrees).any(1), -1)
 
