@@ -11,7 +11,7 @@ __version__ = "0.2.0"
 
 # The names in __init__.pyi load on first use, so that `--help` need not wait for torch.
 _export, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-sys.meta_path.insert(0, MovedModules())  # first, or a moved file would load twice
+sys.meta_path.insert(0, MovedModules())  # must be first, or a moved module would load twice
 plugins.MODULES |= {
     "atomic files": ".atomistic.potential.saving",
     "bands files": ".bands.saving",

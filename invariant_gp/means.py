@@ -33,7 +33,7 @@ class OrbifoldMean(Mean):
 
 
 class ConditionedMean(ConstantMean):
-    """A constant, plus the mean that comes with a kernel: as from its observed derivatives."""
+    """A constant plus the mean that a kernel supplies, such as from its observed derivatives."""
 
     def __init__(self, kernel: Kernel, batch_shape: Size | None = None) -> None:
         super().__init__(batch_shape=batch_shape or Size())

@@ -1,4 +1,4 @@
-"""Honest errors: splitting by orbit, scoring, and the peers to compare with."""
+"""Test errors: splitting data by orbit, scoring, and the standard GPs to compare with."""
 
 import math
 import warnings
@@ -23,7 +23,7 @@ Prediction: TypeAlias = Callable[[Tensor], tuple[Tensor, Tensor]]  # the mean an
 def split_by_orbit(
     X: Tensor, group: CrystalGroup, seed: int, num_train: int | None = None
 ) -> tuple[Tensor, Tensor]:
-    """Shuffled training and test rows of `n x D` points. No test point is a training point's image.
+    """Shuffled training and test rows of `n x D` points, such that the two share no orbit.
 
     Training takes `num_train` rows, or else four fifths of the orbits.
     """
@@ -44,7 +44,7 @@ def scores(truth: Tensor, mean: Tensor, std: Tensor) -> dict[str, float]:
 
 
 def periodic_features(X: Tensor, dim: int) -> Tensor:
-    """The sines and cosines of the first `dim` columns, in the unit cube, then the others."""
+    """The sines and cosines of the first `dim` columns, scaled to [0, 1], then the rest."""
     angles = 2 * math.pi * X[..., :dim]
     return torch.cat([(1 + angles.sin()) / 2, (1 + angles.cos()) / 2, X[..., dim:]], -1)
 
@@ -53,12 +53,12 @@ def fit_periodic(X: Tensor, y: Tensor, dim: int) -> Prediction:
     """BoTorch's `SingleTaskGP` on `periodic_features`."""
     low, width = X.amin(0), (X.amax(0) - X.amin(0)).clamp(min=1e-300)
     low[:dim], width[:dim] = 0, 1
-    return _fit_stock(lambda rows: periodic_features((rows - low) / width, dim), X, y)
+    return _fit_single_task(lambda rows: periodic_features((rows - low) / width, dim), X, y)
 
 
 def fit_folded(X: Tensor, y: Tensor, group: CrystalGroup) -> Prediction:
-    """BoTorch's `SingleTaskGP` on points folded into the fundamental domain: the strongest peer."""
-    return _fit_stock(folding(X, group), X, y)
+    """BoTorch's `SingleTaskGP` on points folded into the fundamental domain: the best rival."""
+    return _fit_single_task(folding(X, group), X, y)
 
 
 def folding(X: Tensor, group: CrystalGroup) -> Callable[[Tensor], Tensor]:
@@ -72,13 +72,13 @@ def folding(X: Tensor, group: CrystalGroup) -> Callable[[Tensor], Tensor]:
     return lambda rows: (folded(rows) - low) / torch.where(high > low, high - low, 1)
 
 
-def _fit_stock(inputs: Callable[[Tensor], Tensor], X: Tensor, y: Tensor) -> Prediction:
+def _fit_single_task(inputs: Callable[[Tensor], Tensor], X: Tensor, y: Tensor) -> Prediction:
     offset, scale = y.mean(), float(y.std(correction=0)) or 1.0
     with process_settings, manual_seed(0), quiet_numerics(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         model = SingleTaskGP(inputs(X), (y[:, None] - offset) / scale)
         mll = ExactMarginalLogLikelihood(model.likelihood, model)
-        fit_gpytorch_mll(mll, warning_handler=lambda _: True)  # a stalled line search will do
+        fit_gpytorch_mll(mll, warning_handler=lambda _: True)  # accept a stalled line search
 
     def moments(rows: Tensor) -> Tensor:
         posterior = model.posterior(inputs(rows), observation_noise=True)

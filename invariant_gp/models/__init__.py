@@ -1,4 +1,4 @@
-"""BoTorch models: two families under one contract, and how they are trained and saved."""
+"""BoTorch models: dense and finite-rank GPs with one interface, and their training and saving."""
 
 from functools import partial
 

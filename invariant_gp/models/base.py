@@ -70,14 +70,14 @@ class Predictor:
 
     @torch.no_grad()
     def differences(self, x: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and deviation `n` of `f(x) - f(reference)`, at `n x D` points and one more."""
+        """The mean and standard deviation `n` of `f(x) - f(reference)`, at `n x D` points `x`."""
         joint = self.posterior(torch.cat([reference.view(1, -1), x])).distribution  # type: ignore[attr-defined]
         mean, covariance = joint.mean, joint.covariance_matrix
         variance = covariance.diagonal()[1:] + covariance[0, 0] - 2 * covariance[0, 1:]
         return mean[1:] - mean[0], variance.clamp(min=0).sqrt()
 
     def mean_at(self, x: Tensor) -> Tensor:
-        """The mean alone, `n x m` at checked points `n x D`."""
+        """The posterior mean `n x m` at points `n x D`, which must be validated already."""
         return self._moments(x)[0]
 
     def _as_inputs(self, X: ArrayLike) -> Tensor:

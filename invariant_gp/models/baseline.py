@@ -1,4 +1,4 @@
-"""A fitted model of a cheap landscape, as one feature of the expensive one."""
+"""A fitted model of a cheap approximation, as a linear feature in the expensive one's model."""
 
 from copy import deepcopy
 from typing import Any
@@ -14,7 +14,7 @@ from invariant_gp.support.caches import remembered
 class Baseline(nn.Module):
     """`(cheap mean - offset) / scale`: points `... x D` to `... x 1`.
 
-    The cheap model is data: it is neither trained with its owner nor part of its `state_dict`.
+    The cheap model is fixed: it is neither trained with the main model nor in its `state_dict`.
     """
 
     def __init__(self, model: Any, offset: float, scale: float) -> None:

@@ -17,7 +17,7 @@ from invariant_gp.symmetry.group import CrystalGroup
 class Data(NamedTuple):
     """Checked points `n x D`, values `n x m`, and any known variances and gradients.
 
-    `rows` has the `n` places that they had among those that the user gave.
+    `rows` holds the `n` row indices that these points had in the user's data.
     """
 
     x: Tensor
@@ -49,7 +49,7 @@ def read_data(
 def training_data(
     X: ArrayLike, Y: ArrayLike, Yvar: ArrayLike, dim: int, like: Tensor | None = None
 ) -> tuple[Tensor, Tensor, Tensor | None]:
-    """Finite tensors `batch x n x D` (D >= dim), `batch x n x m`, and variances like the latter."""
+    """Finite tensors `batch x n x D` (D >= dim), `batch x n x m`, and any variances shaped as Y."""
     x = as_tensor(X, "X", like)
     y = as_tensor(Y, "y", x)
     if not x.numel() or not y.numel():
@@ -58,8 +58,8 @@ def training_data(
         x = x[:, None] if dim == 1 else x[None]
     if x.ndim < 2 or x.shape[-1] < dim:
         raise ValueError(
-            f"X must have shape `n x {dim}`, one row a point, with any further columns after the "
-            f"{dim} fractional coordinates; got {tuple(x.shape)}."
+            f"X must have shape `n x {dim}`, one row per point, with any further columns after "
+            f"the {dim} fractional coordinates; got {tuple(x.shape)}."
         )
     given = y.shape
     y = torch.atleast_1d(y)
@@ -92,10 +92,10 @@ def gradient_data(gradients: ArrayLike, x: Tensor, dim: int) -> Tensor:
 
 
 def equivalence_labels(X: Tensor, group: CrystalGroup) -> Tensor:
-    """Number `n x D` points from 0, alike where they share their orbit and further columns."""
+    """Labels from 0 for `n x D` points, equal where orbit and further columns are the same."""
     points, further = X[:, : group.dim], X[:, group.dim :]
     labels = group.orbit_labels(points)
-    if len(X) <= 2000:  # such tables are typed or printed, and so rounded to a few digits
+    if len(X) <= 2000:  # small tables are often typed or printed, and so rounded to a few digits
         rows, columns, lengths = image_pairs(group, points, points, 1e-3 * group.domain.size)
         close = coo_array((lengths + 1, (rows, columns)), (len(X), len(X)))
         labels = torch.tensor(connected_components(close, directed=False)[1]).long()

@@ -14,16 +14,16 @@ from invariant_gp.models.training.dense import leave_one_out, train
 from invariant_gp.models.training.evidence import DECISIVE
 from invariant_gp.symmetry.group import CrystalGroup
 
-MAX_POINTS = 300
-FEWEST_NUMBERS = 4  # values and force components; with fewer, no widening makes intervals cover
-FEWEST_POINTS = 8  # from which the values imply gradients, or the gradients a range of values
-STEEPER = 10.0  # times the steepest gradient that was seen; no unseen slope is likely to exceed it
-NEGLIGIBLE = 1e-3  # an unexplained share of the variance that needs no explanation
+MAX_POINTS = 300  # rows that a check trains its own models on, which bounds its cost
+MIN_OBSERVATIONS = 4  # values and force components; with fewer, error bars cannot be calibrated
+MIN_POINTS = 8  # points needed to check the values and the gradients against each other
+MAX_SLOPE_RATIO = 10.0  # no slope should exceed the steepest observed one by this factor
+MIN_UNEXPLAINED_SHARE = 1e-3  # of the variance; a better fit casts no doubt on the group
 
 
 def warn_if_contradicted(X: Tensor, Y: Tensor, group: CrystalGroup, unexplained: float) -> None:
     """If the fit left variance unexplained, see whether a usual mistake explains it better."""
-    if unexplained < NEGLIGIBLE or len(X) < 12:
+    if unexplained < MIN_UNEXPLAINED_SHARE or len(X) < 12:
         return
     rows = torch.randperm(len(X), generator=torch.Generator().manual_seed(0))[:MAX_POINTS]
     X, Y = X[rows].detach(), Y[rows].detach()
@@ -49,7 +49,7 @@ def warn_if_contradicted(X: Tensor, Y: Tensor, group: CrystalGroup, unexplained:
             "one: use `Stacking(slab).group`. Or fit with symmetry_breaking=True."
         )
         if group.dim > 1 and not further.numel():
-            # It loads only here, since few fits contradict their group.
+            # The search is imported only here, since few fits contradict their group.
             from invariant_gp.models.group_finding.search import best_group
 
             found = best_group(points, Y.reshape(len(Y), -1)[:, 0], group.cell)
@@ -67,10 +67,10 @@ def warn_if_contradicted(X: Tensor, Y: Tensor, group: CrystalGroup, unexplained:
 def warn_if_gradients_disagree(
     X: Tensor, Y: Tensor, gradients: Tensor, group: CrystalGroup
 ) -> None:
-    """Compare gradients with what the values alone imply. A joint fit would call either noise."""
+    """Compare gradients with those that the values imply; a joint fit would see only noise."""
     X, Y, given = X[:MAX_POINTS], Y[:MAX_POINTS], gradients[:MAX_POINTS]
     known = ~given.isnan()
-    if len(X) < FEWEST_POINTS or not known.any():
+    if len(X) < MIN_POINTS or not known.any():
         return
     model = InvariantGP(X, Y, group)
     train(model)
@@ -86,8 +86,8 @@ def warn_if_gradients_disagree(
 def warn_if_values_outrun_gradients(values: Tensor, gradients: Tensor, group: CrystalGroup) -> None:
     """Check a few values, too few to check each other, against the gradients at many points."""
     steepest = gradients[:, : group.dim].nan_to_num().norm(dim=1).max()
-    reach = STEEPER * steepest * group.domain.size
-    if len(values) < FEWEST_POINTS <= len(gradients) and values.max() - values.min() > reach:
+    reach = MAX_SLOPE_RATIO * steepest * group.domain.size
+    if len(values) < MIN_POINTS <= len(gradients) and values.max() - values.min() > reach:
         warnings.warn(
             "The values differ far more than the forces allow. Check them for a gross error, and "
             "that the forces are in units of y per cell unit.",
@@ -99,10 +99,10 @@ def warn_if_too_few(data: Data, group: object, baseline: object, stacklevel: int
     """Warn if neither the data, a unit nor a baseline tell how much the function varies."""
     known = [data.Y[:, 0], *([] if data.slopes is None else [data.slopes])]
     count = sum(int(part.isfinite().sum()) for part in known)
-    if count < FEWEST_NUMBERS and baseline is None and not is_energy(group):
+    if count < MIN_OBSERVATIONS and baseline is None and not is_energy(group):
         warnings.warn(
-            f"With fewer than {FEWEST_NUMBERS} values, the model cannot know how much the function "
-            "varies, so its error bars may be far too small. Give more points.",
+            f"With fewer than {MIN_OBSERVATIONS} values, the model cannot know how much the "
+            "function varies, so its error bars may be far too small. Give more points.",
             stacklevel=stacklevel + 1,
         )
 

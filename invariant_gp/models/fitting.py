@@ -36,12 +36,14 @@ from invariant_gp.symmetry.group import CrystalGroup
 if TYPE_CHECKING:
     from invariant_gp.models.fourier import FourierGP
 
-# More than this come near enough to the nuclei to pin radial functions down.
-SPARSE_POINTS = TRAINING_POINTS
-FEWEST_FUNCTIONS = 128  # that a finite-rank model may grow to
-FEWEST_ON_REPEATS = 1024  # the means of repeats are precise enough to show finer detail
-DEFAULT_NU = 2.5  # the smoothness of the orbifold kernel, which has no other
-MAX_DENSE_ROWS = 12_000  # about 10 GiB while training
+# Up to this many points, a kernel without radial functions is tried too. Larger data sets have
+# points near enough to the nuclei to determine those functions.
+MAX_SPARSE_POINTS = TRAINING_POINTS
+# A finite-rank model may grow to two basis functions per orbit, or to this many if that is more.
+MIN_BASIS_LIMIT = 128
+MIN_BASIS_LIMIT_WITH_REPEATS = 1024  # means of repeated measurements show finer detail
+DEFAULT_NU = 2.5  # the Matern smoothness; the orbifold kernel supports no other value
+MAX_DENSE_ROWS = 12_000  # values and gradient components; training on so many takes about 10 GiB
 NEEDS_DENSE = (
     "a space, more than three dimensions, further columns, gradients, symmetry_breaking, "
     "a baseline, kernel='orbifold' or known noise on several outputs"
@@ -90,8 +92,8 @@ def fit(
         X: `n x D`: `d` fractional coordinates, then any further columns in any units. Without
             a group: `n` ASE or pymatgen structures, or their paths; or a `CrystalPool`.
         y: `n`, or `n x m` for several outputs, in any units; but see `energy`. With forces on a
-            group, NaN marks a point that has only its force. With None all are such, and the
-            potential is zero at the first point. Rows that a NumPy mask hides are left out.
+            group, NaN marks a point that has only its force. With None, no point has a value, and
+            the potential is zero at the first point. Rows that a NumPy mask hides are left out.
         group: The group; or a search space, with its points or their encodings as `X`. A
             flexible space gives its learned potential, and takes `n x N x 3` forces.
         kernel: `"orbifold"` (the default), `"spectral"`, or `"auto"` for the better by evidence.
@@ -101,10 +103,10 @@ def fit(
             `y`. By default the noise is learned.
         gradients: `n x d` or `n x D` *Cartesian* gradients of `y`, in its units per cell unit,
             with NaN where unknown.
-        forces: The same with the opposite sign, as electronic-structure codes print them.
+        forces: In place of `gradients`, their negatives, as electronic-structure codes print them.
         symmetry_breaking: Add a lattice-periodic term for what breaks the symmetry, and see
             `InvariantGP.broken_symmetry_share`.
-        max_functions: Fit a `FourierGP` of up to so many functions, as `fit_chunks` does.
+        max_functions: Fit a `FourierGP` of up to this many basis functions, as `fit_chunks` does.
         baseline: A fitted model of a cheap approximation; or, for a space, a calculator or
             function to learn one from. Its weight is learned, and a useless one is dropped.
         energy: A space of atoms takes `y` for energies in eV, and warns if they seem not to be.
@@ -114,7 +116,7 @@ def fit(
     """
     gradients = _gradients_from(gradients, forces)
     if group is None or hasattr(group, "_orbits"):
-        from invariant_gp.models.crystals.fitting import fit_crystals  # a field never loads it
+        from invariant_gp.models.crystals.fitting import fit_crystals  # fields do not need it
 
         others = kernel, gradients, max_functions, baseline
         if symmetry_breaking or nu != DEFAULT_NU or any(option is not None for option in others):
@@ -194,15 +196,18 @@ def _read_forces(
     group: object,
     baseline: object,
 ) -> Data:
-    """The data, where some or all of the points have only their forces, and NaN for a value."""
+    """Read data in which some or all points have only a force. Their values become NaN."""
     if gradients is None or not isinstance(group, CrystalGroup) or baseline is not None:
         raise ValueError("Points without a value need forces and a group, and take no baseline.")
     if y is None and noise_variance is not None:
-        raise ValueError("noise_variance is that of the values. The forces' noise is learned.")
+        raise ValueError(
+            "noise_variance applies to the values, so leave it out if y is None. "
+            "The forces' noise is learned."
+        )
     values = as_tensor([math.nan] * len(X) if y is None else y, "y", allow_nan=True).detach()
     data = read_data(X, values.nan_to_num(), noise_variance, gradients, group.dim)
     if data.x.shape[1] > group.dim or data.Y.shape[1] > 1:
-        raise ValueError("Points without a value take one output, and no further columns.")
+        raise ValueError("Points without a value need data of one output, and no further columns.")
     return data._replace(Y=values.view(-1, 1)[data.rows])
 
 
@@ -289,7 +294,7 @@ def _fit_dense(data: Data, group: object, options: _Options) -> InvariantGP:
             yield from (build(form, kernel=name, nu=smoothness, baseline=b) for b in baselines)
 
     evidence, model = pooled_or_oriented(group, models)
-    if isinstance(group, CrystalGroup) and model.has_nuclei and len(x) <= SPARSE_POINTS:
+    if isinstance(group, CrystalGroup) and model.has_nuclei and len(x) <= MAX_SPARSE_POINTS:
         smooth = next(part for part in model.modules() if isinstance(part, JointEmbedding))
         rivals = (build(smooth, baseline=cheap) for cheap in baselines)
         return _unless_smooth_is_better(model, evidence, rivals)
@@ -307,7 +312,10 @@ def _checked(model: InvariantGP, data: Data, group: CrystalGroup, orbits: Orbits
 def _unless_smooth_is_better(
     model: InvariantGP, evidence: float, rivals: Iterable[InvariantGP]
 ) -> InvariantGP:
-    """A field that is smooth even at its nuclei is extrapolated into them better by waves."""
+    """Keep `model`, unless a rival without radial functions has better evidence or errors.
+
+    Such a rival extrapolates better into the nuclei of a field that has no cusps there.
+    """
     rival_evidence, rival = best_trained(rivals)
     explains_more = unexplained_share(rival) < unexplained_share(model)
     return rival if rival_evidence > evidence or explains_more else model
@@ -330,7 +338,10 @@ def _fit_finite_rank(
     logger.warning(
         "Fitting all %d points (%d orbits) with the finite-rank spectral GP.", len(X), orbits.count
     )
-    ample = max(2 * orbits.count, FEWEST_ON_REPEATS if orbits.is_repeat.any() else FEWEST_FUNCTIONS)
+    ample = max(
+        2 * orbits.count,
+        MIN_BASIS_LIMIT_WITH_REPEATS if orbits.is_repeat.any() else MIN_BASIS_LIMIT,
+    )
     most = options.max_functions or min(_max_functions(group), ample)
     known = [] if Yvar is None else [Yvar.clamp(min=1e-12 * float(Y.var(correction=0)) + 1e-100)]
     independent = int(orbits.is_independent.sum())

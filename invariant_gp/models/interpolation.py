@@ -9,21 +9,23 @@ from torch import Tensor
 
 from invariant_gp.symmetry.group import CrystalGroup
 
-POINTS_PER_ORBIT = 30  # so the grid costs a thirtieth of evaluating every point
-MOST_NODES = 96**3
-RINGING = 5  # nodes across which a spline feels a kink
-KINK = 10  # a spline misses a kink by under its fourth difference over this, and all else by less
+POINTS_PER_ORBIT = 30  # query points per orbit of grid nodes, so the grid costs 1/30 as much
+MAX_NODES = 96**3  # in the grid, which bounds its memory
+RINGING_WIDTH = 5  # the width, in grid nodes, of the region in which a kink disturbs a spline
+# A spline's error at a kink is below the grid's fourth difference divided by this number.
+# Elsewhere it is smaller still.
+KINK_ERROR_DIVISOR = 10
 
 
 def interpolated(
     function: Callable[[Tensor], Tensor], x: Tensor, group: CrystalGroup, tolerance: float
 ) -> Tensor:
-    """`function(x)`, `n x ...` at `n x d` points, to within so much of each output's spread.
+    """`function(x)`, `n x ...` at `n x d` points, to within `tolerance` times each output's spread.
 
-    Cubic splines serve where the grid shows the function to be smooth enough. Points elsewhere,
-    as at a nucleus, are evaluated.
+    Cubic splines are used where the grid shows the function to be smooth enough. Other points,
+    such as those at a nucleus, are evaluated directly.
     """
-    shape = _grid_shape(group, min(len(x) * len(group.rotations) / POINTS_PER_ORBIT, MOST_NODES))
+    shape = _grid_shape(group, min(len(x) * len(group.rotations) / POINTS_PER_ORBIT, MAX_NODES))
     nodes, labels = group.grid_orbits(shape)
     known = function(nodes)
     grids = known.flatten(1).T[:, labels].unflatten(1, shape).numpy(force=True)
@@ -38,7 +40,7 @@ def interpolated(
 
 
 def _grid_shape(group: CrystalGroup, count: float) -> tuple[int, ...]:
-    """About so many nodes, in multiples of 12, which most operations map onto each other."""
+    """A grid of about `count` nodes. Sizes are multiples of 12, so most operations preserve it."""
     lengths = group.cell.norm(dim=1)
     sizes = lengths * (count / lengths.prod()) ** (1 / group.dim)
     return tuple((12 * (sizes / 12).round().clamp(min=1)).long().tolist())
@@ -48,4 +50,7 @@ def _error_bound(grid: np.ndarray) -> np.ndarray:
     differences = (
         ndimage.correlate1d(grid, [1, -4, 6, -4, 1], axis, mode="wrap") for axis in range(grid.ndim)
     )
-    return ndimage.maximum_filter(sum(map(np.abs, differences)), RINGING, mode="wrap") / KINK
+    return (
+        ndimage.maximum_filter(sum(map(np.abs, differences)), RINGING_WIDTH, mode="wrap")
+        / KINK_ERROR_DIVISOR
+    )

@@ -1,4 +1,4 @@
-"""BoTorch's linear sample paths, with quicker ways to the same values."""
+"""BoTorch's linear sample paths, with faster ways to evaluate them."""
 
 from contextlib import suppress
 from copy import deepcopy
@@ -16,9 +16,11 @@ from invariant_gp.support.arrays import sobol
 from invariant_gp.symmetry.graph import uniform_points
 from invariant_gp.symmetry.group import CrystalGroup
 
-NUM_FEATURES = 2048
-LANDMARKS = 2000  # of the fundamental domain, on which a kernel without features is factorised
-SAMPLING_ERROR = 0.2  # of its variance; random features that miss a kernel by more are not its own
+NUM_FEATURES = 2048  # random features per path; more match the kernel better, at a linear cost
+NUM_LANDMARKS = 2000  # Nystrom points in the fundamental domain, if random features fail
+# Random features are rejected if they miss the kernel by more than this share of its variance,
+# which is more than sampling error explains.
+MAX_FEATURE_ERROR = 0.2
 
 
 class SummedPath(GeneralizedLinearPath):
@@ -68,15 +70,15 @@ def own_paths(kernel: Kernel, group: CrystalGroup, count: int) -> SummedPath:
             "`OrbifoldKernel(group, kernel)`."
         )
     features = _random_features(kernel, x, covariance)
-    features = features or LandmarkFeatures(kernel, uniform_points(group, LANDMARKS))
+    features = features or LandmarkFeatures(kernel, uniform_points(group, NUM_LANDMARKS))
     return SummedPath(features, torch.randn(count, features.num_outputs, dtype=x.dtype))
 
 
 def _random_features(kernel: Kernel, x: Tensor, covariance: Tensor) -> Any:
-    """BoTorch's, if it has any that give this covariance of `n x d` points."""
+    """BoTorch's random features, or None unless they give the `covariance` of `n x d` points."""
     with suppress(NotImplementedError):
         features = gen_kernel_features(kernel, x.shape[1], NUM_FEATURES)
         error = (features(x) @ features(x).T - covariance).abs().max()
-        if error < SAMPLING_ERROR * covariance.max():
+        if error < MAX_FEATURE_ERROR * covariance.max():
             return features
     return None

@@ -26,31 +26,34 @@ from invariant_gp.representations.pairs import Densities, PairFeatures
 from invariant_gp.support.isolation import process_settings
 from invariant_gp.symmetry.group import CrystalGroup
 
-# Variances relative to the data's. Their ratio keeps float64 Cholesky factors well defined.
+# The smallest noise variance and the largest signal variance, relative to the data's variance.
+# Their ratio keeps float64 Cholesky factors well defined.
 NOISE_FLOOR = {torch.float64: 1e-8, torch.float32: 1e-4}
 MAX_SIGNAL = 1e3
 
-REST_OF_FIELD = 0.1  # the share of its variance that radial functions are expected to leave
-ENERGY_LOG_STD = 2.0  # the deviation of the logarithm of an energy term's variance
-# Medians of the priors, in eV.
-REST_DEVIATION, MANY_BODY_DEVIATION = 0.1, 0.5
+NON_RADIAL_SHARE = 0.1  # the share of a field's variance that radial functions should leave
+ENERGY_LOG_STD = 2.0  # the prior standard deviation of the log of an energy term's variance
+# The prior medians of the standard deviations of two terms of an energy.
+REMAINDER_STD = 0.1  # eV; the orbifold term, which learns only what the other terms leave
+MANY_BODY_STD = 0.5  # eV; the many-body term, on embedded-atom densities
 
 
 class NoisePrior(NamedTuple):
-    """Of a variance: where training starts, its median, and the deviation of its logarithm."""
+    """A log-normal prior on a noise variance, with the value at which training starts."""
 
     start: float
     median: float
     log_std: float
 
     def on(self, module: Any) -> Any:
-        """Put it on a module's `raw_noise`."""
+        """Set this prior and its starting value on a module's `raw_noise`."""
         with_prior(module, "raw_noise", math.log(self.median), self.log_std)
         module.raw_noise.data.fill_(math.log(self.start))
         return module
 
 
-# Of the values and of the gradients: for any data, and for calculated energies, good to 1 meV.
+# Each pair holds the noise priors of the values and of the gradients. The first pair is for
+# arbitrary data, and the second for calculated energies, which are precise to about 1 meV.
 ANY_NOISE = NoisePrior(1e-2, 1e-4, 4.0), NoisePrior(math.exp(-6), math.exp(-6), 4.0)
 CALCULATED = NoisePrior(1e-6, 1e-6, 2.0), NoisePrior(1e-4, 1e-4, 2.0)
 
@@ -58,7 +61,7 @@ CALCULATED = NoisePrior(1e-6, 1e-6, 2.0), NoisePrior(1e-4, 1e-4, 2.0)
 def likelihood(
     batch: Size, dtype: torch.dtype = torch.float64, prior: NoisePrior = ANY_NOISE[0]
 ) -> GaussianLikelihood:
-    """Learned noise, from none to all of the variance."""
+    """A likelihood whose learned noise may explain from almost none to all of the variance."""
     bounds = LogTransformedInterval(NOISE_FLOOR[dtype], 2.0)
     result = GaussianLikelihood(batch_shape=batch, noise_constraint=bounds).double()
     prior._replace(start=max(prior.start, 2 * NOISE_FLOOR[dtype])).on(result.noise_covar)
@@ -104,7 +107,7 @@ def spectral(
 
 
 def scaled(kernel: Kernel, variance: float = 1.0, log_deviation: float = 3.0) -> ScaleKernel:
-    """The kernel times a learned variance, which starts at the given one."""
+    """The kernel times a learned variance, whose prior median is `variance`."""
     bounds = LogTransformedInterval(1e-10, MAX_SIGNAL)
     result = ScaleKernel(
         kernel, batch_shape=kernel.batch_shape, outputscale_constraint=bounds
@@ -123,19 +126,19 @@ def with_bonds(
 ) -> list[Kernel]:
     """The terms of an energy: pair potentials, a many-body part, and the rest, which is small.
 
-    All are in eV, times `scale`, and so hold before there is a second value to standardise by.
+    Their priors are in eV, times `scale`, so they apply even to one value, which has no spread.
     """
     densities = Densities(pairs)
     return [
-        scaled(orbifold_term, (scale * REST_DEVIATION) ** 2, ENERGY_LOG_STD),
+        scaled(orbifold_term, (scale * REMAINDER_STD) ** 2, ENERGY_LOG_STD),
         PairKernel(pairs, scale, batch_shape=batch),
-        scaled(orbifold(densities, batch), (scale * MANY_BODY_DEVIATION) ** 2, ENERGY_LOG_STD),
+        scaled(orbifold(densities, batch), (scale * MANY_BODY_STD) ** 2, ENERGY_LOG_STD),
     ]
 
 
 def with_nuclei(
     orbifold_term: Kernel, nuclei: PairFeatures, scale: float, batch: Size
 ) -> list[Kernel]:
-    """The terms of a field: the orbifold's, largest at the nuclei, and radial functions."""
-    peaked = scaled(PeakedKernel(orbifold_term, nuclei), scale**2 * REST_OF_FIELD)
+    """The terms of a field: the orbifold term, amplified at the nuclei, and radial functions."""
+    peaked = scaled(PeakedKernel(orbifold_term, nuclei), scale**2 * NON_RADIAL_SHARE)
     return [peaked, scaled(RadialKernel(nuclei, batch_shape=batch), scale**2)]

@@ -29,10 +29,10 @@ from invariant_gp.models.fourier.cores import Features
 from invariant_gp.models.interpolation import interpolated
 from invariant_gp.models.paths import NUM_FEATURES, SeriesPath, SummedPath, own_paths
 from invariant_gp.models.spectra import (
-    FEWEST_FUNCTIONS,
-    LARGE_TAIL,
-    MOST_FUNCTIONS,
-    SMALL_TAIL,
+    MAX_FUNCTIONS,
+    MAX_TAIL_SHARE,
+    MIN_FUNCTIONS,
+    TARGET_TAIL_SHARE,
     Spectrum,
     waves_of,
 )
@@ -44,7 +44,7 @@ from invariant_gp.support.caches import one_pass
 from invariant_gp.support.isolation import quiet_numerics, seeded, with_autograd
 from invariant_gp.symmetry.group import CrystalGroup
 
-MANY_POINTS = 50_000  # from here on, FFTs and the orbits of a grid pay
+MIN_SHORTCUT_POINTS = 50_000  # points from which an FFT, a grid's orbits or interpolation save time
 
 
 class Samples(nn.Module):
@@ -52,10 +52,10 @@ class Samples(nn.Module):
 
     They are differentiable, give the same values at every call, and cost time linear in the
     number of points. Several outputs add a last axis. `samples[0]` is one function, whose values
-    have no first axis; a slice gives some of them, and a loop each.
+    have no first axis; a slice gives some of the functions, and iterating gives each in turn.
     """
 
-    _scales: Tensor | None = None  # the prior deviations of the paths' weights; None if posterior
+    _scales: Tensor | None = None  # the weights' prior standard deviations; None for a posterior
 
     def __init__(
         self,
@@ -112,7 +112,9 @@ class Samples(nn.Module):
 
     def _by_row(self, rows: Tensor) -> Tensor:
         group = self._group
-        has_shortcut = len(rows) >= MANY_POINTS and not rows.requires_grad and is_plain(rows)
+        has_shortcut = (
+            len(rows) >= MIN_SHORTCUT_POINTS and not rows.requires_grad and is_plain(rows)
+        )
         if not has_shortcut or group is None or group.dim != self.input_dim:
             return self._directly(rows)
         if isinstance(self.paths, SeriesPath) and group.dim <= 3:
@@ -150,7 +152,7 @@ def sample_prior(
 
     Args:
         group: The group.
-        num_samples: How many.
+        num_samples: The number of functions.
         seed: The same seed gives the same functions. Global random state is left alone.
         lengthscale: In the cell's units. By default 0.4 times the fundamental domain's size.
         nu: The smoothness: 0.5, 1.5, 2.5 or `math.inf`; for the Fourier kernels any number > 0.
@@ -158,8 +160,9 @@ def sample_prior(
             Fourier coefficients; `"lattice"` for functions that are only periodic, with a law
             that is invariant. Or any invariant GPyTorch kernel of your own on fractional points,
             which brings its own length scale and variance.
-        spectrum: In place of those three, the power of each wave, up to a factor. It is a function
-            of a tensor of wave numbers `k = 2 pi / wavelength`, in inverse cell units.
+        spectrum: In place of `lengthscale`, `nu` and `kernel`, the power of each wave, up to a
+            factor. It is a function of a tensor of wave numbers `k = 2 pi / wavelength`, in
+            inverse cell units.
     """
     if spectrum is not None:
         has_other_options = lengthscale is not None or nu != 2.5
@@ -175,7 +178,7 @@ def sample_prior(
                 "With a kernel of your own, give num_samples and no lengthscale or nu."
             )
         with seeded(seed):
-            return _of_prior(own_paths(kernel, group, num_samples), group)
+            return _prior_samples(own_paths(kernel, group, num_samples), group)
     lengthscale = 0.4 * group.domain.size if lengthscale is None else lengthscale
     if not 0 < lengthscale < math.inf or num_samples < 1:
         raise ValueError(
@@ -192,7 +195,7 @@ def sample_prior(
         covariance = OrbifoldKernel(group, base)
     elif kernel in ("spectral", "lattice"):
         kind = SpectralKernel if kernel == "spectral" else LatticeKernel
-        base = covariance = _resolving(kind, group, nu, lengthscale)
+        base = covariance = _kernel_resolving(kind, group, nu, lengthscale)
     else:
         raise ValueError(f"kernel must be 'orbifold', 'spectral' or 'lattice'; got {kernel!r}.")
     base.lengthscale = torch.tensor(lengthscale, dtype=torch.float64)
@@ -202,15 +205,17 @@ def sample_prior(
     if isinstance(covariance, SpectralKernel):
         symmetry = translation_group(group) if kernel == "lattice" else group
         return _series(covariance.basis, covariance.spectrum.detach().sqrt(), weights, symmetry)
-    return _of_prior(SummedPath(features, weights), group)
+    return _prior_samples(SummedPath(features, weights), group)
 
 
 def _series(basis: FourierBasis, scales: Tensor, normals: Tensor, group: CrystalGroup) -> Samples:
     """The Fourier series of `S x m` standard normal coefficients, times `m` scales."""
-    return _of_prior(SeriesPath(Features(basis, None), normals * scales), group, scales.flatten())
+    return _prior_samples(
+        SeriesPath(Features(basis, None), normals * scales), group, scales.flatten()
+    )
 
 
-def _of_prior(
+def _prior_samples(
     paths: GeneralizedLinearPath, group: CrystalGroup, scales: Tensor | None = None
 ) -> Samples:
     samples = Samples(paths, group.dim, group, len(paths.weight))
@@ -218,22 +223,22 @@ def _of_prior(
     return samples
 
 
-def _resolving(
+def _kernel_resolving(
     kind: type[SpectralKernel], group: CrystalGroup, nu: float, lengthscale: float
 ) -> SpectralKernel:
-    """A Fourier kernel with enough functions for a length scale, or else a warning.
+    """A Fourier kernel with enough functions for a length scale. Warns if that takes too many.
 
     Under the Matern spectrum, `lambda l^2 / d` has the distribution `F(d, 2 nu)`, and for infinite
     `nu` that of `chi^2(d) / d`. By Weyl's law the count of functions grows as `lambda^(d/2)`.
     """
-    kernel, dim = kind(group, nu, FEWEST_FUNCTIONS), group.dim
+    kernel, dim = kind(group, nu, MIN_FUNCTIONS), group.dim
     unit = lengthscale**-2
     law = stats.chi2(dim, scale=unit) if nu == math.inf else stats.f(dim, 2 * nu, scale=dim * unit)
-    shortfall = law.isf(SMALL_TAIL) / float(kernel.basis.eigenvalues[-1])
+    shortfall = law.isf(TARGET_TAIL_SHARE) / float(kernel.basis.eigenvalues[-1])
     if shortfall > 1:
-        count = len(kernel.basis.eigenvalues) * min(shortfall, MOST_FUNCTIONS) ** (dim / 2)
-        kernel = kind(group, nu, math.ceil(min(count, MOST_FUNCTIONS)))
-    if (tail := law.sf(float(kernel.basis.eigenvalues[-1]))) > LARGE_TAIL:
+        count = len(kernel.basis.eigenvalues) * min(shortfall, MAX_FUNCTIONS) ** (dim / 2)
+        kernel = kind(group, nu, math.ceil(min(count, MAX_FUNCTIONS)))
+    if (tail := law.sf(float(kernel.basis.eigenvalues[-1]))) > MAX_TAIL_SHARE:
         warnings.warn(
             f"{len(kernel.basis.eigenvalues)} functions miss {tail:.0%} of the variance at "
             f"lengthscale={lengthscale:g} and nu={nu:g}, so the samples are too smooth. "
@@ -256,7 +261,7 @@ def sample_posterior(
 
     Args:
         model: A trained model. Later changes to it do not change the samples.
-        num_samples: How many.
+        num_samples: The number of functions.
         seed: The same seed gives the same functions. Global random state is left alone.
         tolerance: An error that is allowed, as a share of a sample's spread, such as 1e-3. At
             50,000 points or more, a sample is then interpolated where it is smooth enough.
@@ -265,7 +270,7 @@ def sample_posterior(
         raise ValueError(f"tolerance must be a positive share of the spread; got {tolerance}.")
     if num_samples < 1:
         raise ValueError(f"num_samples must be positive; got {num_samples}.")
-    # BoTorch's default deals one Sobol sequence out among the outputs, which biases each of them.
+    # BoTorch's default splits one Sobol sequence among the outputs, which biases each of them.
     normals = partial(torch.randn, dtype=torch.float64)
 
     def prior_sampler(**arguments: object) -> GeneralizedLinearPath:

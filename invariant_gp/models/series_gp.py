@@ -17,7 +17,7 @@ class SeriesGP:
     Args:
         features: `E`: the basis at the data's points, `n x F`.
         spectrum: The diagonal of `S`, `F`. Any zeros come last.
-        noise: Its variance.
+        noise: The noise variance.
     """
 
     def __init__(self, features: Tensor, spectrum: Tensor, noise: Tensor | float = 0.0) -> None:

@@ -15,7 +15,7 @@ class InputSpace(ABC):
 
     dim: int
     energy_unit: float | None = None
-    _has_own_model = False  # if so, `fit` leaves all to `_fit`
+    _has_own_model = False  # if True, `fit` hands the data to this space's `_fit`
 
     @abstractmethod
     def as_inputs(self, X: object) -> ArrayLike: ...
@@ -31,7 +31,7 @@ class InputSpace(ABC):
 
 
 class EmbeddedSpace(InputSpace):
-    """What `InvariantGP` needs of a space besides. `Space` documents the members."""
+    """What `InvariantGP` also needs of a space. `Space` documents the members."""
 
     @property
     @abstractmethod
@@ -47,9 +47,9 @@ class EmbeddedSpace(InputSpace):
 
     @property
     def _oriented(self) -> Self | None:
-        """If the model pools parameters that describe one crystal, a copy that tells them apart."""
+        """A copy whose model tells equivalent descriptions of a crystal apart, if there is one."""
         return None
 
     def _embedding(self, is_pooled: bool) -> JointEmbedding:
-        """The features that pool a crystal's descriptions, or those of each parameter by itself."""
+        """Features that are equal for all descriptions of a crystal, or else one per parameter."""
         return self.embedding

@@ -12,8 +12,8 @@ from invariant_gp.representations.transform import ModeBox
 from invariant_gp.support.arrays import ArrayLike, as_points, in_chunks, is_plain, like_input
 from invariant_gp.symmetry.group import CrystalGroup
 
-MANY_POINTS = 4096  # from here on, storing every feature for the backward pass costs too much
-CHUNK = 512  # points whose features fit in the processor's cache
+MIN_MATRIX_FREE_POINTS = 4096  # from this many points, storing features for backward costs too much
+CHUNK_POINTS = 512  # points per chunk, so that their features fit in the processor's cache
 
 LinearMap = Callable[[Tensor], Tensor]
 
@@ -22,7 +22,7 @@ class TrainableSample(nn.Module):
     """`f(x) = sum over j of c_j s_j phi_j(x)`: fractional points `... x d` to values `...`.
 
     The features `phi_j` are invariant and fixed, and so are the scales `s_j`. So `f` is invariant
-    for any coefficients. It answers in the dtype of its points.
+    for any coefficients. Its values have the dtype of the points.
 
     Attributes:
         coefficients: The `c_j`, its only parameter. They are standard normal under the prior, so
@@ -44,14 +44,14 @@ class TrainableSample(nn.Module):
         """Evaluate at fractional points."""
         points = as_points(x, self.group.dim, like=self.scales)
         rows, weights = points.reshape(-1, self.group.dim), self.scales * self.coefficients
-        if len(rows) < MANY_POINTS or rows.requires_grad or not is_plain(rows):
+        if len(rows) < MIN_MATRIX_FREE_POINTS or rows.requires_grad or not is_plain(rows):
             values = self._features(rows) @ weights
         else:
             values = _Linear.apply(weights, *self._maps_at(rows))
         return like_input(values.reshape(points.shape[:-1]), x)
 
     def _maps_at(self, rows: Tensor) -> tuple[LinearMap, LinearMap]:
-        """From `m` weights to `n` values, and its transpose: by FFT, or once for each orbit."""
+        """The map from `m` weights to `n` values, and its transpose: by FFT, or once per orbit."""
         if isinstance(self._features, Features) and self.group.dim <= 3:
             box, x = ModeBox(self._features.basis, self.group), rows.double()
             return (
@@ -65,7 +65,11 @@ class TrainableSample(nn.Module):
             return in_chunks(lambda x: self._features(x) @ weights, members, len(weights))[labels]
 
         def analyze(values: Tensor) -> Tensor:
-            chunks = zip(members.split(CHUNK), labels.bincount(values).split(CHUNK), strict=True)
+            chunks = zip(
+                members.split(CHUNK_POINTS),
+                labels.bincount(values).split(CHUNK_POINTS),
+                strict=True,
+            )
             return torch.stack([sums.to(x) @ self._features(x) for x, sums in chunks]).sum(0)
 
         return synthesize, analyze
@@ -92,7 +96,7 @@ class _Linear(torch.autograd.Function):
 
 
 def _frozen(features: nn.Module) -> nn.Module:
-    """A copy whose hyperparameters are buffers, which no optimiser gets."""
+    """A copy whose hyperparameters are buffers, so that no optimiser changes them."""
     copy = deepcopy(features)
     for module in copy.modules():
         for name, parameter in list(module.named_parameters(recurse=False)):

@@ -1,4 +1,4 @@
-"""BoTorch's transforms and the invariance."""
+"""BoTorch input and outcome transforms, and a check that a transform keeps the invariance."""
 
 from copy import deepcopy
 
@@ -39,7 +39,7 @@ class OrbifoldTransform(InputTransform):
 
 
 def fixed_standardize(offset: Tensor, scale: Tensor) -> Standardize:
-    """An outcome transform with the given `k` means and deviations, in evaluation mode."""
+    """An outcome transform with `k` given means and standard deviations, in evaluation mode."""
     transform = Standardize(scale.numel())
     offset = offset.reshape(1, -1)
     scale = scale.reshape(1, -1)
@@ -59,7 +59,7 @@ class FixedScale(Standardize):
         self.eval()
 
     def train(self, mode: bool = True) -> "FixedScale":
-        """It stays in evaluation mode, in which `Standardize` measures nothing."""
+        """Stay in evaluation mode, so that `Standardize` never recomputes its mean and scale."""
         return super().train(False)
 
 

@@ -1,1 +1,1 @@
-"""Helpers that know no crystals: arrays, caches, files, threads."""
+"""General utilities with no crystallography in them: arrays, caches, files, threads."""

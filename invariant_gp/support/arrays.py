@@ -1,4 +1,4 @@
-"""Users' arrays to checked tensors."""
+"""Converting users' arrays to checked tensors, and small numerical utilities."""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -12,8 +12,8 @@ from invariant_gp.support.isolation import with_autograd
 
 ArrayLike: TypeAlias = Any  # a tensor, array, nested list or pandas object
 
-Z_95 = 1.96  # deviations on either side of the mean that hold 95% of a normal distribution
-MAX_JITTER = 1e-2  # of the largest variance; beyond it, rounding is not the cause
+Z_95 = 1.96  # standard deviations on either side of the mean that hold 95% of a Gaussian
+MAX_JITTER = 1e-2  # relative to the largest variance; rounding alone never calls for more
 
 
 def as_tensor(
@@ -46,34 +46,34 @@ def as_tensor(
 
 
 def unmasked(values: ArrayLike) -> ArrayLike:
-    """With zeros in place of masked entries, for a caller that leaves those out by itself."""
+    """The values with zeros for masked entries, for a caller that drops those entries itself."""
     return values.filled(0) if np.ma.isMaskedArray(values) else values
 
 
 def as_points(x: ArrayLike, dim: int, name: str = "x", like: Tensor | None = None) -> Tensor:
-    """Convert to a finite `... x dim` tensor. On a line, a flat list is a list of points."""
+    """Convert to a finite `... x dim` tensor. If `dim` is 1, a flat list is a list of points."""
     points = as_tensor(x, name, like)
     if dim == 1 and points.ndim <= 1 and points.shape != (1,):
         points = points[..., None]
     if points.shape[-1:] != (dim,):
         raise ValueError(
-            f"{name} must have shape `... x {dim}`, one row a point; got {tuple(points.shape)}."
+            f"{name} must have shape `... x {dim}`, one row per point; got {tuple(points.shape)}."
         )
     return points
 
 
 def is_plain(tensor: Tensor) -> bool:
-    """Whether it is outside `vmap` and `torch.func.grad`, so that NumPy can read it."""
+    """Whether a tensor is outside `vmap` and `torch.func.grad`, so that NumPy can read it."""
     return debug_unwrap(tensor) is tensor
 
 
 def like_input(values: Tensor, x: ArrayLike) -> Tensor:
-    """Values in the precision of the points that they came from, if those are a real tensor."""
+    """The values in the dtype of the input `x`, if `x` is a floating-point tensor."""
     return values.to(x.dtype) if isinstance(x, Tensor) and x.is_floating_point() else values
 
 
 def in_chunks(function: Callable[[Tensor], Tensor], rows: Tensor, cost: int) -> Tensor:
-    """Apply a row-wise function whose temporaries take `cost` numbers a row, in bounded memory."""
+    """Apply a row-wise function whose temporaries take `cost` numbers per row, in chunks."""
     size = max(1, 2**20 // max(cost, 1))
     first = function(rows[:size])
     if len(rows) <= size:
@@ -109,9 +109,9 @@ def sobol(count: int, dim: int, seed: int = 0) -> Tensor:
 
 
 def cholesky(matrices: Tensor) -> Tensor:
-    """The factors of `... x n x n` covariances, with the least jitter that rounding calls for.
+    """Cholesky factors of `... x n x n` covariances, with as little jitter as rounding requires.
 
-    GPyTorch's own would warn, and a warning cannot be silenced for one thread alone.
+    GPyTorch's version would warn, and a warning cannot be silenced for one thread alone.
     """
     factors, failed = torch.linalg.cholesky_ex(matrices)
     jitter = 10 * torch.finfo(matrices.dtype).eps

@@ -19,7 +19,7 @@ _shared: ContextVar[dict[tuple[int, ...], Any] | None] = ContextVar("shared", de
 def remembered(module: nn.Module, name: str, compute: Callable[[], T], *inputs: Tensor) -> T:
     """`compute()`, or its last result if the module's state and the `inputs` are as they were.
 
-    What is kept has no graph, so inputs that require gradients are never cached.
+    A cached result has no autograd graph, so inputs that require gradients are never cached.
     """
     is_traced = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
     if is_traced or any(tensor.is_meta for tensor in inputs):
@@ -34,7 +34,7 @@ def remembered(module: nn.Module, name: str, compute: Callable[[], T], *inputs: 
 
 @contextmanager
 def one_pass() -> Iterator[None]:
-    """A single evaluation, during which `once` lets a kernel's terms share their work."""
+    """A context for a single evaluation, in which `once` lets a kernel's terms share their work."""
     outer = _shared.get()
     token = _shared.set({} if outer is None else outer)
     try:
@@ -44,7 +44,7 @@ def one_pass() -> Iterator[None]:
 
 
 def once(owner: object, x: object, compute: Callable[[], T]) -> T:
-    """`compute()`, with its graph, only once for these very objects within `one_pass`."""
+    """`compute()`, with its graph. Within `one_pass` it runs once per `owner` and `x` (by id)."""
     shared, key = _shared.get(), (id(owner), id(x), torch.is_inference_mode_enabled())
     if shared is None:
         return compute()
@@ -54,7 +54,11 @@ def once(owner: object, x: object, compute: Callable[[], T]) -> T:
 
 
 class _Stamp:
-    """Parameters and inputs by value, since `.data` changes unseen; large tables by identity."""
+    """A snapshot of all that a cached result was computed from.
+
+    Parameters and inputs are compared by value, since writing to `.data` leaves their version
+    counter unchanged. Buffers may be large, so they are compared by identity and version.
+    """
 
     def __init__(self, module: nn.Module, inputs: tuple[Tensor, ...]) -> None:
         parts = list(module.modules())

@@ -19,9 +19,12 @@ from invariant_gp.errors import FileFormatError, SymmetryError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
-MAX_BYTES, BLOCK = 2**31, 2**22
-MAX_COMPRESSION = 200  # tables of numbers shrink 3 to 30 times, and one repeated byte 1,000 times
-HARMLESS_BYTES = 2**26
+MAX_BYTES = 2**31  # the default limit on a file's unpacked size, which bounds the memory it takes
+BLOCK = 2**22  # bytes that are read from a stream at a time
+# The largest ratio of unpacked to packed size. Tables of numbers shrink 3 to 30 times, whereas a
+# zip bomb of one repeated byte shrinks 1,000 times.
+MAX_COMPRESSION = 200
+HARMLESS_BYTES = 2**26  # content up to this size is accepted at any compression ratio
 
 logger = logging.getLogger("invariant_gp")
 
@@ -66,7 +69,7 @@ def opened(path: PathLike, limit: int = MAX_BYTES) -> Iterator[IO[bytes]]:
 
 
 def unpacked_size(archive: zipfile.ZipFile, limit: int) -> int:
-    """What a zip unpacks to, in bytes, unless that is over the limit or absurdly compressed."""
+    """A zip's unpacked size in bytes. Raises if it is over the limit or absurdly compressed."""
     entries = archive.infolist()
     size = sum(entry.file_size for entry in entries)
     check_expansion(size, sum(entry.compress_size for entry in entries), limit)
@@ -74,7 +77,7 @@ def unpacked_size(archive: zipfile.ZipFile, limit: int) -> int:
 
 
 def check_expansion(size: int, packed: int, limit: int) -> None:
-    """Refuse content of `size` bytes, held in `packed` ones, before it takes any memory."""
+    """Refuse content whose unpacked `size` is over `limit`, or far over its `packed` bytes."""
     if size > limit:
         raise FileFormatError(f"it holds more than the limit of {limit / 2**30:g} GiB.")
     if size > max(HARMLESS_BYTES, MAX_COMPRESSION * packed):
@@ -86,7 +89,7 @@ def check_expansion(size: int, packed: int, limit: int) -> None:
 
 @contextmanager
 def exclusive(path: PathLike) -> Iterator[None]:
-    """Refuse to work on a path while another search does. A killed one holds no lock."""
+    """Lock a path, or raise if another search has it. Killing a process frees its lock."""
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist.")
@@ -113,7 +116,7 @@ class _NoCrystal(FileFormatError, SymmetryError):
 
 @contextmanager
 def blaming(source: object) -> Iterator[None]:
-    """If the source is a path, make a `SymmetryError` that file's fault as well."""
+    """If `source` is a path, reraise a `SymmetryError` as also a `FileFormatError` naming it."""
     try:
         yield
     except SymmetryError as error:

@@ -1,4 +1,4 @@
-"""Working whatever the caller's state, and leaving that of other threads alone."""
+"""Contexts that isolate random, autograd and thread-pool state from callers and other threads."""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -17,7 +17,7 @@ FILLED_LIKE: dict[Any, Any] = {
     torch.randn_like: torch.Tensor.normal_,
 }
 
-# Held around the few short changes to process-wide settings that libraries leave no way around.
+# This lock is held during the few short changes to process-wide settings that libraries force.
 process_settings = threading.RLock()
 
 _thread_pools = cache(ThreadpoolController)
@@ -51,7 +51,10 @@ def with_autograd() -> Iterator[None]:
 
 
 class _SingleBlasThread:
-    """The limit is process-wide, so the first thread in sets it and the last one out lifts it."""
+    """Limits BLAS to one thread.
+
+    The limit is process-wide, so the first thread to enter sets it and the last to exit lifts it.
+    """
 
     def __init__(self) -> None:
         self._users, self._limit = 0, ExitStack()
@@ -76,7 +79,8 @@ _single_blas_thread = _SingleBlasThread()
 def quiet_numerics(small: bool = False) -> Iterator[None]:
     """Keep SciPy's idle threads from starving torch's.
 
-    A `small` problem gains nothing from torch's threads either, and crawls if a core is busy.
+    With `small`, torch gets one thread too: a small problem gains nothing from more, and they make
+    it very slow if a core is busy.
     """
     torch.get_num_threads()  # torch sets up its pool on first use, which would undo the limit
     own_pool = _thread_pools().select(user_api="openmp")

@@ -1,4 +1,4 @@
-"""What runs on a worker. It imports little, so that workers start quickly."""
+"""The code that runs on a worker. It imports little, so that workers start quickly."""
 
 import logging
 from collections.abc import Callable, Mapping
@@ -13,7 +13,7 @@ class ReturnError(ValueError):
 
 
 class Outcome(NamedTuple):
-    """What came of one evaluation, in a form that any executor can send back."""
+    """The result or error of one evaluation, in a form that any executor can send back."""
 
     returned: Any = None
     error: str = ""
@@ -35,7 +35,7 @@ def describe(error: BaseException) -> str:
 
 
 def without_graphs(value: object) -> Any:
-    """The same nest of containers, with NumPy arrays for tensors and NaN for masked entries."""
+    """A copy of nested containers, with NumPy arrays for tensors and NaN for masked entries."""
     if isinstance(value, np.ma.MaskedArray):
         return np.where(value.mask, np.nan, value.data)
     if hasattr(value, "detach"):
@@ -53,7 +53,7 @@ def is_calculator(objective: object) -> bool:
 
 
 def as_properties(returned: Mapping) -> dict[str, np.ndarray]:
-    """An objective's named numbers and arrays. Anything else among them is left out aloud."""
+    """An objective's named numbers and arrays. Other entries are dropped with a warning."""
     properties = {}
     for name, value in without_graphs(returned).items():
         try:
@@ -62,7 +62,7 @@ def as_properties(returned: Mapping) -> dict[str, np.ndarray]:
             properties[str(name)] = np.array(np.nan if value is None else value, dtype=float)
         except (TypeError, ValueError):
             logging.getLogger("invariant_gp").warning(
-                "The property %r is not real: left out.", name
+                "The property %r is not real-valued, so it is left out.", name
             )
     return properties
 

@@ -1,4 +1,4 @@
-"""Modules that were released under other names, which still import."""
+"""Keeps the old names of modules that have moved since their release importable."""
 
 import sys
 from functools import partial
@@ -8,7 +8,8 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 ROOT = "invariant_gp."
-SAME_NAMES = {
+# (old prefix, new prefix): the modules that moved from one to the other and kept their last name.
+MOVED_BY_PREFIX = {
     ("_", "support."): "arrays caches files isolation jobs numbers progress",
     ("symmetry.", "structures."): "cif poscar",
     ("optimization.", "spaces."): "climbing evaluations parameters space",
@@ -39,7 +40,9 @@ SAME_NAMES = {
     ("models.inference.", "models.group_finding."): "candidates evidence search",
 }
 MOVED = {
-    old + name: new + name for (old, new), names in SAME_NAMES.items() for name in names.split()
+    old + name: new + name
+    for (old, new), names in MOVED_BY_PREFIX.items()
+    for name in names.split()
 } | {
     "symmetry.structures": "structures.conversion",
     "optimization.loop": "running.searches",
@@ -72,8 +75,16 @@ MOVED |= {
     f"cli.{name}_command": f"cli.commands.{name}"
     for name in ("fit", "info", "predict", "report", "sample", "search", "suggest")
 }
-DISSOLVED = ["optimization", "atoms", "spaces", "spaces.atoms", "spaces.atoms.flexible", "search"]
-DISSOLVED += [
+# Packages that no longer exist, but must import so that the old names of their modules do.
+REMOVED_PACKAGES = [
+    "optimization",
+    "atoms",
+    "spaces",
+    "spaces.atoms",
+    "spaces.atoms.flexible",
+    "search",
+]
+REMOVED_PACKAGES += [
     "search.flexible",
     "landscapes",
     "running",
@@ -84,12 +95,12 @@ DISSOLVED += [
 
 
 class MovedModules(MetaPathFinder, Loader):
-    """Gives the module itself for its old name, and loads nothing until it is asked."""
+    """An import hook that resolves an old name to the moved module, and loads it only then."""
 
     def find_spec(self, name: str, *_: object, **__: object) -> ModuleSpec | None:
         old = name.removeprefix(ROOT)
-        if name.startswith(ROOT) and (old in MOVED or old in DISSOLVED):
-            return ModuleSpec(name, self, is_package=old in DISSOLVED)
+        if name.startswith(ROOT) and (old in MOVED or old in REMOVED_PACKAGES):
+            return ModuleSpec(name, self, is_package=old in REMOVED_PACKAGES)
         return None
 
     def exec_module(self, module: ModuleType) -> None:
@@ -102,6 +113,6 @@ class MovedModules(MetaPathFinder, Loader):
 def moved_attribute(package: str, name: str) -> ModuleType:
     """A package's `__getattr__`, so that `igp.search.result` works without an import."""
     old = f"{package}.{name}".removeprefix(ROOT)
-    if old not in MOVED and old not in DISSOLVED:
+    if old not in MOVED and old not in REMOVED_PACKAGES:
         raise AttributeError(f"module {package!r} has no attribute {name!r}")
     return import_module(ROOT + old)

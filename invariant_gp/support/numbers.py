@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-MAX_VALUE = 1e100  # the product of three must still be a number
+MAX_VALUE = 1e100  # the largest magnitude accepted, so that a product of three cannot overflow
 OPERATORS: dict[type, Any] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -18,7 +18,7 @@ OPERATORS: dict[type, Any] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
-MIN_DIGITS = 3  # values printed with fewer are exact ones, such as counts or a mask
+MIN_DIGITS = 3  # values with no more digits than this are taken as exact, such as counts or a mask
 
 
 def floats(text: bytes) -> np.ndarray | None:
@@ -55,7 +55,7 @@ def arithmetic(text: str, **variables: float) -> float:
 
 
 def printed_step(values: np.ndarray) -> float:
-    """The worth of the last digit that the largest of these values were printed with; or 0."""
+    """The place value of the last printed digit of the largest values; 0 if they seem exact."""
     sample = np.abs(values.ravel()[:: 1 + values.size // 5000])
     sample = sample[sample > sample.max() / 10]
     if not len(sample):

@@ -5,13 +5,13 @@ import time
 from collections.abc import Iterator, Sequence
 from typing import TypeVar
 
-_random_state = random.getstate()  # importing rich draws from it
+_random_state = random.getstate()  # importing rich draws from the global generator
 from rich.console import Console  # noqa: E402
 from rich.progress import Progress  # noqa: E402
 
 random.setstate(_random_state)
 
-LONG = 3.0  # seconds
+DELAY_SECONDS = 3.0  # seconds of work before the bar appears, so that quick calls print nothing
 
 T = TypeVar("T")
 
@@ -22,7 +22,7 @@ def with_progress(items: Sequence[T], costs: Sequence[float], description: str) 
     task, started = progress.add_task(description, total=sum(costs)), time.monotonic()
     try:
         for item, cost in zip(items, costs, strict=True):
-            if time.monotonic() - started > LONG:
+            if time.monotonic() - started > DELAY_SECONDS:
                 progress.start()
             yield item
             progress.advance(task, cost)

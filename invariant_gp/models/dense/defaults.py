@@ -19,10 +19,12 @@ from invariant_gp.representations.maps import JointEmbedding
 from invariant_gp.representations.pairs import PairFeatures, nuclear_features
 from invariant_gp.symmetry.group import CrystalGroup
 
-SPECTRAL_SIZES = 512, 2048  # the least and most functions; between them, two for each point
-BASELINE_ERROR = 0.3  # the share of a landscape that a cheap one is expected to get wrong
-LEVEL_DEVIATION = 5.0  # of the unknown constant; with few values, fitting it would overfit
-FEW_VALUES = 10
+SPECTRAL_SIZE_RANGE = 512, 2048  # bounds on the number of basis functions, which is two per point
+BASELINE_ERROR = 0.3  # the expected error of a baseline, as a share of the data's spread
+# The prior standard deviation of the unknown constant offset, in standardised units. The offset is
+# integrated out, since a point estimate from few values would overfit.
+LEVEL_STD = 5.0
+MIN_VALUES_FOR_SPREAD = 10  # with fewer values, a baseline's spread is used instead of the data's
 
 
 def crystal_of(group: object) -> tuple[CrystalGroup | None, int]:
@@ -60,7 +62,7 @@ class Recipe(NamedTuple):
 
     @property
     def is_energy(self) -> bool:
-        """Whether its pairs are bonds."""
+        """Whether the pair features describe the bonds of an energy, and not a field's nuclei."""
         return self.pairs is not None and self.pairs.is_energy
 
     def kernel(self, batch: Size) -> Kernel:
@@ -75,14 +77,14 @@ class Recipe(NamedTuple):
         if self.baseline is not None:
             terms.append(TrendKernel(self.baseline, 1.0, BASELINE_ERROR, batch_shape=batch))
         if self.baseline is not None or self.is_energy:
-            terms.append(TrendKernel(Level(), 0.0, LEVEL_DEVIATION, batch_shape=batch))
+            terms.append(TrendKernel(Level(), 0.0, LEVEL_STD, batch_shape=batch))
         kernel = SumKernel(*terms) if len(terms) > 1 else terms[0]
         if self.symmetry_breaking and self.group is not None:
             return priors.with_broken_symmetry(kernel, self.group, self.widths)
         return kernel
 
     def switched(self) -> "Recipe":
-        """The recipe with radial functions on the nuclei if this has none, and else without."""
+        """This recipe with its radial functions on the nuclei removed, or added if it has none."""
         if self.group is None or self.embedding is None or self.is_energy:
             return self
         if self.pairs is not None:
@@ -106,7 +108,7 @@ def recipe(group: Any, X: Tensor, kernel: str, nu: float, symmetry_breaking: boo
         raise ValueError("kernel and symmetry_breaking need one group, not a composed space.")
     widths = column_widths(X)[crystal.dim if crystal else dim :]
     if kernel == "spectral":
-        size = min(max(SPECTRAL_SIZES[0], 2 * X.shape[-2]), SPECTRAL_SIZES[1])
+        size = min(max(SPECTRAL_SIZE_RANGE[0], 2 * X.shape[-2]), SPECTRAL_SIZE_RANGE[1])
         return Recipe(crystal, None, widths, nu, size, symmetry_breaking)
     if nu != 2.5:
         raise ValueError("nu is the spectral kernel's smoothness. Add kernel='spectral'.")
@@ -128,22 +130,22 @@ def is_energy(group: object) -> bool:
 
 
 def output_transform(group: Any, Y: Tensor, baseline: Any) -> Standardize:
-    """Standardise by the data's spread, unless a few values could not tell it."""
+    """Standardise by the data's spread, an energy unit, or for few values a baseline's spread."""
     if is_energy(group):
         return FixedScale(Y, group.energy_unit)
-    if baseline is not None and Y.shape[-2] < FEW_VALUES:
+    if baseline is not None and Y.shape[-2] < MIN_VALUES_FOR_SPREAD:
         return FixedScale(Y, float(baseline.output_scale[0]))
     return standardize(Y)
 
 
 def standardize(Y: Tensor) -> Standardize:
-    """BoTorch's default would take a spread below 1e-8 for constant data, whatever the units."""
+    """`Standardize` for any units. BoTorch's default treats any spread below 1e-8 as none."""
     rounding = 8 * torch.finfo(Y.dtype).eps * float(Y.detach().abs().amax(-2).min())
     return Standardize(Y.shape[-1], batch_shape=Y.shape[:-2], min_stdv=rounding + 1e-30)
 
 
 def floored_noise(Yvar: Tensor, Y: Tensor) -> Tensor:
-    """Known variances, raised to the least that keeps the factorisation well defined."""
+    """Known noise variances, raised to the floor that keeps the factorisation well defined."""
     spread = Y.detach().var(-2, keepdim=True, correction=0)
     return Yvar.maximum(priors.NOISE_FLOOR[Y.dtype] * torch.where(spread > 0, spread, 1))
 

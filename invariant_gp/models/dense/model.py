@@ -31,7 +31,7 @@ from invariant_gp.support.isolation import with_autograd
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.invariance import asymmetric_share
 
-PROBES = 4  # generic points, at which a kernel or mean of the user's is tested for invariance
+NUM_PROBES = 4  # generic points at which a user's kernel or mean is tested for invariance
 
 
 class InvariantGP(ConditionedGP):
@@ -56,7 +56,7 @@ class InvariantGP(ConditionedGP):
         baseline: A fitted model of a cheap approximation, in the same units. Its weight is learned.
     """
 
-    truncated = False  # unlike a `FourierGP`, it has no basis that could limit its accuracy
+    truncated = False  # unlike a `FourierGP`, a dense GP has no basis that could limit its accuracy
 
     @with_autograd()
     def __init__(
@@ -136,7 +136,7 @@ class InvariantGP(ConditionedGP):
     def from_standardized(
         cls, X: Tensor, Y: Tensor, Yvar: Tensor | None, recipe: defaults.Recipe, undo: Standardize
     ) -> Self:
-        """A model of values that are standardised already, by a transform that stays as it is."""
+        """A model of values that are standardised already, by the fixed transform `undo`."""
         kernel = recipe.kernel(torch.Size(Y.shape[1:] if Y.shape[1] > 1 else []))
         space = recipe.embedding or recipe.group
         model = cls(X, Y, space, Yvar, covar_module=kernel, outcome_transform=None)
@@ -162,7 +162,8 @@ class InvariantGP(ConditionedGP):
     ) -> None:
         """Take another model's hyperparameters and transforms, and keep this one's data."""
         names = {name.rpartition(".")[2] for name in state_dict}
-        # There are two default kernels for atoms. Model format 1 knew only one.
+        # A group with atoms has two default kernels: with and without radial functions. Switch to
+        # the one that the state is from. Model format 1 knew only one of them.
         is_switched = "raw_lengthscale" in names and self.has_nuclei != ("raw_core" in names)
         if is_switched and self._recipe and self._recipe.group and self.kernel_name == "orbifold":
             self._take_recipe(self._recipe.switched())
@@ -185,7 +186,7 @@ class InvariantGP(ConditionedGP):
         if self._recipe is None or self.symmetry_breaking:
             return False
         has_usual_mean = isinstance(self.mean_module, ConstantMean | ConditionedMean)
-        return has_usual_mean or self.group is None or self._keeps(self.group)
+        return has_usual_mean or self.group is None or self._prior_is_invariant(self.group)
 
     @property
     def has_nuclei(self) -> bool:
@@ -230,26 +231,30 @@ class InvariantGP(ConditionedGP):
     def coefficients(self) -> tuple[Tensor, Tensor]:
         """The posterior mean `k x m` of the Fourier coefficients of `k` outputs, in their units.
 
-        The second result is `R`, `k x m x m`, such that their covariance is `R.mT @ R`.
+        The second result is `R`, `k x m x m`, such that the coefficients' covariance is `R.mT @ R`.
         """
         return series.fourier_coefficients(self, self.basis)
 
     @torch.no_grad()
     def mean_on_grid(self, shape: tuple[int, ...]) -> Tensor:
-        """The posterior mean on a regular grid over the cell. `predict_grid` adds the deviation."""
+        """The posterior mean on a regular grid over the cell. `predict_grid` adds error bars."""
         nodes, labels = self._grid_group(shape).grid_orbits(shape)
         return self.mean_at(nodes.to(self._like))[labels].unflatten(0, shape).squeeze(-1)
 
     def _grid_group(self, shape: tuple[int, ...], further: int = 0) -> CrystalGroup:
         group = super()._grid_group(shape, further)
-        return group if self.is_invariant or self._keeps(group) else translation_group(group)
+        return (
+            group
+            if self.is_invariant or self._prior_is_invariant(group)
+            else translation_group(group)
+        )
 
     @torch.no_grad()
-    def _keeps(self, group: CrystalGroup) -> bool:
+    def _prior_is_invariant(self, group: CrystalGroup) -> bool:
         """Whether the prior's mean and kernel are seen to be invariant at a few points."""
         if self.symmetry_breaking:
             return False
-        x = sobol(PROBES, self.input_dim).to(self._like)
+        x = sobol(NUM_PROBES, self.input_dim).to(self._like)
         images = x.repeat(len(group.rotations), 1, 1)
         images[..., : group.dim] = x[:, : group.dim] @ group.rotations.to(x).mT
         images[..., : group.dim] += group.translations.to(x)[:, None]
@@ -257,7 +262,7 @@ class InvariantGP(ConditionedGP):
         means = self.mean_module(points)[..., None]
         rounding = torch.finfo(x.dtype).eps ** 0.5
         for values in (means, self.covar_module(points, x).to_dense()):
-            orbits = values.unflatten(-2, (-1, PROBES))
+            orbits = values.unflatten(-2, (-1, NUM_PROBES))
             if (orbits - orbits[..., :1, :, :]).abs().max() > rounding * values.abs().max():
                 return False
         return True

@@ -1,4 +1,4 @@
-"""The one exact GP: conditioning on values and gradients, from cached Cholesky factors."""
+"""The base of the dense GPs: conditioning on values and gradients, by cached Cholesky factors."""
 
 from collections.abc import Callable
 from copy import deepcopy
@@ -28,8 +28,8 @@ from invariant_gp.support.caches import one_pass, remembered
 class ConditionedGP(Predictor, SingleTaskGP):
     """A `SingleTaskGP` whose posterior follows the package's rule for caches.
 
-    GPyTorch's own goes stale when a hyperparameter is set, and maps the training points again
-    with every batch.
+    GPyTorch's cache goes stale when a hyperparameter is set, and GPyTorch embeds the training
+    points again for every batch.
     """
 
     covar_module: Kernel
@@ -37,13 +37,13 @@ class ConditionedGP(Predictor, SingleTaskGP):
     _paused: tuple[str, ...] = ()
 
     def requires_grad_(self, requires_grad: bool = True) -> Self:
-        """As in PyTorch, but a frozen model, such as a search's, thaws when it is to be trained."""
+        """As in PyTorch, but `train()` unfreezes a wholly frozen model, such as a search's."""
         learned = tuple(name for name, value in self.named_parameters() if value.requires_grad)
         self._paused = () if requires_grad else self._paused + learned
         return super().requires_grad_(requires_grad)
 
     def train(self, mode: bool = True) -> Self:
-        """Set the mode. For training, the parameters that were frozen all at once are freed."""
+        """Set the mode. For training, undo a `requires_grad_(False)` on the whole model."""
         if mode and not any(value.requires_grad for value in self.parameters()):
             for name, value in self.named_parameters():
                 value.requires_grad_(name in self._paused)
@@ -51,7 +51,7 @@ class ConditionedGP(Predictor, SingleTaskGP):
         return super().train(mode)
 
     def training_system(self) -> tuple[Tensor, Tensor]:
-        """The Cholesky factor `batch x n x n` of the targets' covariance, and the weights."""
+        """The Cholesky factor `batch x n x n` of the targets' covariance `K`, and `K^-1 y`."""
         X, targets = self.train_inputs[0], self.train_targets
 
         def solve() -> tuple[Tensor, Tensor]:
@@ -68,9 +68,10 @@ class ConditionedGP(Predictor, SingleTaskGP):
         return remembered(self, "system", solve, X, targets, *known_noise)
 
     def explained(self, cross: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
-        """What the data add to a prior mean, and `V` such that they take `V.mT @ V` off its spread.
+        """The posterior's update to the prior: mean `+ shift`, and covariance `- V.mT @ V`.
 
-        `cross` gives the prior covariance `... x q x n` with the training points.
+        Returns `(shift, V)`. `cross` gives the prior covariance `... x q x n` with the training
+        points.
         """
         factor, weights = self.training_system()
         covariance = cross(unexpanded(self.train_inputs[0]))
@@ -172,7 +173,7 @@ class ConditionedGP(Predictor, SingleTaskGP):
         return self._like.new_ones(self.num_outputs) if transform is None else transform.stdvs[0]
 
     def mean_at(self, x: Tensor) -> Tensor:
-        """The mean alone, `n x m` at checked points `n x D`."""
+        """The posterior mean `n x m` at points `n x D`, which must be validated already."""
         if self.num_outputs > 1 or hasattr(self, "input_transform") or self.batch_shape:
             return self._moments(x)[0]
         weights, X = self.training_system()[1], self.train_inputs[0]
@@ -254,14 +255,14 @@ def unexpanded(X: Tensor) -> Tensor:
 def _solve_lower(factor: Tensor, columns: Tensor) -> Tensor:
     if factor.ndim > 2 or columns.ndim == 2:
         return torch.linalg.solve_triangular(factor, columns, upper=False)
-    # A batched solve would copy the one factor for every member.
+    # A batched solve would copy the shared factor for every member of the batch.
     side_by_side = columns.movedim(-2, 0)
     solved = torch.linalg.solve_triangular(factor, side_by_side.flatten(1), upper=False)
     return solved.reshape(side_by_side.shape).movedim(0, -2)
 
 
 def _joined(old: Tensor, new: Tensor, event_axes: int) -> Tensor:
-    """Concatenate along the first of the last `event_axes`, and broadcast those before."""
+    """Concatenate along axis `-event_axes`, and broadcast the batch axes before it."""
     batch = torch.broadcast_shapes(old.shape[:-event_axes], new.shape[:-event_axes])
     parts = [part.expand(*batch, *part.shape[-event_axes:]) for part in (old, new)]
     return torch.cat(parts, -event_axes)

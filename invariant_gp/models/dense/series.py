@@ -9,9 +9,9 @@ from invariant_gp.kernels.base import evaluate
 from invariant_gp.representations.fourier import FourierBasis
 from invariant_gp.representations.transform import fourier_transform
 
-NUM_FUNCTIONS = 512  # the covariance of their coefficients costs the square of the grid's orbits
-MEAN_OVERSAMPLING = 2  # the mean is cheap, and a finer grid keeps its cusps from aliasing
-CHUNK = 512  # rows of the prior covariance that are held at once
+NUM_FUNCTIONS = 512  # plane waves; their covariance costs the square of the grid's orbit count
+MEAN_OVERSAMPLING = 2  # the mean is cheap, so a grid this much finer keeps cusps from aliasing
+CHUNK_ROWS = 512  # rows of the prior covariance that are held at once
 
 
 @torch.no_grad()
@@ -27,12 +27,14 @@ def fourier_coefficients(model: Any, basis: FourierBasis) -> tuple[Tensor, Tenso
 
 
 def _covariance(model: Any, basis: FourierBasis, shape: tuple[int, ...]) -> Tensor:
-    """The coefficients' covariance `W^T S W`, `k x m x m`, from that of the nodes, `S`."""
+    """The coefficients' covariance `W^T S W`, `k x m x m`, from the grid nodes' covariance `S`."""
     nodes, labels = model._grid_group(shape).grid_orbits(shape)
     weights = basis(nodes) * (labels.bincount() / len(labels))[:, None]
 
     def with_coefficients(x: Tensor) -> Tensor:
-        blocks = [evaluate(model.covar_module, rows, nodes) @ weights for rows in x.split(CHUNK)]
+        blocks = [
+            evaluate(model.covar_module, rows, nodes) @ weights for rows in x.split(CHUNK_ROWS)
+        ]
         return torch.cat(blocks, -2)
 
     _, explained = model.explained(lambda X: with_coefficients(X.flatten(0, -2)[: X.shape[-2]]).mT)

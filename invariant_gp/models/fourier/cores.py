@@ -1,4 +1,4 @@
-"""Radial functions beside the plane waves, for what is too sharp for any number of those."""
+"""Radial functions on the nuclei, for cusps that are too sharp for any number of plane waves."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -17,12 +17,15 @@ from invariant_gp.representations.transform import ModeBox
 from invariant_gp.support.arrays import cholesky
 from invariant_gp.symmetry.group import CrystalGroup
 
-# Angstroms. Stationary waves leave the anisotropy at a nucleus to the radial functions, which
-# would take it for a cusp.
-LEAST_CORE = 0.3
-NUGGET = 1e-12  # of each spline's prior variance; within a core they are all but equal
-CHUNK = 2**17  # points whose dense features are held at once
-SHELLS = torch.tensor([0.15, 0.3, 0.45, 0.6, 0.8, 1.0, 1.3, 1.7, 2.2, 3.0], dtype=torch.float64)
+# The smallest core radius, in angstroms, within which radial functions level off. The plane waves'
+# stationary prior leaves the anisotropy at a nucleus to them, and they would mistake it for a cusp.
+MIN_CORE_RADIUS = 0.3
+NUGGET = 1e-12  # relative jitter on the splines' prior, since within a core they are nearly equal
+CHUNK_POINTS = 2**17  # points whose dense features are held at once
+# The boundaries, in angstroms, of shells around the nuclei. Each has its own residual variance.
+SHELL_RADII = torch.tensor(
+    [0.15, 0.3, 0.45, 0.6, 0.8, 1.0, 1.3, 1.7, 2.2, 3.0], dtype=torch.float64
+)
 POINTS_PER_SHELL = 1000  # kept in each shell around the nuclei, to measure the residuals there
 
 
@@ -35,7 +38,7 @@ class CoreSums(NamedTuple):
 
 
 class Cores(Module):
-    """The radial functions on the nuclei: their statistics, and the dense model's prior.
+    """The radial functions on the nuclei: their statistics, and the same prior as in the dense GP.
 
     `residuals`, `shells x k`, holds the variance that was left at each distance from a nucleus.
     """
@@ -50,9 +53,9 @@ class Cores(Module):
         self.nuclei, outputs = nuclei, len(sums.core_projections)
         for name, value in sums._replace(core_waves=sums.core_waves[:, :size])._asdict().items():
             self.register_buffer(name, value.clone())
-        self.register_buffer("residuals", torch.zeros(len(SHELLS) + 1, outputs).double())
+        self.register_buffer("residuals", torch.zeros(len(SHELL_RADII) + 1, outputs).double())
         radial = RadialKernel(nuclei, batch_shape=torch.Size([outputs]))
-        radial.keep_cores_above(LEAST_CORE)
+        radial.keep_cores_above(MIN_CORE_RADIUS)
         self.kernel = priors.scaled(radial)
 
     def prior_root(self) -> Tensor:
@@ -88,7 +91,7 @@ class Cores(Module):
 def supports(nuclei: PairFeatures, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     """The indices of the points near a nucleus, with their features `n x R`, in chunks."""
     near = (nuclei.clearance(x) < nuclei.cutoff).nonzero()[:, 0]
-    for rows in near.split(CHUNK) if len(near) else []:
+    for rows in near.split(CHUNK_POINTS) if len(near) else []:
         yield rows, nuclei(x[rows])
 
 
@@ -140,7 +143,7 @@ def fourier_coefficients(nuclei: PairFeatures, basis: FourierBasis, to_cell: Ten
 
 def shell_of(nuclei: PairFeatures, x: Tensor) -> Tensor:
     """Which shell around its nearest nucleus each of `n x 3` points is in."""
-    return torch.bucketize(nuclei.clearance(x.detach()), SHELLS.to(x))
+    return torch.bucketize(nuclei.clearance(x.detach()), SHELL_RADII.to(x))
 
 
 class StratifiedSample:
@@ -152,22 +155,22 @@ class StratifiedSample:
 
     def add(self, x: Tensor, values: Tensor) -> None:
         """Offer `n x 3` points and their `n x k` values."""
-        lots = torch.rand(len(x), dtype=x.dtype, generator=self._generator)
-        tables = [lots, shell_of(self._nuclei, x), x, values]
+        random_keys = torch.rand(len(x), dtype=x.dtype, generator=self._generator)
+        tables = [random_keys, shell_of(self._nuclei, x), x, values]
         if self._kept:
             tables = [torch.cat(pair) for pair in zip(self._kept, tables, strict=True)]
         order = tables[0].argsort()
         rows = torch.cat(
-            [order[tables[1][order] == i][:POINTS_PER_SHELL] for i in range(len(SHELLS) + 1)]
+            [order[tables[1][order] == i][:POINTS_PER_SHELL] for i in range(len(SHELL_RADII) + 1)]
         )
         self._kept = [table[rows] for table in tables]
 
     def residual_variances(self, mean: Callable[[Tensor], Tensor]) -> Tensor:
-        """`shells x k` mean squared residuals of a function. Empty shells take the next."""
+        """A function's mean squared residuals `shells x k`. An empty shell copies the nearest."""
         _, shells, x, values = self._kept
         squares = (mean(x) - values) ** 2
         filled = shells.unique()
-        nearest = filled[(torch.arange(len(SHELLS) + 1)[:, None] - filled).abs().argmin(1)]
+        nearest = filled[(torch.arange(len(SHELL_RADII) + 1)[:, None] - filled).abs().argmin(1)]
         return torch.stack([squares[shells == shell].mean(0) for shell in nearest])
 
 
@@ -191,7 +194,7 @@ class Features(nn.Module):
         return waves.to(x) + self.radial_sum(x, weights)
 
     def radial_sum(self, x: Tensor, weights: Tensor) -> Tensor:
-        """The radial functions' part `n x S` of that sum, for weights `S x (m + R)`."""
+        """The radial part `n x S` of `self(x) @ weights.T`, for weights `S x (m + R)`."""
         values = x.new_zeros(len(x), len(weights))
         for rows, features in [] if self.nuclei is None else supports(self.nuclei, x):
             values[rows] = features @ weights[:, len(self.basis.eigenvalues) :].T

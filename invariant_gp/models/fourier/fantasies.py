@@ -1,4 +1,4 @@
-"""Fantasies of the finite-rank model: a dense GP that has its posterior as the prior."""
+"""Fantasy models of a `FourierGP`: dense GPs whose prior is the `FourierGP`'s posterior."""
 
 from typing import Any
 
@@ -43,7 +43,7 @@ class _SeriesKernel(Kernel):
         self.basis, self.root, self._source = model.features, root, [model]
 
     def _unresolved(self, x: Tensor) -> Tensor:
-        """Each value's own variance `... x n`. Several outputs are the last batch axis."""
+        """The variance `... x n` that the basis misses. Several outputs are the last batch axis."""
         (model,) = self._source
         variances = model.unresolved_at(x) / model.scale**2
         if model.num_outputs == 1:

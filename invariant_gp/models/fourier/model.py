@@ -29,8 +29,10 @@ from invariant_gp.support.arrays import ArrayLike, in_chunks
 from invariant_gp.support.caches import remembered
 from invariant_gp.symmetry.group import CrystalGroup
 
-DIRECT_LIMIT = 2000  # above this many points, a non-uniform FFT beats summing the basis
-ORTHOGONAL = 1e-10  # of the Gram matrix's diagonal: on a whole grid, all else is rounding
+MAX_DIRECT_POINTS = 2000  # above this many points, a non-uniform FFT beats summing the basis
+# The Gram matrix counts as diagonal if all moments but the first are this small relative to it.
+# On a complete grid they are only rounding errors.
+ORTHOGONALITY_TOLERANCE = 1e-10
 
 
 class FourierGP(Predictor, Model, FantasizeMixin):
@@ -136,11 +138,11 @@ class FourierGP(Predictor, Model, FantasizeMixin):
 
     @property
     def is_diagonal(self) -> bool:
-        """Whether the weights are independent, as on a whole grid, so that none is factorised."""
+        """Whether the weights are independent, as on a complete grid, so nothing is factorised."""
         return self.cores is None and self._waves_are_orthogonal()
 
     def _waves_are_orthogonal(self) -> bool:
-        return bool(self.moments[1:].abs().le(ORTHOGONAL * self.moments[0]).all())
+        return bool(self.moments[1:].abs().le(ORTHOGONALITY_TOLERANCE * self.moments[0]).all())
 
     def _wave_gram(self) -> Tensor:
         """`m x m`; or its diagonal alone, if the waves are orthogonal over the points."""
@@ -179,7 +181,7 @@ class FourierGP(Predictor, Model, FantasizeMixin):
         return mean + self.offset[:, None] * (self.basis.eigenvalues == 0), root
 
     def _variance_coefficients(self) -> Tensor:
-        """The waves' posterior variance is itself an invariant function, in the product basis."""
+        """The coefficients, in the product basis, of the plane waves' posterior variance."""
 
         def compute() -> Tensor:
             box = ModeBox(self.products, self.group)
@@ -191,7 +193,7 @@ class FourierGP(Predictor, Model, FantasizeMixin):
     def load_state_dict(
         self, state_dict: Mapping[str, object], *args: object, **kwargs: object
     ) -> Any:
-        """Become the model that a state was taken from: its statistics are a part of it."""
+        """Take another model's whole state, which includes the statistics of its data."""
         if "moments" in state_dict and "cores.core_waves" not in state_dict:
             self.cores = None
         return super().load_state_dict(state_dict, *args, **kwargs)
@@ -211,7 +213,7 @@ class FourierGP(Predictor, Model, FantasizeMixin):
     ) -> GPyTorchPosterior:
         """The joint posterior at `batch x q x d` points, as for any BoTorch model.
 
-        As there, a tensor of `observation_noise` holds variances of the *standardised* outputs.
+        As in BoTorch, an `observation_noise` tensor holds variances of the *standardised* outputs.
         """
         (mean, root), values = self.weights(), self.features(X)
         unit = self.scale**2 if isinstance(observation_noise, Tensor) else self.noise_std**2
@@ -234,22 +236,24 @@ class FourierGP(Predictor, Model, FantasizeMixin):
         usual = (self.noise_std / self.scale) ** 2
         noise = (usual if noise is None else noise).expand_as(Y)
         unresolved = self.unresolved_at(X) / self.scale**2
-        worth = self.noise.detach() / (noise + unresolved).clamp(min=priors.NOISE_FLOOR[X.dtype])
+        weight = self.noise.detach() / (noise + unresolved).clamp(min=priors.NOISE_FLOOR[X.dtype])
         fantasy = Y.ndim > 2 or X.requires_grad or Y.requires_grad
         # The outputs share their Gram matrix, and so must weight a point alike.
-        if fantasy or not torch.allclose(worth, worth[..., :1]):
+        if fantasy or not torch.allclose(weight, weight[..., :1]):
             return series_gp(self, X, Y, noise)
         model, z = deepcopy(self), (Y - self.offset) / self.scale
-        model._add_to_statistics(X, z, worth[:, 0])
+        model._add_to_statistics(X, z, weight[:, 0])
         return model
 
-    def _add_to_statistics(self, X: Tensor, z: Tensor, worth: Tensor) -> None:
-        self.moments += worth @ self.products(X)
-        self.projections += worth * z.T @ self.basis(X)
-        self.squares += worth @ z**2
+    def _add_to_statistics(self, X: Tensor, z: Tensor, weight: Tensor) -> None:
+        self.moments += weight @ self.products(X)
+        self.projections += weight * z.T @ self.basis(X)
+        self.squares += weight @ z**2
         self.num_points += len(X)
         if self.cores is not None:
-            added = cores.core_sums(self.cores.nuclei, ModeBox(self.basis, self.group), X, worth, z)
+            added = cores.core_sums(
+                self.cores.nuclei, ModeBox(self.basis, self.group), X, weight, z
+            )
             for name, value in added._asdict().items():
                 getattr(self.cores, name).add_(value)
 
@@ -266,7 +270,7 @@ class FourierGP(Predictor, Model, FantasizeMixin):
         return model
 
     def mean_on_grid(self, shape: tuple[int, ...]) -> Tensor:
-        """The posterior mean on a regular grid, by one FFT. `predict_grid` adds the deviation."""
+        """The posterior mean on a regular grid, by one FFT. `predict_grid` adds error bars."""
         mean, size = self.weights()[0], len(self.basis.eigenvalues)
         radial = partial(self.features.radial_sum, weights=mean)
         grids = self._wave_grids(shape, self.basis, mean[:, :size], radial)
@@ -292,7 +296,7 @@ class FourierGP(Predictor, Model, FantasizeMixin):
         series: Tensor,
         of_cores: Callable[[Tensor], Tensor],
     ) -> Tensor:
-        """`shape x k`: each output's series by an FFT, plus a function of the nuclei."""
+        """`shape x k`: each output's series by an FFT, plus `of_cores` if there are nuclei."""
         group = self._grid_group(shape)
         grids = torch.stack(
             [inverse_fourier_transform(basis, terms, shape) for terms in series], -1
@@ -312,9 +316,9 @@ class FourierGP(Predictor, Model, FantasizeMixin):
         )
 
     def mean_at(self, x: Tensor) -> Tensor:
-        """The mean alone, `n x k` at checked points `n x d`."""
+        """The posterior mean `n x k` at points `n x d`, which must be validated already."""
         features, mean = self.features, self.weights()[0]
-        if len(x) <= DIRECT_LIMIT or x.requires_grad:
+        if len(x) <= MAX_DIRECT_POINTS or x.requires_grad:
             return self.offset + in_chunks(lambda rows: features(rows) @ mean.T, x, mean.shape[1])
         return self.offset + features.by_fft(x, mean, self.group)
 
@@ -323,7 +327,7 @@ class FourierGP(Predictor, Model, FantasizeMixin):
         return self.scale
 
     def _moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        if len(x) <= DIRECT_LIMIT or x.requires_grad:
+        if len(x) <= MAX_DIRECT_POINTS or x.requires_grad:
             mean, variance = self._linear_moments(self.features, x)
             return mean + self.offset, variance + self.unresolved_at(x)
         waves = Features(self.products, None).by_fft(x, self._variance_coefficients(), self.group)

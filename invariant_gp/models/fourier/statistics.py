@@ -13,13 +13,15 @@ from invariant_gp.representations.transform import ModeBox
 from invariant_gp.support.arrays import ArrayLike
 from invariant_gp.symmetry.group import CrystalGroup
 
-CORE_TOLERANCE = 1e-11  # these transforms take most of the time, and this is below the noise floor
+# The accuracy of the non-uniform FFTs of the radial functions. They take most of the time, so they
+# get a looser tolerance, which is still below the noise floor.
+CORE_TOLERANCE = 1e-11
 
 
 class Statistics(NamedTuple):
     """Weighted sums over `n` points, with `z = (y - offset) / scale` of mean 0 and variance 1."""
 
-    moments: Tensor  # M: sum of w e(x), for all functions that products of two can hold
+    moments: Tensor  # M: sum of w e(x), for every function e of `product_basis`
     projections: Tensor  # k x m: sum of w z e(x)
     squares: Tensor  # k: sum of w z^2
     num_points: Tensor  # n. The weights w sum to it.
@@ -29,7 +31,7 @@ class Statistics(NamedTuple):
 
 
 def product_basis(group: CrystalGroup, basis: FourierBasis) -> FourierBasis:
-    """The basis that holds every product of two of these functions."""
+    """The basis that spans every product of two functions of `basis`."""
     return FourierBasis.up_to(group, 4 * float(basis.eigenvalues[-1]))
 
 
@@ -76,7 +78,7 @@ class Accumulator:
         self._count += len(x)
 
     def statistics(self, independent: int | None = None) -> tuple[Statistics, CoreSums | None]:
-        """The sums, with the weight of so many `independent` rows; by default, of all."""
+        """The sums, scaled to a total weight of `independent` rows, or by default of all rows."""
         if not self._count:
             raise ValueError("The training data are empty. Give at least one chunk.")
         count, total_weight = independent or self._count, self._sums[0][0]

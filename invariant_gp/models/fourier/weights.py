@@ -8,30 +8,31 @@ from torch import Tensor
 
 from invariant_gp.support.arrays import cholesky
 
-SMALLEST_HALF = 128  # below it, splitting a triangle saves nothing
+MIN_BLOCK_SIZE = 128  # rows; inverting a triangular matrix in smaller blocks saves no time
 
 
 class Regression(NamedTuple):
-    """Of `k` outputs on `m` functions."""
+    """A linear regression of `k` outputs on `m` basis functions."""
 
     gram: Tensor  # m x m or k x m x m; or m, if it is diagonal
     projections: Tensor  # k x m
-    variances: Tensor  # k x m, of the priors
+    variances: Tensor  # k x m: the coefficients' prior variances
     noise: Tensor  # k
-    mixing: Tensor | None = None  # k x R x R, lower: the last R functions are fixed ones times this
+    # k x R x R, lower triangular. The last R functions are fixed features times this matrix.
+    mixing: Tensor | None = None
 
 
 class Solution(NamedTuple):
-    """The posterior of `k x m` coefficients, each divided by its prior deviation."""
+    """The posterior of `k x m` coefficients, each divided by its prior standard deviation."""
 
     mean: Tensor
     root: Tensor  # k x m x m, with covariance root.mT @ root; or k x 1 x m if that is diagonal
-    pivots: Tensor  # of the Cholesky factor of the precision
+    pivots: Tensor  # the diagonal of the precision's Cholesky factor
 
 
 @torch.no_grad()
 def solve(regression: Regression) -> Solution:
-    """The posterior, whose precision is `I + S G S / noise` for the prior deviations `S`."""
+    """The posterior, whose precision is `I + S G S / noise` for prior standard deviations `S`."""
     gram, projections, variances, noise, _ = regression
     scales = (variances / noise[:, None]).sqrt()
     targets = scales * projections / noise[:, None].sqrt()
@@ -60,12 +61,15 @@ def log_evidence(regression: Regression, squares: Tensor, count: Tensor) -> Tens
         by_noise = (misfit - mean.square().sum(1) - count + resolved.sum(1)) / 2
     linear = (by_variance * variances.log()).sum() + (by_noise * noise.log()).sum()
     if mixing is not None:
-        linear = linear + _by_mixing(mixing, mean, root)
+        linear = linear + _mixing_gradient_term(mixing, mean, root)
     return value.sum() + linear - linear.detach()
 
 
-def _by_mixing(mixing: Tensor, mean: Tensor, root: Tensor) -> Tensor:
-    """A term with the evidence's derivative, which is the expected log prior's (Fisher)."""
+def _mixing_gradient_term(mixing: Tensor, mean: Tensor, root: Tensor) -> Tensor:
+    """A surrogate term whose derivative by `mixing` is that of the log evidence.
+
+    By Fisher's identity, this is the posterior expectation of the log prior's derivative.
+    """
     count = mixing.shape[-1]
     mean, root = mean[:, -count:, None], root[:, -count:, -count:]
     excess = mean @ mean.mT + root.mT @ root - torch.eye(count).to(root)
@@ -76,7 +80,7 @@ def _by_mixing(mixing: Tensor, mean: Tensor, root: Tensor) -> Tensor:
 def _inverse_lower(factor: Tensor) -> Tensor:
     """Invert lower triangles by halves, skipping the zeros that a general solve works through."""
     half = factor.shape[-1] // 2
-    if half < SMALLEST_HALF:
+    if half < MIN_BLOCK_SIZE:
         identity = torch.eye(factor.shape[-1]).to(factor)
         return torch.linalg.solve_triangular(factor, identity, upper=False)
     inverse = torch.zeros_like(factor)

@@ -12,15 +12,16 @@ from torch import Tensor
 from invariant_gp.errors import FileFormatError
 from invariant_gp.support.files import unpacked_size
 
-FORMAT, VERSION = "invariant-gp model", 10
-MAX_BYTES = 2**30  # ten times a finite-rank model of 16,000 functions
+FORMAT = "invariant-gp model"
+VERSION = 10  # the newest format version that this release can read
+MAX_BYTES = 2**30  # unpacked; ten times the size of a finite-rank model of 16,000 functions
 
 Header: TypeAlias = dict[str, Any]
 Arrays: TypeAlias = dict[str, Tensor]
 
 
 def pack(header: Header, arrays: Arrays) -> bytes:
-    """The bytes of a file."""
+    """The bytes of a model file that holds this header and these arrays."""
     # The oldest version that can hold the model, so that older releases open it too.
     version = header.get("version", 2)
     text = json.dumps({"format": FORMAT, "version": version} | header)
@@ -53,7 +54,7 @@ def prefixed(prefix: str, arrays: Arrays) -> Arrays:
 
 
 def under(prefix: str, arrays: Arrays) -> Arrays:
-    """The inverse of `prefixed`, which leaves out all others."""
+    """The arrays whose names start with `prefix.`, without it: the inverse of `prefixed`."""
     start = f"{prefix}."
     return {
         name.removeprefix(start): array for name, array in arrays.items() if name.startswith(start)

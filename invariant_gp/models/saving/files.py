@@ -36,7 +36,7 @@ def save(model: Saveable, path: PathLike) -> None:
 
 
 def _verified(model: ConditionedGP | FourierGP) -> bytes:
-    """A file's bytes, once they have given the same model back."""
+    """The bytes of a model's file, after checking that they load as the same model."""
     if isinstance(model, InvariantGP) and not _has_default_transforms(model):
         raise _unsupported("has transforms of its own")
     content = pack(*describe(model.eval()))

@@ -1,4 +1,4 @@
-"""Groups and feature maps to a header's entries and back. Nothing is recomputed on the way."""
+"""Converting groups and feature maps to header entries and back, without recomputing anything."""
 
 from typing import Any
 
@@ -68,7 +68,7 @@ def assemble_group(entry: Header | None, arrays: Arrays) -> Any:
 
 
 def describe_map(module: nn.Module) -> Header:
-    """A map's class, its plain attributes, and the same for its parts. Its tables are state."""
+    """A map's class and plain attributes, recursively. Its tables are saved with the state."""
     options = {name: value for name, value in vars(module).items() if not name.startswith("_")}
     return {
         "class": type(module).__name__,

@@ -1,4 +1,4 @@
-"""Models of every family to a header and arrays, and back."""
+"""Converting models of every family to a header and arrays, and back."""
 
 from typing import Any, Protocol
 
@@ -27,7 +27,7 @@ from invariant_gp.symmetry.group import CrystalGroup
 
 
 class Saveable(Protocol):
-    """A model. One of an application names the plugin that describes and assembles it."""
+    """A model that `save` takes. For an application's model, `_file_kind` names its plugin."""
 
     _file_kind: str
     metadata: Header
@@ -66,7 +66,7 @@ def assemble(header: Header, arrays: Arrays) -> Any:
 
 
 def check_state(state: Arrays, expected: Arrays) -> None:
-    """Refuse a state that has other names than the model's own."""
+    """Refuse a saved state whose keys differ from those that the model expects."""
     if {name for name in state.keys() ^ expected.keys() if not name.endswith(".spreads")}:
         raise Mismatch("its parameters do not match its header")
 
@@ -148,7 +148,10 @@ def _assemble_dense(
 
 
 def _recipe(header: Header, group: CrystalGroup | None, found: list[object]) -> Recipe:
-    """The orbifold kernel's embedding comes first. Any other holds the further columns."""
+    """The kernel's recipe, from the header and the feature maps `found` in a file.
+
+    The orbifold kernel's embedding comes first. Any other embedding holds the further columns.
+    """
     embeddings = [module for module in found if isinstance(module, JointEmbedding)]
     if header["kernel"] == "orbifold" and not embeddings:
         raise Mismatch("it describes no embedding")

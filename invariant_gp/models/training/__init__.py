@@ -1,4 +1,4 @@
-"""Finding hyperparameters, and noticing when none explain the data."""
+"""Training hyperparameters, choosing between models, and calibrating their error bars."""
 
 from invariant_gp.models.training.dense import calibrate, train
 from invariant_gp.support.isolation import quiet_numerics

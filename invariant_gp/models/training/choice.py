@@ -4,7 +4,7 @@ from typing import Literal
 
 from invariant_gp.models.training.subsets import TRAINING_POINTS
 
-DENSE_POINTS = 2000  # above this, the finite-rank model is much the faster
+DENSE_POINTS = 2000  # above this many points, the finite-rank model is much faster
 
 
 def choose_model(
@@ -19,7 +19,7 @@ def choose_model(
 ) -> Literal["dense", "subset", "fourier", "by evidence"]:
     """A dense GP trained on all rows, one trained on a subset, or the finite-rank `FourierGP`.
 
-    With "by evidence", a sample decides between the last two.
+    With "by evidence", the evidence on a sample of the rows decides between the last two.
     """
     takes_defaults = kernel is None and not has_known_noise
     if needs_dense:

@@ -25,14 +25,23 @@ from invariant_gp.support.arrays import Z_95, cholesky
 from invariant_gp.support.caches import one_pass
 from invariant_gp.symmetry.group import CrystalGroup
 
-# The relative gain at which training stops. Physical priors leave a search little to gain.
-TOLERANCE, SEARCH_TOLERANCE = 2e-5, 1e-3
-POOLING_ODDS = 1.0  # their logarithm, before any data, that a property ignores the description
-ATTEMPTS = 3  # radial functions range over many orders of magnitude, and can derail a first one
-FEW_POINTS, MANY_POINTS = 10, 50  # to calibrate at all, and to trust the tail of the errors
-NEAR_NUCLEUS, NEAR_MARGIN = 0.7, 1.3  # angstrom; new points come nearer than any that was seen
-WIDENINGS = 0.2, 20.0  # the least and most; the vacuum beside all-electron cusps needs about 7
-MOST_HEIGHTENING = 100.0  # more would drown the rest of the field in rounding
+TOLERANCE = 2e-5  # training stops when a step improves the objective by less than this fraction
+SEARCH_TOLERANCE = 1e-3  # looser, for searches and energies, whose priors leave little to gain
+# The prior log odds that a property is the same for all equivalent descriptions of a crystal.
+POOLING_LOG_ODDS = 1.0
+# Runs of L-BFGS for a model with radial functions. Those span many orders of magnitude, which can
+# derail the first run.
+MAX_ATTEMPTS = 3
+MIN_CALIBRATION_POINTS = 10  # points needed to calibrate on leave-one-out errors at all
+MIN_TAIL_POINTS = 50  # points needed to trust the tail of those errors
+NEAR_RADIUS = 0.7  # angstroms; points this near a nucleus get a calibration of their own
+NEAR_MARGIN = 1.3  # extra widening there, since new points come nearer than any training point
+# Bounds on the factor by which calibration scales the standard deviations. The vacuum beside
+# all-electron cusps needs about 7.
+WIDENING_RANGE = 0.2, 20.0
+# The largest factor on the prior's peaks at the nuclei. With more, rounding errors would swamp
+# the rest of the field.
+MAX_PEAK_FACTOR = 100.0
 # Hyperparameters that were fitted to n points understate the errors by this over sqrt(n).
 SMALL_SAMPLE_INFLATION = 1.8
 
@@ -70,7 +79,7 @@ def train(model: InvariantGP, tolerance: float = TOLERANCE) -> float:
     """Maximise `log_posterior` over the hyperparameters of a model with default parts."""
     count = model.train().train_targets.shape[-1]
     tolerance = SEARCH_TOLERANCE if is_energy(model.space) else tolerance
-    attempts, X = ATTEMPTS if model.has_nuclei else 1, model.train_inputs[0].flatten(0, -2)
+    attempts, X = MAX_ATTEMPTS if model.has_nuclei else 1, model.train_inputs[0].flatten(0, -2)
     radials = [module for module in model.modules() if isinstance(module, RadialKernel)]
     for radial in radials:
         radial.keep_cores_above(radial.features.nearest(X))
@@ -86,7 +95,7 @@ def train(model: InvariantGP, tolerance: float = TOLERANCE) -> float:
 def best_trained(
     models: Iterable[InvariantGP], tolerance: float = TOLERANCE
 ) -> tuple[float, InvariantGP]:
-    """Train each model of the same data, and give the most evidence, with its model."""
+    """Train each model of the same data, and return the highest log evidence and its model."""
 
     def evidence(model: InvariantGP) -> float:
         observed = getattr(model.covar_module, "observed", None)
@@ -102,8 +111,9 @@ def pooled_or_oriented(
 ) -> tuple[float, InvariantGP]:
     """`best_trained` of the models that are built on a group or a space.
 
-    A crystal's model gives all its descriptions one value. Where the data tell them apart, the
-    model of the oriented space wins instead. A calculator's energies never do.
+    The pooled model gives all equivalent descriptions of a crystal one value. If the data differ
+    between them, the model of the oriented space wins instead. That model is not tried for
+    energies with forces, since a calculator's energies never depend on the description.
     """
     evidence, model = best_trained(build(group), tolerance)
     is_calculated = is_energy(group) and isinstance(model.covar_module, ConditionedKernel)
@@ -111,7 +121,7 @@ def pooled_or_oriented(
     if oriented is None:
         return evidence, model
     rival = best_trained(build(oriented), tolerance)
-    return rival if rival[0] > evidence + POOLING_ODDS else (evidence, model)
+    return rival if rival[0] > evidence + POOLING_LOG_ODDS else (evidence, model)
 
 
 def leave_one_out(model: InvariantGP) -> tuple[Tensor, Tensor]:
@@ -125,19 +135,21 @@ def leave_one_out(model: InvariantGP) -> tuple[Tensor, Tensor]:
 def calibrate(model: InvariantGP, group: CrystalGroup) -> None:
     """Widen or narrow the intervals if leave-one-out errors show that they are off.
 
-    Real fields are not stationary, so the evidence's variance covers too much or too little.
+    Real fields are not stationary, so the variance that maximises the evidence gives intervals
+    that are too wide or too narrow.
     """
     is_plain = not any(isinstance(m, ConditionedKernel | TrendKernel) for m in model.modules())
     if not is_plain or not isinstance(model.likelihood, GaussianLikelihood):
         return
     X = model.train_inputs[0].reshape(-1, *model.train_inputs[0].shape[-2:])[0]
-    if len(X) < FEW_POINTS:  # too few to measure the errors, which they understate all the more
+    if len(X) < MIN_CALIBRATION_POINTS:
+        # The errors cannot be measured, so correct only for the small sample.
         widening = _inflation(len(X)) * torch.ones_like(model.train_targets[..., 0])
         return _scale_deviations(model, widening, widening)
     labels = equivalence_labels(X, group)
     alone = labels.bincount()[labels] == 1  # an equivalent point would give the answer away
-    weights = model.training_system()[1][..., alone, 0]  # zero where a leave-one-out error is
-    if alone.sum() < FEW_POINTS or not weights.any(-1).all():
+    weights = model.training_system()[1][..., alone, 0]  # proportional to leave-one-out errors
+    if alone.sum() < MIN_CALIBRATION_POINTS or not weights.any(-1).all():
         return
     # The hyperparameters were fitted to these same points, which understates their errors. It does
     # so most at the nuclei, where the points are fewest.
@@ -156,12 +168,12 @@ def calibrate(model: InvariantGP, group: CrystalGroup) -> None:
 
 
 def _inflation(count: int) -> float:
-    """The factor by which hyperparameters that were fitted to so many points understate errors."""
+    """The factor by which hyperparameters that were fitted to `count` points understate errors."""
     return 1 + SMALL_SAMPLE_INFLATION / count**0.5
 
 
 def _scale_deviations(model: InvariantGP, noise: Tensor, signal: Tensor) -> None:
-    """Multiply the deviations of each output's noise and of its kernel by these factors."""
+    """Multiply the standard deviations of each output's noise and kernel by these factors."""
     raw_noise = model.likelihood.noise_covar.raw_noise
     raw_noise += 2 * noise.log().view_as(raw_noise)
     for term in (module for module in model.modules() if isinstance(module, ScaleKernel)):
@@ -169,32 +181,33 @@ def _scale_deviations(model: InvariantGP, noise: Tensor, signal: Tensor) -> None
 
 
 def _widen_at_nuclei(model: InvariantGP, radii: Tensor, alone: Tensor) -> None:
-    """Cover the errors near the nuclei, whose few rows a calibration on all would overlook.
+    """Widen the intervals near the nuclei, whose few rows the overall calibration overlooks.
 
     Args:
         model: Its peaks and its radial functions are raised alike, which hardly moves its mean.
         radii: The distances `n` of its points from the nearest nucleus.
-        alone: Whether each is the only one of its orbit.
+        alone: Whether each point is the only one of its orbit.
     """
     errors, variances = leave_one_out(model)
     scores = errors.abs() / variances.sqrt()
-    count = max(FEW_POINTS, int((radii[alone] < NEAR_NUCLEUS).sum()))
+    count = max(MIN_CALIBRATION_POINTS, int((radii[alone] < NEAR_RADIUS).sum()))
     nearest = scores[..., alone][..., radii[alone].argsort()[:count]]
     widening = NEAR_MARGIN * nearest.quantile(0.95, dim=-1) / Z_95
     for module in model.modules():
         if isinstance(module, PeakedKernel | RadialKernel):
-            # Among data, the deviations grow only about as the fourth root of the prior's.
-            module.heighten(widening.pow(4).clamp(1, MOST_HEIGHTENING))
+            # Near data, the posterior standard deviation grows about as the prior's fourth root.
+            module.heighten(widening.pow(4).clamp(1, MAX_PEAK_FACTOR))
 
 
 def _widening(model: InvariantGP, rows: Tensor) -> Tensor:
-    """The factor on each output's deviations that covers the leave-one-out errors of some rows."""
+    """The factor on each output's error bars that covers the leave-one-out errors of `rows`."""
     noise, unchanged = model.likelihood.noise, torch.ones_like(model.train_targets[..., 0])
-    if rows.sum() < MANY_POINTS:
+    if rows.sum() < MIN_TAIL_POINTS:
         return unchanged
     errors, variances = (part[..., rows] for part in leave_one_out(model))
     # Noise at its floor is there for the factorisation only, and explains no error.
     variances = torch.where(noise < 3 * NOISE_FLOOR[errors.dtype], variances - noise, variances)
     needed = (errors.abs() / variances.clamp(min=1e-30).sqrt()).quantile(0.97, dim=-1)
-    # It stays as it is while 97% of the errors need between 1.96 and 2.17 (Gaussian) sigmas.
-    return unchanged.clamp(needed / 2.17, needed / Z_95).clamp(*WIDENINGS)
+    # The factor is 1 while the errors' 97th percentile lies between 1.96 standard deviations and
+    # 2.17, which is its value for a Gaussian.
+    return unchanged.clamp(needed / 2.17, needed / Z_95).clamp(*WIDENING_RANGE)

@@ -1,4 +1,4 @@
-"""Maximising the evidence, for either family."""
+"""Maximising the evidence, for dense and finite-rank models alike."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -15,8 +15,8 @@ from torch import Tensor, nn
 from invariant_gp.support.isolation import quiet_numerics, with_autograd
 
 DECISIVE = 10.0  # a difference of log evidence that chance does not produce
-WORTH_A_RESTART = 1.0  # of log evidence
-SMALL = 150  # points; up to here, threads cost more than they save
+MIN_RESTART_GAIN = 1.0  # in log evidence; L-BFGS is restarted only after a run that gains this much
+SMALL = 150  # up to this many points, threads cost more than they save
 
 
 def maximize(
@@ -26,10 +26,10 @@ def maximize(
     attempts: int = 1,
     **options: float,
 ) -> float:
-    """Maximise a sum over `count` points, which L-BFGS sees as a mean so that its steps suit.
+    """Maximise a sum over `count` points, divided by `count` to scale L-BFGS's steps well.
 
-    One wild step can spoil its estimate of the curvature, and stop it early. Further `attempts`
-    go on from there, for as long as they gain.
+    One wild step can spoil L-BFGS's estimate of the curvature, and stop it early. So it is run up
+    to `attempts` times, each from where the last run stopped, for as long as the runs gain.
     """
     holder = Module()  # BoTorch finds the bounds only through a GPyTorch module
     holder.parts = nn.ModuleList(module.children())
@@ -58,7 +58,7 @@ def maximize(
             result = minimize(loss, _flat(tensors), **settings, options={"maxls": 8, **options})
             _assign(tensors, result.x)
             gain, best = -result.fun * count - best, -result.fun * count
-            if not gain >= WORTH_A_RESTART:
+            if not gain >= MIN_RESTART_GAIN:
                 break
     return float(best)
 
@@ -80,7 +80,7 @@ def copy_hyperparameters(source: nn.Module, target: nn.Module) -> None:
 
 
 def log_prior(module: nn.Module) -> Any:
-    """Measured from each prior's peak, which makes models with different parameters comparable."""
+    """The log prior relative to its peak, so that models with different parameters compare."""
     return sum(
         -((get(owner) - prior.loc) / prior.scale).square().sum() / 2
         for _, owner, prior, get, _ in Module.named_priors(module)

@@ -1,4 +1,4 @@
-"""The default kernel on many points: trained on some of them, and given those that matter."""
+"""The dense GP on many points: trained on a subset, then conditioned on the most useful rows."""
 
 import torch
 from torch import Tensor
@@ -11,18 +11,23 @@ from invariant_gp.models.transforms import fixed_standardize
 from invariant_gp.representations.pairs import nuclear_features
 from invariant_gp.symmetry.group import CrystalGroup
 
-TRAINING_POINTS = 600  # more hardly change the hyperparameters, and cost their cube at each step
-NEAR_SHARE = 0.3  # of those lie nearest to the nuclei, where a random choice has too few
-MOST_POINTS = 4000  # that a model holds
-ROUNDS, ADDED = 2, 700  # of those are chosen by their errors
-POOL = 24_000  # orbits to choose from
-NOTICEABLE_NOISE = 1e-3  # of the spread; averaging away any less gains nothing
-GAUSSIAN_TAIL = 4.3  # medians; the 99th percentile of Gaussian errors is at 3.8
+TRAINING_POINTS = 600  # more hardly change the hyperparameters, and each step's cost is cubic
+# The share of the training points that are chosen as the nearest to the nuclei, where a random
+# subset would have too few.
+NEAR_SHARE = 0.3
+MOST_POINTS = 4000  # that the final model is conditioned on, which bounds its time and memory
+NUM_ROUNDS = 2  # of adding the worst-predicted points; each round costs a factorisation
+ADDED = 700  # points; they count towards the final model's limit
+MAX_CANDIDATES = 24_000  # orbits to choose the points from, which bounds a round's cost
+MIN_NOISE_SHARE = 1e-3  # share of the data's spread; averaging away less noise gains nothing
+# Errors count as Gaussian noise if the 99th percentile of their magnitudes is below this many times
+# the median. For a Gaussian the ratio is 3.8.
+MAX_TAIL_RATIO = 4.3
 
 
 def by_priority(x: Tensor, group: CrystalGroup) -> Tensor:
     """Rows of `n x d` points: first those nearest to any nuclei, then others at random."""
-    # Unlike a permutation, these keys stay as points are added, and so does most of the subset.
+    # Unlike a permutation, random keys keep most of the subset the same as points are appended.
     shuffled = torch.rand(len(x), generator=torch.Generator().manual_seed(0)).argsort()
     if (nuclei := nuclear_features(group)) is None:
         return shuffled
@@ -31,16 +36,17 @@ def by_priority(x: Tensor, group: CrystalGroup) -> Tensor:
 
 
 def fit_on_subsets(x: Tensor, Y: Tensor, group: CrystalGroup, orbits: Orbits) -> InvariantGP | None:
-    """A trained model of `n x d` points and `n x m` values, or None if it would leave out noise.
+    """A trained model of `n x d` points and `n x m` values, or None for large noisy data.
 
-    It holds every independent row if it can. Otherwise it holds each orbit's mean, or of too many
-    orbits those that it would get most wrong. Only a model of all rows would average noise away.
+    The model holds every independent row if it can, and otherwise each orbit's mean. If there are
+    too many orbits as well, it favours those that it predicts worst. Noisy data that do not fit
+    give None, since only a model of all rows averages the noise away.
     """
     offset, scale = Y.mean(0, keepdim=True), Y.std(0, keepdim=True).clamp(min=1e-30)
     kept = orbits.is_independent
     values = torch.where(orbits.is_repeat[:, None], Y, orbits.means)
     if kept.sum() > MOST_POINTS:
-        deviations = (Y - orbits.means)[orbits.is_repeat][:POOL].abs()
+        deviations = (Y - orbits.means)[orbits.is_repeat][:MAX_CANDIDATES].abs()
         if len(deviations) and _is_noise(deviations, scale[0]):
             return None
         kept, values = orbits.is_first, orbits.means
@@ -57,8 +63,11 @@ def fit_on_subsets(x: Tensor, Y: Tensor, group: CrystalGroup, orbits: Orbits) ->
     train(trained := of_rows(order[:TRAINING_POINTS]))
     if len(order) <= MOST_POINTS:
         return of_rows(order.sort().values, trained)
-    rows, others = order[: MOST_POINTS - ROUNDS * ADDED], order[MOST_POINTS - ROUNDS * ADDED : POOL]
-    for _ in range(ROUNDS):
+    rows, others = (
+        order[: MOST_POINTS - NUM_ROUNDS * ADDED],
+        order[MOST_POINTS - NUM_ROUNDS * ADDED : MAX_CANDIDATES],
+    )
+    for _ in range(NUM_ROUNDS):
         with torch.no_grad():
             errors = (of_rows(rows, trained).mean_at(x[others]) - values[others]).abs()
         ranked = others[(errors / scale).amax(1).argsort(descending=True)]
@@ -67,6 +76,6 @@ def fit_on_subsets(x: Tensor, Y: Tensor, group: CrystalGroup, orbits: Orbits) ->
 
 
 def _is_noise(errors: Tensor, scale: Tensor) -> bool:
-    """Whether `n x m` errors are large and about Gaussian. A field's own have heavy tails."""
+    """Whether `n x m` errors are large and about Gaussian. A model's misfit has heavier tails."""
     typical, tail = errors.quantile(errors.new_tensor([0.5, 0.99]), 0)
-    return bool(((typical > NOTICEABLE_NOISE * scale) & (tail < GAUSSIAN_TAIL * typical)).all())
+    return bool(((typical > MIN_NOISE_SHARE * scale) & (tail < MAX_TAIL_RATIO * typical)).all())

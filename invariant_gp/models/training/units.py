@@ -1,4 +1,4 @@
-"""Noticing values that are no energies in eV, which the model of a space of atoms assumes."""
+"""Noticing values that are not energies in eV, as the model of a space of atoms assumes."""
 
 import warnings
 
@@ -10,8 +10,8 @@ from invariant_gp.models.spaces import EmbeddedSpace
 from invariant_gp.models.training.dense import best_trained
 from invariant_gp.models.training.evidence import DECISIVE
 
-FEWEST_VALUES = 6  # that can show whether they are energies
-MOST_VALUES = 40  # that are compared, so that the check costs little beside a large fit
+FEWEST_VALUES = 6  # fewer values cannot show whether they are energies
+MAX_CHECKED_VALUES = 40  # so that the check costs little beside a large fit
 
 
 def warn_unless_energies(
@@ -36,7 +36,7 @@ def warn_unless_energies(
 def _fits_far_better(rival: EmbeddedSpace, space: EmbeddedSpace, X: Tensor, Y: Tensor) -> bool:
     if len(X) < FEWEST_VALUES:
         return False
-    rows = torch.randperm(len(X), generator=torch.Generator().manual_seed(0))[:MOST_VALUES]
+    rows = torch.randperm(len(X), generator=torch.Generator().manual_seed(0))[:MAX_CHECKED_VALUES]
     rival_evidence, evidence = (
         best_trained([InvariantGP(X[rows], Y[rows], form)])[0] for form in (rival, space)
     )
