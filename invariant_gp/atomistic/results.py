@@ -12,7 +12,7 @@ PER_ATOM = {"forces", "stresses", "charges", "magmoms", "energies", "born_effect
 
 
 def results_of(atoms: Atoms) -> dict[str, Any]:
-    """All that has been calculated for these very atoms."""
+    """The results of the atoms' calculator, or `{}` if the structure has changed since it ran."""
     known = getattr(atoms.calc, "results", {})
     changed = known and hasattr(atoms.calc, "check_state") and atoms.calc.check_state(atoms, 1e-8)
     if changed and {"positions", "cell", "numbers"} & set(changed):
@@ -21,12 +21,12 @@ def results_of(atoms: Atoms) -> dict[str, Any]:
 
 
 def free_energy(results: dict[str, Any]) -> float:
-    """The energy to which forces belong. With smearing, ASE's `energy` is extrapolated instead."""
+    """The energy consistent with the forces. With smearing, ASE's `energy` is extrapolated."""
     return results.get("free_energy", results.get("energy", float("nan")))
 
 
 def reordered(results: dict[str, Any], order: Any) -> dict[str, Any]:
-    """The results of the atoms `order`."""
+    """The results with each per-atom array indexed by `order`."""
     return {name: value[order] if name in PER_ATOM else value for name, value in results.items()}
 
 

@@ -19,7 +19,7 @@ from invariant_gp.atomistic.spaces.system import ChemicalSystem
 from invariant_gp.optimize.goals.base import Goal
 from invariant_gp.optimize.record import Record
 
-# For the first of a space's classes that is listed: the goal of `minimize`, and that of `explore`.
+# The goals of `minimize` and of `explore` for each class of space. The nearest base class decides.
 GOALS: dict[type, tuple[type[Goal] | None, type[Goal]]] = {
     GuestSpace: (None, Percolation),
     Stacking: (None, RigidFaults),
@@ -33,7 +33,7 @@ GOALS: dict[type, tuple[type[Goal] | None, type[Goal]]] = {
 
 
 def finder(model: object, space: FlexibleSpace) -> Relaxations:
-    """What finds the minima of a flexible space's own model."""
+    """The object that finds the minima and saddles of a flexible space's learned potential."""
     if not isinstance(model, AtomicGP) or not model.is_on(space.features):
         raise ValueError("This model is of other atoms. Give the space that it was fitted on.")
     return Relaxations.of(model, space)

@@ -11,18 +11,22 @@ from invariant_gp.atomistic.goals.isobar import Isobar, Round
 from invariant_gp.atomistic.potential.hull import Hull
 from invariant_gp.atomistic.spaces.system import SAME_PHASE
 
-POSTERIOR_SAMPLES = 2000  # which give a chance to about 1%
+POSTERIOR_SAMPLES = 2000  # enough to estimate a probability to about 1%
 # A phase counts only if it is this many tolerances below the hull of the other formulas. Alloys
 # have countless shallower phases.
-MATTERING_DEPTH = 2
-# A model of n distinct structures has its deviations multiplied by 1 + FEW_STRUCTURES / n. Its
-# variances are learned from those, and are too small for a kind of bonding that it has not seen.
-FEW_STRUCTURES = 8
-OUT_OF_REACH = 4.0  # deviations above a gain; such a candidate adds nothing to the chance
+MIN_PHASE_DEPTH = 2
+# With n distinct structures, standard deviations are multiplied by 1 + WIDENING_STRUCTURES / n. The
+# variances are learned from those structures, and are too small for an unseen kind of bonding.
+WIDENING_STRUCTURES = 8
+# A candidate that is more standard deviations than this from being a gain is not sampled, since it
+# would add almost nothing to the chance.
+MAX_GAIN_DEVIATIONS = 4.0
 # Phases up to this many windows above the hull are counted. The few inside a window may all be easy
 # to find, while the many rare ones just above it show that the starts still miss others.
-WINDOW_REACH = 2.0
-SAME_POLYMORPH = 2 * SAME_PHASE  # a distance; each of two relaxations may be off by `SAME_PHASE`
+COUNTED_WINDOWS = 2.0
+# Two relaxations that end within this fingerprint distance have found the same polymorph. Each may
+# be off by `SAME_PHASE`.
+POLYMORPH_DISTANCE = 2 * SAME_PHASE
 
 
 class Evidence:
@@ -37,7 +41,7 @@ class Evidence:
     def chance_of_gain(self) -> float:
         """`P(min_i h_i < window - tolerance)`, for the candidates' heights `h_i` above the hull.
 
-        The probability is that of the model's joint posterior, so like candidates count as one.
+        It is taken under the joint posterior, so strongly correlated candidates count as one.
         """
         if not self.rounds[0].isobar.record.successes:
             return 1.0
@@ -72,8 +76,8 @@ class Evidence:
 
 def _chance_of_no_gain(isobar: Isobar, rounds: list[Round]) -> float:
     """The share of the posterior's samples in which every candidate lies above the ceiling."""
-    widening = 1 + FEW_STRUCTURES / len(isobar.distinct_calculations)
-    reach = OUT_OF_REACH * widening
+    widening = 1 + WIDENING_STRUCTURES / len(isobar.distinct_calculations)
+    reach = MAX_GAIN_DEVIATIONS * widening
     lows = [r.candidates[r.heights - reach * r.deviations < isobar.ceiling] for r in rounds]
     if not len(points := torch.cat(lows)):
         return 1.0
@@ -89,17 +93,17 @@ def _chance_of_no_gain(isobar: Isobar, rounds: list[Round]) -> float:
 def _times_found(isobar: Isobar, rounds: list[Round]) -> Tensor:
     """For each phase that matters, the number of new starts that found it again.
 
-    For the hull, any structure of its formula and enthalpy is as good. A window asks for each
-    polymorph, so there the structure must match too, and the model's low phases also count.
+    Without a window, any structure of the same formula and enthalpy counts. A window asks for each
+    polymorph, so the structure must then match too, and the model's low phases are also included.
     """
     space, ends = isobar.space, torch.cat([r.ends for r in rounds])
     rows = _phases_that_matter(isobar)
     phases, values = isobar.record.points[rows], isobar.values[rows]
     if space._window:
-        low = isobar.distinct(ends[isobar.heights(ends) < WINDOW_REACH * space._window])
-        low = low[(space.distance(low, phases) >= SAME_POLYMORPH).all(1)]
+        low = isobar.distinct(ends[isobar.heights(ends) < COUNTED_WINDOWS * space._window])
+        low = low[(space.distance(low, phases) >= POLYMORPH_DISTANCE).all(1)]
         phases, values = torch.cat([phases, low]), torch.cat([values, isobar.enthalpy(low)])
-        is_alike = space.distance(phases, ends) < SAME_POLYMORPH
+        is_alike = space.distance(phases, ends) < POLYMORPH_DISTANCE
     else:
         is_alike = space._are_same_formula(phases, ends)
     is_as_low = (isobar.enthalpy(ends) - values[:, None]).abs() < isobar.tolerance
@@ -116,7 +120,7 @@ def _phases_that_matter(isobar: Isobar) -> list[int]:
     for row in isobar.hull.vertices.tolist():
         others = ~space._are_same_formula(points[row, None], points)[0]
         depth = Hull(shares[others], values[others])(shares[row, None]) - values[row]
-        if depth > MATTERING_DEPTH * isobar.tolerance:
+        if depth > MIN_PHASE_DEPTH * isobar.tolerance:
             rows.append(row)
     is_in_window = isobar.calculated_heights < isobar.ceiling
     for row in (is_in_window & isobar.is_relaxed).nonzero()[:, 0].tolist():

@@ -1,4 +1,4 @@
-"""The goals that make a rigid landscape of atoms certain, each where that matters."""
+"""Goals that explore a rigid landscape of atoms, reducing its uncertainty where that matters."""
 
 from functools import cached_property
 from typing import Any
@@ -13,9 +13,12 @@ from invariant_gp.optimize.goals.proposals import CANDIDATES, Proposals
 from invariant_gp.optimize.landscapes.grids import SiteGrid, relaxed
 from invariant_gp.optimize.landscapes.stationary import walk
 
-DESCENTS, STEPS = 16, 15  # towards stable faults, and of each refinement of a point on the grid
-FAULT_WEIGHT = 4.0  # fault energies are small differences, and are what a stacking is explored for
-LOW_SHARE = 0.25  # of a crystal's parameters, only the lowest quarter of energies matters
+FAULT_DESCENTS = 16  # at most this many grid points start a descent towards a stable fault
+WALK_STEPS = 15  # steps in which a grid point is refined to a minimum or a saddle
+# The standard deviations at stable and unstable faults count this many times as much as those on
+# the grid. Fault energies are small differences, and are the purpose of exploring a stacking.
+FAULT_WEIGHT = 4.0
+LOW_SHARE = 0.25  # of a crystal's sampled structures; only this lowest share is worth exploring
 
 
 class LowRegion(Survey):
@@ -28,7 +31,7 @@ class LowRegion(Survey):
         return x[values.argsort()[: max(int(LOW_SHARE * values.isfinite().sum()), 1)]]
 
     def _weights(self) -> Tensor | float:
-        """The factors on the targets' deviations that rank them."""
+        """The weights by which the targets' standard deviations are multiplied for ranking."""
         return 1.0
 
     def _choose(self, proposals: Proposals, model: InvariantGP, best: float) -> Tensor:
@@ -56,16 +59,16 @@ class Passes(LowRegion):
         found = [x[[int(bounds.argmin()), *grid.bottlenecks(bounds)]]]
         for rows, saddle in (([int(means.argmin())], False), (grid.bottlenecks(means), True)):
             if rows:
-                walks = walk(self._mean, space, x[rows], saddle=saddle, steps=STEPS)
+                walks = walk(self._mean, space, x[rows], saddle=saddle, steps=WALK_STEPS)
                 found.append(torch.where(walks.arrived[:, None], walks.ends, x[rows]))
         return space.wrap(torch.cat(found))
 
 
 class Percolation(Passes):
-    """A guest's diffusion."""
+    """The exploration of a guest's diffusion through a rigid host."""
 
     tables = "minima", "barriers", "travel"
-    _starts_lowest = True  # barriers count from the lowest site
+    _starts_lowest = True  # barriers are measured from the lowest site
 
 
 class RigidFaults(Passes):
@@ -82,7 +85,9 @@ class RigidFaults(Passes):
     @cached_property
     def _targets(self) -> Tensor:
         x = self._grid[1]
-        descents = walk(self._mean, self.space, x[:: 1 + len(x) // DESCENTS], steps=STEPS)
+        descents = walk(
+            self._mean, self.space, x[:: 1 + len(x) // FAULT_DESCENTS], steps=WALK_STEPS
+        )
         return torch.cat([x, super()._targets, self.space.wrap(descents.ends[descents.arrived])])
 
     def _weights(self) -> Tensor:

@@ -17,12 +17,13 @@ from invariant_gp.optimize.landscapes.landscape import Landscape
 from invariant_gp.support.arrays import Z_95
 from invariant_gp.support.isolation import quiet_numerics
 
-STEPS, REACH = 25, 1.0  # angstrom; moves along the normal alone are safe
-FEWEST_SHIFTS = 6  # with fewer, the model misjudges its own errors
+DESCENT_STEPS = 25  # L-BFGS steps in which each shift relaxes on the model
+NORMAL_REACH = 1.0  # angstrom; atoms may relax this far, since moves along the normal are safe
+MIN_SHIFTS = 6  # calculations before a search may stop; with fewer, the model misjudges its errors
 
 
 class RelaxedFaults(FlexibleGoal):
-    """It calculates the shift whose relaxed energy is least certain, until all are certain."""
+    """A search that calculates the shift of least certain relaxed energy, until all are certain."""
 
     space: Any
     tables = ("faults",)
@@ -34,7 +35,7 @@ class RelaxedFaults(FlexibleGoal):
 
     def is_met(self, tolerance: float, pending: Tensor) -> bool:
         """Whether the search may stop."""
-        if len(self.record.successes) < FEWEST_SHIFTS:
+        if len(self.record.successes) < MIN_SHIFTS:
             return False
         return Z_95 * float(self._on_grid[2].max()) <= tolerance
 
@@ -63,13 +64,13 @@ class RelaxedFaults(FlexibleGoal):
 
     @cached_property
     def _on_grid(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The relaxed points `n x 3N` at the space's shifts, their energies and deviations."""
+        """The relaxed point `3N`, its energy and its standard deviation, for each of `n` shifts."""
         points, values = self._relaxed(self.space.starts)
         return points, values, self.model.differences(points, self.relaxations.lowest)[1]
 
     def _relaxed(self, starts: Tensor) -> tuple[Tensor, Tensor]:
-        reach = REACH if len(self.record.points) > 2 else self.relaxations.reach
-        return self.relaxations.surface.descend(starts, STEPS, reach)
+        reach = NORMAL_REACH if len(self.record.points) > 2 else self.relaxations.reach
+        return self.relaxations.surface.descend(starts, DESCENT_STEPS, reach)
 
     def _structures(self, shifts: Tensor) -> list[Atoms]:
         starts = torch.stack([self.space.encode(shift.numpy()) for shift in shifts])

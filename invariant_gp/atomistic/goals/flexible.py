@@ -10,29 +10,34 @@ from torch import Tensor
 
 from invariant_gp.atomistic.goals.learned import PotentialGoal
 from invariant_gp.atomistic.landscapes.descents import largest, shortened
-from invariant_gp.atomistic.landscapes.relaxed import RATTLE, SAME_BASIN, SAME_MINIMUM, Relaxations
+from invariant_gp.atomistic.landscapes.relaxed import (
+    BASIN_RADIUS,
+    MINIMUM_RADIUS,
+    START_RATTLE,
+    Relaxations,
+)
 from invariant_gp.atomistic.spaces.flexible.space import FlexibleSpace
 from invariant_gp.optimize.evaluations import Evaluation
 from invariant_gp.optimize.landscapes.landscape import Landscape
 
-REPEATED = 2e-3  # angstrom; a calculation this near to an earlier one would tell nothing new
-BASELINE_CALCULATIONS = 30
+DUPLICATE_DISTANCE = 2e-3  # angstrom; a calculation this near an earlier one would add nothing
+BASELINE_CALCULATIONS = 30  # the budget of a baseline's search, which stops sooner if it converges
 
 
 class FlexibleGoal(PotentialGoal):
-    """It lists candidates in order of urgency, and proposes the first that is new and safe."""
+    """A goal that lists candidates by urgency, and proposes the first that is new and feasible."""
 
     space: FlexibleSpace
-    _same_minimum = SAME_BASIN
+    _same_minimum = BASIN_RADIUS
 
     @cached_property
     def relaxations(self) -> Any:
-        """The minima and saddles of that model."""
+        """The minima and saddles of the learned potential."""
         return Relaxations.of(self.model, self.space, self.seed)
 
     @cached_property
     def landscape(self) -> Landscape:
-        """The tables of those minima and saddles."""
+        """The tables of the learned potential's minima and saddles."""
         return Landscape.of(self.model, self.relaxations)
 
     def propose(self, pending: Tensor, seed: int) -> Tensor:
@@ -40,9 +45,9 @@ class FlexibleGoal(PotentialGoal):
         candidates = self._candidates() if self.record.successes else self._first_points()
         for x in self._away_from_failures(candidates):
             if self._is_allowed(x, pending):
-                is_visited = (self.space.distance(x[None], self.record.told) < SAME_BASIN).any()
-                # A first visit's forces should show the directions that symmetry would hide.
-                return x if is_visited else self.space.shaken(x[None], RATTLE, seed)[0]
+                is_visited = (self.space.distance(x[None], self.record.told) < BASIN_RADIUS).any()
+                # Rattle the first point in a basin, so that symmetry hides none of its forces.
+                return x if is_visited else self.space.shaken(x[None], START_RATTLE, seed)[0]
         return self._farthest_start(pending, seed)
 
     def baseline_search(self) -> tuple[int, int, float | None]:
@@ -63,19 +68,24 @@ class FlexibleGoal(PotentialGoal):
         return True
 
     def _away_from_failures(self, candidates: Iterable[Tensor]) -> Iterator[Tensor]:
-        """Yield the candidates, but move one that has failed once back towards a calculation."""
+        """Yield the candidates, avoiding the basins in which calculations have failed.
+
+        After one failure a candidate moves towards the nearest success. After two it is dropped.
+        """
         known, failed = self.record.points, self.record.told[~self.record.ok]
         for x in candidates:
-            failures = int((self.space.distance(x[None], failed) < SAME_BASIN).sum())
+            failures = int((self.space.distance(x[None], failed) < BASIN_RADIUS).sum())
             if failures == 1 and len(known):
                 back = known[largest(known - x).argmin()] - x
-                yield self.space.moved(x[None], shortened(back[None] / 2, SAME_MINIMUM))[0]
+                yield self.space.moved(x[None], shortened(back[None] / 2, MINIMUM_RADIUS))[0]
             elif not failures:
                 yield x
 
     def _is_allowed(self, x: Tensor, pending: Tensor) -> bool:
-        is_taken = (self.space.distance(x[None], pending) < SAME_BASIN).any()
-        is_known = len(self.record.told) and largest(self.record.told - x).min() < REPEATED
+        is_taken = (self.space.distance(x[None], pending) < BASIN_RADIUS).any()
+        is_known = (
+            len(self.record.told) and largest(self.record.told - x).min() < DUPLICATE_DISTANCE
+        )
         return not is_taken and not is_known and bool(self.record.are_feasible(x[None]))
 
     def _farthest_start(self, pending: Tensor, seed: int) -> Tensor:

@@ -15,43 +15,44 @@ from invariant_gp.optimize.record import Record
 from invariant_gp.support.caches import one_pass
 
 RANDOM_STARTS = 64  # symmetric crystals in each round, as dense as the lowest known phases
-# More of them, whose volume follows from the atoms' radii. Without these, a search that first finds
-# an open framework draws only open ones.
+# Further random crystals in each round, whose volume follows from the atoms' radii. Without these,
+# a search that first finds an open framework draws only open ones.
 PACKED_STARTS = 32
 DERIVED_STARTS = 32  # supercells of low phases with a few atoms changed, in each round
 # Before each of these numbers of steps, and after the last, the higher half of the starts is
 # dropped. That finds a rare phase about twice as often as relaxing fewer starts all the way.
 SCREENING_STEPS = 6, 10
-OPTIMISM = 2.0  # deviations below its mean at which a start that has begun to relax is ranked
-MOST_REPEATS = 3  # of one phase among the starts that go on, which would else crowd out the rest
-FINAL_STEPS = 30
-REVISITED = 8  # calculations that relax again in each round; and as many seeds
+OPTIMISM_DEVIATIONS = 2.0  # structures are ranked by their mean less this many standard deviations
+MAX_REPEATS = 3  # copies of one phase that pass a screening; more would crowd out other phases
+FINAL_STEPS = 30  # L-BFGS steps for the starts that pass the screening
+REVISITED_STARTS = 8  # unrelaxed calculations that each round starts from, and as many seeds
 DUPLICATE_DISTANCE = 2e-3  # between fingerprints; a nearer structure is not calculated again
-MOST_ATTEMPTS = 10  # calculations of a phase; if it has not relaxed by then, it never will
-# A candidate must be calculated if its mean plus its deviation lies this many tolerances below
-# the hull.
-SMALLEST_GAIN = 0.1
-# eV an atom. A polymorph so near the hull is tried for a second minimum too, since a Jahn-Teller
-# distortion of a high-spin form gains about so much.
+MAX_ATTEMPTS = 10  # calculations of a phase per pressure, after which relaxing it is given up
+# A candidate must be calculated if its mean plus its standard deviation lies this many tolerances
+# below the hull.
+MIN_GAIN = 0.1
+# A polymorph within this many eV per atom of the hull is also tested for a second minimum, since a
+# Jahn-Teller distortion of a high-spin form gains about that much.
 TRIAL_WINDOW = 0.01
 # A model that has seen only high structures near a composition may be wrong there by many
-# deviations, as when it does not know that nitrogen pairs up in Li2N2.
-NEAR_SHARE = 0.1  # compositions are near if no end member's share of the atoms differs by more
-LOW_HEIGHT = 0.2  # eV an atom above the hull; one nearby calculation so low explores a composition
-MOST_PROBES = 8  # nearby calculations; if none of them is low, the composition counts as unstable
-EXCLUDED = 1e3  # eV an atom: a handicap that keeps a calculation off the hull
+# standard deviations, as when it does not know that nitrogen pairs up in Li2N2. The next three
+# constants say when a composition counts as explored.
+COMPOSITION_RADIUS = 0.1  # the largest difference in any atomic fraction of nearby compositions
+EXPLORED_HEIGHT = 0.2  # eV per atom above the hull; one nearby calculation below this is enough
+MAX_PROBES = 8  # nearby calculations; if none of them is low, the composition counts as unstable
+INFEASIBLE_PENALTY = 1e3  # eV per atom, added to keep an infeasible calculation off the hull
 
 
 class Round(NamedTuple):
     """What one batch of starts relaxed to, at one pressure.
 
     Attributes:
-        isobar: That pressure.
+        isobar: The system at that pressure.
         starts: How many new crystals were drawn.
         ends: `k x D`: where the lowest of those ended, with repeats.
         candidates: `m x D`: the distinct minima that may yet be calculated.
-        heights: Their `m` predicted heights above the hull, in eV an atom.
-        deviations: The `m` standard deviations of those.
+        heights: Their `m` predicted heights above the hull, in eV per atom.
+        deviations: The `m` standard deviations of the heights.
         unfinished: `u x D`: what must be calculated before the hull is final.
     """
 
@@ -65,13 +66,13 @@ class Round(NamedTuple):
 
 
 class Isobar:
-    """All enthalpies here are `H(p) = H(p0) + (p - p0) v` for one atom, in eV.
+    """A chemical system at one pressure. Enthalpies are `H(p0) + (p - p0) v`, in eV per atom.
 
     Args:
         record: The search's calculations, whose values are at the lowest pressure `p0`.
         model: Their learned potential; before the first result, a baseline's or None.
         pressure: `p`, in eV/Å³.
-        tolerance: Enthalpies that differ by less than this are as good.
+        tolerance: Enthalpies that differ by less than this count as equal.
 
     Attributes:
         values: The `n` enthalpies of the successes.
@@ -94,16 +95,16 @@ class Isobar:
         return self.model.potential()
 
     def enthalpy(self, x: Tensor) -> Tensor:
-        """The model's `n` means at `n x D` points."""
+        """The `n` predicted enthalpies at `n x D` points."""
         return self._potential(x) + self._work(x) if len(x) else x[:, 0]
 
     def deviations(self, x: Tensor) -> Tensor:
-        """The `n` standard deviations of those means; before the first result, zeros."""
+        """The `n` standard deviations of the predicted enthalpies; zeros before any result."""
         return self.model.predict(x)[1] if len(x) and self.record.successes else 0 * x[:, 0]
 
     @torch.no_grad()
     def heights(self, x: Tensor) -> Tensor:
-        """The `n` means, less the hull of the calculations."""
+        """The `n` predicted heights above the hull of the calculations."""
         return self.enthalpy(x) - self.hull(self.space._shares(x))
 
     @cached_property
@@ -117,18 +118,18 @@ class Isobar:
 
     @cached_property
     def hull(self) -> Hull:
-        """That of the calculations. An unrelaxed one must win by half the tolerance to be on it."""
-        is_barred = ~self.record.are_feasible(self.record.points)
-        handicaps = ~self.is_relaxed * self.tolerance / 2 + EXCLUDED * is_barred
-        return Hull(self.space._shares(self.record.points), self.values, handicaps)
+        """The calculations' convex hull. An unrelaxed one is penalised by half the tolerance."""
+        is_infeasible = ~self.record.are_feasible(self.record.points)
+        penalties = ~self.is_relaxed * self.tolerance / 2 + INFEASIBLE_PENALTY * is_infeasible
+        return Hull(self.space._shares(self.record.points), self.values, penalties)
 
     @cached_property
     def calculated_heights(self) -> Tensor:
-        """The `n` enthalpies of the successes, less the hull."""
+        """The heights of the `n` successful calculations above the hull."""
         return self.values - self.hull(self.space._shares(self.record.points))
 
     def formation(self, shares: Tensor, values: Tensor) -> Tensor:
-        """`n` enthalpies less those of the end members; NaN while one of those is missing."""
+        """The `n` formation enthalpies from the end members; NaN while an end member is missing."""
         ends = self.hull(torch.eye(shares.shape[1]).to(shares))
         return values - shares @ ends if self.hull.is_complete else values * torch.nan
 
@@ -151,7 +152,7 @@ class Isobar:
         is_open = (self.confirming_calculations(phases) < 0) & self.may_calculate(phases)
         points = phases[is_open]
         heights, deviations = self.heights(points), self.deviations(points)
-        unfinished = points[heights + deviations < -SMALLEST_GAIN * self.tolerance]
+        unfinished = points[heights + deviations < -MIN_GAIN * self.tolerance]
         if number == 0:
             unfinished = torch.cat([unfinished, self._unfinished])
         new_ends = ends[: len(finalists)][is_clear[: len(finalists)]]
@@ -168,21 +169,23 @@ class Isobar:
     def _screened(self, *kinds: Tensor) -> Tensor:
         """The lowest eighth of each kind of start, partly relaxed.
 
-        In one ranking, the kind that the model knows best would crowd out the others.
+        The kinds are ranked separately, or the one that the model knows best would take over.
         """
-        halves = [self._lower_half(x, self._own_heights(x)) for x in kinds]
+        halves = [self._lower_half(x, self._heights_above_joint_hull(x)) for x in kinds]
         for steps in SCREENING_STEPS:
             points, sizes = self.descend(torch.cat(halves), steps), list(map(len, halves))
-            bounds = self._own_heights(points) - OPTIMISM * self.deviations(points)
+            bounds = self._heights_above_joint_hull(points) - OPTIMISM_DEVIATIONS * self.deviations(
+                points
+            )
             bounds[self.space.clearance(points) < 0] = torch.inf
             halves = list(map(self._lower_half, points.split(sizes), bounds.split(sizes)))
         return torch.cat(halves)
 
     def _lower_half(self, points: Tensor, scores: Tensor) -> Tensor:
-        """The lower half, in which no phase has over `MOST_REPEATS` places while others wait."""
+        """The half with the lowest scores. Copies of a phase beyond `MAX_REPEATS` rank last."""
         points = points[scores.argsort()]
         lower_copies = (self.space.distance(points, points) < SAME_PHASE).tril(-1).sum(1)
-        order = (lower_copies >= MOST_REPEATS).argsort(stable=True)
+        order = (lower_copies >= MAX_REPEATS).argsort(stable=True)
         return points[order[: (len(points) + 1) // 2]]
 
     @property
@@ -205,9 +208,9 @@ class Isobar:
 
     def _revisited(self, number: int) -> Tensor:
         """The known starts of a round. Later ones take higher calculations and other seeds."""
-        rows = slice(REVISITED * number, REVISITED * (number + 1))
+        rows = slice(REVISITED_STARTS * number, REVISITED_STARTS * (number + 1))
         seeds = torch.cat([self.space._ground_states, self.space._seeds])
-        seeds = seeds.roll(-REVISITED * len(self.record.told), 0)
+        seeds = seeds.roll(-REVISITED_STARTS * len(self.record.told), 0)
         starts = [self._unrelaxed[rows], seeds[rows]]
         if number == 0:
             starts += [self.record.points[-1:], self._lowest_known]
@@ -231,8 +234,8 @@ class Isobar:
             known.append(self.distinct(self.record.baseline.train_inputs[0]))
         lowest = []
         for points in known:
-            on_hull = int((self._own_heights(points) < self.tolerance / 2).sum())
-            lowest.append(points[: on_hull + REVISITED // 2])
+            on_hull = int((self._heights_above_joint_hull(points) < self.tolerance / 2).sum())
+            lowest.append(points[: on_hull + REVISITED_STARTS // 2])
         return torch.cat(lowest)
 
     def _random(self, seed: int) -> Tensor:
@@ -246,13 +249,17 @@ class Isobar:
     def descend(self, starts: Tensor, steps: int) -> Tensor:
         """The ends `n x D` of descents from `n x D` starts. A gradient keeps their symmetry."""
 
-        def of_cells(x: Tensor) -> Tensor:
+        def cell_enthalpies(x: Tensor) -> Tensor:
             return self.space.features.crystals.filled(x).sum(1) * self.enthalpy(x)
 
-        return Surface(of_cells, self.space).descend(starts, steps)[0] if len(starts) else starts
+        return (
+            Surface(cell_enthalpies, self.space).descend(starts, steps)[0]
+            if len(starts)
+            else starts
+        )
 
     def relaxed(self, starts: Tensor, steps: int) -> Tensor:
-        """The same, without those that end in a collision or a gas."""
+        """The ends of descents from the starts, without those that end in a collision or a gas."""
         ends = self.descend(starts, steps)
         return ends[self.space.clearance(ends) >= 0]
 
@@ -264,7 +271,7 @@ class Isobar:
     @torch.no_grad()
     def distinct(self, points: Tensor) -> Tensor:
         """The lowest point of each phase on the model, nearest to the hull first."""
-        points = points[self._own_heights(points).argsort(stable=True)]
+        points = points[self._heights_above_joint_hull(points).argsort(stable=True)]
         is_same, kept = self.space.distance(points, points) < SAME_PHASE, list[int]()
         for row in range(len(points)):
             if not is_same[row, kept].any():
@@ -272,8 +279,8 @@ class Isobar:
         return points[kept]
 
     @torch.no_grad()
-    def _own_heights(self, points: Tensor) -> Tensor:
-        """The model's `n` heights above the hull of these points and the calculations together."""
+    def _heights_above_joint_hull(self, points: Tensor) -> Tensor:
+        """The `n` predicted heights above the joint hull of these points and the calculations."""
         shares = self.space._shares(torch.cat([points, self.record.points]))
         means = self.enthalpy(points)
         return means - Hull(shares, torch.cat([means, self.values]))(shares[: len(points)])
@@ -294,17 +301,20 @@ class Isobar:
     def nearby_calculations(self, points: Tensor) -> Tensor:
         """`m x t`: whether each calculation, failed or not, is near each point's composition."""
         shares = self.space._shares(points), self.space._shares(self.record.told)
-        return torch.cdist(*shares, torch.inf) < NEAR_SHARE
+        return torch.cdist(*shares, torch.inf) < COMPOSITION_RADIUS
 
     def are_explored(self, points: Tensor) -> Tensor:
         """Whether each of `m` compositions has a low calculation nearby, or else is ruled out.
 
-        To be ruled out it needs `MOST_PROBES` nearby calculations. One must be of its own formula,
+        To be ruled out it needs `MAX_PROBES` nearby calculations. One must be of its own formula,
         since an ionic compound can lie far below its neighbours.
         """
-        is_near, is_low = self.nearby_calculations(points), self.calculated_heights < LOW_HEIGHT
+        is_near, is_low = (
+            self.nearby_calculations(points),
+            self.calculated_heights < EXPLORED_HEIGHT,
+        )
         has_own = self.space._are_same_formula(points, self.record.told).any(1)
-        is_ruled_out = has_own & (is_near.sum(1) >= MOST_PROBES)
+        is_ruled_out = has_own & (is_near.sum(1) >= MAX_PROBES)
         return (is_near[:, self.record.ok] & is_low).any(1) | is_ruled_out
 
     def may_calculate(self, points: Tensor) -> Tensor:
@@ -313,6 +323,6 @@ class Isobar:
         gaps = self.space.distance(points, record.told)
         is_near = gaps < SAME_PHASE
         has_failed = is_near[:, ~record.ok].any(1) & ~is_near[:, record.ok].any(1)
-        is_stuck = is_near.sum(1) >= MOST_ATTEMPTS * len(self.space._pressures)
+        is_stuck = is_near.sum(1) >= MAX_ATTEMPTS * len(self.space._pressures)
         is_known = (gaps < DUPLICATE_DISTANCE).any(1)
         return record.are_feasible(points) & ~(has_failed | is_stuck | is_known)

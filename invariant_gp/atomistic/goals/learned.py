@@ -18,7 +18,7 @@ from invariant_gp.optimize.record import Record
 
 
 class PotentialGoal(Goal):
-    """It relaxes structures on the model, and calculates where they end."""
+    """A goal that relaxes structures on the model, and calculates the relaxed structures."""
 
     space: PotentialSpace
     _same_minimum: float  # the distance within which a calculation can confirm a minimum
@@ -26,8 +26,8 @@ class PotentialGoal(Goal):
     def __init__(self, record: Record, seed: int) -> None:
         super().__init__(record, seed)
         has_own_acquisition = record.acquisition is not log_expected_improvement
-        acquires = has_own_acquisition and not record.explores
-        if record.sign < 0 or record.checks_symmetry or acquires:
+        uses_acquisition = has_own_acquisition and not record.explores
+        if record.sign < 0 or record.checks_symmetry or uses_acquisition:
             raise ValueError(
                 "This search relaxes on its model, so it takes no maximize, check_symmetry or "
                 "acquisition. Leave those out."
@@ -78,7 +78,7 @@ class PotentialGoal(Goal):
 
     @property
     def usual_tolerance(self) -> float:
-        """The difference in eV below which two of the space's structures are as good."""
+        """The difference in eV below which two of the space's structures count as equally good."""
         return self.space.resolution
 
     @property

@@ -17,13 +17,15 @@ from invariant_gp.atomistic.potential.hull import Hull
 from invariant_gp.atomistic.spaces.system import SAME_PHASE, SYMPREC
 from invariant_gp.symmetry.detection import symmetry_dataset
 
-SURE = 2.0  # deviations by which a prediction must be lower to be listed before a confirmed phase
-SAME_VOLUME = 0.025  # as a share; two ends of one soft valley differ by less
-PRESSURE_STEPS = 400  # into which a range is cut, to find where each phase is stable
-ROUNDING = 1e-9  # eV an atom, or GPa
-LATTICE = ["a", "b", "c", "alpha", "beta", "gamma"]
+# A predicted phase is listed before a confirmed hull only if it lies this many standard deviations
+# below that hull.
+RANKING_DEVIATIONS = 2.0
+VOLUME_TOLERANCE = 0.025  # relative; relaxations that end in one soft valley differ by less
+PRESSURE_STEPS = 400  # intervals into which a range is cut, to find where each phase is stable
+ROUNDING_ERROR = 1e-9  # a height in eV per atom, or a difference in GPa, that counts as zero
+LATTICE_COLUMNS = ["a", "b", "c", "alpha", "beta", "gamma"]
 COLUMNS = ["symmetry", "number", "wyckoff", "size", "volume", "formula", "mean", "std", "confirmed"]
-COLUMNS += ["formation_energy", "above_hull", "above_hull_std", *LATTICE, "pressure"]
+COLUMNS += ["formation_energy", "above_hull", "above_hull_std", *LATTICE_COLUMNS, "pressure"]
 
 
 class PhaseDiagram:
@@ -40,20 +42,22 @@ class PhaseDiagram:
             table["phase"] = count + table.index
             count += len(table)
         for (lower, upper), isobar in zip(pairwise(tables), isobars[1:], strict=True):
-            _follow(lower, upper, isobar)
+            _match_phases(lower, upper, isobar)
         self.states = pd.concat(tables, ignore_index=True)
 
     @cached_property
     def table(self) -> pd.DataFrame:
         """Each phase at the pressure where it is nearest to the hull, nearest first."""
         states = self.states.assign(above_hull=self._final_heights)
-        is_in_doubt = ~states["confirmed"] & (states["above_hull"] + SURE * states["std"] > 0)
-        yields = is_in_doubt & ~states["is_vertex"] & states["hull_is_confirmed"]
-        heights = states["above_hull"].mask(yields, states["above_hull"].clip(lower=0))
-        ranked = states.assign(rank=heights, yields=yields)
+        is_in_doubt = ~states["confirmed"] & (
+            states["above_hull"] + RANKING_DEVIATIONS * states["std"] > 0
+        )
+        ranks_after_hull = is_in_doubt & ~states["is_vertex"] & states["hull_is_confirmed"]
+        heights = states["above_hull"].mask(ranks_after_hull, states["above_hull"].clip(lower=0))
+        ranked = states.assign(rank=heights, yields=ranks_after_hull)
         nearest = ranked.sort_values("rank", kind="stable")
-        surest = nearest.sort_values(["is_vertex", "confirmed"], ascending=False)
-        phases = surest.drop_duplicates("phase")
+        most_reliable = nearest.sort_values(["is_vertex", "confirmed"], ascending=False)
+        phases = most_reliable.drop_duplicates("phase")
         phases = phases.sort_values(["rank", "yields", "shares", "pressure", "mean"])
         stable = [self._stable_pressures.get(phase, []) for phase in phases["phase"]]
         table = phases[COLUMNS].assign(stable_pressures=stable, atoms=phases["atoms"])
@@ -83,10 +87,10 @@ class PhaseDiagram:
         return np.union1d(np.linspace(searched[0], searched[-1], PRESSURE_STEPS + 1), searched)
 
     def enthalpies(self, pressures: np.ndarray) -> Tensor:
-        """`P x m`: those of the `calculated` phases in eV an atom, at `P` pressures in GPa.
+        """`P x m` enthalpies of the `calculated` phases in eV per atom, at `P` pressures in GPa.
 
-        Between a phase's reliable states it is the cubic with the slopes `dH/dp = v`. Beyond them,
-        the last structure stays as it is, which gives an upper bound.
+        Between a phase's reliable states, its enthalpy is the cubic with the slopes `dH/dp = v`.
+        Beyond them, the last structure is held fixed, which gives an upper bound.
         """
         columns = []
         for phase in self.calculated["phase"]:
@@ -115,7 +119,7 @@ class PhaseDiagram:
         middles = ((self.pressures[1:] + self.pressures[:-1]) / 2).round(2)
         edges, ranges = np.r_[self.pressures[0], middles, self.pressures[-1]], {}
         for phase, heights in zip(self.calculated["phase"], self.heights.numpy().T, strict=True):
-            changes = np.diff(heights < ROUNDING, prepend=False, append=False)
+            changes = np.diff(heights < ROUNDING_ERROR, prepend=False, append=False)
             ranges[phase] = list(map(tuple, edges[changes].reshape(-1, 2).tolist()))
         return ranges
 
@@ -128,7 +132,7 @@ class PhaseDiagram:
             raise ImportError("Entries need pymatgen: pip install pymatgen") from None
         low, high = self.pressures[[0, -1]]
         pressure = float(low if pressure is None else pressure)
-        if not low - ROUNDING <= pressure <= high + ROUNDING:
+        if not low - ROUNDING_ERROR <= pressure <= high + ROUNDING_ERROR:
             raise ValueError(f"The search covers {low:g} to {high:g} GPa; got {pressure:g}.")
         entries, enthalpies = [], self.enthalpies(np.array([pressure]))[0].tolist()
         for phase, enthalpy in zip(self.calculated["phase"], enthalpies, strict=True):
@@ -160,7 +164,7 @@ def _phases_at(isobar: Isobar) -> pd.DataFrame:
     table = space.table(points).join(space.describe(points))
     table = table.assign(**_energy_columns(isobar, rows, points, minima))
     cells = [symmetry_dataset(atoms, SYMPREC).std_lattice for atoms in table["atoms"]]
-    table[LATTICE] = list(map(cell_to_cellpar, cells))
+    table[LATTICE_COLUMNS] = list(map(cell_to_cellpar, cells))
     table["shares"] = list(map(tuple, space._shares(points).tolist()))
     table["pressure"], table["point"] = round(isobar.pressure / GPa, 9), list(minima.numpy())
     table["row"] = rows.numpy()
@@ -170,9 +174,10 @@ def _phases_at(isobar: Isobar) -> pd.DataFrame:
 def _energy_columns(
     isobar: Isobar, rows: Tensor, points: Tensor, minima: Tensor
 ) -> dict[str, np.ndarray]:
-    """For `m` phases: their calculations' `rows` or -1, their points, and the model's minima.
+    """The table's energy columns for `m` phases, of which those on the hull come first.
 
-    The hull's own phases come first.
+    Each phase has its calculation in `rows` (or -1), its listed structure in `points`, and the
+    model's minimum in `minima`.
     """
     hull, shares, predicted = isobar.hull, isobar.space._shares(points), isobar.enthalpy(minima)
     means = isobar.values[rows].where(rows >= 0, predicted)
@@ -183,7 +188,7 @@ def _energy_columns(
     errors = deviations.hypot(means - predicted)
     weights = hull.weights(shares)[:, hull.vertices]
     unknown = 0.0 if hull.is_complete else torch.nan
-    # Between pressures, a sure prediction is better than a calculation that has not relaxed.
+    # For interpolation in pressure, a precise prediction is better than an unrelaxed calculation.
     is_sure = ~is_confirmed & (deviations < isobar.tolerance) & (len(isobar.space._pressures) > 1)
     reliable = predicted.where(is_sure, means.where(rows >= 0, torch.nan))
     columns = {
@@ -196,27 +201,27 @@ def _energy_columns(
         "above_hull": (means - hull(shares)).masked_fill(is_vertex, 0) + unknown,
         "above_hull_std": errors.hypot(weights @ errors[is_vertex] * ~is_vertex) + unknown,
         "is_vertex": is_vertex,
-        "hull_is_confirmed": weights @ (~is_confirmed[is_vertex]).double() < ROUNDING,
+        "hull_is_confirmed": weights @ (~is_confirmed[is_vertex]).double() < ROUNDING_ERROR,
     }
     return {name: column.numpy() for name, column in columns.items()}
 
 
 def _without_repeats(table: pd.DataFrame, tolerance: float) -> pd.DataFrame:
-    """Keep the surest of any rows that agree in formula, group, size, enthalpy and volume."""
+    """Keep the most reliable of rows that agree in formula, group, size, enthalpy and volume."""
     table, keys = table.sort_values("mean"), ["formula", "number", "size"]
     alike = table.groupby(keys)
     is_repeat = (alike["mean"].diff() < tolerance) & (
-        alike["volume"].diff().abs() < table["volume"] * SAME_VOLUME
+        alike["volume"].diff().abs() < table["volume"] * VOLUME_TOLERANCE
     )
     table["valley"] = (~is_repeat).groupby([table[key] for key in keys]).cumsum()
-    surest = table.sort_values(["is_vertex", "confirmed"], ascending=False)
-    return surest.drop_duplicates([*keys, "valley"]).reset_index(drop=True)
+    most_reliable = table.sort_values(["is_vertex", "confirmed"], ascending=False)
+    return most_reliable.drop_duplicates([*keys, "valley"]).reset_index(drop=True)
 
 
-def _follow(lower: pd.DataFrame, upper: pd.DataFrame, isobar: Isobar) -> None:
+def _match_phases(lower: pd.DataFrame, upper: pd.DataFrame, isobar: Isobar) -> None:
     """Match the phases of two pressures.
 
-    If a `lower` row relaxes into an `upper` one of its group and size, that takes its `phase`.
+    An `upper` row takes the `phase` of a `lower` row of its group and size that relaxes into it.
     """
     before, after = (torch.tensor(np.stack(table["point"].tolist())) for table in (lower, upper))
     gaps = isobar.space.distance(isobar.descend(before, 2 * FINAL_STEPS), after).numpy()
@@ -224,7 +229,7 @@ def _follow(lower: pd.DataFrame, upper: pd.DataFrame, isobar: Isobar) -> None:
     gaps[(rows == upper["row"].to_numpy()) & (rows >= 0)] = 0  # one calculation stands for both
     for key in ("number", "size"):
         gaps[lower[key].to_numpy()[:, None] != upper[key].to_numpy()] = np.inf
-    while gaps.min() < 2 * SAME_PHASE:  # either end may be off by the distance of one phase
+    while gaps.min() < 2 * SAME_PHASE:  # each of the two minima may be off by `SAME_PHASE`
         row, column = divmod(int(gaps.argmin()), len(upper))
         upper.loc[column, "phase"] = lower["phase"][row]
         gaps[row] = gaps[:, column] = np.inf

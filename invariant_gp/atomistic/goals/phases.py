@@ -11,8 +11,8 @@ from invariant_gp.atomistic.results import results_of, with_results
 from invariant_gp.errors import SymmetryError
 from invariant_gp.symmetry.detection import symmetrised
 
-SYMPRECS = 0.16, 0.08, 0.04, 0.02, 0.01, 1e-4  # angstrom
-AFFORDABLE = 0.1  # of the space's resolution: the energy that symmetrising a structure may cost
+SYMPRECS = 0.16, 0.08, 0.04, 0.02, 0.01, 1e-4  # angstrom; loosest first, for the highest symmetry
+MAX_SYMMETRISING_COST = 0.1  # the rise in energy allowed, as a share of the space's resolution
 
 
 class Phases(Relaxation):
@@ -52,7 +52,7 @@ class Phases(Relaxation):
 
     @cached_property
     def _best_phase(self) -> tuple[Atoms, str]:
-        """The model's lowest minimum if the best calculation confirms it; else that one."""
+        """The model's lowest minimum if confirmed, or else the best calculation; and its group."""
         lowest = self.landscape.minimum_points[:1]
         row = int(self.confirming_calculations(lowest))
         is_confirmed = row >= 0 and self.record.values[row] - self.best.value < self.tolerance / 2
@@ -61,7 +61,7 @@ class Phases(Relaxation):
     def _symmetrised(self, x: Tensor) -> tuple[Atoms, str]:
         """A structure with the most symmetry that costs it hardly any energy, and that group."""
         given = self.space.atoms(self.space.decode(x))
-        ceiling = self.relaxations.energies(x[None]) + AFFORDABLE * self.space.resolution
+        ceiling = self.relaxations.energies(x[None]) + MAX_SYMMETRISING_COST * self.space.resolution
         for symprec in SYMPRECS:
             try:
                 atoms, name = symmetrised(given, symprec)

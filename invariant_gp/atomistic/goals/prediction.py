@@ -13,30 +13,34 @@ from ase.units import GPa
 from torch import Tensor
 
 from invariant_gp.atomistic.goals.evidence import Evidence
-from invariant_gp.atomistic.goals.isobar import OPTIMISM, RANDOM_STARTS, Isobar, Round
+from invariant_gp.atomistic.goals.isobar import OPTIMISM_DEVIATIONS, RANDOM_STARTS, Isobar, Round
 from invariant_gp.atomistic.goals.learned import PotentialGoal
 from invariant_gp.atomistic.goals.phase_diagram import PhaseDiagram
 from invariant_gp.atomistic.spaces.system import SAME_PHASE, ChemicalSystem
 from invariant_gp.optimize.evaluations import Evaluation
 from invariant_gp.optimize.record import Record
 
-MAX_CHANCE = 0.05  # that a candidate lowers the hull, for a search that has converged
-MAX_UNSEEN = 0.25  # phases, by the estimate; a single phase must then be found again twice
-FEWEST_ROUNDS = 6  # of new starts, before a search may stop; half as many at each of many pressures
-MOST_ROUNDS = 16  # at each pressure; a phase that is still not found is beyond the starts' reach
-MOST_WINDOW_ROUNDS = 64  # the same with a window, since most metastable phases are rare
-SEED_MARGIN = 0.1  # eV an atom; a seed that is surely higher than this is not calculated as given
-# eV/Å. Only a crushed cell has such a force. There a foundation potential or a pseudopotential can
-# give an energy that is tens of eV an atom too low, and a search would follow it.
+MAX_CHANCE = 0.05  # to converge, the chance that a candidate lowers the hull must be below this
+# A search converges only if the estimated number of unseen phases is below this. A single known
+# phase must then be found again twice.
+MAX_UNSEEN = 0.25
+MIN_ROUNDS = 6  # rounds of new starts before a search may stop, and at least half this per pressure
+MOST_ROUNDS = 16  # rounds per pressure; the starts are unlikely to reach a phase not found by then
+MAX_WINDOW_ROUNDS = 64  # rounds per pressure with a window, since most metastable phases are rare
+# A seed whose lower bound is this many eV per atom above the window is not calculated as given. The
+# model's misfit is checked on the calculations within this height of the hull.
+SEED_MARGIN = 0.1
+# Only a crushed cell has a force above this, in eV/Å. There a foundation potential or a
+# pseudopotential can be tens of eV per atom too low, and a search would follow it.
 MAX_FORCE = 100.0
-MAX_VIRIAL = 20.0  # eV an atom, or about 300 GPa; a median above it is in another unit
+MAX_VIRIAL = 20.0  # eV per atom, or about 300 GPa; a higher median suggests a wrong unit of stress
 MAX_MISFIT = 2  # tolerances by which the model may miss a low calculation without a warning
-BASELINE_ROUNDS = 25  # of a baseline's own search, for each end member
-BASELINE_BATCH = 4  # calculations in each of those
+BASELINE_ROUNDS = 25  # batches in a baseline's own search, for each end member
+BASELINE_BATCH = 4  # calculations in each batch, which share one fit of the model
 
 
 class Prediction(PotentialGoal):
-    """It relaxes random crystals on the model, and calculates those that may lower the hull.
+    """A search that relaxes random crystals, and calculates those that may lower the hull.
 
     One formula at one pressure is the simplest case: its hull is its lowest enthalpy.
     """
@@ -49,7 +53,7 @@ class Prediction(PotentialGoal):
         super().__init__(_without_crushed_cells(record), seed)
 
     def baseline_search(self) -> tuple[int, int, float | None]:
-        """The cheap search runs in batches to its end."""
+        """The cheap search's rounds and batch size. It has no tolerance, so it runs all rounds."""
         return BASELINE_ROUNDS * len(self.space._system.members), BASELINE_BATCH, None
 
     @cached_property
@@ -67,7 +71,7 @@ class Prediction(PotentialGoal):
         raise RuntimeError("No new crystal is feasible. Loosen `feasible`, or allow more groups.")
 
     def _candidates(self, pending: int, seed: int) -> Iterator[Tensor]:
-        """Seeds; then minima by their lower bounds, and every other time by their means.
+        """Seeds first; then the model's minima, alternately by lower bound and by mean.
 
         With several end members the hull's phases relax last, since later finds replace many.
         """
@@ -85,7 +89,7 @@ class Prediction(PotentialGoal):
                 yield from unfinished
             if self._evidence.chance_of_gain < MAX_CHANCE:
                 yield from self._evidence.unexplored
-            yield from points[(heights - OPTIMISM * deviations).argsort()]
+            yield from points[(heights - OPTIMISM_DEVIATIONS * deviations).argsort()]
         yield from map(self.space.symmetrised, self.space.sample(RANDOM_STARTS, seed))
 
     @cached_property
@@ -93,7 +97,9 @@ class Prediction(PotentialGoal):
         """The ground states, and then the user's seeds that may be low, the lowest first."""
         seeds = self.space._seeds
         if self.record.successes:
-            bounds = [i.heights(seeds) - OPTIMISM * i.deviations(seeds) for i in self.isobars]
+            bounds = [
+                i.heights(seeds) - OPTIMISM_DEVIATIONS * i.deviations(seeds) for i in self.isobars
+            ]
             lowest, order = torch.stack(bounds).amin(0).sort(stable=True)
             seeds = seeds[order[lowest < self.space._window + SEED_MARGIN]]
         if self.record.baseline is None:  # a baseline has already tried the ground states
@@ -102,16 +108,16 @@ class Prediction(PotentialGoal):
 
     @cached_property
     def _evidence(self) -> Evidence:
-        """That of one round; and while nothing seems left to calculate, of more to make sure."""
+        """The evidence of one round, or of more rounds while nothing seems left to calculate."""
         rounds, count = list[Round](), len(self.isobars)
-        most_rounds = MOST_WINDOW_ROUNDS if self.space._window else MOST_ROUNDS
-        for number in range(most_rounds * count):
+        max_rounds = MAX_WINDOW_ROUNDS if self.space._window else MOST_ROUNDS
+        for number in range(max_rounds * count):
             isobar = self.isobars[(len(self.record.told) + number) % count]
             rounds.append(isobar.round(number // count, self.seed + number))
             evidence = Evidence(rounds)
             if self.record.tolerance is None or _has_work(evidence):
                 break
-            is_enough = len(rounds) >= max(FEWEST_ROUNDS, FEWEST_ROUNDS * count / 2)
+            is_enough = len(rounds) >= max(MIN_ROUNDS, MIN_ROUNDS * count / 2)
             if is_enough and evidence.unseen_phases < MAX_UNSEEN:
                 break
         return evidence
@@ -136,12 +142,12 @@ class Prediction(PotentialGoal):
 
     @cached_property
     def _unrelaxed_pressures(self) -> list[float]:
-        """Those in GPa at which a phase on the hull has not relaxed."""
+        """The pressures in GPa at which a phase on the hull has not relaxed."""
         return [i.pressure / GPa for i in self.isobars if not i.is_relaxed[i.hull.vertices].all()]
 
     @cached_property
     def _failed_formulas(self) -> list[str]:
-        """Those near whose composition every calculation has failed, so that nothing is known."""
+        """The formulas near whose composition every calculation has failed."""
         failures = self.record.told[~self.record.ok]
         has_result = self.isobars[0].nearby_calculations(failures)[:, self.record.ok].any(1)
         structures = [self.space.atoms(self.space.decode(x)) for x in failures[~has_result]]
@@ -159,10 +165,10 @@ class Prediction(PotentialGoal):
     def warn(self) -> None:
         """Say what is wrong with the calculations, and why a hull is not yet an answer."""
         super().warn()
-        for message in filter(None, [self._fault_of_calculations(), self._fault_of_hull()]):
+        for message in filter(None, [self._calculation_warning(), self._hull_warning()]):
             warnings.warn(message, stacklevel=5)
 
-    def _fault_of_calculations(self) -> str:
+    def _calculation_warning(self) -> str:
         points, isobar = self.record.points, self.isobars[0]
         gradients = self.space.gradients(self.record.successes)
         extras = self.space._extra_pressures
@@ -173,13 +179,13 @@ class Prediction(PotentialGoal):
         misfit = float((isobar.enthalpy(points) - isobar.values)[is_low].abs().max())
         if misfit > MAX_MISFIT * self.tolerance:
             return (
-                f"The model misses a calculation near the hull by {1000 * misfit:.0f} meV an atom. "
-                "The results may contradict each other, and the hull be off by as much. Use one "
-                "calculator, with a converged k-mesh."
+                f"The model misses a calculation near the hull by {1000 * misfit:.0f} meV per "
+                "atom. The results may contradict each other, and the hull may be off by as much. "
+                "Use one calculator, with a converged k-mesh."
             )
         return ""
 
-    def _fault_of_hull(self) -> str:
+    def _hull_warning(self) -> str:
         vertices = torch.cat([isobar.hull.vertices for isobar in self.isobars])
         if not self.isobars[0].hull.is_complete:
             return (
@@ -200,7 +206,8 @@ class Prediction(PotentialGoal):
         if self._unrelaxed_pressures and self.is_hopeless:
             return (
                 "A phase on the hull does not relax to fmax. Run any failed calculation of it "
-                "again. Or its forces contradict the energies: raise the cutoff or the k-mesh."
+                "again. If none failed, its forces contradict the energies: raise the cutoff or "
+                "the k-mesh."
             )
         if self._unrelaxed_pressures and len(self.isobars) > 1:
             listed = ", ".join(f"{pressure:.3g}" for pressure in self._unrelaxed_pressures)
@@ -250,8 +257,10 @@ class Prediction(PotentialGoal):
     def _evidence_in_words(self) -> list[str]:
         evidence = self._evidence
         starts, ceiling = sum(r.starts for r in evidence.rounds), 1000 * self.isobars[0].ceiling
-        gain = f"lowers the hull by over {-ceiling:g} meV an atom"
-        gain = gain if ceiling < 0 else f"is a new phase within {ceiling:g} meV an atom of the hull"
+        gain = f"lowers the hull by over {-ceiling:g} meV per atom"
+        gain = (
+            gain if ceiling < 0 else f"is a new phase within {ceiling:g} meV per atom of the hull"
+        )
         found = torch.cat(evidence.times_found)
         rarest = f" Starts that found the rarest known phase: {found.min()}." if len(found) else ""
         return [
@@ -263,12 +272,12 @@ class Prediction(PotentialGoal):
 
     @property
     def result_model(self) -> Any:
-        """The learned potential, for one atom."""
+        """The learned potential, which predicts the enthalpy per atom."""
         return self.model
 
     @property
     def landscape(self) -> Any:  # type: ignore[override]
-        """There is none, since no path joins cells of different sizes."""
+        """Raise `AttributeError`, since no path joins cells of different sizes."""
         raise AttributeError("A formula's search has no landscape or barriers. See `minima`.")
 
     def confirming_calculations(self, points: Tensor) -> Tensor:
@@ -285,7 +294,7 @@ def _has_work(evidence: Evidence) -> bool:
 
 
 def _without_crushed_cells(record: Record) -> Record:
-    """The record with each force over `MAX_FORCE` as a failure, once some other result is sound."""
+    """The record with results over `MAX_FORCE` marked as failed, unless no success would remain."""
     if not record.evaluations:
         return record
     gradients = record.space.gradients(record.evaluations)

@@ -9,19 +9,21 @@ import torch
 from torch import Tensor
 
 from invariant_gp.atomistic.goals.flexible import FlexibleGoal
-from invariant_gp.atomistic.landscapes.relaxed import SAME_BASIN
+from invariant_gp.atomistic.landscapes.relaxed import BASIN_RADIUS
 from invariant_gp.atomistic.spaces.flexible.trials import Trial
 from invariant_gp.optimize.goals.convergence import LOWER_BOUND_DEVIATIONS
 
-WORTH_A_VISIT = 6  # times the space's resolution: so low a minimum is not left to the model's word
-SAME_TRIAL = 0.35  # angstrom; a calculation this near has tried the same bond
-PROBED = 0.03  # angstrom; a calculation at least this far from a minimum has tested its curvature
-# The model is overconfident along a direction that it has not seen, so a bound there lies lower.
+# A minimum this close to the best, in multiples of the space's resolution, is always calculated.
+VISIT_WINDOW = 6
+TRIAL_DISTANCE = 0.35  # angstrom; a calculation this near a trial has tried the same bond
+MIN_PROBE_DISTANCE = 0.03  # angstrom; a calculation this far from a minimum tests its curvature
+# Standard deviations below the mean for the lower bound of a step along an untested mode. This is
+# more than usual, since the model is overconfident along a direction that it has not seen.
 SOFT_MODE_DEVIATIONS = 3.0
 
 
 class Relaxation(FlexibleGoal):
-    """It ends when the best structure is a true minimum, and no rival is likely to be lower.
+    """A search that ends when the best structure is a true minimum, and no other is likely lower.
 
     Small forces do not show that: they vanish on a symmetric saddle too, and nothing points towards
     a bond that has not formed. So it also calculates the space's `trials`, and a finite step along
@@ -30,11 +32,11 @@ class Relaxation(FlexibleGoal):
 
     def is_met(self, tolerance: float, pending: Tensor) -> bool:
         """Whether the search may stop."""
-        return bool(self.record.successes) and next(self._open_questions(tolerance), None) is None
+        return bool(self.record.successes) and next(self._required_points(tolerance), None) is None
 
     @cached_property
     def minima(self) -> pd.DataFrame:
-        """The landscape's minima. Small forces confirm none that the model shows to be a saddle."""
+        """The landscape's minima. One that is a saddle of the model never counts as confirmed."""
         table = super().minima
         for row, x in enumerate(self.landscape.minimum_points):
             if table.at[row, "confirmed"] and self.relaxations.is_saddle(x):
@@ -66,25 +68,33 @@ class Relaxation(FlexibleGoal):
     def _checks_of_minimum(self) -> list[str]:
         trials = Counter(trial.kind for trial in self.space.trials)
         untried = Counter(kind for kind, _ in self._untried)
-        said = [f"{n - untried[kind]} of {n} {kind} were weighed." for kind, n in trials.items()]
+        trial_lines = [
+            f"{n - untried[kind]} of {n} {kind} were weighed." for kind, n in trials.items()
+        ]
         if not self._has_relaxed(self.tolerance):
-            return ["The lowest structure has forces above fmax, so it is no minimum yet.", *said]
+            return [
+                "The lowest structure has forces above fmax, so it is no minimum yet.",
+                *trial_lines,
+            ]
         if len(self._soft_steps(self.tolerance)):
-            return ["The best structure may yet have a soft mode, and so be a saddle.", *said]
+            return [
+                "The best structure may yet have a soft mode, and so be a saddle.",
+                *trial_lines,
+            ]
         how = "by a calculation and the model" if self._is_probed else "by the model's error bars"
-        return [f"The best structure has forces under fmax, and no soft mode {how}.", *said]
+        return [f"The best structure has forces under fmax, and no soft mode {how}.", *trial_lines]
 
     def _candidates(self) -> Iterator[Tensor]:
-        yield from self._open_questions(self.tolerance)
+        yield from self._required_points(self.tolerance)
         minima = self.relaxations.tethered_minima
         yield from minima[self.confirming_calculations(minima) < 0]
 
-    def _open_questions(self, tolerance: float) -> Iterator[Tensor]:
+    def _required_points(self, tolerance: float) -> Iterator[Tensor]:
         """The points that must be calculated before the search may stop, the most urgent first."""
-        return self._questions_of_minimum(tolerance)
+        return self._points_needed_by_minimum(tolerance)
 
-    def _questions_of_minimum(self, tolerance: float) -> Iterator[Tensor]:
-        yield from (point for _, point in self._untried_first)
+    def _points_needed_by_minimum(self, tolerance: float) -> Iterator[Tensor]:
+        yield from (point for _, point in self._untried_mandatory)
         yield from self._open_minima(tolerance)
         if not self._has_relaxed(tolerance):
             yield self.relaxations.polished(self.record.fmax)
@@ -94,20 +104,20 @@ class Relaxation(FlexibleGoal):
         yield from self._soft_steps(tolerance)
 
     def _has_relaxed(self, tolerance: float) -> bool:
-        """Whether a calculation that is about the lowest has all forces under `fmax`."""
+        """Whether a calculation within half the tolerance of the lowest has forces under `fmax`."""
         is_lowest = self.record.values <= self.record.values.min() + tolerance / 2
         return bool((is_lowest & self.is_relaxed).any())
 
     @cached_property
-    def _untried_first(self) -> list[tuple[str, Tensor]]:
-        """The open trials that no model may dismiss. They may change the answer, so go first."""
+    def _untried_mandatory(self) -> list[tuple[str, Tensor]]:
+        """The untried trials that are needed whatever the model predicts. They go first."""
         return self._open_trials([t for t in self.space.trials if t.ceiling == torch.inf])
 
     @cached_property
     def _untried(self) -> list[tuple[str, Tensor]]:
         """The kind and the point `3N` of each trial that still needs its calculation."""
         others = [t for t in self.space.trials if t.ceiling < torch.inf]
-        return self._untried_first + self._open_trials(others)
+        return self._untried_mandatory + self._open_trials(others)
 
     def _open_trials(self, trials: list[Trial]) -> list[tuple[str, Tensor]]:
         told, found = self.record.told, []
@@ -115,7 +125,7 @@ class Relaxation(FlexibleGoal):
             if trial.is_like is not None:
                 is_tried = trial.is_like(told).any()
             else:
-                is_tried = self.space.distance(x[None], told).min() < SAME_TRIAL
+                is_tried = self.space.distance(x[None], told).min() < TRIAL_DISTANCE
             is_open = not is_tried and self._is_admissible(x)
             if is_open and self._heights_and_bounds(x[None])[1] < trial.ceiling:
                 found.append((trial.kind, x))
@@ -124,7 +134,7 @@ class Relaxation(FlexibleGoal):
     def _soft_steps(self, tolerance: float) -> Tensor:
         """Steps `n x 3N` along the softest modes that may lead down, the likeliest first.
 
-        Until one has been calculated, any doubt that a step rises is reason enough.
+        Until one has been calculated, a step counts if it could lower the energy at all.
         """
         steps = self.relaxations.soft_steps
         heights, deviations = self.model.differences(steps, self.relaxations.lowest)
@@ -141,15 +151,15 @@ class Relaxation(FlexibleGoal):
     def _has_probed(self, x: Tensor) -> bool:
         """Whether a finite step from a point `3N` has been calculated since its forces vanished."""
         gaps = self.space.distance(x[None], self.record.points)[0]
-        has_relaxed = (self.is_relaxed & (gaps < SAME_BASIN)).cumsum(0) > 0
-        return bool((has_relaxed & (gaps > PROBED) & (gaps < 2 * SAME_BASIN)).any())
+        has_relaxed = (self.is_relaxed & (gaps < BASIN_RADIUS)).cumsum(0) > 0
+        return bool((has_relaxed & (gaps > MIN_PROBE_DISTANCE) & (gaps < 2 * BASIN_RADIUS)).any())
 
     def _open_minima(self, tolerance: float) -> Tensor:
         """The model's unconfirmed minima that may be lower, or are low and were never visited."""
         minima = self.relaxations.tethered_minima
         heights, bounds = self._heights_and_bounds(minima)
-        is_unvisited = self.space.distance(minima, self.record.points).amin(1) > SAME_BASIN
-        is_low = heights < WORTH_A_VISIT * self.space.resolution
+        is_unvisited = self.space.distance(minima, self.record.points).amin(1) > BASIN_RADIUS
+        is_low = heights < VISIT_WINDOW * self.space.resolution
         is_answer = (torch.arange(len(minima)) == 0) & self.is_relaxed.any()
         is_open = (bounds < -tolerance) | (is_unvisited & is_low) | is_answer
         return self._ranked(minima, bounds, is_open & (self.confirming_calculations(minima) < 0))
@@ -160,7 +170,7 @@ class Relaxation(FlexibleGoal):
         return self._ranked(points, bounds, bounds < -tolerance)
 
     def _heights_and_bounds(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean above the lowest calculation in eV, and the lower bound `mean - 2 std`."""
+        """Predicted heights in eV above the lowest calculation, and their bounds `mean - 2 std`."""
         heights, deviations = self.model.differences(points, self.relaxations.lowest)
         return heights, heights - LOWER_BOUND_DEVIATIONS * deviations
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from invariant_gp.atomistic.landscapes.descents import (
-    STATIONARY,
+    STATIONARY_FORCE,
     Curvature,
     Reach,
     Surface,
@@ -16,17 +16,23 @@ from invariant_gp.atomistic.landscapes.descents import (
 )
 from invariant_gp.optimize.landscapes.hops import IMAGES_PER_SIDE, distinct
 
-DRAG_SHARES = 0.2, 0.35, 0.5, 0.65, 0.8  # of the way from one end to the other
-DRAG_STEPS, DIMER_STEPS, END_STEPS = 14, 45, 50
-SOFTEST = 0.2  # eV/Å²; a flatter top is climbed as if it had this curvature
-NEGATIVE = -0.03  # eV/Å²; rounding and a molecule's free turning stay above it
-HESSIAN_ATOMS = 40  # those nearest to the move; farther ones sit in their own wells
+DRAG_SHARES = 0.2, 0.35, 0.5, 0.65, 0.8  # a drag's images, as shares of the way between the ends
+DRAG_STEPS = 14  # L-BFGS steps in which each image relaxes perpendicular to the path
+DIMER_STEPS = 45  # the most steps of a dimer's climb
+END_STEPS = 50  # the most L-BFGS steps in which a hop's end relaxes
+MIN_CLIMB_CURVATURE = 0.2  # eV/Å²; a flatter top is climbed as if it had this curvature
+# A mode counts as unstable below this curvature, in eV/Å². Rounding errors and a molecule's free
+# rotation stay above it.
+UNSTABLE_CURVATURE = -0.03
+HESSIAN_ATOMS = 40  # the Hessian covers the atoms nearest the move; others sit in their own wells
 # Lengths are in angstroms.
-DIMER_STEP, PROBE = 0.1, 1e-3
-END_REACH, SIDE_REACH = 1.0, 3.0  # for the host: at a hop's end, and down from its top
-STRAYED = 0.6  # from the top of its drag, beyond which a saddle may join other minima
-PUSH = 0.25  # from a saddle, along a direction of negative curvature
-SAME_SADDLE = 0.25
+MAX_DIMER_STEP = 0.1  # limits the uphill and the downhill part of a dimer's step, for each atom
+FINITE_DIFFERENCE_STEP = 1e-3  # for curvatures from differences of gradients
+END_REACH = 1.0  # how far the host may relax at a hop's end
+SIDE_REACH = 3.0  # how far the host may relax in a descent from a saddle
+MAX_SADDLE_SHIFT = 0.6  # a saddle farther from where its climb began may join other minima
+PUSH_DISTANCE = 0.25  # the step off a saddle, along a direction of negative curvature
+SADDLE_RADIUS = 0.25  # saddles within this distance count as one
 
 
 class Saddles(ABC):
@@ -51,15 +57,15 @@ class Saddles(ABC):
         points, modes = self._between(self._relaxed(ends))
         if len(points):  # on an early model, every saddle may lead back to where it started
             values = self._energies(points)
-            rows = distinct(surface.space, points[:, 1], values[:, 1], SAME_SADDLE)
+            rows = distinct(surface.space, points[:, 1], values[:, 1], SADDLE_RADIUS)
             self.points, self.values, self._modes = points[rows], values[rows], modes[rows]
 
     def settle(self, row: int) -> int:
         """Move a hop's saddle off any ridge, and count its Hessian's negative eigenvalues."""
         if row not in self._orders:
-            if len(ways := self._ways_down(row)) > 1:
-                self._leave_ridge(row, ways[(ways @ self._modes[row]).abs().argmin()])
-            self._orders.setdefault(row, len(self._ways_down(row)))
+            if len(unstable := self._unstable_modes(row)) > 1:
+                self._leave_ridge(row, unstable[(unstable @ self._modes[row]).abs().argmin()])
+            self._orders.setdefault(row, len(self._unstable_modes(row)))
         return self._orders[row]
 
     def normal_modes(self, row: int) -> tuple[Tensor, Tensor]:
@@ -70,21 +76,21 @@ class Saddles(ABC):
             self._hessians[key] = normal_modes(self._surface, self.points[row, 1], mover)
         return self._hessians[key]
 
-    def _ways_down(self, row: int) -> Tensor:
+    def _unstable_modes(self, row: int) -> Tensor:
         curvatures, vectors = self.normal_modes(row)
-        return vectors[curvatures < NEGATIVE]
+        return vectors[curvatures < UNSTABLE_CURVATURE]
 
     def _leave_ridge(self, row: int, sideways: Tensor) -> None:
         """Replace a saddle of second order by the one that lies `sideways` of it."""
         surface, mode = self._surface, self._modes[row][None]
-        push = PUSH * sideways[None] / largest(sideways[None])
+        push = PUSH_DISTANCE * sideways[None] / largest(sideways[None])
         start = surface.space.moved(self.points[row, 1:2], push)
         start, _ = surface.descend(start, DRAG_STEPS, self._reach, held=mode[None])
         (self.points[row, 1],), (self._modes[row],) = climb(surface, start, mode, self._reach)
         self.values[row] = self._energies(self.points[row])
 
     def _relaxed(self, ends: Tensor) -> Tensor:
-        """Relaxed with any guest held on its site. On a flat route it would slide away."""
+        """The ends, relaxed with any guest held on its site, lest it slide along a flat route."""
         held = self._surface.space.site_axes.expand(2 * len(ends), -1, -1)
         relaxed, _ = self._surface.descend(ends.flatten(0, 1), END_STEPS, END_REACH, held=held)
         return relaxed.view_as(ends)
@@ -99,7 +105,10 @@ class Saddles(ABC):
 
 
 class SiteSaddles(Saddles):
-    """The saddles of a network, where a hop starts at its lower end and may find other ends."""
+    """The saddles of a network. Each hop starts at its lower end.
+
+    A saddle that climbs far from its path gets new ends, by descents to both sides.
+    """
 
     def _between(self, ends: Tensor) -> tuple[Tensor, Tensor]:
         tops, tangents = dragged(self._surface, ends, self._reach)
@@ -107,23 +116,23 @@ class SiteSaddles(Saddles):
         heights, higher = self._energies(ends).max(1)
         only_rises = self._energies(tops) < heights  # then the higher end stands for the saddle
         saddles[only_rises] = ends[torch.arange(len(ends)), higher][only_rises]
-        has_strayed = (largest(saddles - tops) > STRAYED) & ~only_rises
+        has_strayed = (largest(saddles - tops) > MAX_SADDLE_SHIFT) & ~only_rises
         if has_strayed.any():
             ends[has_strayed] = self._sides(saddles[has_strayed], modes[has_strayed])
         is_reversed = self._energies(ends).diff()[:, 0] < 0
         ends[is_reversed] = ends[is_reversed].flip(1)
-        is_hop = ~has_strayed | (largest(ends[:, 1] - ends[:, 0]) > 2 * PUSH)
+        is_hop = ~has_strayed | (largest(ends[:, 1] - ends[:, 0]) > 2 * PUSH_DISTANCE)
         return torch.stack([ends[:, 0], saddles, ends[:, 1]], 1)[is_hop], modes[is_hop]
 
     def _sides(self, saddles: Tensor, modes: Tensor) -> Tensor:
         """The minima `h x 2 x 3N` on either side of saddles."""
-        pushes, space = PUSH * modes / largest(modes)[:, None], self._surface.space
+        pushes, space = PUSH_DISTANCE * modes / largest(modes)[:, None], self._surface.space
         sides = torch.stack([space.moved(saddles, sign * pushes) for sign in (-1, 1)], 1)
         return self._surface.descend(sides.flatten(0, 1), END_STEPS, SIDE_REACH)[0].view_as(sides)
 
 
 def dragged(surface: Surface, ends: Tensor, reach: float) -> tuple[Tensor, Tensor]:
-    """The highest images `h x 3N` between `h x 2 x 3N` ends, relaxed across the unit tangents."""
+    """The highest relaxed images `h x 3N` between `h x 2 x 3N` ends, and their unit tangents."""
     space, count = surface.space, len(DRAG_SHARES)
     moves = (ends[:, 1] - ends[:, 0]).repeat_interleave(count, 0)
     shares = ends.new_tensor(DRAG_SHARES).repeat(len(ends))[:, None]
@@ -146,19 +155,21 @@ def climb(surface: Surface, starts: Tensor, modes: Tensor, reach: float) -> tupl
     for _ in range(DIMER_STEPS):
         tether = surface.reach(starts[rows], reach)
         gradients = surface.slopes(x[rows], tether)[1]
-        modes[rows], bends = _turned(surface, x[rows], gradients, modes[rows], tether)
+        modes[rows], mode_curvatures = _rotated_dimer(
+            surface, x[rows], gradients, modes[rows], tether
+        )
         if before is not None:
             changes = (x[rows] - before[0], gradients - before[1])
             curvature.learn(rows, *(_across(change, modes[rows]) for change in changes))
-        rises = (gradients * modes[rows]).sum(1) / (-bends).clamp(min=SOFTEST)
+        rises = (gradients * modes[rows]).sum(1) / (-mode_curvatures).clamp(min=MIN_CLIMB_CURVATURE)
         downhill = _across(curvature.steps(rows, _across(gradients, modes[rows])), modes[rows])
         uphill = rises[:, None] * modes[rows]
-        steps = shortened(downhill, DIMER_STEP) + shortened(uphill, DIMER_STEP)
-        goes_on = largest(gradients) > STATIONARY
-        if not len(rows := rows[goes_on]):
+        steps = shortened(downhill, MAX_DIMER_STEP) + shortened(uphill, MAX_DIMER_STEP)
+        is_unconverged = largest(gradients) > STATIONARY_FORCE
+        if not len(rows := rows[is_unconverged]):
             break
-        before = x[rows], gradients[goes_on]
-        x[rows] = surface.space.moved(x[rows], steps[goes_on])
+        before = x[rows], gradients[is_unconverged]
+        x[rows] = surface.space.moved(x[rows], steps[is_unconverged])
     return x, modes
 
 
@@ -172,9 +183,9 @@ def normal_modes(surface: Surface, x: Tensor, centre: Tensor | int) -> tuple[Ten
     free = space.free.any(2).any(1).nonzero()[:, 0]
     atoms = free[gaps[free].argsort()[:HESSIAN_ATOMS]]
     axes = torch.eye(len(x)).to(x).view(-1, 3, len(x))[atoms].flatten(0, 1)
-    probes = space.moved(x.expand_as(axes), PROBE * axes)
+    probes = space.moved(x.expand_as(axes), FINITE_DIFFERENCE_STEP * axes)
     gradients = surface.slopes(torch.cat([x[None], probes]))[1]
-    hessian = (gradients[1:] - gradients[0]) @ axes.T / PROBE
+    hessian = (gradients[1:] - gradients[0]) @ axes.T / FINITE_DIFFERENCE_STEP
     curvatures, vectors = torch.linalg.eigh((hessian + hessian.T) / 2)
     return curvatures, vectors.T @ axes
 
@@ -199,18 +210,20 @@ def _across(vectors: Tensor, units: Tensor) -> Tensor:
     return vectors - units * (vectors * units).sum(1, keepdim=True)
 
 
-def _turned(
+def _rotated_dimer(
     surface: Surface, x: Tensor, gradients: Tensor, modes: Tensor, tether: Reach
 ) -> tuple[Tensor, Tensor]:
     """The softest direction in the plane of each mode and of its torque, and its curvature."""
 
-    def bent(directions: Tensor) -> Tensor:
-        return (surface.slopes(x + PROBE * directions, tether)[1] - gradients) / PROBE
+    def hessian_times(directions: Tensor) -> Tensor:
+        return (
+            surface.slopes(x + FINITE_DIFFERENCE_STEP * directions, tether)[1] - gradients
+        ) / FINITE_DIFFERENCE_STEP
 
-    first = bent(modes)
+    first = hessian_times(modes)
     torques = normalize(_across(first, modes))
     plane = torch.stack([modes, torques], 1)
-    hessians = plane @ torch.stack([first, bent(torques)], 2)
+    hessians = plane @ torch.stack([first, hessian_times(torques)], 2)
     curvatures, mixes = torch.linalg.eigh((hessians + hessians.mT) / 2)
     mixes = mixes[:, :, 0] * torch.where(mixes[:, :1, 0] < 0, -1, 1)
     # Where nothing curves down yet, the softest direction is no guide to the saddle.

@@ -7,20 +7,21 @@ from torch.nn.functional import normalize
 from invariant_gp.atomistic.landscapes.descents import Surface, largest
 from invariant_gp.atomistic.landscapes.saddles import (
     END_STEPS,
-    PUSH,
-    STRAYED,
+    MAX_SADDLE_SHIFT,
+    PUSH_DISTANCE,
     Saddles,
     climb,
 )
 from invariant_gp.optimize.landscapes.hops import evenly_spaced
 
-IMAGES = 7  # between the ends
-ROUNDS, STEPS = 5, 6  # of relaxing across the path, after each of which the images are spread anew
-MOVER = 0.3  # angstrom; the distances between atoms that move less hardly change
-LOST = 0.3  # eV; a dimer that ends this far above or below the string's top has left the path
-LOWER = 0.02  # eV, by which a string beside a ridge must be lower to replace the one along it
-SETTLED = 0.03  # eV/Å; a top with a larger force on the model is no saddle
-IDPP_STRENGTH = 50.0  # eV Å²; it gives that potential about the stiffness of a bond
+IMAGES = 7  # movable images of a string, between its two ends
+STRING_ROUNDS = 5  # times that the images are spread evenly and then relaxed across the path
+STEPS_PER_ROUND = 6  # L-BFGS steps of each such relaxation
+MOVER_DISTANCE = 0.3  # angstrom; the distances between atoms that move less hardly change
+MAX_SADDLE_OFFSET = 0.3  # eV; a dimer this far above or below the string's top has left the path
+MIN_BYPASS_GAIN = 0.02  # eV; a string beside a ridge must be this much lower to replace it
+MAX_SADDLE_FORCE = 0.03  # eV/Å; a top with a larger force on the model is no saddle
+IDPP_STRENGTH = 50.0  # eV Å²; makes the image-dependent pair potential about as stiff as a bond
 
 
 class StringSaddles(Saddles):
@@ -38,11 +39,14 @@ class StringSaddles(Saddles):
     bypass: Tensor | None = None
 
     def _leave_ridge(self, row: int, sideways: Tensor) -> None:
-        """Take the transition state on a lower string. Without a lower one, the ridge is flat."""
+        """Move to the saddle of a lower string beside the ridge, or record it as the `bypass`.
+
+        If that string is no lower, the ridge is flat and its saddle counts as of first order.
+        """
         other = self._top_beside(row, sideways)
         (energy,), gradient = self._surface.slopes(other)
-        is_lower = energy < self.values[row, 1] - LOWER
-        if is_lower and not largest(gradient) < SETTLED:
+        is_lower = energy < self.values[row, 1] - MIN_BYPASS_GAIN
+        if is_lower and not largest(gradient) < MAX_SADDLE_FORCE:
             self.bypass = other[0]
             return
         self._orders[row] = 1
@@ -55,7 +59,7 @@ class StringSaddles(Saddles):
         A dimer alone could slide to a saddle of some other move, such as a molecule's turning.
         """
         start, _, end = self.points[row]
-        pushes = 2 * PUSH * sideways / largest(sideways[None])
+        pushes = 2 * PUSH_DISTANCE * sideways / largest(sideways[None])
         images = self._surface.space.moved(self.images, pushes.expand_as(self.images))
         return self._over_the_top(start, self._relaxed_string(start, images, end), end)[0]
 
@@ -68,13 +72,13 @@ class StringSaddles(Saddles):
     def _relaxed_string(self, start: Tensor, anchors: Tensor, end: Tensor) -> Tensor:
         """Images that are relaxed across the path and spread evenly along it, near the anchors."""
         images, space = anchors, self._surface.space
-        for _ in range(ROUNDS):
+        for _ in range(STRING_ROUNDS):
             path = torch.cat([start[None], images, end[None]])
             path = evenly_spaced(path, path.diff(dim=0), len(path))
             held = normalize(space.projected(path[2:] - path[:-2]))[:, None]
             images = space.moved(images, path[1:-1] - images)
             images, _ = self._surface.descend(
-                images, STEPS, self._reach, anchors=anchors, held=held
+                images, STEPS_PER_ROUND, self._reach, anchors=anchors, held=held
             )
         return images
 
@@ -87,19 +91,26 @@ class StringSaddles(Saddles):
         path, highest = torch.cat([start[None], images, end[None]]), self._energies(images).argmax()
         top, tangent = self._top_between(*path[highest : highest + 3])
         tangents = normalize(self._surface.space.projected(path[2:] - path[:-2]))
-        for starts, directions, deepest in ((top, tangent, LOST), (images, tangents, LOWER)):
-            saddles, modes = climb(self._surface, starts, directions, STRAYED)
+        for starts, directions, max_drop in (
+            (top, tangent, MAX_SADDLE_OFFSET),
+            (images, tangents, MIN_BYPASS_GAIN),
+        ):
+            saddles, modes = climb(self._surface, starts, directions, MAX_SADDLE_SHIFT)
             energies, gradients = self._surface.slopes(saddles)
             rises = energies - self._energies(top)
-            is_found = (rises > -deepest) & (rises < LOST) & (largest(gradients) < SETTLED)
-            is_found &= largest(saddles - starts) < STRAYED
+            is_found = (
+                (rises > -max_drop)
+                & (rises < MAX_SADDLE_OFFSET)
+                & (largest(gradients) < MAX_SADDLE_FORCE)
+            )
+            is_found &= largest(saddles - starts) < MAX_SADDLE_SHIFT
             if is_found.any():
                 lowest = rises.where(is_found, torch.inf).argmin()
                 return saddles[lowest][None], modes[lowest][None]
         return top, tangent
 
     def _relaxed(self, ends: Tensor) -> Tensor:
-        """Relaxed only within reach: on few data, a broken bond would close again."""
+        """The ends, relaxed only within reach, since on few data a broken bond would close."""
         return self._surface.descend(ends[0], END_STEPS, self._reach)[0][None]
 
     def _top_between(self, before: Tensor, top: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:
@@ -109,7 +120,9 @@ class StringSaddles(Saddles):
         tangent = normalize(space.projected((after - before)[None]))
         images = space.moved(top.repeat(len(steps), 1), steps)
         held = tangent.expand(len(steps), 1, -1)
-        images, values = self._surface.descend(images, 2 * STEPS, MOVER, held=held)
+        images, values = self._surface.descend(
+            images, 2 * STEPS_PER_ROUND, MOVER_DISTANCE, held=held
+        )
         return images[values.argmax()][None], tangent
 
 
@@ -120,7 +133,7 @@ def interpolated(surface: Surface, start: Tensor, end: Tensor) -> Tensor:
     Smidstrup, Pedersen, Stokbro and Jónsson, J. Chem. Phys. 140, 214106 (2014).
     """
     space, move = surface.space, end - start
-    movers = (move.view(-1, 3).norm(dim=1) > MOVER).nonzero()[:, 0]
+    movers = (move.view(-1, 3).norm(dim=1) > MOVER_DISTANCE).nonzero()[:, 0]
     is_pair = movers[:, None] != torch.arange(len(move) // 3)
 
     def distances(x: Tensor) -> Tensor:
@@ -144,4 +157,4 @@ def interpolated(surface: Surface, start: Tensor, end: Tensor) -> Tensor:
     # On a mirror plane the images would lead to a saddle of second order.
     straight = space.shaken(space.moved(start.repeat(IMAGES, 1), shares * move), 0.01, 0)
     held = normalize(space.projected(move[None])).expand(IMAGES, 1, -1)
-    return Surface(potential, space).descend(straight, 5 * STEPS, held=held)[0]
+    return Surface(potential, space).descend(straight, 5 * STEPS_PER_ROUND, held=held)[0]

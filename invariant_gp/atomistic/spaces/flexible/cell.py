@@ -25,12 +25,15 @@ from invariant_gp.optimize.space import Point
 from invariant_gp.structures.batch import Crystals
 from invariant_gp.structures.sites import StructureLike
 
-STRAIN_LENGTH = 1.5  # angstrom, times the root of the atoms' number: both are then as stiff
-SHORTEST_STRAIN_LENGTH = 6.0  # angstrom; or a step that suits an atom would crush a small cell
-STARTS, START_RATTLE = 12, 0.1  # angstrom
-FINENESS = 2.5  # phases differ by smaller moves than a guest's sites do, by about this factor
-PHASE_RESOLUTION = 0.002  # eV for each atom
-LARGEST_STRAIN = 0.6
+# The strain is scaled by a length: this many angstroms times the square root of the number of
+# atoms. A coordinate of the strain is then about as stiff as an atom's.
+STRAIN_LENGTH = 1.5
+MIN_STRAIN_LENGTH = 6.0  # angstrom; with less, a step that suits an atom would crush a small cell
+STARTS = 12  # rattled copies of the parent; more find more distortions, but take longer to relax
+START_RATTLE = 0.1  # angstrom; the random displacement that breaks the parent's symmetry
+DISTANCE_SCALE = 2.5  # multiplies distances, since phases differ by smaller moves than guest sites
+PHASE_RESOLUTION = 0.002  # eV per atom; phases that are closer in energy count as equally good
+MAX_STRAIN = 0.6  # in any component; a more strained structure is no distortion of the parent
 
 
 class StrainedCrystal(FlexibleSpace):
@@ -60,7 +63,7 @@ class StrainedCrystal(FlexibleSpace):
         found = detect(parent, symprec, relax=True)
         self.group, self._operations = found.group(), found.where(found.fit_the_cell & found.keeps)
         self._vacuum = torch.tensor(vacuum_directions(parent, NEIGHBOURHOOD.cutoff))
-        self._length = max(STRAIN_LENGTH * len(parent) ** 0.5, SHORTEST_STRAIN_LENGTH)
+        self._length = max(STRAIN_LENGTH * len(parent) ** 0.5, MIN_STRAIN_LENGTH)
         self.resolution = PHASE_RESOLUTION * len(parent)
         super().__init__(parent, len(parent))
         self._parent = torch.tensor(np.vstack([parent.positions, np.zeros((3, 3))]))
@@ -88,17 +91,19 @@ class StrainedCrystal(FlexibleSpace):
 
     def distance(self, x1: Tensor, x2: Tensor) -> Tensor:
         """`n x m`: the largest difference of a row, between two structures' nearest domains."""
-        sources, turns = self._domains
+        sources, rotations = self._domains
         first, second = (x.view(len(x), *self._parent.shape) - self._parent for x in (x1, x2))
         gaps = x1.new_zeros(len(x1), len(x2))
         for column, moves in enumerate(second):
-            images = torch.cat([moves[sources] @ turns, turns.mT @ moves[-3:] @ turns], 1)
+            images = torch.cat(
+                [moves[sources] @ rotations, rotations.mT @ moves[-3:] @ rotations], 1
+            )
             gaps[:, column] = (first[:, None] - images).norm(dim=3).amax(2).amin(1)
-        return FINENESS * gaps
+        return DISTANCE_SCALE * gaps
 
     @cached_property
     def _domains(self) -> tuple[Tensor, Tensor]:
-        """The parent's operations: the atom `g x N` that each site gets, and `g x 3 x 3`."""
+        """The parent's operations: `g x N` permutations of atoms, and `g x 3 x 3` rotations."""
         found, parent = self._operations, self._template
         fractions = parent.get_scaled_positions(wrap=False)
         moved = fractions @ found.rotations.transpose(0, 2, 1) + found.translations[:, None]
@@ -110,7 +115,7 @@ class StrainedCrystal(FlexibleSpace):
         return torch.stack(sources), torch.tensor(found.cartesian)
 
     def host_displacement(self, x: Tensor) -> Tensor:
-        """The farthest `n` that an atom is from its place in the parent, before straining."""
+        """For each of `n` points, the largest displacement from the parent, before straining."""
         return (x.view(len(x), -1, 3) - self._parent)[:, :-3].norm(dim=2).amax(1)
 
     @property
@@ -135,16 +140,16 @@ class StrainedCrystal(FlexibleSpace):
         )
 
     def _aligned(self, atoms: Atoms) -> Atoms:
-        """Turned so that the deformation is symmetric, however a code has turned the cell."""
-        turn = polar(np.linalg.solve(self._template.cell, atoms.cell), side="left")[0].T
+        """The atoms and their results, rotated so that the cell's deformation is symmetric."""
+        rotation = polar(np.linalg.solve(self._template.cell, atoms.cell), side="left")[0].T
         aligned, results = atoms.copy(), results_of(atoms)
-        aligned.cell, aligned.positions = atoms.cell.array @ turn, atoms.positions @ turn
-        return with_results(aligned, rotated(results, turn))
+        aligned.cell, aligned.positions = atoms.cell.array @ rotation, atoms.positions @ rotation
+        return with_results(aligned, rotated(results, rotation))
 
     def _checked_location(self, atoms: Atoms) -> Tensor:
         parent = self._template
         strain = np.linalg.solve(parent.cell, atoms.cell) - np.eye(3)
-        if np.abs(strain).max() > LARGEST_STRAIN:
+        if np.abs(strain).max() > MAX_STRAIN:
             raise ValueError(
                 "The structure is not in this space: it is no distortion of the parent."
             )
@@ -157,9 +162,9 @@ class StrainedCrystal(FlexibleSpace):
 def vacuum_directions(atoms: Atoms, reach: float) -> np.ndarray:
     """`k x 3` perpendicular unit vectors along which no chain of neighbours crosses the crystal.
 
-    A sheet has one, a wire two and a molecule three, however they lie in the cell. What no
-    placement of the atoms explains of the vectors to their neighbours within `reach` angstroms is
-    due to chains that end on a periodic image, and so spans the other directions.
+    A sheet has one, a wire two and a molecule three, however they lie in the cell. The vectors to
+    neighbours within `reach` angstroms are fitted as differences of atomic positions. The residuals
+    come from chains that end on a periodic image, and so span the directions without vacuum.
     """
     first, second, vectors = (p.numpy() for p in Crystals.of([atoms]).neighbours(reach))
     identity = sparse.identity(len(atoms), format="csr")

@@ -12,8 +12,8 @@ from invariant_gp.optimize.evaluations import Point
 from invariant_gp.representations.embedding import OrbifoldEmbedding
 from invariant_gp.support.arrays import grid_nodes
 
-SHIFTS = 48  # at least so many distinct ones outline the surface
-GRID_SIZES = 12, 18, 24, 30  # multiples of 6 hold the special shifts
+MIN_DISTINCT_SHIFTS = 48  # the grid is refined until this many shifts outline the fault surface
+GRID_SIZES = 12, 18, 24, 30  # nodes per axis; multiples of 6 include the shifts by 1/2 and 1/3
 
 
 class RelaxingHalves(FlexibleSpace):
@@ -44,7 +44,7 @@ class RelaxingHalves(FlexibleSpace):
         for size in GRID_SIZES:
             nodes = grid_nodes((size, size)) @ torch.tensor(self.group.primitive.basis)
             shifts = nodes[np.unique(self.group.orbit_labels(nodes), return_index=True)[1]]
-            if len(shifts) >= SHIFTS:
+            if len(shifts) >= MIN_DISTINCT_SHIFTS:
                 break
         return shifts[shifts.norm(dim=1).argsort(stable=True)]
 
@@ -72,5 +72,5 @@ class RelaxingHalves(FlexibleSpace):
         return float(self.group.distance(*shifts).min())
 
     def rigid_point(self, point: Point) -> Any:
-        """A shift as it is, and None for positions."""
+        """The point itself if it is a shift, or None if it holds the atoms' positions."""
         return point if not isinstance(point, dict) and np.shape(point) == (2,) else None

@@ -14,8 +14,8 @@ from torch import Tensor
 from invariant_gp.atomistic.spaces.flexible.limits import check_size
 from invariant_gp.atomistic.spaces.flexible.sites import SiteSpace
 from invariant_gp.atomistic.spaces.flexible.trials import (
-    COVALENT,
-    SHELL,
+    MAX_COVALENT_NEIGHBOURS,
+    SHELL_FACTOR,
     Trial,
     distinct_atoms,
     facing,
@@ -29,15 +29,19 @@ from invariant_gp.representations.embedding import OrbifoldEmbedding
 from invariant_gp.structures.batch import Crystals
 from invariant_gp.symmetry.detection import upright_slab
 
-SITES, MOLECULE_SITES = 16, 28  # starts; a molecule has orientations as well
-APART = 0.3  # of the rigid space's `distance`: nearer starts would slide into one minimum
-LOW_SHARE = 0.2  # of the rigid space, where expected potentials are lowest
-WITHIN_REACH = 0.5  # eV; the model may dismiss a trial whose lower bound is higher above the best
-EXPOSED, ON_TOP, LIFTED = 0.7, 0.5, 0.4  # angstrom: below the top; from a top site; out of a bond
+ATOM_STARTS = 16  # the most starting sites for a guest of one atom
+MOLECULE_STARTS = 28  # the most for a molecule, which has orientations as well
+MIN_START_DISTANCE = 0.3  # in the rigid space's `distance`; nearer starts would reach one minimum
+LOW_SHARE = 0.2  # starts come from this share of the rigid space, lowest in expected energy
+TRIAL_CEILING = 0.5  # eV; a trial whose lower bound is higher above the best is skipped
+EXPOSED_DEPTH = 0.7  # angstrom below a slab's highest atom, within which atoms count as exposed
+TOP_SITE_RADIUS = 0.5  # angstrom; an atom this near a top site counts as sitting on it
+ANTIBONDING_SHIFT = 0.4  # angstrom; how far a host atom is pulled out of its bond towards the guest
 NEIGHBOUR_REACH = 5.0  # angstrom; a guest that is farther from the host touches nothing
-MOST_BONDS = 3  # distinct bonds to try
-SNAPS, NEAR_IMAGE = 3, 1.0  # angstrom
-SPLITS = np.array([[1, 1, 0], [0, 0, 1], [1, 1, 1]])
+MAX_HOST_ORBITS = 3  # inequivalent host atoms whose bonds are tried; each adds starts and trials
+SNAP_ROUNDS = 3  # times that a site is moved onto the mirrors and axes nearby
+SNAP_DISTANCE = 1.0  # angstrom; each round averages a site with its images within this distance
+DUMBBELL_AXES = np.array([[1, 1, 0], [0, 0, 1], [1, 1, 1]])  # of the split interstitials tried
 
 
 class FlexibleGuest(SiteSpace):
@@ -66,7 +70,7 @@ class FlexibleGuest(SiteSpace):
         """`k x 3`: the two atoms and the length of each bond within a molecule."""
         lengths, numbers = self.guest.get_all_distances(), self.guest.numbers
         pairs = np.argwhere(
-            np.triu(lengths < SHELL * bond_lengths(numbers[:, None], numbers) + 0.1, 1)
+            np.triu(lengths < SHELL_FACTOR * bond_lengths(numbers[:, None], numbers) + 0.1, 1)
         )
         return np.column_stack([pairs + self.host_size, lengths[tuple(pairs.T)]])
 
@@ -90,9 +94,9 @@ class FlexibleGuest(SiteSpace):
     def on_special_sites(self, x: Tensor) -> Tensor:
         """`n x 3N` points with the guest moved onto any mirrors and axes that pass nearby."""
         group, sites = self.group, self.site_of(x)
-        for _ in range(SNAPS):  # moving onto one may bring another within reach
+        for _ in range(SNAP_ROUNDS):  # moving onto one may bring another within reach
             offsets = ((group.orbit(sites) - sites[:, None] + 0.5) % 1 - 0.5) @ group.cell
-            is_near = offsets.norm(dim=2, keepdim=True) < NEAR_IMAGE
+            is_near = offsets.norm(dim=2, keepdim=True) < SNAP_DISTANCE
             sites = sites + (offsets * is_near).sum(1) / is_near.sum(1) @ group.cell.inverse()
         moved = x.clone()
         steps = (sites - self.site_of(x)) @ self.frame[: group.dim]
@@ -100,7 +104,7 @@ class FlexibleGuest(SiteSpace):
         return moved
 
     def hopped(self, start: Tensor, end: Tensor, operation: int, site: Tensor) -> Tensor:
-        """The point `start`, once its guest is like that of `end` under an operation, at a site."""
+        """`start` with its guest replaced by that of `end`, under an operation and at a site."""
         moved = start.clone()
         guest = moved.view(-1, 3)[self.host_size :]
         guest[:] = self.image(end.view(-1, 3)[self.host_size :], [operation])[0]
@@ -109,33 +113,35 @@ class FlexibleGuest(SiteSpace):
 
     @cached_property
     def starts(self) -> Tensor:  # type: ignore[override]
-        """Likely sites that lie apart; and in a crystal, places that the host must first open."""
-        rigid, most = self.rigid, SITES if len(self.guest) == 1 else MOLECULE_SITES
+        """Likely sites, well separated; in a crystal also bond centres and split interstitials."""
+        rigid, max_starts = self.rigid, ATOM_STARTS if len(self.guest) == 1 else MOLECULE_STARTS
         trials = torch.cat(
             [rigid.ranked_sample(1024, seed=0)[: int(1024 * LOW_SHARE)], rigid.starts]
         )
         chosen, gaps = [0], rigid.distance(trials[:1], trials)[0]
-        while len(chosen) < most and gaps.max() > APART:
+        while len(chosen) < max_starts and gaps.max() > MIN_START_DISTANCE:
             chosen.append(int(gaps.argmax()))
             gaps = gaps.minimum(rigid.distance(trials[chosen[-1:]], trials)[0])
         sites = torch.stack(
             [self.encode(rigid.atoms(rigid.decode(x)).positions) for x in trials[sorted(chosen)]]
         )
-        return torch.cat([sites, self._crowded(sites[0])]) if self.group.dim == 3 else sites
+        return torch.cat([sites, self._crowded_starts(sites[0])]) if self.group.dim == 3 else sites
 
     @cached_property
     def trials(self) -> list[Trial]:  # type: ignore[override]
         """Each distinct atom of a molecule facing the surface; or a guest's antibonding sites."""
         if self.group.dim == 3:
-            return list(self._antibonding())
-        return list(self._faces()) if len(self.guest) > 1 else []
+            return list(self._antibonding_trials())
+        return list(self._facing_trials()) if len(self.guest) > 1 else []
 
-    def _faces(self) -> Iterator[Trial]:
+    def _facing_trials(self) -> Iterator[Trial]:
         """The molecule on top of the slab's highest atom of each exposed element."""
         host, normal = self.host, self.rigid._frame[2]
         heights = upright_slab(host).positions @ normal
         exposed = [
-            i for i in np.argsort(-heights, kind="stable") if heights[i] > heights.max() - EXPOSED
+            i
+            for i in np.argsort(-heights, kind="stable")
+            if heights[i] > heights.max() - EXPOSED_DEPTH
         ]
         tops = [exposed[i] for i in np.unique(host.numbers[exposed], return_index=True)[1]]
         for atoms in distinct_atoms(self.guest):
@@ -143,7 +149,7 @@ class FlexibleGuest(SiteSpace):
                 guest = facing(self.guest, atoms[0], host, top, normal)
                 point = torch.tensor(np.vstack([host.positions, guest])).flatten()
                 is_like = partial(self._is_facing, atoms, host.numbers[top], point)
-                ceiling = np.inf if top == exposed[0] else WITHIN_REACH
+                ceiling = np.inf if top == exposed[0] else TRIAL_CEILING
                 yield Trial(
                     "ways for the molecule to face the surface", point, None, ceiling, is_like
                 )
@@ -156,33 +162,39 @@ class FlexibleGuest(SiteSpace):
         offsets = self.nearest_images(
             positions[:, self.host_size + atoms, None] - tops[:, None] - contact
         )
-        return (offsets.norm(dim=3).amin((1, 2)) < ON_TOP) | ((x - trial).abs().amax(1) < ON_TOP)
+        return (offsets.norm(dim=3).amin((1, 2)) < TOP_SITE_RADIUS) | (
+            (x - trial).abs().amax(1) < TOP_SITE_RADIUS
+        )
 
-    def _antibonding(self) -> Iterator[Trial]:
-        """The guest bound to one of the host's atoms, which has left one of its bonds for it."""
+    def _antibonding_trials(self) -> Iterator[Trial]:
+        """The guest bound to a host atom, opposite a bond that this atom is pulled out of."""
         host = self.host
         for atom in self._distinct_host_atoms():
             shell, arms = neighbours_of(host, atom)
             lengths = np.linalg.norm(arms, axis=1)
             for bond in np.unique(lengths.round(2), return_index=True)[1]:
-                if len(shell) <= COVALENT:
+                if len(shell) <= MAX_COVALENT_NEIGHBOURS:
                     away = -arms[bond] / lengths[bond]
                     positions = self.starts[0].view(-1, 3).clone()
-                    reach = LIFTED + bond_lengths(self.guest.numbers[0], host.numbers[atom])
+                    reach = ANTIBONDING_SHIFT + bond_lengths(
+                        self.guest.numbers[0], host.numbers[atom]
+                    )
                     positions[-1] = torch.tensor(host.positions[atom] + reach * away)
                     step = torch.zeros_like(positions)
-                    step[atom] = torch.tensor(LIFTED * away)
+                    step[atom] = torch.tensor(ANTIBONDING_SHIFT * away)
                     point = self.moved(positions.view(1, -1), step.view(1, -1))[0]
                     held = stretch_of(len(positions), atom, -1, away)[None]
-                    yield Trial("antibonding sites", point, held, WITHIN_REACH)
+                    yield Trial("antibonding sites", point, held, TRIAL_CEILING)
 
     def _distinct_host_atoms(self) -> list[int]:
         """One free atom of each of the host's first few orbits."""
         is_free = self.free.diagonal(0, 1, 2).sum(1)[: self.host_size] > 2.5
         orbits = self.group.orbit_labels(torch.tensor(self.host.get_scaled_positions()))
-        return [int(i) for i in np.unique(orbits, return_index=True)[1] if is_free[i]][:MOST_BONDS]
+        return [int(i) for i in np.unique(orbits, return_index=True)[1] if is_free[i]][
+            :MAX_HOST_ORBITS
+        ]
 
-    def _crowded(self, base: Tensor) -> Tensor:
+    def _crowded_starts(self, base: Tensor) -> Tensor:
         """The guest in the middle of a bond, or sharing a place with one of the host's atoms."""
         host, guest = self.host, self.guest.numbers[0]
         found: list[tuple[np.ndarray, dict[int, np.ndarray]]] = []
@@ -190,8 +202,8 @@ class FlexibleGuest(SiteSpace):
             vectors = host.get_distances(atom, range(len(host)), mic=True, vector=True)
             lengths, place = np.linalg.norm(vectors, axis=1), host.positions[atom]
             usual, wanted = (bond_lengths(z, host.numbers) for z in (host.numbers[atom], guest))
-            bonded = np.flatnonzero((lengths > 0) & (lengths < SHELL * usual))
-            if len(bonded) <= COVALENT:
+            bonded = np.flatnonzero((lengths > 0) & (lengths < SHELL_FACTOR * usual))
+            if len(bonded) <= MAX_COVALENT_NEIGHBOURS:
                 for other in bonded[np.unique(lengths[bonded].round(2), return_index=True)[1]]:
                     along = vectors[other] / lengths[other]
                     shortfall = 0.92 * (wanted[atom] + wanted[other]) - lengths[other]
@@ -199,8 +211,8 @@ class FlexibleGuest(SiteSpace):
                     found.append(
                         (place - push + 0.92 * wanted[atom] * along, {atom: -push, other: push})
                     )
-            if wanted[atom] > 0.7 * usual[atom]:  # a small guest has room without that
-                for axis in SPLITS / np.linalg.norm(SPLITS, axis=1, keepdims=True):
+            if wanted[atom] > 0.7 * usual[atom]:  # a small guest fits without sharing a site
+                for axis in DUMBBELL_AXES / np.linalg.norm(DUMBBELL_AXES, axis=1, keepdims=True):
                     half = 0.43 * wanted[atom] * axis
                     found.append((place + half, {atom: -half}))
         points = base.repeat(len(found), 1)
@@ -235,6 +247,6 @@ class FlexibleGuest(SiteSpace):
         return x
 
     def rigid_point(self, point: Any) -> Any:
-        """A site, or a dict with one, as it is; and None for positions."""
+        """The point itself if it is a site or a dict with one, or None if it holds positions."""
         is_rigid = "site" in point if isinstance(point, Mapping) else np.shape(point) == (3,)
         return point if is_rigid else None

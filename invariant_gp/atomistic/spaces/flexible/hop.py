@@ -1,4 +1,4 @@
-"""Any move between two structures of the user's."""
+"""A move between any two structures that the user gives."""
 
 import logging
 from collections.abc import Iterator
@@ -15,16 +15,16 @@ from torch import Tensor
 from invariant_gp.atomistic.spaces.flexible import matching
 from invariant_gp.atomistic.spaces.flexible.limits import check_size
 from invariant_gp.atomistic.spaces.flexible.space import FlexibleSpace
-from invariant_gp.atomistic.spaces.flexible.trials import SHELL
+from invariant_gp.atomistic.spaces.flexible.trials import SHELL_FACTOR
 from invariant_gp.atomistic.spaces.hosts import bond_lengths, host_atoms
 from invariant_gp.atomistic.spaces.template import SAME_STRUCTURE
 from invariant_gp.structures.constraints import freedom
 from invariant_gp.structures.poscar import with_columns_merged
 from invariant_gp.structures.sites import StructureLike
 
-NAMED = 6  # atoms that a message lists
-NONMETALS = [1, 5, 6, 7, 8, 9, 14, 15, 16, 17, 34, 35, 53]
-LARGEST_MOLECULE = 20  # atoms; a larger network of bonds is a host
+MAX_NAMED_ATOMS = 6  # a message lists this many atoms, and only counts the rest
+NONMETALS = [1, 5, 6, 7, 8, 9, 14, 15, 16, 17, 34, 35, 53]  # atomic numbers that form molecules
+MAX_MOLECULE_ATOMS = 20  # atoms; a larger network of bonds is a host
 
 logger = logging.getLogger("invariant_gp")
 
@@ -86,9 +86,9 @@ class Hop(FlexibleSpace):
         return super().signature | {"the final structure": self._moves.tolist()}
 
     def earlier_forms(self) -> Iterator[Any]:
-        """The hop with its atoms in the order given."""
+        """The hop with its atoms in the order given, as an earlier release may have logged it."""
         if self._is_reordered:
-            with suppress(ValueError):  # then no release has taken these ends
+            with suppress(ValueError):  # ends that are refused as given cannot be in an old log
                 yield Hop(with_columns_merged(self._template), self._final, reorder=False)
 
     @cached_property
@@ -96,11 +96,11 @@ class Hop(FlexibleSpace):
         """`k x 3`: the two atoms and the length of each bond that a molecule has in either end."""
         numbers = self._template.numbers
         lengths = np.minimum(*(self._at(end).get_all_distances(mic=True) for end in self.starts))
-        is_light = np.isin(numbers, NONMETALS)
-        is_bond = lengths < SHELL * bond_lengths(numbers[:, None], numbers) + 0.1
-        is_bond &= np.outer(is_light, is_light)
+        is_nonmetal = np.isin(numbers, NONMETALS)
+        is_bond = lengths < SHELL_FACTOR * bond_lengths(numbers[:, None], numbers) + 0.1
+        is_bond &= np.outer(is_nonmetal, is_nonmetal)
         molecules = connected_components(is_bond)[1]
-        is_small = np.bincount(molecules)[molecules] <= min(LARGEST_MOLECULE, len(numbers) / 2)
+        is_small = np.bincount(molecules)[molecules] <= min(MAX_MOLECULE_ATOMS, len(numbers) / 2)
         pairs = np.argwhere(np.triu(is_bond & is_small, 1))
         return np.column_stack([pairs, lengths[tuple(pairs.T)]])
 
@@ -136,9 +136,9 @@ def _check_moves(first: Atoms, moves: np.ndarray) -> None:
             f"The two ends differ in what the constraints hold: {_named(first, is_held)}. "
             "Free those atoms, or put them in the same places."
         )
-    if np.linalg.norm(moves, axis=1).max() < matching.SHORTEST_HOP:
+    if np.linalg.norm(moves, axis=1).max() < matching.MIN_HOP_LENGTH:
         raise ValueError(
-            f"No atom moves by even {matching.SHORTEST_HOP} angstrom between the two ends."
+            f"No atom moves by even {matching.MIN_HOP_LENGTH} angstrom between the two ends."
         )
     if (collide := matching.colliding(first, moves)).any():
         raise ValueError(
@@ -149,5 +149,5 @@ def _check_moves(first: Atoms, moves: np.ndarray) -> None:
 
 def _named(atoms: Atoms, mask: np.ndarray) -> str:
     names = [f"atom {i} ({atoms.symbols[i]})" for i in np.flatnonzero(mask)]
-    others = f" and {len(names) - NAMED} more" if len(names) > NAMED else ""
-    return ", ".join(names[:NAMED]) + others
+    others = f" and {len(names) - MAX_NAMED_ATOMS} more" if len(names) > MAX_NAMED_ATOMS else ""
+    return ", ".join(names[:MAX_NAMED_ATOMS]) + others

@@ -5,15 +5,19 @@ from ase import Atoms
 
 from invariant_gp.structures.constraints import freedom
 
-MAX_FREE_ATOMS, MAX_ATOMS, MAX_KINDS = 300, 600, 8  # beyond these, a suggestion takes minutes
-OPPOSED = 0.1  # of the largest moment; an atom with more against that one is of another kind
+# Beyond any of these three sizes, one suggestion takes minutes.
+MAX_FREE_ATOMS = 300  # atoms that the constraints allow to move
+MAX_ATOMS = 600  # free and fixed atoms together
+MAX_KINDS = 8  # kinds of atom, as `kinds_of` tells them apart
+# An atom is of another kind if its moment opposes the largest moment by over this share of it.
+MIN_OPPOSED_MOMENT = 0.1
 
 
 def kinds_of(atoms: Atoms, host_size: int) -> np.ndarray:
     """`N` integers that tell atoms apart by species, by spin's sign, and by being in a molecule."""
     moments = atoms.get_initial_magnetic_moments().reshape(len(atoms), -1)
     axis = moments[np.linalg.norm(moments, axis=1).argmax()]
-    is_opposed = moments @ axis < -OPPOSED * axis @ axis
+    is_opposed = moments @ axis < -MIN_OPPOSED_MOMENT * axis @ axis
     in_molecule = (np.arange(len(atoms)) >= host_size) & (len(atoms) > host_size + 1)
     species = atoms.arrays.get("site_kinds", np.zeros(len(atoms), dtype=int))
     marks = [atoms.numbers, is_opposed, in_molecule, species]
@@ -21,7 +25,7 @@ def kinds_of(atoms: Atoms, host_size: int) -> np.ndarray:
 
 
 def check_size(atoms: Atoms, host_size: int | None = None, missing: int = 0) -> None:
-    """Refuse atoms that are too many or too varied, once so many `missing` ones are taken out."""
+    """Refuse too many atoms or kinds of atom. `missing` atoms will be removed, and do not count."""
     free = int(freedom(atoms).any((1, 2)).sum())
     if not free:
         raise ValueError("The constraints leave no atom free. Remove some.")

@@ -12,22 +12,24 @@ from invariant_gp.atomistic.spaces.flexible.space import FlexibleSpace
 from invariant_gp.optimize.space import SAME_POINT, Space
 from invariant_gp.symmetry.group import CrystalGroup
 
-SAME_SITE = 0.4  # angstrom
-FEW_OPERATIONS = 12  # of those that bring two sites together, so many are tried on all atoms
-LONGEST_HOP = 6.0  # angstrom
-MAX_HOPS = 8
+SITE_RADIUS = 0.4  # angstrom; sites within this distance count as one
+# Comparing all atoms is costly, so a distance tries only this many operations: those that bring the
+# two sites closest.
+MAX_OPERATIONS = 12
+MAX_HOP_LENGTH = 6.0  # angstrom; no neighbouring site is sought farther away
+MAX_HOPS = 8  # only the shortest distinct hops are kept, since each needs a search for its saddle
 
 
 class Sites(Space):
-    """The bare sites, with distances in which the landscapes' `SAME_POINT` is `SAME_SITE`."""
+    """The sites alone, with distances scaled so that `SITE_RADIUS` becomes `SAME_POINT`."""
 
     def separation(self, x1: Tensor, x2: Tensor) -> Tensor:
         """The distances `n x m` between sites, if the group had its translations only."""
-        return super().separation(x1, x2) * self.site_group.domain.size * SAME_POINT / SAME_SITE
+        return super().separation(x1, x2) * self.site_group.domain.size * SAME_POINT / SITE_RADIUS
 
 
 class SiteSpace(FlexibleSpace):
-    """The `group` acts on the fractional site, and on all atoms where it fits the cell."""
+    """A space with a site. Its `group` acts on the site, and on all atoms if it fits the cell."""
 
     def __init__(self, template: Atoms, host_size: int, group: CrystalGroup) -> None:
         self.group, self.sites = group, Sites(site=group)
@@ -38,7 +40,7 @@ class SiteSpace(FlexibleSpace):
         return self.site_of(path)
 
     def hopped(self, start: Tensor, end: Tensor, operation: int, site: Tensor) -> Tensor:
-        """The point `start`, once its guest is like that of `end` under an operation, at a site."""
+        """`start` with its guest replaced by that of `end`, under an operation and at a site."""
         raise NotImplementedError
 
     @cached_property
@@ -63,11 +65,13 @@ class SiteSpace(FlexibleSpace):
         rotations = self.group.rotations
         offsets = rotations @ there + self.group.translations - here
         gaps = self.nearest_images(offsets @ self.frame[: self.group.dim]).norm(dim=1)
-        if gaps.min() > 2 * SAME_SITE:
+        if gaps.min() > 2 * SITE_RADIUS:
             return float(gaps.min())
         fits = (rotations - rotations.round()).abs().amax((1, 2)) < 1e-6
-        near = (gaps + ~fits * SAME_SITE).round(decimals=6).argsort(stable=True)[:FEW_OPERATIONS]
-        return self._mismatch(first, self.image(second, near[gaps[near] < gaps.min() + SAME_SITE]))
+        near = (gaps + ~fits * SITE_RADIUS).round(decimals=6).argsort(stable=True)[:MAX_OPERATIONS]
+        return self._mismatch(
+            first, self.image(second, near[gaps[near] < gaps.min() + SITE_RADIUS])
+        )
 
     def _describe(self, x: Tensor) -> pd.DataFrame:
         return pd.concat([self.sites.describe(self.site_of(x)), super()._describe(x)], axis=1)
@@ -75,10 +79,10 @@ class SiteSpace(FlexibleSpace):
     def hops(self, minima: Tensor) -> Tensor:
         """The ends `h x 2 x 3N` of the distinct hops between neighbours, for `m x 3N` minima.
 
-        Two sites are neighbours if no third lies in the ball that they span.
+        Two sites are neighbours if no third lies in the ball whose diameter joins them.
         """
         sites, group = self.site_of(minima), self.group
-        reach = np.ceil(LONGEST_HOP * group.cell.inverse().norm(dim=0).numpy()).astype(int)
+        reach = np.ceil(MAX_HOP_LENGTH * group.cell.inverse().norm(dim=0).numpy()).astype(int)
         cells = torch.tensor(np.indices(2 * reach + 1).reshape(group.dim, -1).T - reach)
         images = torch.einsum("gij,mj->mgi", group.rotations, sites) + group.translations
         found: list[tuple[float, Tensor, Tensor]] = []
@@ -96,15 +100,19 @@ class SiteSpace(FlexibleSpace):
     def _neighbouring(self, offsets: Tensor) -> list[list[int]]:
         """The indices of those Cartesian offsets `... x d` that lead to neighbours, each once."""
         lengths = offsets.norm(dim=-1)
-        indices = ((lengths > SAME_SITE) & (lengths < LONGEST_HOP)).nonzero()
+        indices = ((lengths > SITE_RADIUS) & (lengths < MAX_HOP_LENGTH)).nonzero()
         vectors = offsets[tuple(indices.T)]
-        cells = np.unique((vectors / SAME_SITE * 4).round().numpy(), axis=0, return_index=True)[1]
+        cells = np.unique((vectors / SITE_RADIUS * 4).round().numpy(), axis=0, return_index=True)[1]
         indices, vectors = indices[np.sort(cells)], vectors[np.sort(cells)]
-        is_other = torch.cdist(vectors, vectors) > SAME_SITE
+        is_other = torch.cdist(vectors, vectors) > SITE_RADIUS
         is_inside = torch.cdist(vectors / 2, vectors) < 0.51 * vectors.norm(dim=1, keepdim=True)
         is_repeat = (~is_other).tril(-1).any(1)
         return indices[~(is_inside & is_other).any(1) & ~is_repeat].tolist()
 
-    def _is_same_hop(self, length: float, middle: Tensor, other: float, its_middle: Tensor) -> bool:
-        is_as_long = abs(length - other) < SAME_SITE / 4
-        return is_as_long and bool(self.group.distance(middle, its_middle).min() < SAME_SITE / 2)
+    def _is_same_hop(
+        self, length: float, middle: Tensor, other: float, other_middle: Tensor
+    ) -> bool:
+        is_as_long = abs(length - other) < SITE_RADIUS / 4
+        return is_as_long and bool(
+            self.group.distance(middle, other_middle).min() < SITE_RADIUS / 2
+        )

@@ -24,18 +24,18 @@ from invariant_gp.optimize.space import Point
 from invariant_gp.structures.batch import OPEN_AXIS, reduced_cell
 from invariant_gp.structures.constraints import collective, freedom, sliding
 
-LARGEST_DRIFT = 0.05  # eV/Å an atom; a larger net force is a real one, from outside
+MAX_DRIFT = 0.05  # eV/Å per atom; a smaller net force is removed as drift, a larger one is external
 
 
 class FlexibleSpace(PotentialSpace, TemplateSpace):
     """A point is an `N x 3` array of positions.
 
     Attributes:
-        host_size: So many of the first atoms are the host's, whose centre stays where it is.
+        host_size: The number of host atoms, which come first. Their centre stays where it is.
     """
 
     resolution = 0.025  # eV, about kT at room temperature
-    extra_rows = 0  # of a point, after those of the atoms
+    extra_rows = 0  # rows of a point that follow the atoms' positions, such as a strain
     rigid: Any
 
     def __init__(self, template: Atoms, host_size: int) -> None:
@@ -103,7 +103,7 @@ class FlexibleSpace(PotentialSpace, TemplateSpace):
 
     @property
     def trials(self) -> list[Trial]:
-        """The ways of bonding that must be weighed before a search may stop."""
+        """The ways of bonding that must be calculated or ruled out before a search may stop."""
         return []
 
     def centre(self, x: Tensor) -> int:
@@ -111,7 +111,7 @@ class FlexibleSpace(PotentialSpace, TemplateSpace):
         return len(self._template) - 1
 
     def sample(self, count: int, seed: int) -> Tensor:
-        """`count x 3N` of the `starts`, each a little shaken."""
+        """`count x 3N` points: the `starts` in turn, each slightly rattled."""
         return self.shaken(self.starts[torch.arange(count) % len(self.starts)], 0.05, seed)
 
     def shaken(self, x: Tensor, size: float, seed: int) -> Tensor:
@@ -154,7 +154,7 @@ class FlexibleSpace(PotentialSpace, TemplateSpace):
         )
 
     def largest_force(self, x: Tensor, gradients: Tensor) -> Tensor:
-        """The largest `n` that the constraints leave on an atom, in eV/Å; NaN without forces."""
+        """The largest constrained force in eV/Å at each of `n` points; NaN without forces."""
         is_absent = gradients.isnan().all(1)
         left = self.constrained(x, gradients.nan_to_num())[1]
         return left.view(len(x), -1, 3).norm(dim=2).amax(1).masked_fill(is_absent, torch.nan)
@@ -164,7 +164,7 @@ class FlexibleSpace(PotentialSpace, TemplateSpace):
         return offsets - (offsets @ self.cell.inverse()).round() @ self.cell
 
     def distance(self, x1: Tensor, x2: Tensor) -> Tensor:
-        """`n x m`: in angstroms, the farthest an atom is from a like one, up to symmetry."""
+        """`n x m`: the largest distance in angstroms between matched atoms, up to symmetry."""
         gaps = [[self._distance_between(a.view(-1, 3), b.view(-1, 3)) for b in x2] for a in x1]
         return x1.new_tensor(gaps).view(len(x1), len(x2))
 
@@ -172,20 +172,20 @@ class FlexibleSpace(PotentialSpace, TemplateSpace):
         return self._mismatch(first, second[None])
 
     def _mismatch(self, positions: Tensor, candidates: Tensor) -> float:
-        """The least, over `g x N x 3` candidates, of the farthest an atom is from a like one."""
+        """The largest distance between matched atoms, for the best of `g x N x 3` candidates."""
         partners = torch.cdist(self._on_torus(positions), self._on_torus(candidates)).argmin(2)
         offsets = candidates.take_along_dim(partners[..., None], 1) - positions
         return float(self.nearest_images(offsets).norm(dim=2).amax(1).min())
 
     def _on_torus(self, positions: Tensor) -> Tensor:
-        """Positions `... x N x 3` on three circles, where periodic images coincide, by kind."""
+        """Positions `... x N x 3` embedded so that periodic images meet and kinds lie far apart."""
         angles = 2 * torch.pi * positions @ self.cell.inverse()
         radii = self.cell.norm(dim=1) / (2 * torch.pi)
         kinds = OPEN_AXIS * torch.tensor(self.kinds)[:, None].expand_as(angles[..., :1])
         return torch.cat([radii * angles.cos(), radii * angles.sin(), kinds], -1)
 
     def host_displacement(self, x: Tensor) -> Tensor:
-        """The farthest `n` that one of the host's atoms is from a place of the host as given."""
+        """For each of `n` points, the largest distance of a host atom from any original site."""
         places = torch.tensor(self._host_places())
         offsets = x.view(len(x), -1, 1, 3)[:, : self.host_size] - places
         return self.nearest_images(offsets).norm(dim=-1).amin(2).amax(1)
@@ -194,7 +194,7 @@ class FlexibleSpace(PotentialSpace, TemplateSpace):
         return self._template.positions[: self.host_size]
 
     def site_of(self, x: Tensor) -> Tensor:
-        """The fractional sites `n x d` of whatever has one at `n x 3N` points."""
+        """The fractional sites `n x d` of the guest or the vacancy, if any, at `n x 3N` points."""
         return x[:, :0]
 
     @property
@@ -220,7 +220,7 @@ class FlexibleSpace(PotentialSpace, TemplateSpace):
             warnings.warn("The molecule has broken apart in the best structure.", stacklevel=7)
 
     def is_broken(self, x: Tensor) -> Tensor:
-        """Whether a bond of the molecule is over half as long again at each of `n x 3N` points."""
+        """Whether a molecule's bond is stretched by over 50% at each of `n x 3N` points."""
         bonds, positions = torch.tensor(self.bonds), x.view(len(x), -1, 3)
         first, second = bonds[:, :2].long().T
         lengths = self.nearest_images(positions[:, first] - positions[:, second]).norm(dim=2)
@@ -255,7 +255,7 @@ class FlexibleSpace(PotentialSpace, TemplateSpace):
         if is_blanked:
             return -np.where(is_held, np.nan, forces).ravel()
         drift = forces.mean(0)
-        return -(forces - drift * (np.linalg.norm(drift) < LARGEST_DRIFT)).ravel()
+        return -(forces - drift * (np.linalg.norm(drift) < MAX_DRIFT)).ravel()
 
     def _locate(self, atoms: Atoms) -> Tensor:
         """The point of some atoms, once a code's wrapping and a free host's drift are undone."""
@@ -273,7 +273,7 @@ class FlexibleSpace(PotentialSpace, TemplateSpace):
         return self._locate(atoms)
 
     def of_property(self) -> Any:
-        """There is none: atoms relax on an energy."""
+        """Raise `ValueError`, since atoms can relax only on an energy, not on another property."""
         raise ValueError("energy=False needs a rigid space. Leave out flexible=True.")
 
     def wrap(self, x: Tensor) -> Tensor:
@@ -287,5 +287,5 @@ class FlexibleSpace(PotentialSpace, TemplateSpace):
         return super().flatten(point, kind)
 
     def rigid_point(self, point: Any) -> Any:
-        """A point as it is if it is one of the rigid space that this grew from, and else None."""
+        """The point itself if it belongs to the underlying rigid space, or else None."""
         return None

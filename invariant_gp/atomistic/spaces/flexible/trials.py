@@ -15,10 +15,12 @@ from torch import Tensor
 
 from invariant_gp.atomistic.spaces.hosts import bond_lengths
 
-SHELL = 1.2  # times the shortest distance, or the usual bond length, within which atoms are bonded
-OPEN_COORDINATION = 6  # a close-packed host has more neighbours, and no bonds that could rearrange
-COVALENT = 4  # the most neighbours of an atom whose bonds have directions
-FARTHEST_PAIR = 2.3  # bond lengths; the carbon atoms around a vacancy in a SiC sheet have 2.0
+SHELL_FACTOR = 1.2  # atoms are bonded within this multiple of the shortest or the usual bond length
+MAX_OPEN_COORDINATION = 6  # a host with more neighbours is close-packed, and does not rebond
+MAX_COVALENT_NEIGHBOURS = 4  # an atom with more neighbours is taken to have no directional bonds
+# Two neighbours of a vacancy may pair up within this many bond lengths. The carbon atoms around a
+# vacancy in a SiC sheet are 2.0 apart.
+MAX_PAIR_DISTANCE = 2.3
 
 
 class Trial(NamedTuple):
@@ -44,7 +46,7 @@ def neighbours_of(host: Atoms, atom: int) -> tuple[np.ndarray, np.ndarray]:
     vectors = host.get_distances(atom, range(len(host)), mic=True, vector=True)
     lengths = np.linalg.norm(vectors, axis=1)
     shell = np.flatnonzero(
-        (lengths > 0) & (lengths < SHELL * lengths[lengths > 0].min(initial=np.inf))
+        (lengths > 0) & (lengths < SHELL_FACTOR * lengths[lengths > 0].min(initial=np.inf))
     )
     return shell, vectors[shell]
 
@@ -57,14 +59,17 @@ def stretch_of(count: int, first: int, second: int, vector: np.ndarray) -> Tenso
 
 
 def unbonded_pairs(host: Atoms, missing: int) -> list[tuple[int, int, np.ndarray, float]]:
-    """The pairs of a vacancy's neighbours that could bond: both, their vector, and its excess."""
+    """The pairs of a vacancy's neighbours that could bond.
+
+    Each is two indices, the vector between the atoms, and its length in excess of a bond's.
+    """
     shell, arms = neighbours_of(host, missing)
     pairs = []
     for i, j in zip(*np.triu_indices(len(shell), 1), strict=True):
         vector, bond = arms[j] - arms[i], bond_lengths(*host.numbers[shell[[i, j]]])
-        if SHELL * bond < (length := np.linalg.norm(vector)) < FARTHEST_PAIR * bond:
+        if SHELL_FACTOR * bond < (length := np.linalg.norm(vector)) < MAX_PAIR_DISTANCE * bond:
             pairs.append((int(shell[i]), int(shell[j]), vector, float(length - bond)))
-    return pairs if len(shell) <= OPEN_COORDINATION else []
+    return pairs if len(shell) <= MAX_OPEN_COORDINATION else []
 
 
 def distinct_atoms(molecule: Atoms) -> list[np.ndarray]:

@@ -11,7 +11,7 @@ from torch import Tensor
 from invariant_gp.atomistic.spaces.flexible.limits import check_size
 from invariant_gp.atomistic.spaces.flexible.sites import SiteSpace
 from invariant_gp.atomistic.spaces.flexible.trials import (
-    COVALENT,
+    MAX_COVALENT_NEIGHBOURS,
     Trial,
     neighbours_of,
     stretch_of,
@@ -22,14 +22,16 @@ from invariant_gp.atomistic.spaces.hosts import SAME_MOMENT, SYMPREC, detect, ho
 from invariant_gp.structures.constraints import freedom
 from invariant_gp.structures.sites import StructureLike, site_kinds
 
-OCCUPIED = 0.5  # angstrom; a place with an atom this near is not vacant at all
-NEIGHBOURS = 1.25  # times the shortest hop; rutile's three reach 1.17, and fcc's second 1.41
+OCCUPIED_RADIUS = 0.5  # angstrom; a lattice site with an atom this near counts as fully occupied
+# Hops up to this multiple of the shortest are kept. That includes rutile's three hops, which reach
+# 1.17, and excludes fcc's second neighbours at 1.41.
+MAX_HOP_RATIO = 1.25
 
 logger = logging.getLogger("invariant_gp")
 
 
 class Vacancy(SiteSpace):
-    """One atom less in a crystal. The group lists the distinct vacancies and their hops.
+    """A crystal with one atom missing. The group lists the distinct vacancies and their hops.
 
     A point is the `N x 3` positions of the atoms that are left, all of which relax unless the
     host's constraints hold them.
@@ -51,7 +53,7 @@ class Vacancy(SiteSpace):
         self._announce()
 
     def _candidates_for(self, site: str | int) -> list[int]:
-        """The atoms that may be missing. Each can stand in for the first, spin and all."""
+        """The atoms that may be removed. All have the same species and moment as the first."""
         host = self.host
         if not isinstance(site, str):
             if not -len(host) <= site < len(host):
@@ -79,11 +81,11 @@ class Vacancy(SiteSpace):
 
     @cached_property
     def starts(self) -> Tensor:  # type: ignore[override]
-        """One unrelaxed vacancy of each kind: the atom from there fills the first one's place."""
+        """One unrelaxed vacancy of each kind, made by moving its atom into the first vacancy."""
         sites = torch.tensor(self.host.get_scaled_positions()[self._candidates])
         kinds: list[int] = []
         for row, site in enumerate(sites):
-            if not kinds or self.group.distance(site, sites[kinds]).min() > OCCUPIED:
+            if not kinds or self.group.distance(site, sites[kinds]).min() > OCCUPIED_RADIUS:
                 kinds.append(row)
         starts = torch.tensor(self._template.positions).repeat(len(kinds), 1, 1)
         for start, row in zip(starts[1:], kinds[1:], strict=True):
@@ -117,14 +119,17 @@ class Vacancy(SiteSpace):
         """In a covalent compound, a neighbour that has moved into the vacancy, as in SiC."""
         shell, arms = neighbours_of(self.host, missing)
         for atom, arm in zip(shell, arms, strict=True):
-            if len(shell) <= COVALENT and self.host.numbers[atom] != self.host.numbers[missing]:
+            if (
+                len(shell) <= MAX_COVALENT_NEIGHBOURS
+                and self.host.numbers[atom] != self.host.numbers[missing]
+            ):
                 step = torch.zeros_like(start).view(-1, 3)
                 step[self._row_of(start, atom)] = -torch.tensor(arm)
                 point = self.moved(start[None], step.view(1, -1))[0]
                 yield Trial("antisites next to the vacancy", point)
 
     def _row_of(self, start: Tensor, atom: int) -> int:
-        """Which atom of an unrelaxed point is at the place of one of the host's."""
+        """The index, in an unrelaxed point, of the atom that sits on the site of a host atom."""
         offsets = start.view(-1, 3) - torch.tensor(self.host.positions[atom])
         return int(offsets.norm(dim=1).argmin())
 
@@ -145,7 +150,7 @@ class Vacancy(SiteSpace):
         places = torch.tensor(self.host.positions)
         gaps = self.nearest_images(x.view(len(x), -1, 1, 3) - places).norm(dim=-1).amin(1)
         emptiest = places[gaps.argmax(1)]
-        weights = (gaps - OCCUPIED).clamp(min=1e-12)[..., None]
+        weights = (gaps - OCCUPIED_RADIUS).clamp(min=1e-12)[..., None]
         offsets = self.nearest_images(places - emptiest[:, None])
         return (emptiest + (weights * offsets).sum(1) / weights.sum(1)) @ self.frame.inverse()
 
@@ -168,7 +173,7 @@ class Vacancy(SiteSpace):
         """The ends `h x 2 x 3N` of the distinct hops to the nearest atoms of the element."""
         ends = super().hops(minima)
         lengths = ends.diff(dim=1).norm(dim=(1, 2))
-        return ends[lengths <= NEIGHBOURS * lengths.min()] if len(ends) else ends
+        return ends[lengths <= MAX_HOP_RATIO * lengths.min()] if len(ends) else ends
 
     def _host_places(self) -> np.ndarray:
         return self.host.positions
