@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from invariant_gp.models.crystals.checks import name_doubtful_rows, warn_if_extensive
+from invariant_gp.models.crystals.checks import warn_if_extensive, warn_of_doubtful_rows
 from invariant_gp.models.crystals.model import CrystalGP
 from invariant_gp.models.crystals.training import train
 from invariant_gp.models.outliers.finding import are_placeholders
@@ -22,14 +22,14 @@ from invariant_gp.representations.orbits import (
 )
 from invariant_gp.support.arrays import ArrayLike, as_tensor
 
-MAX_CRYSTALS = 20_000  # with a value; the fit then takes about 7 GiB
-MAX_ORBITS = 150_000  # the kernel's matrix then takes about ten minutes
+MAX_CRYSTALS = 20_000  # that have a value; a fit of this many takes about 7 GiB
+MAX_ORBITS = 150_000  # in all crystals; the kernel's matrix of this many takes about ten minutes
 
 
 def fit_crystals(
     structures: Any, y: Any, noise_variance: ArrayLike, pool: Any, robust: bool
 ) -> CrystalGP:
-    """What `fit` does for structures; or for a pool, or rows of its `X`."""
+    """The part of `fit` that handles structures, a `CrystalPool`, or rows of `pool.X`."""
     if isinstance(structures, CrystalList):
         structures, pool = structures.X, structures
     elif pool is None and _are_numbers(structures):
@@ -40,7 +40,7 @@ def fit_crystals(
     elif not hasattr(structures, "__len__"):
         structures = [structures] if is_structure(structures) else list(structures)
     elif hasattr(structures, "columns"):
-        as_crystals(structures)  # which says what to give in place of a whole table
+        as_crystals(structures)  # raises an error that says what to give instead of a table
     Y, names = _values(structures, y)
     noise = _noise(noise_variance, Y)
     _check_size(Y)
@@ -52,7 +52,7 @@ def fit_crystals(
     warn_if_extensive(crystals, Y, [len(cell) for cell in atoms], stacklevel=4)
     model = fit_orbits(crystals, Y, noise, pool, robust=robust)
     labels = next((x.index for x in (structures, y) if hasattr(x, "iloc")), range(len(Y)))
-    name_doubtful_rows(model, crystals, Y, noise, list(labels), stacklevel=4)
+    warn_of_doubtful_rows(model, crystals, Y, noise, list(labels), stacklevel=4)
     model.metadata = {"names": names} if names else {}
     return model
 
@@ -103,7 +103,7 @@ def fit_orbits(
 def _merged(values: Tensor, variances: Tensor, which: Tensor) -> tuple[Tensor, Tensor]:
     """The weighted mean of each crystal's repeated values, and its variance."""
     least = torch.full_like(values, math.inf).scatter_reduce(0, which, variances, "amin")[which]
-    weights = (least / variances).nan_to_num(1.0)  # where some are exact, only those count
+    weights = (least / variances).nan_to_num(1.0)  # if some values have no noise, only those count
     weights = weights / which.bincount(weights)[which]
     mean = which.bincount(weights * values)
     repeats = (which.bincount(weights > 0) - 1).clamp(min=1)

@@ -9,23 +9,28 @@ from torch import Tensor
 from torch.optim.adam import adam
 
 from invariant_gp.kernels.crystal import OrbitCovariance
-from invariant_gp.models.crystals.process import MEAN_VARIANCE, OUTLYING
+from invariant_gp.models.crystals.process import MAX_RESIDUAL, MEAN_VARIANCE
 from invariant_gp.representations.orbits import Orbits
 from invariant_gp.support.arrays import cholesky
 from invariant_gp.support.isolation import quiet_numerics, with_autograd
 
-STEPS, LEARNING_RATE = 30, 0.3  # of Adam in each fold; the rate falls to zero
-MOMENTA = 0.8, 0.95  # shorter memories than Adam's own, for so few steps
-BATCH_CRYSTALS, BATCH_ORBITS = 300, 1200  # at most, in a step; a step then takes about 50 ms
-# Up to so many rows the evidence is maximised. With more, the leave-one-out density is: it gave 4%
-# less error at 800 crystals, since no kernel is quite right, but it overfits 100.
-MANY_ROWS = 200
-TAILS = 4  # the degrees of freedom of Student's t in that density
-CLUSTERS = 30  # of similar crystals in a batch
-TRAINING_ORBITS = 12  # a crystal with more has them merged for training, so that a batch holds many
-LOG_NUGGET, NUGGET_SIGMA = -4.0, 2.0  # the prior of the nugget's logarithm
-LEAST_NUGGET = 1e-5  # keeps the covariance positive definite in spite of rounding
-SINGLE_PRECISION_REACH = 10  # length scales; if orbits lie further apart, float32 rounds too much
+ADAM_STEPS = 30  # in each fold; the training time is proportional to it
+LEARNING_RATE = 0.3  # at Adam's first step; it falls linearly to zero
+ADAM_BETAS = 0.8, 0.95  # smaller than Adam's defaults, whose averages are too slow for so few steps
+# A batch is cut to both of these sizes, so that a step takes about 50 ms at most.
+MAX_BATCH_CRYSTALS = 300
+MAX_BATCH_ORBITS = 1200
+# Up to this many rows, training maximises the evidence. With more, it maximises the leave-one-out
+# density, which gave 4% less error at 800 crystals, since no kernel is quite right, but which
+# overfits 100 crystals.
+MAX_EVIDENCE_ROWS = 200
+TAILS = 4  # Student's t's degrees of freedom in that density; few, to tolerate outliers
+BATCH_CLUSTERS = 30  # a batch consists of this many clusters of similar crystals
+MAX_TRAINING_ORBITS = 12  # per crystal; more are merged in training, so a batch holds many crystals
+LOG_NUGGET_MEAN = -4.0  # of the normal prior on the nugget's logarithm, for standardised values
+LOG_NUGGET_STD = 2.0  # the standard deviation of that prior
+MIN_NUGGET = 1e-5  # keeps the covariance positive definite in spite of rounding
+MAX_FLOAT32_RADIUS = 10  # length scales; for orbits farther from the centre, float32 is too coarse
 
 
 class Data(NamedTuple):
@@ -63,11 +68,11 @@ def optimised(
     adam_step = _adam(parameters)
     crystals, excess = _for_training(data.crystals, kernel), torch.zeros_like(data.noise)
     means = crystals.averaged(crystals.features)[rows]
-    is_large = len(rows) > MANY_ROWS and not data.has_spike
+    is_large = len(rows) > MAX_EVIDENCE_ROWS and not data.has_spike
     gradient = _held_out_gradient if is_large else _evidence_gradient
-    for step in range(STEPS * (len(rows) > 1)):
-        batch = rows[_clustered_order(means, generator)[:BATCH_CRYSTALS]]
-        batch = batch[crystals.sizes[batch].cumsum(0) <= BATCH_ORBITS]
+    for step in range(ADAM_STEPS * (len(rows) > 1)):
+        batch = rows[_clustered_order(means, generator)[:MAX_BATCH_CRYSTALS]]
+        batch = batch[crystals.sizes[batch].cumsum(0) <= MAX_BATCH_ORBITS]
         chosen, noise = crystals.at(batch), _nugget(raw_nugget) + data.noise[batch] + excess[batch]
         covariance = kernel.between(chosen, chosen).double() + MEAN_VARIANCE + noise.diag()
         precision = torch.cholesky_inverse(cholesky(covariance.detach()))
@@ -75,8 +80,8 @@ def optimised(
         # This sum has the same gradient as the true loss, and is cheaper to differentiate.
         misfit = (gradient(precision, weights) * covariance).sum()
         loss = misfit * len(rows) / len(batch) + sum(p.square().sum() for p in parameters) / 2
-        adam_step(loss, LEARNING_RATE * (1 - step / STEPS))
-        if step > STEPS // 4:  # the first steps fit so poorly that all rows look like outliers
+        adam_step(loss, LEARNING_RATE * (1 - step / ADAM_STEPS))
+        if step > ADAM_STEPS // 4:  # the first steps fit so poorly that all rows look like outliers
             variances = 1 / precision.diagonal()
             excess[batch] = excess_noise(weights * variances, variances - excess[batch])
             excess *= data.may_downweight
@@ -84,10 +89,13 @@ def optimised(
 
 
 def _adam(parameters: list[Tensor]) -> Callable[[Tensor, float], None]:
-    """A step of Adam on a loss, at a rate. `torch.optim.Adam` imports a compiler, for 1.5 s."""
+    """A function that takes one step of Adam, given a loss and a learning rate.
+
+    `torch.optim.Adam` is avoided because it imports a compiler, which takes 1.5 s.
+    """
     means, squares = ([torch.zeros_like(p) for p in parameters] for _ in range(2))
     counts = [torch.zeros(()) for _ in parameters]
-    settings: dict[str, Any] = {"beta1": MOMENTA[0], "beta2": MOMENTA[1], "eps": 1e-8}
+    settings: dict[str, Any] = {"beta1": ADAM_BETAS[0], "beta2": ADAM_BETAS[1], "eps": 1e-8}
     settings |= {"amsgrad": False, "maximize": False, "weight_decay": 0}
 
     def step(loss: Tensor, rate: float) -> None:
@@ -101,9 +109,10 @@ def _adam(parameters: list[Tensor]) -> Callable[[Tensor, float], None]:
 def _clustered_order(means: Tensor, generator: torch.Generator) -> Tensor:
     """An order of `n x F` points that begins with a few random ones and their nearest neighbours.
 
-    A batch of those has crystals as close to each other as the whole table has.
+    The crystals in a batch from the start of this order have neighbours as close as in the whole
+    table, which a uniformly random batch would not.
     """
-    centres = means[torch.randperm(len(means), generator=generator)[:CLUSTERS]]
+    centres = means[torch.randperm(len(means), generator=generator)[:BATCH_CLUSTERS]]
     distances = torch.cdist(centres, means)
     return distances.argsort(stable=True).argsort().amin(0).argsort(stable=True)
 
@@ -114,7 +123,7 @@ def _evidence_gradient(precision: Tensor, weights: Tensor) -> Tensor:
 
 
 def _held_out_gradient(precision: Tensor, weights: Tensor) -> Tensor:
-    """The same for minus the log density of the leave-one-out residuals, under Student's t.
+    """The derivative by `K` of minus the leave-one-out log density, under Student's t.
 
     With `a = K^-1 y` and `d = diag(K^-1)`, a row's term is
     `(nu + 1) / 2 log(1 + a^2 / (nu d)) - log(d) / 2`. See Rasmussen and Williams, section 5.4.2.
@@ -126,17 +135,17 @@ def _held_out_gradient(precision: Tensor, weights: Tensor) -> Tensor:
 
 
 def _nugget(raw: Tensor) -> Tensor:
-    return (LOG_NUGGET + NUGGET_SIGMA * raw).exp() + LEAST_NUGGET
+    return (LOG_NUGGET_MEAN + LOG_NUGGET_STD * raw).exp() + MIN_NUGGET
 
 
 def _for_training(crystals: Orbits, kernel: OrbitCovariance) -> Orbits:
-    """Each crystal merged down to `TRAINING_ORBITS`; in the faster float32, where that is safe."""
+    """The crystals merged down to `MAX_TRAINING_ORBITS` each, in the faster float32 if safe."""
     owner, sizes = crystals.owner, crystals.sizes
     ranks = torch.arange(len(owner)) - (sizes.cumsum(0) - sizes)[owner]
-    labels = TRAINING_ORBITS * owner + TRAINING_ORBITS * ranks // sizes[owner]
+    labels = MAX_TRAINING_ORBITS * owner + MAX_TRAINING_ORBITS * ranks // sizes[owner]
     few = crystals.merged(labels.diff(prepend=labels[:1] - 1) > 0)
     reach = (few.features - kernel.units.centre).norm(dim=1).max() / kernel.units.length
-    return few._replace(features=few.features.float()) if reach < SINGLE_PRECISION_REACH else few
+    return few._replace(features=few.features.float()) if reach < MAX_FLOAT32_RADIUS else few
 
 
 def averaged(runs: Sequence[tuple[OrbitCovariance, Tensor]]) -> tuple[OrbitCovariance, Tensor]:
@@ -149,5 +158,5 @@ def averaged(runs: Sequence[tuple[OrbitCovariance, Tensor]]) -> tuple[OrbitCovar
 
 
 def excess_noise(residuals: Tensor, variances: Tensor) -> Tensor:
-    """The further variance that leaves no residual beyond `OUTLYING` deviations."""
-    return ((residuals / OUTLYING) ** 2 - variances).clamp(min=0)
+    """The extra variance that brings each residual within `MAX_RESIDUAL` standard deviations."""
+    return ((residuals / MAX_RESIDUAL) ** 2 - variances).clamp(min=0)

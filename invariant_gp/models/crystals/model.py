@@ -1,4 +1,4 @@
-"""The model that `fit` gives for a table of crystals."""
+"""The model that `fit` returns for a table of crystals."""
 
 import logging
 from collections.abc import Sequence
@@ -34,8 +34,8 @@ class CrystalGP(Model):
 
     Attributes:
         cross_validated: For each of the `n` training rows, the mean and the standard deviation
-            that the rows of other compositions predict. Both are shaped like `y`, and have NaN
-            where it has.
+            predicted from the rows of other compositions. Both are shaped like `y`, and are NaN
+            where `y` is.
         outliers: The rows that `fit` left out as gross errors, counted from 0.
         metadata: Anything that JSON can hold. It is saved with the model.
     """
@@ -57,14 +57,14 @@ class CrystalGP(Model):
 
     @property
     def batch_shape(self) -> torch.Size:
-        """Empty: this is one model."""
+        """The empty shape, since this is one model and not a batch of them."""
         return torch.Size()
 
     def predict(self, structures: object) -> tuple[Tensor, Tensor]:
         """The mean and the standard deviation `n`, or `n x m`, in the units of the data.
 
-        The deviation is that of the crystal's true value: it includes what the kernel cannot
-        explain, but no noise that was given as known.
+        The standard deviation is that of the crystal's true value: it includes what the kernel
+        cannot explain, but no noise that was given as known.
 
         Args:
             structures: `n` structures or paths, as for `fit`; or a `CrystalPool`. One structure
@@ -72,7 +72,7 @@ class CrystalGP(Model):
         """
         crystals, shape = self._orbits_of(structures)
         if not isinstance(structures, Tensor):
-            self._name_unseen_elements(crystals)
+            self._warn_of_unseen_elements(crystals)
         moments = torch.stack([torch.stack(p.moments(crystals)) for p in self._processes], -1)
         outputs = [self.num_outputs] if self.num_outputs > 1 else []
         mean, variance = moments.view(2, *shape, *outputs)
@@ -112,7 +112,7 @@ class CrystalGP(Model):
         return self._pool.rows(X)
 
     def _orbits_of(self, structures: object) -> tuple[Orbits, tuple[int, ...]]:
-        """The crystals, and the shape of their list."""
+        """The crystals' orbits, and the shape of the input, which is `()` for one structure."""
         if isinstance(structures, Tensor):
             rows = self._rows(structures)
             return self._pool._orbits.at(rows.flatten()), rows.shape  # type: ignore[union-attr]
@@ -121,7 +121,7 @@ class CrystalGP(Model):
         crystals = orbits_of(as_crystals(structures))
         return crystals, () if is_structure(structures) else (len(crystals.sizes),)
 
-    def _name_unseen_elements(self, crystals: Orbits) -> None:
+    def _warn_of_unseen_elements(self, crystals: Orbits) -> None:
         numbers = crystals.numbers.unique()
         seen = torch.stack([torch.isin(numbers, p.crystals.numbers) for p in self._processes])
         if unseen := [chemical_symbols[number] for number in numbers[~seen.all(0)].tolist()]:

@@ -12,14 +12,16 @@ from invariant_gp.representations.orbits import Orbits, joined
 from invariant_gp.support.arrays import Z_95
 from invariant_gp.support.progress import with_progress
 
-MEAN_VARIANCE = 1.0  # of the unknown constant mean of standardised values
+MEAN_VARIANCE = 1.0  # the prior variance of the unknown constant mean of standardised values
 # An error bar is multiplied by `1 + UNSEEN_WIDENING * u`, for a share `u` of atoms whose element is
 # not in the data. Without it, a model that knew no oxide covered only 60% of the oxides' energies.
 UNSEEN_WIDENING = 2.0
-MAX_REMOTENESS = 10.0  # radii of the data; an error bar stops growing there
-OUTLYING = 3.0  # standard deviations; a row with a larger residual is down-weighted by more noise
-OUTLIER_REACH = 0.1  # length scales; this near to a down-weighted row, the error bars are wider
-ORBITS_AT_ONCE = 4096  # whose covariances with the training crystals are held at one time
+# An error bar stops growing at this distance from the centre of the training crystals, in units of
+# the distance of the farthest of them.
+MAX_REMOTENESS = 10.0
+MAX_RESIDUAL = 3.0  # standard deviations; a row with a larger one is down-weighted by more noise
+OUTLIER_REACH = 0.1  # length scales; within this of a down-weighted row, the error bars are wider
+ORBITS_AT_ONCE = 4096  # orbits that are predicted in one chunk, which bounds the memory
 
 
 @dataclass(frozen=True)
@@ -31,8 +33,8 @@ class Process:
             every crystal, and so is part of each error bar.
         noise: `n` further variances: known ones, and those that down-weight outliers.
         outlier_noise: The part of `noise` that down-weights suspected outliers.
-        widening: The factor on the error bars that cross-validation calls for. With None they are
-            the GP's own, without any allowance.
+        widening: The factor on the error bars that cross-validation calls for. With None, the
+            error bars are the GP's own, and are not widened for any reason.
     """
 
     kernel: OrbitCovariance
@@ -56,9 +58,9 @@ class Process:
         """The predictive mean and variance of each of `m` crystals, in the property's units."""
         parts, moments = list(crystals.chunks(ORBITS_AT_ONCE)), []
         for part in with_progress(parts, [len(p.weights) for p in parts], "Predicting"):
-            mean, explained = self._explained(part)
+            mean, explained = self._mean_and_whitened(part)
             prior = self.kernel.variances(part) + MEAN_VARIANCE
-            variance = (prior - explained.square().sum(1)).clamp(min=0) + self._own_variance(part)
+            variance = (prior - explained.square().sum(1)).clamp(min=0) + self._nuggets(part)
             moments.append(torch.stack([mean, variance * self._std_factors(part) ** 2]))
         mean, variance = torch.cat(moments, 1)
         return mean, variance
@@ -66,14 +68,14 @@ class Process:
     @torch.no_grad()
     def joint(self, crystals: Orbits) -> tuple[Tensor, Tensor]:
         """The means of `m` crystals, and their covariance `m x m`."""
-        mean, explained = self._explained(crystals)
+        mean, explained = self._mean_and_whitened(crystals)
         covariance = prior_covariance(self.kernel, crystals, crystals) - explained @ explained.T
-        covariance.diagonal().add_(self._own_variance(crystals))
+        covariance.diagonal().add_(self._nuggets(crystals))
         factors = self._std_factors(crystals)
         return mean, covariance * factors.outer(factors)
 
     def extended(self, crystals: Orbits, values: Tensor) -> "Process":
-        """Conditioned on more values as well, without new training."""
+        """This process, conditioned on more values as well, without new training."""
         return replace(
             self,
             crystals=joined([self.crystals, crystals]),
@@ -83,33 +85,34 @@ class Process:
         )
 
     @cached_property
-    def _means(self) -> Tensor:
+    def _mean_features(self) -> Tensor:
         return self.crystals.averaged(self.crystals.features)
 
-    def _own_variance(self, crystals: Orbits) -> Tensor:
-        """The nugget, and near a down-weighted row enough more for the interval to cover it."""
+    def _nuggets(self, crystals: Orbits) -> Tensor:
+        """The nugget, raised near a down-weighted row so that the 95% interval covers that row."""
         is_suspect = self.outlier_noise > 0
-        gaps = torch.cdist(crystals.averaged(crystals.features), self._means[is_suspect])
+        gaps = torch.cdist(crystals.averaged(crystals.features), self._mean_features[is_suspect])
         nearness = torch.exp(-((gaps / (OUTLIER_REACH * self.kernel.units.length)) ** 2))
-        return self.nugget + nearness @ self.outlier_noise[is_suspect] * (OUTLYING / Z_95) ** 2
+        return self.nugget + nearness @ self.outlier_noise[is_suspect] * (MAX_RESIDUAL / Z_95) ** 2
 
     def _std_factors(self, crystals: Orbits) -> Tensor:
-        """For each crystal, the factor from a standardised deviation to a calibrated one in units.
+        """Each crystal's factor from a standardised error bar to a calibrated one in `y`'s units.
 
-        It allows for what cross-validation could not test. It grows with the share of unseen
-        elements, and beyond the farthest training crystal with the squared distance from the data.
+        The factor allows for what cross-validation could not test. It grows with the share of
+        unseen elements and, beyond the farthest training crystal, with the squared distance from
+        the data's centre.
         """
         if self.widening is None:
             return self.scale.expand(len(crystals.sizes))
         is_unseen = ~torch.isin(crystals.numbers, self.crystals.numbers)
         unseen_share = crystals.averaged(is_unseen.double()[:, None])[:, 0]
         centre, length = self.kernel.units.centre, self.kernel.units.length
-        radius = (self._means - centre).norm(dim=1).max().clamp(min=length)
+        radius = (self._mean_features - centre).norm(dim=1).max().clamp(min=length)
         remoteness = (crystals.averaged(crystals.features) - centre).norm(dim=1) / radius
         allowances = 1 + UNSEEN_WIDENING * unseen_share, remoteness.clamp(max=MAX_REMOTENESS) ** 2
         return self.scale * self.widening * torch.maximum(*allowances)
 
-    def _explained(self, crystals: Orbits) -> tuple[Tensor, Tensor]:
+    def _mean_and_whitened(self, crystals: Orbits) -> tuple[Tensor, Tensor]:
         """The means `m`, and the whitened covariances `m x n` with the data."""
         whitened = prior_covariance(self.kernel, crystals, self.crystals) @ self.whitener.T
         return self.offset + self.scale * (whitened @ (self.whitener @ self.targets)), whitened
@@ -117,7 +120,7 @@ class Process:
 
 @torch.no_grad()
 def prior_covariance(kernel: OrbitCovariance, first: Orbits, second: Orbits) -> Tensor:
-    """The kernel's matrix, with the uncertainty of the mean."""
+    """The kernel's matrix between two sets of crystals, plus the variance of the unknown mean."""
     return kernel.between(first, second).add_(MEAN_VARIANCE)
 
 

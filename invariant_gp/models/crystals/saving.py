@@ -1,4 +1,4 @@
-"""A model of crystals in a model file: each property's hyperparameters, orbits and values."""
+"""Saving and loading a `CrystalGP`: each property's hyperparameters, orbits and values."""
 
 from dataclasses import fields
 
@@ -12,20 +12,22 @@ from invariant_gp.models.crystals.process import Process
 from invariant_gp.models.saving.archive import Arrays, Header, prefixed, under
 from invariant_gp.representations.orbits import Orbits
 
-TENSORS = [field.name for field in fields(Process) if field.name not in ("kernel", "crystals")]
+TENSOR_FIELDS = [
+    field.name for field in fields(Process) if field.name not in ("kernel", "crystals")
+]
 
 
 def describe(model: CrystalGP) -> tuple[Header, Arrays]:
-    """The header and the arrays."""
+    """The header and the arrays that a model file holds for this model."""
     header = {"model": "crystals", "version": 9, "metadata": model.metadata, "group": None}
     header |= {"outputs": model.num_outputs, "outliers": model.outliers.tolist()}
     data = dict(zip(("mean", "std"), model.cross_validated, strict=True))
-    # The properties share most crystals, so each holds only the places of its orbits' features.
+    # The properties share most crystals, so the features are stored once and indexed by each.
     listed = [process.crystals.features for process in model._processes]
     data["features"], places = torch.cat(listed).unique(dim=0, return_inverse=True)
     places = places.split([len(features) for features in listed])
     for output, process in enumerate(model._processes):
-        data |= prefixed(str(output), {name: getattr(process, name) for name in TENSORS})
+        data |= prefixed(str(output), {name: getattr(process, name) for name in TENSOR_FIELDS})
         data |= prefixed(
             f"{output}.crystals", process.crystals._replace(features=places[output])._asdict()
         )
@@ -34,7 +36,7 @@ def describe(model: CrystalGP) -> tuple[Header, Arrays]:
 
 
 def assemble(header: Header, group: None, state: Arrays, data: Arrays) -> CrystalGP:
-    """The inverse of `describe`."""
+    """Rebuild the model from the header and the arrays that `describe` gave."""
     parts = [under(str(output), data) for output in range(header["outputs"])]
     model = CrystalGP([_process(part, data["features"]) for part in parts])
     model.cross_validated = data["mean"], data["std"]
@@ -47,4 +49,4 @@ def _process(arrays: Arrays, features: Tensor) -> Process:
     crystals = crystals._replace(features=features[crystals.features])
     kernel = OrbitCovariance(crystals).requires_grad_(False)
     kernel.load_state_dict(under("kernel", arrays))
-    return Process(kernel, crystals=crystals, **{name: arrays[name] for name in TENSORS})
+    return Process(kernel, crystals=crystals, **{name: arrays[name] for name in TENSOR_FIELDS})
