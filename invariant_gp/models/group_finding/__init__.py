@@ -1,1 +1,1 @@
-"""What the data say of their own group."""
+"""Finding the lattice and the symmetry group of data from the data themselves."""

@@ -11,11 +11,13 @@ from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.lattice import reduction
 from invariant_gp.symmetry.operations import symmetrize_cell
 
-METRIC_TOLERANCE = 0.06  # of a squared length; a cell that is right to 1% and a degree stays within
-LEAST_SCORE = 0.3  # the correlation of a function with its image under any operation worth trying
-PEAKS = 4  # of each rotation's correlation, for a sub-lattice may repeat it
-CLOSURE = 0.06  # fractional; products of noisy operations agree to about this
-MOST_OPERATIONS = 768
+# A rotation may change the cell's metric by this much, relative to its squared lengths. That admits
+# a cell that is right to 1% and a degree.
+METRIC_TOLERANCE = 0.06
+MIN_CORRELATION = 0.3  # of the function with its image, for an operation to be worth trying
+SHIFTS_PER_ROTATION = 4  # correlation peaks that are kept; a smaller true cell gives several
+TRANSLATION_TOLERANCE = 0.06  # fractional; products of noisy operations agree to about this
+MAX_OPERATIONS = 768  # in the cell; a larger closure is taken to come from a wrong operation
 
 
 class Operation(NamedTuple):
@@ -27,7 +29,7 @@ class Operation(NamedTuple):
 
 
 def lattice_rotations(cell: np.ndarray) -> np.ndarray:
-    """The integer matrices `g x d x d` that about keep a cell's metric."""
+    """The integer matrices `g x d x d` that approximately preserve a cell's metric."""
     dim, change = len(cell), reduction(cell).astype(float)
     metric = change @ cell @ (change @ cell).T
     trials = np.array(list(itertools.product([1, 0, -1], repeat=dim * dim))).reshape(-1, dim, dim)
@@ -57,9 +59,9 @@ def scored_operations(
         spectrum[tuple(waves.T)] = products
         grid = fft.ifftn(spectrum, norm="forward").real
         peaks = np.argwhere(grid >= ndimage.maximum_filter(grid, 3, mode="wrap"))
-        count = 64 if (rotation == np.eye(len(shape))).all() else PEAKS
+        count = 64 if (rotation == np.eye(len(shape))).all() else SHIFTS_PER_ROTATION
         for peak in peaks[np.argsort(-grid[tuple(peaks.T)])[:count]]:
-            if grid[tuple(peak)] > LEAST_SCORE:
+            if grid[tuple(peak)] > MIN_CORRELATION:
                 found.append(Operation(rotation, *_refined(peak / shape, waves, products)))
     return sorted(found, key=lambda operation: -operation.score)
 
@@ -84,7 +86,7 @@ class Candidate:
         self.rotations, self.translations, self.generators = rotations, translations, generators
 
     def holds(self, operation: Operation) -> bool:
-        """Whether it has about this operation."""
+        """Whether the group has this operation, to within `TRANSLATION_TOLERANCE`."""
         return bool(_matches(self.rotations, self.translations, *operation[:2]).any())
 
     def extended(self, operation: Operation, operations: list[Operation]) -> "Candidate | None":
@@ -103,7 +105,7 @@ class Candidate:
                 if not _matches(np.array(rotations), np.array(translations), *product).any():
                     rotations.append(product[0])
                     translations.append(product[1])
-            if len(rotations) > min(MOST_OPERATIONS, 48 * len(self.rotations)):
+            if len(rotations) > min(MAX_OPERATIONS, 48 * len(self.rotations)):
                 return None
         return Candidate(np.array(rotations), np.array(translations), generators)
 
@@ -111,7 +113,7 @@ class Candidate:
         """The nearest exact group, on the nearest cell that fits it.
 
         Each product `t_g + R_g t_h - t_gh` is a whole lattice vector. With those integers fixed,
-        the translations obey linear equations, and this is the least change that solves them.
+        the translations obey linear equations, and get the smallest change that solves them.
         """
         (count, dim), rotations, given = self.translations.shape, self.rotations, self.translations
         rows, targets = [np.zeros((1, count * dim))], [np.zeros(1)]
@@ -137,17 +139,17 @@ def _matches(
     rotations: np.ndarray, translations: np.ndarray, R: np.ndarray, t: np.ndarray, slack: float = 1
 ) -> np.ndarray:
     offsets = translations - t
-    is_near = np.abs(offsets - offsets.round()).max(1) < slack * CLOSURE
+    is_near = np.abs(offsets - offsets.round()).max(1) < slack * TRANSLATION_TOLERANCE
     return is_near & (rotations == R).all((1, 2))
 
 
 def supergroups(
-    candidate: Candidate, operations: list[Operation], most: int
+    candidate: Candidate, operations: list[Operation], limit: int
 ) -> Iterator[Candidate]:
-    """The groups that it generates with each of the best few operations that it lacks."""
+    """Up to `limit` groups, each from `candidate` and one of the best operations that it lacks."""
     found: list[Candidate] = []
     for operation in operations:
-        if len(found) == most:
+        if len(found) == limit:
             return
         is_repeat = any(
             other.holds(operation) and len(other.rotations) <= 3 * len(candidate.rotations)

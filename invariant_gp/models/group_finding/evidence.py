@@ -16,16 +16,26 @@ from invariant_gp.support.arrays import value_and_gradient
 from invariant_gp.support.isolation import with_autograd
 from invariant_gp.symmetry.group import CrystalGroup
 
-FUNCTIONS_PER_POINT, FEWEST_FUNCTIONS = 2.0, 200  # a higher group needs fewer, for as fine detail
-FORGIVEN = 0.01  # of the spread: the least noise, since real calculations break a symmetry so much
-# The logarithms of the length in half cells, of the variance, and of the noise's variance.
-START, BOUNDS = [-1.0, 0.0, -4.0], [(-4.0, 2.0), (-5.0, 5.0), (2 * math.log(FORGIVEN), 0.5)]
-NU = 1.5
-# The shares of the spread that are tried, for what breaks the group and for the noise.
-BREAKINGS, NOISES = np.geomspace(0.003, 1, 15), np.geomspace(0.003, 1, 60)
-DECIDED = 8.0  # of log evidence, by which one hypothesis must beat another
-INTERVAL = 2.0  # a fall in log evidence that bounds a 95% interval
-SHIFT_UNIT = 0.01  # fractional; the evidence is about as sensitive to it as to the others
+# The basis has at most this many functions per data point. A group with more operations gets
+# fewer, since it resolves equally fine detail with them.
+FUNCTIONS_PER_POINT = 2.0
+MIN_FUNCTIONS = 200  # no group's basis is cut below this for having many operations
+# The noise is at least this share of the values' standard deviation, since real calculations break
+# a symmetry by about this much.
+MIN_NOISE_STD = 0.01
+# The hyperparameters are the logarithms of the length scale in half cells, of the signal's
+# variance, and of the noise's variance.
+INITIAL_PARAMETERS = [-1.0, 0.0, -4.0]
+BOUNDS = [(-4.0, 2.0), (-5.0, 5.0), (2 * math.log(MIN_NOISE_STD), 0.5)]
+MATERN_NU = 1.5  # the kernel's smoothness; its functions are once differentiable
+# The standard deviations that `broken_shares` tries, as shares of that of the values.
+BREAKING_STDS = np.geomspace(0.003, 1, 15)  # for the part of the signal that breaks the group
+NOISE_STDS = np.geomspace(0.003, 1, 60)  # for the noise
+DECISIVE_LOG_EVIDENCE = 8.0  # one hypothesis must beat another by this: odds of about 3000 to 1
+LOG_EVIDENCE_DROP_95 = 2.0  # the fall from the maximum that bounds a 95% interval
+# The origin is optimised in units of this fraction of the cell, so that the evidence is about as
+# sensitive to it as to the hyperparameters.
+SHIFT_UNIT = 0.01
 
 
 class SpectralFit:
@@ -40,15 +50,18 @@ class SpectralFit:
         start: Hyperparameters to begin with.
 
     Attributes:
-        shift: The `d` fractions by which the group's origin should move.
+        shift: The fitted shift of the group's origin, as `d` fractional coordinates.
     """
 
     def __init__(
-        self, group: CrystalGroup, x: Tensor, y: Tensor, start: list[float] = START, steps: int = 25
+        self,
+        group: CrystalGroup,
+        x: Tensor,
+        y: Tensor,
+        start: list[float] = INITIAL_PARAMETERS,
+        steps: int = 25,
     ) -> None:
-        size = np.clip(
-            2 * FUNCTIONS_PER_POINT * len(x) / len(group.rotations), FEWEST_FUNCTIONS, None
-        )
+        size = np.clip(2 * FUNCTIONS_PER_POINT * len(x) / len(group.rotations), MIN_FUNCTIONS, None)
         size = min(size, FUNCTIONS_PER_POINT * len(x))
         self.group, self._x, self._y = group, x, y
         self.basis = FourierBasis.whole_shells(group, int(size))
@@ -92,10 +105,11 @@ class SpectralFit:
         return distinct, coefficients * np.exp(-2j * np.pi * distinct @ self.shift)
 
     def broken_shares(self, periodic: FourierBasis) -> tuple[float, float, float]:
-        """The least, likeliest and largest share of the signal's spread that breaks the group.
+        """The lowest, likeliest and highest share of the signal that breaks the group.
 
-        They come from the evidence for `K + s^2 K_periodic`, at the best noise for each `s`.
-        One part in `|G|` of that second term's variance has the symmetry too, and does not count.
+        The shares are of the signal's standard deviation. They come from the evidence for
+        `K + s^2 K_periodic`, at the best noise for each `s`. One part in `|G|` of the second
+        term's variance has the symmetry too, and does not count.
         """
         parameters = torch.tensor(self.parameters)
         invariant, breaking = self.basis(self._x - torch.tensor(self.shift)), periodic(self._x)
@@ -103,27 +117,27 @@ class SpectralFit:
         spectrum = self._spectrum(parameters, periodic)[1:] / parameters[1].exp()
         asymmetric = SeriesGP(breaking[:, 1:], spectrum).covariance
         evidences = []
-        for share in BREAKINGS:
+        for share in BREAKING_STDS:
             variances, axes = torch.linalg.eigh(symmetric + share**2 * asymmetric)
-            totals = variances.clamp(min=0) + torch.tensor(NOISES[:, None] ** 2)
+            totals = variances.clamp(min=0) + torch.tensor(NOISE_STDS[:, None] ** 2)
             evidences.append(-((self._y @ axes) ** 2 / totals + totals.log()).sum(1).numpy() / 2)
-        profile, noise = np.max(evidences, 1), NOISES[np.max(evidences, 0).argmax()]
-        fine = np.geomspace(BREAKINGS[0], 1, 300)
-        profile = PchipInterpolator(np.log(BREAKINGS), profile)(np.log(fine))
+        profile, noise = np.max(evidences, 1), NOISE_STDS[np.max(evidences, 0).argmax()]
+        fine = np.geomspace(BREAKING_STDS[0], 1, 300)
+        profile = PchipInterpolator(np.log(BREAKING_STDS), profile)(np.log(fine))
         asymmetric_part = 1 - 1 / len(self.group.rotations)
         shares = (fine * (asymmetric_part / max(1 - noise**2, 1e-6)) ** 0.5).clip(max=1)
-        allowed = shares[profile > profile.max() - INTERVAL]
-        least = shares[profile > profile.max() - DECIDED][0]
+        allowed = shares[profile > profile.max() - LOG_EVIDENCE_DROP_95]
+        least = shares[profile > profile.max() - DECISIVE_LOG_EVIDENCE][0]
         return float(least), float(shares[profile.argmax()]), float(allowed[-1])
 
     def _spectrum(self, parameters: Tensor, basis: FourierBasis | None = None) -> Tensor:
         eigenvalues = (basis or self.basis).eigenvalues[1:]
-        length = parameters[0].exp() * self._unit
-        shares = matern_spectrum(eigenvalues, length, NU, self.group.dim)
+        length = parameters[0].exp() * self._half_cell
+        shares = matern_spectrum(eigenvalues, length, MATERN_NU, self.group.dim)
         return torch.cat([shares.new_ones(1), parameters[1].exp() * shares])
 
     @property
-    def _unit(self) -> float:
+    def _half_cell(self) -> float:
         return float(self.group.cell.det().abs()) ** (1 / self.group.dim) / 2
 
     def _model(self, features: Tensor, parameters: Tensor) -> SeriesGP:

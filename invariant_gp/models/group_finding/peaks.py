@@ -8,13 +8,15 @@ from scipy import ndimage
 
 from invariant_gp.representations.transform import nufft_plan
 
-OVERSAMPLING = 2  # nodes of the spectrum for each cycle, so that a parabola places a peak
-FEWEST_CYCLES = 1.7  # slower waves are background; it allows for the error of a peak at two
-SIGNIFICANT = 9.0  # of the logarithm of the odds against any peak of pure noise being taken
-FLOOR_QUANTILE = 0.1  # of a shell's power: so low, since a few cells' peaks fill most of a shell
-DYNAMIC_RANGE = 1e-6  # of the strongest peak's power; single precision is sure of no less
+OVERSAMPLING = 2  # nodes of the spectrum per cycle, enough for a parabola to locate a peak
+MIN_CYCLES = 1.7  # slower waves are background; it is under 2 to allow for a peak's error
+NOISE_PEAK_LOG_ODDS = 9.0  # the log odds against accepting any peak from pure noise
+# The noise floor comes from this quantile of the power in a shell of frequencies. It is low because
+# with few cells, the peaks fill most of a shell.
+FLOOR_QUANTILE = 0.1
+MIN_RELATIVE_POWER = 1e-6  # of the strongest peak's; single precision cannot resolve weaker peaks
 STREAK_REACH = 32  # cycles on either side of a peak, over which a streak is measured
-MOST_PEAKS = 200
+MAX_PEAKS = 200  # only the strongest are returned, which bounds the time for indexing
 
 
 def bragg_peaks(
@@ -26,7 +28,8 @@ def bragg_peaks(
         x: `n x d` points within the unit cube.
         y: Their `n` values, of a size about 1 and without any trend.
         sides: The `d` true lengths of that cube.
-        reach: In cycles per true length. The search goes so far, or else to Nyquist's frequency.
+        reach: The highest frequency to search, in cycles per unit of true length, if that is
+            above the Nyquist frequency.
     """
     samples = np.maximum(samples_along(x, sides), np.ceil(2 * reach * sides).astype(int))
     power = _power_spectrum(x, y, OVERSAMPLING * samples)
@@ -36,18 +39,18 @@ def bragg_peaks(
         sum((k * sides.min() / side) ** 2 for k, side in zip(cycles, sides, strict=True))
     )
     is_resolved = sum((2 * k / n) ** 2 for k, n in zip(cycles, samples, strict=True)) < 0.95
-    is_wave = np.sqrt(sum(k**2 for k in cycles)) > FEWEST_CYCLES
-    factor = np.log(len(x)) + SIGNIFICANT
+    is_wave = np.sqrt(sum(k**2 for k in cycles)) > MIN_CYCLES
+    factor = np.log(len(x)) + NOISE_PEAK_LOG_ODDS
     least = factor * _noise_floor(power, radii.round().astype(np.int16))
     is_peak = (power >= ndimage.maximum_filter(power, 3)) & is_resolved & is_wave & (power > least)
-    nodes = np.argwhere(is_peak & (power > DYNAMIC_RANGE * power.max()))
-    nodes = nodes[np.argsort(-power[tuple(nodes.T)])[: 8 * MOST_PEAKS]]
+    nodes = np.argwhere(is_peak & (power > MIN_RELATIVE_POWER * power.max()))
+    nodes = nodes[np.argsort(-power[tuple(nodes.T)])[: 8 * MAX_PEAKS]]
     nodes = nodes[power[tuple(nodes.T)] > factor * _streak_floor(power, nodes)]
-    frequencies = (nodes + _to_summits(power, nodes) - np.array(power.shape) // 2) / OVERSAMPLING
+    frequencies = (nodes + _to_maxima(power, nodes) - np.array(power.shape) // 2) / OVERSAMPLING
     strengths = power[tuple(nodes.T)].astype(float)
     is_whole_grid = samples.prod() == len(x)
     window = None if is_whole_grid else _power_spectrum(x, np.ones(len(x)), OVERSAMPLING * samples)
-    kept = _own_peaks(frequencies, strengths, window)[:MOST_PEAKS]
+    kept = _independent_peaks(frequencies, strengths, window)[:MAX_PEAKS]
     return frequencies[kept], strengths[kept]
 
 
@@ -59,7 +62,7 @@ def grid_size(x: np.ndarray) -> np.ndarray | None:
 
 
 def samples_along(x: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """The points along each axis: of their grid, or of an even one with as many."""
+    """The number of nodes along each axis of the points' grid, or of a grid of equal density."""
     if (nodes := grid_size(x)) is not None:
         return nodes
     return np.ceil(sides * (len(x) / sides.prod()) ** (1 / len(sides))).astype(int).clip(min=2)
@@ -68,14 +71,14 @@ def samples_along(x: np.ndarray, sides: np.ndarray) -> np.ndarray:
 def _power_spectrum(x: np.ndarray, y: np.ndarray, shape: np.ndarray) -> np.ndarray:
     """`|sum over j of w_j y_j exp(i k.x_j)|^2` under a Hann window `w`, with `k = 0` central."""
     weighted = (y * (np.cos(np.pi * x) ** 2).prod(1)).astype(np.complex64)
-    error = max(1e-4, 4e-7 * shape.max())  # the least that single precision allows
+    error = max(1e-4, 4e-7 * shape.max())  # the best that single precision allows
     plan = nufft_plan(1, tuple(shape.tolist()), eps=error, dtype="complex64", upsampfac=1.25)
     plan.setpts(*np.ascontiguousarray(2 * np.pi / OVERSAMPLING * x.T, dtype=np.float32))
     return np.abs(plan.execute(weighted)) ** 2
 
 
 def _noise_floor(power: np.ndarray, shells: np.ndarray) -> np.ndarray:
-    """Each shell's mean power without its peaks, as an exponential law gives it from a quantile."""
+    """Each shell's mean noise power, from a low quantile and the exponential distribution."""
     order = np.argsort(shells, axis=None, kind="stable")
     by_shell = np.split(power.ravel()[order], np.bincount(shells.ravel()).cumsum()[:-1])
     quantiles = np.array(
@@ -88,7 +91,7 @@ def _noise_floor(power: np.ndarray, shells: np.ndarray) -> np.ndarray:
 
 
 def _streak_floor(power: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """The same along the loudest axis through each node: edges and scan lines give streaks."""
+    """The noise floor along the noisiest axis through each node: edges and scan lines streak."""
     steps = np.arange(-OVERSAMPLING * STREAK_REACH, OVERSAMPLING * STREAK_REACH + 1)
     lines = nodes[:, None, None] + steps[:, None] * np.eye(power.ndim, dtype=int)[:, None]
     values = power[tuple(np.moveaxis(lines % power.shape, -1, 0))]
@@ -98,8 +101,8 @@ def _streak_floor(power: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     return np.min(floors, axis=0).max(1)
 
 
-def _to_summits(power: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """The offsets `p x d` to the tops of parabolas through the logarithms, along each axis."""
+def _to_maxima(power: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """The offsets `p x d` from the nodes to the maxima of parabolas through the log power."""
     offsets = []
     for step in np.eye(power.ndim, dtype=int):
         behind, here, ahead = (
@@ -110,8 +113,10 @@ def _to_summits(power: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     return np.column_stack(offsets)
 
 
-def _own_peaks(frequencies: np.ndarray, powers: np.ndarray, window: np.ndarray | None) -> list[int]:
-    """Those that are neither the opposite of a stronger one, nor among its side lobes.
+def _independent_peaks(
+    frequencies: np.ndarray, powers: np.ndarray, window: np.ndarray | None
+) -> list[int]:
+    """The rows of the peaks that are neither opposite a stronger peak, nor its side lobes.
 
     Gaps in the data give each peak satellites, which `window`, the points' own spectrum, shows.
     """

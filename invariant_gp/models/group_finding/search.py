@@ -19,25 +19,34 @@ from invariant_gp.models.group_finding.candidates import (
     scored_operations,
     supergroups,
 )
-from invariant_gp.models.group_finding.evidence import DECIDED, FORGIVEN, SpectralFit
+from invariant_gp.models.group_finding.evidence import (
+    DECISIVE_LOG_EVIDENCE,
+    MIN_NOISE_STD,
+    SpectralFit,
+)
 from invariant_gp.models.outliers import find_outliers, warn_of_outliers
-from invariant_gp.models.outliers.places import MOST_FOLDED
+from invariant_gp.models.outliers.places import MAX_FOLDED_POINTS
 from invariant_gp.support.arrays import ArrayLike, as_tensor, unmasked
 from invariant_gp.support.isolation import quiet_numerics, with_autograd
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.lattice import cell_matrix
 from invariant_gp.symmetry.operations import symmetrize_cell
 
-MOST_POINTS, FEWEST_POINTS = 600, 12  # the cost is their cube
-# With more noise than this share of the variance, all points are averaged, and not just a sample.
-MUCH_NOISE = 0.1
-WELL_COVERED = 0.75  # of the cell
-SMALL_STRAIN = 1e-3  # a cell that was changed by less is not worth a word
-RIVALS = 3  # supergroups that are tried at each step
-WARM_STEPS = 8  # of training a supergroup, which starts from the last fit
-ORIGIN_GAIN = 0.1  # of log evidence for each point: about the most that a better origin wins back
-OUTLIER_ROUNDS = 3  # each higher group that is found may show more outliers
-UNDECIDED = -3.0  # a higher group that loses by less is not ruled out
+MAX_POINTS = 600  # more are sampled or averaged down to this, since the cost is cubic in them
+MIN_POINTS = 12  # with fewer distinct points, the search is refused
+# If noise makes up more of the variance than this, large data are averaged rather than sampled.
+MAX_SAMPLED_NOISE_SHARE = 0.1
+WELL_COVERED = 0.75  # the share of the cell that must lie near the points, or there is a warning
+MIN_REPORTED_STRAIN = 1e-3  # a smaller strain of the cell to fit the group is not mentioned
+SUPERGROUPS_PER_STEP = 3  # at most this many are tried at each step, since each costs a fit
+WARM_START_STEPS = 8  # of training a supergroup; few suffice, as it starts from its subgroup's fit
+# A better origin gains at most about this much log evidence per point. The origin of a supergroup
+# that trails by more is not fitted.
+MAX_ORIGIN_GAIN = 0.1
+OUTLIER_ROUNDS = 3  # at most; each higher group that is found may reveal more outliers
+# A higher group is reported as undecided if its log evidence, relative to the chosen group's, is
+# above this. The odds against it are then under 20 to 1.
+MIN_UNDECIDED_LOG_EVIDENCE = -3.0
 
 
 class _Found(NamedTuple):
@@ -47,15 +56,15 @@ class _Found(NamedTuple):
 
 
 class FoundGroup(_Found):
-    """What `find_group` gives. It unpacks as `group, rivals, undecided`.
+    """The result of `find_group`. It unpacks as `group, rivals, undecided`.
 
     Attributes:
         group: The group, on the axes and the origin of the points, with the idealised cell.
         rivals: A row for each group that was tried, the most evidence first: its `group` symbol,
             its `operations` in the cell, and its `log_evidence` above the group that was chosen.
         undecided: The symbols of higher groups that the data neither show nor rule out.
-        broken: The share of the signal's spread that is seen to break the group, or else 0. It is
-            the spread of the signal less its average over the group, over that of the signal.
+        broken: The share of the signal that is seen to break the group, or else 0. It is
+            `std(f - g) / std(f)`, for the signal `f` and its average `g` over the group.
         broken_at_most: The largest such share that the data allow, with 95% confidence.
         coverage: The share of the cell that lies near the points.
         outliers: The rows that were left out as gross errors, counted from 0.
@@ -73,7 +82,7 @@ class FoundGroup(_Found):
             sentences.append(f"They cannot decide on {names}, so the lower is given.")
         if not self.broken and count > 1:
             sentences.append(f"Up to {self.broken_at_most:.1%} of the signal may break it.")
-        if self._strain > SMALL_STRAIN:
+        if self._strain > MIN_REPORTED_STRAIN:
             sentences.append(f"The cell was strained by {self._strain:.1%} to fit it.")
         return " ".join(sentences + self._reservations())
 
@@ -104,7 +113,7 @@ def find_group(X: ArrayLike, Y: ArrayLike, cell: ArrayLike, *, robust: bool = Tr
     It finds rotations, mirrors, glides, screws and translations shorter than the cell, as long as
     they map the given cell's lattice onto itself. Where the data cannot decide, it gives the lower
     group and says so. About 150 points suffice in the plane, and 600 in space. A `SymmetryWarning`
-    says if they have the group only roughly, or cover too little of the cell.
+    says if the data have the group only roughly, or cover too little of the cell.
 
     Args:
         X: Fractional points `n x d` for `d` of 2 or 3, scattered or on a grid.
@@ -121,10 +130,10 @@ def find_group(X: ArrayLike, Y: ArrayLike, cell: ArrayLike, *, robust: bool = Tr
 
 
 def group_without_outliers(X: ArrayLike, Y: ArrayLike, cell: ArrayLike) -> FoundGroup:
-    """`best_group` of the rows that are no outliers, which it names.
+    """The `best_group` of the rows that are not outliers, with the others in its `outliers`.
 
-    A point has closer neighbours once its images count. So the outliers are sought again under
-    the group that was found, and the group again without any new ones.
+    A point has closer neighbours once its symmetry images count. So outliers are sought again
+    under the group that was found, and if there are new ones, the group is sought without them.
     """
     data = _checked(X, Y)
     dim = data.x.shape[1]
@@ -132,7 +141,7 @@ def group_without_outliers(X: ArrayLike, Y: ArrayLike, cell: ArrayLike) -> Found
     is_outlier = find_outliers(data, periodic)
     for _ in range(OUTLIER_ROUNDS):
         found = best_group(*data.at(~is_outlier)[:2], cell)
-        if len(data.x) > MOST_FOLDED or len(found.group.rotations) == 1:
+        if len(data.x) > MAX_FOLDED_POINTS or len(found.group.rotations) == 1:
             break
         left_out, is_outlier = is_outlier, find_outliers(data, found.group)
         if not (is_outlier & ~left_out).any():
@@ -142,7 +151,7 @@ def group_without_outliers(X: ArrayLike, Y: ArrayLike, cell: ArrayLike) -> Found
 
 
 def best_group(X: ArrayLike, Y: ArrayLike, cell: ArrayLike) -> FoundGroup:
-    """`find_group` without its warnings, for those who print the result."""
+    """`find_group` without its warnings, for callers that print the result themselves."""
     data = _checked(X, Y)
     points, values = data.x.numpy(force=True), data.Y[:, 0].numpy(force=True)
     dim = points.shape[1]
@@ -154,10 +163,10 @@ def best_group(X: ArrayLike, Y: ArrayLike, cell: ArrayLike) -> FoundGroup:
         fits = [best := SpectralFit(candidate.exact(matrix), x, y)]
         while step := _step_up(candidate, best, rotations, x, y, fits):
             candidate, best = step
-        found = _found(best, fits, matrix)
+        found = _as_result(best, fits, matrix)
         if best is not fits[0]:
             least, likeliest, found.broken_at_most = best.broken_shares(fits[0].basis)
-            found.broken = likeliest if least > FORGIVEN else 0.0
+            found.broken = likeliest if least > MIN_NOISE_STD else 0.0
     found._cell_hides_rotations = _hides_rotations(found.group, rotations)
     found.coverage = covered_share(x.numpy(), matrix)
     return found
@@ -183,17 +192,17 @@ def _checked(X: ArrayLike, Y: ArrayLike) -> Data:
 
 
 def _condensed(x: np.ndarray, y: np.ndarray, cell: np.ndarray) -> tuple[Tensor, Tensor]:
-    """At most `MOST_POINTS` distinct points in the cell, and their standardised values."""
-    if len(x) > 2 * MOST_POINTS and noise_share(x, y) > MUCH_NOISE:
-        x, y = local_averages(x, y, cell, MOST_POINTS)
+    """At most `MAX_POINTS` distinct points in the cell, and their standardised values."""
+    if len(x) > 2 * MAX_POINTS and noise_share(x, y) > MAX_SAMPLED_NOISE_SHARE:
+        x, y = local_averages(x, y, cell, MAX_POINTS)
     order = torch.randperm(len(x), generator=torch.Generator().manual_seed(0)).numpy()
     firsts = np.unique((x[order] % 1).round(6) % 1, axis=0, return_index=True)[1]
-    rows = order[np.sort(firsts)[:MOST_POINTS]]
-    if len(rows) < FEWEST_POINTS or not np.ptp(y[rows]):
+    rows = order[np.sort(firsts)[:MAX_POINTS]]
+    if len(rows) < MIN_POINTS or not np.ptp(y[rows]):
         raise ValueError(
-            f"Finding a group needs {FEWEST_POINTS} distinct points, whose values differ."
+            f"Finding a group needs {MIN_POINTS} distinct points, whose values differ."
         )
-    # Any function of the values has their symmetry, and this one keeps a few cusps from deciding.
+    # Any function of the values has their symmetry. The asinh keeps a few cusps from dominating.
     centred = torch.tensor(y[rows]) - torch.tensor(y[rows]).median()
     warped = (centred / (2 * centred.abs().quantile(0.75)).clamp(min=1e-6 * centred.std())).asinh()
     return torch.tensor(x[rows]), (warped - warped.mean()) / warped.std()
@@ -207,16 +216,16 @@ def _step_up(
     y: Tensor,
     fits: list[SpectralFit],
 ) -> tuple[Candidate, SpectralFit] | None:
-    """The first supergroup that decisively beats a fit, if any. All that are tried join `fits`."""
+    """The first supergroup that decisively beats `best`, if any. Each trial is added to `fits`."""
     operations = scored_operations(*best.series(), rotations)
-    for larger in supergroups(candidate, operations, RIVALS):
+    for larger in supergroups(candidate, operations, SUPERGROUPS_PER_STEP):
         with suppress(SymmetryError):  # noisy operations that close into no group
             group = larger.exact(best.group.cell.numpy())
-            fit = SpectralFit(group, x, y, best.parameters, WARM_STEPS)
+            fit = SpectralFit(group, x, y, best.parameters, WARM_START_STEPS)
             fits.append(fit)
-            if fit.log_evidence > best.log_evidence - ORIGIN_GAIN * len(x):
+            if fit.log_evidence > best.log_evidence - MAX_ORIGIN_GAIN * len(x):
                 fit.with_best_origin()
-            if fit.log_evidence > best.log_evidence + DECIDED:
+            if fit.log_evidence > best.log_evidence + DECISIVE_LOG_EVIDENCE:
                 return _on_fitted_origin(larger, fit), fit
     return None
 
@@ -229,18 +238,18 @@ def _on_fitted_origin(candidate: Candidate, fit: SpectralFit) -> Candidate:
     return Candidate(moved.rotations.numpy(), moved.translations.numpy(), generators)
 
 
-def _found(best: SpectralFit, fits: list[SpectralFit], cell: np.ndarray) -> FoundGroup:
+def _as_result(best: SpectralFit, fits: list[SpectralFit], cell: np.ndarray) -> FoundGroup:
     rows = [
         (f.group.name, len(f.group.rotations), f.log_evidence - best.log_evidence) for f in fits
     ]
     table = pd.DataFrame(rows, columns=["group", "operations", "log_evidence"])
     table = table.sort_values("log_evidence", ascending=False, ignore_index=True)
-    is_open = (table["operations"] > len(best.group.rotations)) & (
-        table["log_evidence"] > UNDECIDED
+    is_undecided = (table["operations"] > len(best.group.rotations)) & (
+        table["log_evidence"] > MIN_UNDECIDED_LOG_EVIDENCE
     )
     moved = best.moved_group()
     ideal, strain = symmetrize_cell(cell, moved.rotations.numpy())
     group = CrystalGroup(moved.rotations, moved.translations, ideal)
-    found = FoundGroup(group, table, table["group"][is_open].unique().tolist())
+    found = FoundGroup(group, table, table["group"][is_undecided].unique().tolist())
     found._strain = strain
     return found
