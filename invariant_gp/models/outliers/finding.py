@@ -14,7 +14,7 @@ from invariant_gp.models.dense import InvariantGP
 from invariant_gp.models.dense.defaults import crystal_of
 from invariant_gp.models.outliers.kriging import LocalKriging
 from invariant_gp.models.outliers.places import places_and_tangents, representatives
-from invariant_gp.models.outliers.screen import FEWEST_OBSERVATIONS, Screen, robust_deviation
+from invariant_gp.models.outliers.screen import MIN_OBSERVATIONS, Screen, robust_deviation
 from invariant_gp.models.training.dense import calibrate, train
 from invariant_gp.models.training.forces import model_of_forces
 from invariant_gp.models.training.subsets import TRAINING_POINTS
@@ -22,13 +22,15 @@ from invariant_gp.representations.pairs import nuclear_features
 from invariant_gp.support.isolation import quiet_numerics
 from invariant_gp.symmetry.group import CrystalGroup
 
-EXPLAINED_DEVIATIONS = 5.0  # of known noise or of a trained model; a smaller error is no outlier
-# A placeholder, such as -9999, marks a missing value. It is known by the next three limits.
-PLACEHOLDER_GAP = 10.0  # from all other values, in units of their range; real cusps reach 6
-PLACEHOLDER_SHARE = 0.02  # of the distinct points have it; a rarer value may be a repeated cusp
-FEWEST_PLACEHOLDERS = 3  # distinct points have it, since two may share a value by chance
-ON_NUCLEUS = 0.1  # angstrom; an all-electron density can rise a thousandfold within it
-MOST_LISTED = 20  # rows in a warning
+# An error is no outlier if it is within this many standard deviations of the known noise, or of a
+# trained model's prediction.
+EXPLAINED_DEVIATIONS = 5.0
+# A placeholder, such as -9999, marks a missing value. It must pass the next three limits.
+MIN_PLACEHOLDER_GAP = 10.0  # from all other values, in units of their range; real cusps reach 6
+MIN_PLACEHOLDER_SHARE = 0.02  # of the distinct points; a rarer value may be a repeated cusp
+MIN_PLACEHOLDERS = 3  # distinct points with the value, since two may share one by chance
+NUCLEUS_RADIUS = 0.1  # angstrom; an all-electron density can rise a thousandfold within it
+MAX_LISTED_ROWS = 20  # in a warning; the rest are only counted
 
 
 def find_outliers(
@@ -37,12 +39,13 @@ def find_outliers(
     """Whether each of the `n` rows holds a gross error in any value or gradient.
 
     Args:
-        data: Where a value is NaN, its point has only gradients.
+        data: The observations. Where a value is NaN, its point has only gradients.
         group: A group, an embedding or a space.
         baseline: A fitted model of a cheap approximation.
-        symmetry_breaking: The symmetry is in doubt, so a point is not compared with its images.
+        symmetry_breaking: If true, the symmetry is in doubt, so no point is compared with its
+            symmetry images.
     """
-    if len(data.x) < FEWEST_OBSERVATIONS:
+    if len(data.x) < MIN_OBSERVATIONS:
         return torch.zeros(len(data.x), dtype=torch.bool)
     crystal = crystal_of(group)[0]
     if symmetry_breaking and crystal is not None:
@@ -65,12 +68,12 @@ def find_outliers(
 def warn_of_outliers(
     numbers: Iterable[int], noun: str = "row", remedy: str = "robust=False", stacklevel: int = 2
 ) -> None:
-    """Name the rows, or the lines of a table, that were left out."""
+    """Warn of the rows, or the lines of a table, that were left out."""
     names = list(map(str, numbers))
     if not names:
         return
-    listed = ", ".join(names[:MOST_LISTED])
-    rest = f" and {len(names) - MOST_LISTED} more" if len(names) > MOST_LISTED else ""
+    listed = ", ".join(names[:MAX_LISTED_ROWS])
+    rest = f" and {len(names) - MAX_LISTED_ROWS} more" if len(names) > MAX_LISTED_ROWS else ""
     counting = "" if noun == "line" else " The count starts at 0."
     warnings.warn(
         f"Left out as outliers: {noun}{'s' * (len(names) > 1)} {listed}{rest}.{counting} The "
@@ -84,17 +87,17 @@ def warn_of_outliers(
 def are_placeholders(Y: Tensor) -> Tensor:
     """Whether each of `n` rows has a number such as -9999, which marks a missing value.
 
-    That is one exact number, at several places, far beyond all others. There may be too many of
-    them for their neighbours to expose them.
+    A placeholder is one exact number that occurs at several points, far beyond all other values.
+    It needs this separate test because it may be too common for its neighbours to expose it.
     """
     found = torch.zeros(len(Y), dtype=torch.bool)
     for values in (*Y.T, *-Y.T):
         is_highest = values == values.nan_to_num(-torch.inf).max()
         others = values[values.isfinite() & ~is_highest]
-        is_common = is_highest.sum() >= max(FEWEST_PLACEHOLDERS, PLACEHOLDER_SHARE * len(Y))
-        if is_common and len(others) >= FEWEST_OBSERVATIONS:
+        is_common = is_highest.sum() >= max(MIN_PLACEHOLDERS, MIN_PLACEHOLDER_SHARE * len(Y))
+        if is_common and len(others) >= MIN_OBSERVATIONS:
             gap, width = values[is_highest][0] - others.max(), others.max() - others.min()
-            found |= is_highest & (0 < PLACEHOLDER_GAP * width < gap)
+            found |= is_highest & (0 < MIN_PLACEHOLDER_GAP * width < gap)
     return found
 
 
@@ -102,13 +105,13 @@ def _is_on_nucleus(x: Tensor, group: CrystalGroup | None) -> Tensor:
     """Whether each of `n` points lies on one of the group's atoms, where any peak may be true."""
     if not len(x) or group is None or (nuclei := nuclear_features(group)) is None:
         return torch.zeros(len(x), dtype=torch.bool)
-    return nuclei.clearance(x[:, :3]) < ON_NUCLEUS
+    return nuclei.clearance(x[:, :3]) < NUCLEUS_RADIUS
 
 
 def _is_isolated(data: Data, places: Tensor, tangents: Tensor) -> Tensor:
-    """Whether each of the `n` rows is far more wrong than its neighbours, in any output."""
+    """Whether each of the `n` rows is predicted far worse than its neighbours, in any output."""
     found = torch.zeros(len(places), dtype=torch.bool)
-    if len(places) < FEWEST_OBSERVATIONS:
+    if len(places) < MIN_OBSERVATIONS:
         return found
     slopes = places[:, :0] if data.slopes is None else data.slopes
     variances = torch.zeros_like(data.Y) if data.Yvar is None else data.Yvar

@@ -7,21 +7,23 @@ from torch import Tensor
 from invariant_gp.kernels.matern import MaternProfile
 from invariant_gp.support.arrays import cholesky, in_chunks
 
-NEIGHBOURS = 16  # more predict hardly better, and each row costs their cube
-LENGTH_SCALE = 3.0  # times the distance to the farthest neighbour; a long one gives a spline
+NEIGHBOURS = 16  # that predict a row; more hardly predict better, and the cost is cubic in them
+LENGTH_SCALE = 3.0  # times the distance to the farthest neighbour; a long one acts like a spline
 LEVEL_VARIANCE = 10.0  # of the unknown constant in a neighbourhood, relative to the kernel's
-IGNORED_VARIANCE = 1e10  # of the noise on an observation that should have no effect
+IGNORED_VARIANCE = 1e10  # the noise variance given to an observation that should have no effect
 # Near a cusp all neighbours look wrong, but some must remain to predict from.
-MOST_IGNORED = 1 / 3  # the largest share of the neighbours that is left out
-BLOCK = 16  # rows that follow each other in the tree's order, and so lie close together
+MAX_IGNORED_SHARE = 1 / 3  # of the neighbours
+# A local median is taken over this many rows that are consecutive in the k-d tree's order, and so
+# lie close together.
+MEDIAN_BLOCK_ROWS = 16
 
 
 class LocalKriging:
     """Local kriging with a Matern 5/2 kernel, in coordinates where equivalent points coincide.
 
     Args:
-        places: `n x F` such coordinates.
-        tangents: `n x G x F`: how they change along each of `G` directions, which may be none.
+        places: The points in those coordinates, `n x F`.
+        tangents: `n x G x F`: the derivatives of `places` along `G` directions; `G` may be 0.
         observed: `n x (1 + G)`: each point's value and derivatives, with NaN where unknown.
     """
 
@@ -37,12 +39,12 @@ class LocalKriging:
         return found.gather(1, itself_last[:, :-1])
 
     def offsets_from_local_medians(self) -> Tensor:
-        """Each observation `n x (1 + G)` less the median of a few nearby: quick at any size."""
+        """Each observation `n x (1 + G)` minus the median of a few nearby. This is fast."""
         order = torch.from_numpy(self._tree.indices)
-        padded = torch.cat([order, order.flip(0)[: -len(order) % BLOCK]])
-        medians = self.observed[padded.view(-1, BLOCK)].nanmedian(1).values
+        padded = torch.cat([order, order.flip(0)[: -len(order) % MEDIAN_BLOCK_ROWS]])
+        medians = self.observed[padded.view(-1, MEDIAN_BLOCK_ROWS)].nanmedian(1).values
         errors = self.observed.clone()
-        errors[order] -= medians.repeat_interleave(BLOCK, 0)[: len(order)]
+        errors[order] -= medians.repeat_interleave(MEDIAN_BLOCK_ROWS, 0)[: len(order)]
         return errors
 
     def errors(
@@ -50,12 +52,12 @@ class LocalKriging:
     ) -> tuple[Tensor, ...]:
         """The prediction errors `m x (1 + G)`, and the predictions' standard deviations.
 
-        The kernel's amplitude is not fitted, so only ratios of those deviations have a meaning.
+        The kernel's amplitude is not fitted, so only ratios of standard deviations matter.
 
         Args:
             rows: The `m` rows to predict.
             neighbours: The `m x k` rows to predict them from.
-            doubts: For all `n` rows, 0 if they are trusted, or else how wrong they look.
+            doubts: For each of the `n` rows, 0 if it is trusted, or else how wrong it looks.
             noise: The variance of the noise, relative to the kernel's.
         """
         size = (NEIGHBOURS + 1) * self.observed.shape[1]
@@ -85,9 +87,9 @@ class LocalKriging:
 
 
 def _is_ignored(doubts: Tensor) -> Tensor:
-    """Which of the `m x k` neighbours to leave out: the most doubtful, up to a share."""
+    """Which of the `m x k` neighbours to leave out: the most doubtful, up to a limit."""
     ranks = doubts.argsort(1, descending=True).argsort(1)
-    return (doubts > 0) & (ranks < MOST_IGNORED * doubts.shape[1])
+    return (doubts > 0) & (ranks < MAX_IGNORED_SHARE * doubts.shape[1])
 
 
 def _covariance(places: Tensor, tangents: Tensor) -> Tensor:

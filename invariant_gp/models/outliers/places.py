@@ -13,10 +13,12 @@ from invariant_gp.models.outliers.screen import GROSS_ERROR, OUTLYING_SCORE, rob
 from invariant_gp.models.spaces import EmbeddedSpace
 from invariant_gp.symmetry.group import CrystalGroup
 
-MOST_FOLDED = 20_000  # points; more lie so densely that their symmetry images add nothing
-SAME_PLACE = 1e-3  # of the fundamental domain's size; tables round their points to a few digits
-SAME_VALUE = 1e-4  # of the spread; values that differ by less are copies of one calculation
-FEWEST_REPEATS = 40  # rows that are needed to measure how much repeated measurements scatter
+# More points than this are not folded into the fundamental domain: they lie so densely that their
+# symmetry images add nothing.
+MAX_FOLDED_POINTS = 20_000
+PLACE_TOLERANCE = 1e-3  # of the fundamental domain's size; tables round points to a few digits
+COPY_TOLERANCE = 1e-4  # robust standard deviations; closer values are copies of one calculation
+MIN_REPEATS = 40  # rows that are needed to measure how much repeated measurements scatter
 
 
 def places_and_tangents(group: Any, data: Data) -> tuple[Tensor, Tensor]:
@@ -44,7 +46,7 @@ def _embedded(embedding: Any, x: Tensor) -> Tensor:
 
 def _folded(group: CrystalGroup, widths: Tensor, x: Tensor) -> Tensor:
     sites, further = x[:, : group.dim], (x / widths)[:, group.dim :]
-    sites = group.project(sites) if len(x) <= MOST_FOLDED else sites % 1
+    sites = group.project(sites) if len(x) <= MAX_FOLDED_POINTS else sites % 1
     return torch.cat([group.to_cartesian(sites) / group.domain.size, further], 1)
 
 
@@ -64,15 +66,15 @@ def representatives(places: Tensor, data: Data) -> tuple[Tensor, Tensor]:
 
     gaps = (invariants - invariants[medians]).abs()
     spread = robust_deviation(invariants - invariants.nanmedian(0).values)
-    scatter = robust_deviation(gaps[is_repeat]) * (is_repeat.sum() >= FEWEST_REPEATS)
+    scatter = robust_deviation(gaps[is_repeat]) * (is_repeat.sum() >= MIN_REPEATS)
     agrees = ~(gaps > (GROSS_ERROR * spread).maximum(OUTLYING_SCORE * scatter)).any(1)
-    confirms = agrees & (gaps > SAME_VALUE * spread).any(1)
+    confirms = agrees & (gaps > COPY_TOLERANCE * spread).any(1)
     return medians.where(agrees, rows), torch.isin(rows, medians[confirms])
 
 
 def _median_rows(places: Tensor, values: Tensor) -> Tensor:
     """For each of `n` rows, the row with the median value among those at its place."""
-    rounded = (places / SAME_PLACE).round()
+    rounded = (places / PLACE_TOLERANCE).round()
     factors = torch.rand(places.shape[1], generator=torch.Generator().manual_seed(0)).to(places)
     hashes = (rounded * factors).sum(1)  # one number sorts far faster than a row of them
     _, labels, counts = hashes.unique(return_inverse=True, return_counts=True)
