@@ -26,31 +26,34 @@ from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.lattice import cell_matrix
 from invariant_gp.symmetry.symbols import wallpaper_group
 
-FEWEST_PIXELS = 16  # along a side: three cells of five pixels
-FEWEST_FUNCTIONS = 64
-MOST_FUNCTIONS = 1024  # of the average's basis; its training then takes a few seconds
-LEAST_VARIANCE = 0.1  # of the mean noise, so that no dark pixel outweighs the rest
-BLOCKS_IN_CELL = 8  # along its side; noise is taken to be independent between such blocks
-IMPLAUSIBLE_STRAIN = 0.1  # root mean square; hardly any crystal or scan has so much
-SIGNIFICANT_STRAIN = 2.0  # standard errors, by which the lines' mean strains vary for a warning
+MIN_PIXELS = 16  # along a side of the image: enough for three cells of five pixels
+# The average's basis may have about one function per pixel of the fundamental domain, within these
+# two limits. At the upper one, training takes a few seconds.
+MIN_FUNCTIONS = 64
+MAX_FUNCTIONS = 1024
+MIN_VARIANCE_SHARE = 0.1  # of the mean noise variance, so that no dark pixel outweighs the rest
+BLOCKS_IN_CELL = 8  # along the cell's side; noise is taken to be independent between such blocks
+MAX_PLAUSIBLE_STRAIN = 0.1  # root mean square; hardly any crystal or scan has more, so it warns
+# A warning is logged if the scan lines' mean strains vary by more than this many standard errors.
+MAX_LINE_STRAIN_ERRORS = 2.0
 
 logger = logging.getLogger("invariant_gp")
 
 
 @dataclass(frozen=True)
 class ImageAverage:
-    """What `fit_image` gives. `x` runs to the right, and `y` up from the last row.
+    """The result of `fit_image`. `x` runs to the right, and `y` up from the last row.
 
     Each map is `rows x columns x ...`, like the image. The displacements, strain and rotation are
     NaN outside the crystal. The residual also covers the holes that the crystal encloses.
 
     Attributes:
         cell: The mean lattice vectors as rows, `2 x 2`.
-        unit: Of all lengths: "Å", or "pixels" if their size is unknown.
+        unit: The unit of all lengths: "Å", or "pixels" if the pixel size is unknown.
         pixel_size: A pixel's width and height.
         found: The `group` on the fractional points of that cell, and the share that is `broken`.
             Its `rivals` list every group that the lattice allows, and `undecided` the close ones.
-        superlattice: A weak one, as its `cell` and its `share` of the spread; or None.
+        superlattice: Any weak superlattice's `cell` and `share` of the RMS contrast; or None.
         model: The average over all cells and symmetry images, without the background's variation.
             A pixel at `p` shows its fractional point `(p - displacement) @ inv(cell)`.
         image: The pixels that were read.
@@ -59,8 +62,8 @@ class ImageAverage:
         displacements: Each pixel's `(x, y)` from the mean lattice, with its scan line's offset.
         strain: `(du_i/dx_j + du_j/dx_i) / 2`, `2 x 2` at each pixel, without those offsets.
         rotation: `(du_y/dx - du_x/dy) / 2`, anticlockwise and in radians.
-        strain_std: The usual error `2 x 2` of the strain at a pixel, away from the crystal's edge.
-        rotation_std: That of the rotation.
+        strain_std: The standard error `2 x 2` of a pixel's strain, away from the crystal's edge.
+        rotation_std: The standard error of the rotation at such a pixel, in radians.
     """
 
     cell: np.ndarray
@@ -92,8 +95,9 @@ def fit_image(
     """Find a micrograph's lattice and wallpaper group, its average, and its strain.
 
     The image is fitted as `background(p) + motif(p - u(p))`, where the displacement `u` is a smooth
-    field plus an offset for each scan line. What shows no lattice is left out. A `SymmetryWarning`
-    says if the choice of the group is close, or if an imposed one is far from the image.
+    field plus an offset for each scan line. Areas without a lattice are left out. A
+    `SymmetryWarning` says if the choice of the group is close, or if the image is far from an
+    imposed group.
 
     Args:
         image: A file, or `rows x columns` pixels with NaN where none was measured. Rows are the
@@ -103,8 +107,8 @@ def fit_image(
         cell: A rough `(a, b, gamma)` or `2 x 2` matrix, right to 10% and at any orientation.
         region: The pixels to use, as in `np.s_[50:200, 0:150]` or as a Boolean mask. By default the
             crystal is found.
-        channel: Of a file that has several, by its name or position; by default the first.
-        frame: Of a stack, counted from 0; by default the first.
+        channel: Which of a file's channels to read, by name or position; by default the first.
+        frame: Which frame of a stack to read, counted from 0; by default the first.
 
     Raises:
         SymmetryError: If the image shows no lattice, or several on top of each other.
@@ -128,7 +132,7 @@ def fit_image(
     if (seams := (fit.is_seam & fit.is_crystal).sum() / fit.is_crystal.sum()) > 0:
         message = "The lattice slips, as at a dislocation or a boundary: %.0f%% of it is left out."
         logger.warning(message, math.ceil(100 * seams))
-    if (largest := np.sqrt(np.mean(strain[fit.is_used] ** 2, 0)).max()) > IMPLAUSIBLE_STRAIN:
+    if (largest := np.sqrt(np.mean(strain[fit.is_used] ** 2, 0)).max()) > MAX_PLAUSIBLE_STRAIN:
         message = f"The strain is {largest:.0%} in the root mean square, so the fit may have lost"
         warnings.warn(f"{message} the lattice. Try a region.", SymmetryWarning, stacklevel=2)
     _warn_of_scan_lines(strain, strain_std, fit.is_used)
@@ -179,9 +183,9 @@ class _Window:
             raise ValueError("Every pixel of the image or region is NaN or transparent.")
         self._frame, (self._box,) = pixels.shape, ndimage.find_objects(is_seen.astype(np.int8))
         self.is_seen, self.corner = is_seen[self._box], np.array([s.start for s in self._box])[::-1]
-        if min(self.is_seen.shape) < FEWEST_PIXELS:
+        if min(self.is_seen.shape) < MIN_PIXELS:
             raise ValueError(
-                f"An image needs {FEWEST_PIXELS} pixels each way; got {self.is_seen.shape}."
+                f"An image needs {MIN_PIXELS} pixels each way; got {self.is_seen.shape}."
             )
         values = pixels[::-1][self._box]
         seen = values[self.is_seen]
@@ -190,7 +194,7 @@ class _Window:
         self.pixels = np.where(self.is_seen, (values - self.offset) / self.scale, 0)
 
     def on_frame(self, values: np.ndarray, is_known: np.ndarray) -> np.ndarray:
-        """A map of the window as one of the whole image, with NaN where it is not known."""
+        """A map of the window, placed in the whole image's frame, with NaN where it is unknown."""
         whole = np.full(self._frame + values.shape[2:], np.nan)
         whole[::-1][self._box][is_known] = values[is_known]
         return whole
@@ -222,10 +226,10 @@ def _averaged(
     lengths = np.linalg.norm(fit.cell, axis=1)
     variances = window.scale**2 * _noise_variances(fit, round(lengths.min() / BLOCKS_IN_CELL))
     data = fractions[fit.is_used], flat[fit.is_used], variances
-    most = int(np.clip(lengths.prod() / len(group.rotations), FEWEST_FUNCTIONS, MOST_FUNCTIONS))
+    limit = int(np.clip(lengths.prod() / len(group.rotations), MIN_FUNCTIONS, MAX_FUNCTIONS))
     with process_settings, warnings.catch_warnings():
         warnings.simplefilter("ignore", TruncationWarning)  # the pixels resolve no more functions
-        models = [fit_chunks([data], group, nu=nu, max_functions=most) for nu in (2.5, math.inf)]
+        models = [fit_chunks([data], group, nu=nu, max_functions=limit) for nu in (2.5, math.inf)]
     model = max(models, key=lambda model: model.log_evidence().item())
     means = model.mean_at(torch.tensor(fractions.reshape(-1, 2))).numpy(force=True)
     return model, flat - means.reshape(flat.shape)
@@ -244,7 +248,7 @@ def _noise_variances(fit: LatticeFit, block: int) -> np.ndarray:
     squares = residual[fit.is_used] ** 2 + (1e-6 * means.std()) ** 2
     scores = (means - means.mean()) / means.std()
     linear = squares.mean() + (squares * scores).mean() * scores
-    variances = linear.clip(LEAST_VARIANCE * squares.mean())
+    variances = linear.clip(MIN_VARIANCE_SHARE * squares.mean())
     sums = ndimage.uniform_filter(residual, block, mode="constant") * block
     return variances * max(1.0, (sums**2).sum() / squares.sum())
 
@@ -262,11 +266,11 @@ def _strain(fit: LatticeFit, pixel: np.ndarray) -> tuple[np.ndarray, np.ndarray,
 
 
 def _warn_of_scan_lines(strain: np.ndarray, error: np.ndarray, is_used: np.ndarray) -> None:
-    """Say if the strain is the same along each scan line, which a slow wobble gives as well."""
+    """Warn of strain that is constant along scan lines, which a slow wobble also causes."""
     counts = is_used.sum(1)
-    of_lines = np.einsum("rc,rcij->rij", is_used, strain) / counts.clip(min=1)[:, None, None]
-    spreads = np.sqrt(np.average(of_lines**2, 0, counts))
-    if (spreads > SIGNIFICANT_STRAIN * error).any():
+    line_means = np.einsum("rc,rcij->rij", is_used, strain) / counts.clip(min=1)[:, None, None]
+    spreads = np.sqrt(np.average(line_means**2, 0, counts))
+    if (spreads > MAX_LINE_STRAIN_ERRORS * error).any():
         logger.warning(
             "A strain of %.2g%% is the same along each scan line. Horizontal layers give that, but "
             "so does a slow wobble of the scan; a scan at a right angle tells them apart.",

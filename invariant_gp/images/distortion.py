@@ -15,16 +15,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-SHORTEST_LENGTH = 1.5  # blocks, of the kernel's length scale; a block is half a cell
+MIN_LENGTH_SCALE = 1.5  # of the kernel, in blocks; a block is usually half a cell wide
 LENGTH_STEP = 1.6  # the ratio between the length scales that are tried
-AMPLITUDES = np.geomspace(1e-4, 1e2, 31)  # pixels; those that are tried for the field and offsets
-INTERVAL = 2.0  # a fall in log evidence that bounds a 95% interval
-DETECTED = 6.0  # of log evidence, without which a field or offsets are taken to be absent
+AMPLITUDES = np.geomspace(1e-4, 1e2, 31)  # pixels; the trial amplitudes of the field and offsets
+LOG_EVIDENCE_DROP_95 = 2.0  # the fall from the maximum that bounds a 95% interval
+MIN_LOG_EVIDENCE = 6.0  # a field or offsets that gain less are taken to be absent
 # Wobble counts if its variance exceeds the noise's by the fraction
 # `SIGNIFICANT_WOBBLE / sqrt(rows of blocks)`, which is about four standard errors.
 SIGNIFICANT_WOBBLE = 10.0
-NEGLIGIBLE = 1e-10  # of a kernel's largest eigenvalue
-SOLVER_STEPS = 40  # of conjugate gradients at most; the next Gauss-Newton step goes on from there
+MIN_RELATIVE_EIGENVALUE = 1e-10  # of a kernel's largest; eigenfunctions below it are dropped
+MAX_SOLVER_STEPS = 40  # of conjugate gradients; the next Gauss-Newton step goes on from there
 
 
 class Distortion(NamedTuple):
@@ -32,7 +32,7 @@ class Distortion(NamedTuple):
 
     Attributes:
         field: The plane and the smooth field, `2 x rows x columns`.
-        offsets: Those of the scan lines, `2 x rows`.
+        offsets: The offsets of the scan lines, `2 x rows`.
         gradient_variances: The posterior variance of `d field_i / d x_j`, `2 x 2`.
     """
 
@@ -49,15 +49,15 @@ class Distortion(NamedTuple):
 class _Axis:
     """The kernel along one axis, as its eigenfunctions at the nodes and at the pixels."""
 
-    def __init__(self, nodes: np.ndarray, length: float, most: int) -> None:
+    def __init__(self, nodes: np.ndarray, length: float, max_modes: int) -> None:
         self.nodes, self.length = nodes, length
         variances, self.vectors = np.linalg.eigh(self._kernel(nodes))
-        self.is_kept = variances > NEGLIGIBLE * variances[-1]
-        self.is_kept[:-most] = False  # the smaller the variance, the shorter the wave
+        self.is_kept = variances > MIN_RELATIVE_EIGENVALUE * variances[-1]
+        self.is_kept[:-max_modes] = False  # the smaller the variance, the shorter the wave
         self.variances = variances * self.is_kept
 
     def features(self, places: np.ndarray) -> np.ndarray:
-        """`n x F`, such that their product with standard normal weights has the kernel."""
+        """Features `n x F` that, with standard normal weights, give a GP with this kernel."""
         scaled = self.vectors[:, self.is_kept] / np.sqrt(self.variances[self.is_kept])
         return self._kernel(places) @ scaled
 
@@ -101,7 +101,7 @@ def refined(
     variances = data.posterior_variances(prior, prior.largest)
     squares = [
         ((f**2).mean(0), (np.gradient(f, axis=0) ** 2).mean(0)) for f in (down, across)
-    ]  # of each axis's features, and of their slopes
+    ]  # the mean squares of each axis's features, and of their slopes
     by_x, by_y = (
         squares[0][0] @ variances @ squares[1][1],
         squares[0][1] @ variances @ squares[1][0],
@@ -129,10 +129,10 @@ class _Linearised:
         self._gradients, self._precisions = gradients / noise, precisions / noise
         self._current = self._means(distortion.total, -1)
         diagonal = np.einsum("iirs->irs", self._precisions)
-        of_blocks = self._sums(diagonal, -2)
-        is_used = of_blocks.sum(0) > 0
-        self._coverage, self._noise = is_used.mean(), 1 / of_blocks[:, is_used].mean(1)
-        # Each node's displacement by its own pixels alone; or without any, the current one.
+        block_precisions = self._sums(diagonal, -2)
+        is_used = block_precisions.sum(0) > 0
+        self._coverage, self._noise = is_used.mean(), 1 / block_precisions[:, is_used].mean(1)
+        # Estimate each node's displacement from its own pixels. An empty block keeps its value.
         own = self._means(self._current, -2) + self._noise[:, None, None] * self._sums(
             self._gradients, -2
         )
@@ -149,9 +149,9 @@ class _Linearised:
         return constant + by_y * y[:, None] + by_x * x
 
     def likeliest_prior(self, shortest_wave: float) -> _Prior:
-        """The best equal length scales, after which each axis is varied in turn."""
+        """The prior with the most evidence: first equal length scales, then each axis in turn."""
         count = 1 + int(math.log(2 * max(len(self._y), len(self._x)), LENGTH_STEP))
-        lengths = SHORTEST_LENGTH * self._block * LENGTH_STEP ** np.arange(count)
+        lengths = MIN_LENGTH_SCALE * self._block * LENGTH_STEP ** np.arange(count)
         downs, acrosses = (
             [_Axis(nodes, length, 2 + int(2 * np.ptp(nodes) / shortest_wave)) for length in lengths]
             for nodes in (self._y, self._x)
@@ -168,8 +168,8 @@ class _Linearised:
         """The likeliest weights `2 x F x G` of the features, and offsets of the scan lines."""
         rows = np.arange(self._current.shape[1])
         down, across = prior.down.features(rows), prior.across.features(self._x)
-        of_lines = np.moveaxis(self._precisions.sum(-1), -1, 0)
-        line_covariances = np.linalg.inv(of_lines + np.diag(1 / self._offset_variances))
+        line_precisions = np.moveaxis(self._precisions.sum(-1), -1, 0)
+        line_covariances = np.linalg.inv(line_precisions + np.diag(1 / self._offset_variances))
         prior_precisions = prior.amplitudes[:, None, None] ** -2
 
         def times_precision(field: np.ndarray) -> np.ndarray:
@@ -185,8 +185,8 @@ class _Linearised:
 
         def normal_product(vector: np.ndarray) -> np.ndarray:
             weights = vector.reshape(variances.shape)
-            of_data = on_weights(times_precision(down @ weights @ across.T))
-            return (of_data + prior_precisions * weights).ravel()
+            data_term = on_weights(times_precision(down @ weights @ across.T))
+            return (data_term + prior_precisions * weights).ravel()
 
         # On a whole and even grid the features are independent, which gives a close first guess.
         variances = self.posterior_variances(prior, prior.amplitudes)
@@ -198,12 +198,12 @@ class _Linearised:
         matrix = LinearOperator(shape, normal_product, dtype=float)
         inverse = LinearOperator(shape, lambda vector: variances.ravel() * vector, dtype=float)
         remainder = on_weights(gradients).ravel() - matrix @ guess.ravel()
-        change, _ = cg(matrix, remainder, rtol=1e-3, maxiter=SOLVER_STEPS, M=inverse)
+        change, _ = cg(matrix, remainder, rtol=1e-3, maxiter=MAX_SOLVER_STEPS, M=inverse)
         weights = guess + change.reshape(guess.shape)
         return weights, offsets_for(gradients - times_precision(down @ weights @ across.T))
 
     def posterior_variances(self, prior: _Prior, amplitudes: np.ndarray) -> np.ndarray:
-        """Those of the weights, `2 x F x G`, if every block were as precise as the usual one."""
+        """The weights' posterior variances `2 x F x G`, if all blocks had the mean precision."""
         _, spectrum, noise = self._in_modes(prior.down, prior.across)
         variances = 1 / (amplitudes[:, None, None] ** -2 + spectrum / noise)
         return variances[:, *np.ix_(prior.down.is_kept, prior.across.is_kept)]
@@ -216,9 +216,9 @@ class _Linearised:
         """
         differences = np.diff(self._at_nodes.mean(-1), 3)
         variances = (differences**2).sum(-1) / max(differences.shape[-1], 1) / math.comb(6, 3)
-        of_noise = self._noise / len(self._x)
-        is_significant = variances > of_noise * (1 + SIGNIFICANT_WOBBLE / np.sqrt(len(self._y)))
-        return self._block * (variances - of_noise) * is_significant
+        noise = self._noise / len(self._x)
+        is_significant = variances > noise * (1 + SIGNIFICANT_WOBBLE / np.sqrt(len(self._y)))
+        return self._block * (variances - noise) * is_significant
 
     def _prior(self, down: _Axis, across: _Axis) -> _Prior:
         """The amplitudes with the most evidence, for given kernels."""
@@ -230,15 +230,15 @@ class _Linearised:
         ratios, scores = ratios.astype(np.float32), scores.astype(np.float32)
         evidences = np.array([_log_evidence(np.float32(a**2) * ratios, scores) for a in AMPLITUDES])
         evidences -= (np.log(noise) + squares / noise).sum((1, 2)) / 2
-        is_allowed = evidences > evidences.max(0) - INTERVAL
+        is_allowed = evidences > evidences.max(0) - LOG_EVIDENCE_DROP_95
         largest = (AMPLITUDES[:, None] * is_allowed).max(0)
         return _Prior(down, across, _likeliest(evidences), largest, evidences.max(0).sum())
 
     def _in_modes(self, down: _Axis, across: _Axis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each pair of eigenfunctions: the data, the kernel's variance, and the noise's."""
-        of_lines = self._offset_variances[:, None] / self._block * across.vectors.sum(0) ** 2
+        line_variances = self._offset_variances[:, None] / self._block * across.vectors.sum(0) ** 2
         modes = down.vectors.T @ self._at_nodes @ across.vectors
-        noise = np.broadcast_to((self._noise[:, None] + of_lines)[:, None], modes.shape)
+        noise = np.broadcast_to((self._noise[:, None] + line_variances)[:, None], modes.shape)
         return modes, np.outer(down.variances, across.variances), noise
 
     def _sums(self, values: np.ndarray, axis: int) -> np.ndarray:
@@ -260,15 +260,15 @@ def _jitter_variances(
 
 
 def _likeliest(evidences: np.ndarray) -> np.ndarray:
-    """Each component's best amplitude; or the least, unless its evidence is clearly better."""
-    return AMPLITUDES[evidences.argmax(0) * (evidences.max(0) > evidences[0] + DETECTED)]
+    """Each component's likeliest amplitude if it clearly beats the smallest; else the smallest."""
+    return AMPLITUDES[evidences.argmax(0) * (evidences.max(0) > evidences[0] + MIN_LOG_EVIDENCE)]
 
 
 def _log_evidence(ratios: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """For a signal in independent data, against noise alone; summed over the last axis.
+    """The log evidence for a signal over noise alone, in independent data along the last axis.
 
     Args:
         ratios: Each datum's variance from the signal, over that from the noise.
-        scores: Its square, over the noise's variance.
+        scores: Each datum's square, over the noise's variance.
     """
     return (scores * ratios / (1 + ratios) - np.log1p(ratios)).sum(-1, dtype=float) / 2

@@ -2,7 +2,7 @@
 
 For `f(x) = sum of c_h exp(2 pi i h.x)`, the average over a group's operations `(R, t)` has the
 coefficients `mean of c_hR exp(-2 pi i h.t)`. The *broken share* is the root mean square of what
-that average leaves out, over that of `f`, after the noise's part is taken from both.
+that average leaves out, over that of `f`, after the noise's power is subtracted from both.
 """
 
 import itertools
@@ -18,26 +18,28 @@ from scipy.optimize import minimize
 
 from invariant_gp.errors import SymmetryError
 from invariant_gp.images.motif import at_indices
-from invariant_gp.models.group_finding.search import SMALL_STRAIN, FoundGroup
+from invariant_gp.models.group_finding.search import MIN_REPORTED_STRAIN, FoundGroup
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.lattice import reduction
 from invariant_gp.symmetry.operations import symmetrize_cell
 from invariant_gp.symmetry.symbols import WALLPAPER_GROUPS, wallpaper_group
 
-# In six real images, tilt and aberrations broke the true group by 5 to 19%, and no false group
-# held better than to 23%.
+# A group with a larger broken share is never chosen. In six real images, tilt and aberrations broke
+# the true group by 5 to 19%, and every false group was broken by at least 23%.
 MAX_BROKEN_SHARE = 0.21
-# Aberrations break all operations about alike: there, the true group by up to 2.1 times as much as
-# its best operation. A group that is broken far more than that is broken by the specimen.
+# The limit on the broken share is at most this many times that of the least broken symmetry.
+# Aberrations break all operations about alike: in those six images, they broke the true group up to
+# 2.1 times as much as its best operation. A group broken far more is broken by the specimen.
 MAX_BROKEN_RATIO = 4.0
 # The limit never falls below this: coma can keep one mirror exact while it breaks all the others.
-LEAST_LIMIT = 0.08
-CLOSE = 1.25  # a choice is close if a limit that differs by this factor would change it
-MAX_STRAIN = 0.045  # of the cell, for a group to be chosen; a shear of five degrees needs so much
-MAX_LISTED_STRAIN = 0.2  # the same, for a group to be listed or imposed; an STM can drift so much
-ORIGINS = 96  # along each axis of the cell, from the best of which the origin is refined
-SIGNIFICANT_ERRORS = 4.0  # a share below so many standard errors is reported as 0
-RESOLVED = 15.0  # times the noise's power; the last reflection above it sets the resolution
+MIN_SHARE_LIMIT = 0.08
+CLOSE_CHOICE_FACTOR = 1.25  # a choice is close if changing the limit by this factor changes it
+MAX_STRAIN = 0.045  # of the cell, for a group to be chosen; it undoes a shear of five degrees
+MAX_LISTED_STRAIN = 0.2  # of the cell, for a group to be listed or imposed; an STM can drift so far
+ORIGIN_GRID = 96  # trial origins along each axis of the cell; the best of them is refined
+MIN_STANDARD_ERRORS = 4.0  # a squared share of fewer standard errors is reported as 0
+# The last reflection whose power exceeds the noise's by this factor sets the resolution.
+MIN_SNR = 15.0
 
 
 class Spectrum(NamedTuple):
@@ -55,13 +57,13 @@ class Spectrum(NamedTuple):
         total, *all_noise = (np.abs(whole) ** 2).sum(1)
         signal = max(total - np.mean(all_noise), 1e-3 * total)
         excess = max(part - np.mean(of_noise), 0)
-        # The noise's own power scatters, and so does its product with the part.
+        # The error has two terms: the scatter of the noise's power, and noise times signal.
         products = 2 * (parts[1:] @ parts[0].conj()).real * np.sqrt(excess / max(part, 1e-300))
         error = np.sqrt(np.var(of_noise, ddof=1) + np.mean(products**2))
         return excess / signal, error / signal
 
     def at(self, indices: np.ndarray) -> np.ndarray:
-        """The coefficients and then the samples of the noise, at `... x 2` indices; or else 0."""
+        """The coefficients and then the noise samples at `... x 2` indices; 0 beyond the table."""
         return at_indices(np.concatenate([[self.coefficients], self.noise]), indices)
 
     def resolved(self, cell: np.ndarray) -> np.ndarray:
@@ -71,7 +73,7 @@ class Spectrum(NamedTuple):
         radii = np.linalg.norm(indices @ np.linalg.inv(cell).T, axis=1)
         squares = np.abs(self.at(indices)) ** 2
         powers, noise = squares[0], squares[1:].mean(0)
-        is_significant = powers > RESOLVED * noise.clip(min=np.median(noise[noise > 0]))
+        is_significant = powers > MIN_SNR * noise.clip(min=np.median(noise[noise > 0]))
         is_significant[powers.argmax()] = True
         # A rotation must not take a reflection to one that the pixels do not resolve.
         complete = radii[(noise == 0) & (radii > 0)].min(initial=np.inf) / (1 + MAX_STRAIN)
@@ -91,7 +93,7 @@ class Candidate(NamedTuple):
 
     @property
     def broken(self) -> float:
-        """The share of the motif's spread that breaks the group."""
+        """The share of the motif's RMS contrast that breaks the group."""
         return self.squared_share**0.5
 
     @property
@@ -111,7 +113,7 @@ class ImageGroup(FoundGroup):
         sentences = [f"The image deviates from {name} by {amount} of its RMS contrast."]
         if is_trivial:
             sentences = ["The image has only translational symmetry."]
-        if self._strain > SMALL_STRAIN:
+        if self._strain > MIN_REPORTED_STRAIN:
             shear = math.degrees(2 * self._strain)
             sentences.append(
                 f"The cell was strained by {self._strain:.1%} to fit it, which is as much as a "
@@ -139,7 +141,10 @@ def choose_group(spectrum: Spectrum, cell: np.ndarray, imposed: str | None) -> I
     limit = _limit(candidates)
     if imposed is None:
         chosen = _highest(candidates, limit)
-        others = [_highest(candidates, limit * factor) for factor in (1 / CLOSE, CLOSE)]
+        others = [
+            _highest(candidates, limit * factor)
+            for factor in (1 / CLOSE_CHOICE_FACTOR, CLOSE_CHOICE_FACTOR)
+        ]
     else:
         chosen, others = _named(candidates, imposed), []
     ideal = symmetrize_cell(cell, chosen.rotations)[0]
@@ -148,20 +153,20 @@ def choose_group(spectrum: Spectrum, cell: np.ndarray, imposed: str | None) -> I
     close = [other.name for other in others if other.name != chosen.name]
     found = ImageGroup(CrystalGroup(chosen.rotations, chosen.translations, ideal), table, close)
     found.broken = (
-        chosen.broken if chosen.squared_share > SIGNIFICANT_ERRORS * chosen.error else 0.0
+        chosen.broken if chosen.squared_share > MIN_STANDARD_ERRORS * chosen.error else 0.0
     )
     found.broken_at_most, found._strain, found._limit = chosen.broken_at_most, chosen.strain, limit
     return found
 
 
 def share_limit(spectrum: Spectrum, cell: np.ndarray) -> float:
-    """The largest share by which a symmetry of this motif may be broken, and still be taken."""
+    """The largest share by which a symmetry of this motif may be broken, and still count."""
     return _limit(_candidates(spectrum, cell))
 
 
 def _limit(candidates: list[Candidate]) -> float:
     least = min(c.squared_share + c.error for c in candidates if len(c.rotations) > 1) ** 0.5
-    return float(np.clip(MAX_BROKEN_RATIO * least, LEAST_LIMIT, MAX_BROKEN_SHARE))
+    return float(np.clip(MAX_BROKEN_RATIO * least, MIN_SHARE_LIMIT, MAX_BROKEN_SHARE))
 
 
 def _highest(candidates: list[Candidate], limit: float) -> Candidate:
@@ -190,7 +195,7 @@ def _candidates(spectrum: Spectrum, cell: np.ndarray) -> list[Candidate]:
 
 
 def _settings(name: str, cell: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
-    """A group's operations on each choice of axes that about fits the cell, and that strain."""
+    """A group's operations on each choice of axes that roughly fits the cell, with its strain."""
     rotations, translations = _primitive_operations(name)
     seen, to_cell = set(), reduction(cell).T
     for entries in itertools.product((1, 0, -1), repeat=4):
@@ -219,21 +224,21 @@ def _fitted(
     translations: np.ndarray,
     strain: float,
 ) -> Candidate:
-    """The candidate on the origin that leaves the least broken."""
+    """The candidate on the origin that minimises its broken share."""
     images = (indices @ rotations).round().astype(int)
     own, turned = spectrum.at(indices), spectrum.at(images)
     terms = own[0].conj() * turned[0] * np.exp(-2j * np.pi * translations @ indices.T)
-    origin = _summit((images - indices).reshape(-1, 2), terms.ravel())
+    origin = _best_shift((images - indices).reshape(-1, 2), terms.ravel())
     translations = (translations + origin - rotations @ origin) % 1
     averaged = (turned * np.exp(-2j * np.pi * translations @ indices.T)).mean(1)
     return Candidate(name, rotations, translations, strain, *spectrum.share(own - averaged, own))
 
 
-def _summit(waves: np.ndarray, terms: np.ndarray) -> np.ndarray:
+def _best_shift(waves: np.ndarray, terms: np.ndarray) -> np.ndarray:
     """The `s` that maximises the real part of `sum of terms exp(2 pi i waves.s)`."""
-    terms, table = terms / np.abs(terms).sum(), np.zeros((ORIGINS, ORIGINS), dtype=complex)
-    np.add.at(table, tuple(waves.T % ORIGINS), terms)
-    start = np.array(np.unravel_index(fft.ifft2(table).real.argmax(), table.shape)) / ORIGINS
+    terms, table = terms / np.abs(terms).sum(), np.zeros((ORIGIN_GRID, ORIGIN_GRID), dtype=complex)
+    np.add.at(table, tuple(waves.T % ORIGIN_GRID), terms)
+    start = np.array(np.unravel_index(fft.ifft2(table).real.argmax(), table.shape)) / ORIGIN_GRID
 
     def loss(s: np.ndarray) -> tuple[float, np.ndarray]:
         phased = terms * np.exp(2j * np.pi * waves @ s)

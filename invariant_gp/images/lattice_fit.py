@@ -9,18 +9,20 @@ from invariant_gp.images.distortion import Distortion, refined
 from invariant_gp.images.motif import Waves
 from invariant_gp.images.phases import rough_displacements
 
-FIRST_ROUNDS = 2  # of fitting each part in turn; enough to judge the cell
+FIRST_ROUNDS = 2  # of `LatticeFit.refine` at the start, which are enough to judge the cell
 # The standard deviations of Gaussian filters, in units of the longest cell vector.
 BACKGROUND_WIDTH = 1.0  # for the background; it attenuates the reflections by a factor of 3e-9
 PHASE_WIDTH = 0.7  # for one reflection's phase; it attenuates the other reflections by 6e-5
 SLOW_WIDTH = 1.0  # for `smoothed_points`; it keeps 1% of a period of two cells, and 90% of eight
 LOCAL_WIDTH = 0.5  # for the local contrast and misfit
-SHORTEST_WAVE = 1.5  # cells, in the field; with a period of one, it would reshape the motif
-SMALLEST_BLOCK = 4  # pixels; a block needs enough of them to fix its displacement
-MOST_BLOCKS = 384  # along a side, since the time grows as their cube
-SIGNIFICANT = 6.0  # times the noise's power; noise passes it in one reflection of 400
-LEAST_AREA = 4  # cells; three each way leave about so many once the edge is taken off
-LOST = (
+# The shortest period in the displacement field, in cells. With a period of one cell, the field
+# would reshape the motif.
+MIN_WAVELENGTH = 1.5
+MIN_BLOCK_SIDE = 4  # pixels; a block needs enough of them to determine its displacement
+MAX_BLOCKS = 384  # along a side of the image, since the time grows as the cube of this number
+MIN_SNR = 6.0  # a reflection's power over the noise's; pure noise exceeds it one time in 400
+MIN_AREA = 4  # cells; about this much is left of 3 x 3 cells once the edge is taken off
+LOST_LATTICE_MESSAGE = (
     "The lattice that was found holds over too few cells. Choose a region with one grain, or give "
     "a rough cell."
 )
@@ -30,7 +32,7 @@ class LatticeFit:
     """The fit `image = background + contrast * motif(p - u(p))`, in pixels.
 
     Args:
-        image: `rows x columns` values of about unit spread, with `y` as the first index.
+        image: `rows x columns` values with a spread of about 1, with `y` as the first index.
         is_seen: The pixels that were measured.
         cell: The approximate lattice vectors, as rows.
         reflections: The frequencies `2 x 2` of two strong and independent reflections.
@@ -42,7 +44,7 @@ class LatticeFit:
         is_seam: Where the displacement jumps by a lattice vector, as behind a dislocation.
         is_used: The crystal's pixels that were measured, less any seams and outliers.
         background: The slowly varying intensity. It includes the mean, so the motif has none.
-        coefficients: The motif's, in the table of `waves`.
+        coefficients: The motif's Fourier coefficients, at the Miller indices `waves.indices`.
     """
 
     def __init__(
@@ -87,23 +89,23 @@ class LatticeFit:
         return np.moveaxis(pixels - self.distortion.total, 0, -1) + self._corner
 
     def smoothed_points(self) -> np.ndarray:
-        """`points` for only that part of the displacements which varies over several cells."""
+        """Like `points`, but undoing only the displacements that vary over several cells."""
         width, total = SLOW_WIDTH * self._length, self.distortion.total
         slow = np.array([region.local_mean(part, self.is_crystal, width) for part in total])
-        # Smoothing what that missed, and adding it, removes most of the bias at a slope.
+        # Adding the smoothed remainder removes most of the bias where the field has a slope.
         slow += [region.local_mean(part, self.is_crystal, width) for part in total - slow]
         return self.points + np.moveaxis(total - slow, 0, -1)
 
     def significant_coefficients(self) -> np.ndarray:
         """The motif's coefficients, with zeros for those that noise would explain."""
         noise_power = self.residual[self.is_used].var() / self.is_used.sum()
-        return self.coefficients * (np.abs(self.coefficients) ** 2 > SIGNIFICANT * noise_power)
+        return self.coefficients * (np.abs(self.coefficients) ** 2 > MIN_SNR * noise_power)
 
     def move_origin(self, corner: np.ndarray) -> None:
-        """Count the points so that the first pixel is at `corner`, as in a larger frame."""
+        """Shift the origin so that the first pixel is at `corner`, its place in a larger frame."""
         turns = self.waves.frequencies @ (corner - self._corner)
         self.coefficients, self._corner = self.coefficients * np.exp(-2j * np.pi * turns), corner
-        self._move(self.distortion)
+        self._set_distortion(self.distortion)
 
     def _start(self, reflections: np.ndarray) -> None:
         self.background = region.local_mean(
@@ -115,30 +117,30 @@ class LatticeFit:
         )
         if self._area is not None:
             usual = region.usual_level(amplitude[self.is_seen & self._area])
-            self.is_crystal = self._area & (amplitude > region.LEAST_CONTRAST * usual)
+            self.is_crystal = self._area & (amplitude > region.MIN_CONTRAST * usual)
         reach = 2 * round(self._length) + 1
         is_inside = ndimage.minimum_filter(self.is_crystal, reach // 2)
         self.is_seam = ndimage.maximum_filter(is_cut & is_inside, reach)
-        self._use(self.is_crystal & self.is_seen)
+        self._set_used_pixels(self.is_crystal & self.is_seen)
         if is_inside.any() and not is_inside.all():  # outside, the phases are mere noise
             nearest = ndimage.distance_transform_edt(~is_inside, return_indices=True)[1]
             field = field[:, *nearest]
-        self._move(Distortion(field, np.zeros((2, len(flat))), np.zeros((2, 2))))
+        self._set_distortion(Distortion(field, np.zeros((2, len(flat))), np.zeros((2, 2))))
 
-    def _use(self, is_used: np.ndarray) -> None:
+    def _set_used_pixels(self, is_used: np.ndarray) -> None:
         is_used = is_used & ~self.is_seam
-        if is_used.sum() < LEAST_AREA * abs(np.linalg.det(self.cell)) * self.is_seen.mean():
-            raise SymmetryError(LOST)
+        if is_used.sum() < MIN_AREA * abs(np.linalg.det(self.cell)) * self.is_seen.mean():
+            raise SymmetryError(LOST_LATTICE_MESSAGE)
         self.is_used = is_used
 
-    def _move(self, distortion: Distortion) -> None:
+    def _set_distortion(self, distortion: Distortion) -> None:
         if not np.isfinite(distortion.total).all():  # finufft would crash the process
-            raise SymmetryError(LOST)
+            raise SymmetryError(LOST_LATTICE_MESSAGE)
         self.distortion = distortion
         self.waves = Waves(self.cell, self.points @ np.linalg.inv(self.cell))
 
     def _fit_motif(self) -> None:
-        """The pixels cover the cell almost evenly, so each step removes most of the misfit."""
+        """Add the residual's coefficients. This converges fast, as pixels cover the cell evenly."""
         residual = self.residual
         self.coefficients = self.coefficients + self.waves.coefficients(residual, self.is_used)
         self.coefficients[~self.waves.indices.any(-1)] = 0  # the background has the mean
@@ -160,17 +162,19 @@ class LatticeFit:
             self.is_crystal = self._area & region.crystal_pixels(
                 self._contrast, misfit, self.is_seen, signal, width
             )
-        self._use(self.is_crystal & self.is_seen & (np.abs(residual) < limit))
+        self._set_used_pixels(self.is_crystal & self.is_seen & (np.abs(residual) < limit))
 
     def _fit_distortion(self) -> None:
         coefficients = self.significant_coefficients()
         if not coefficients.any():
-            raise SymmetryError(LOST)
+            raise SymmetryError(LOST_LATTICE_MESSAGE)
         residual = self.image - self.background - self._contrast * self.waves.values(coefficients)
         slopes = -self._contrast * self.is_used * self.waves.slopes(coefficients)
         half_cell = abs(np.linalg.det(self.cell)) ** 0.5 / 2
-        block = round(max(half_cell, SMALLEST_BLOCK, max(residual.shape) / MOST_BLOCKS))
-        self._move(refined(self.distortion, residual, slopes, block, SHORTEST_WAVE * self._length))
+        block = round(max(half_cell, MIN_BLOCK_SIDE, max(residual.shape) / MAX_BLOCKS))
+        self._set_distortion(
+            refined(self.distortion, residual, slopes, block, MIN_WAVELENGTH * self._length)
+        )
         self.motif = self.waves.values(self.coefficients)
 
     def _remove_affine_part(self) -> None:
@@ -186,7 +190,7 @@ class LatticeFit:
         rest = field - np.tensordot(plane[:2].T, pixels, 1) - plane[2, :, None, None]
         self.cell = self.cell @ stretch
         offsets = stretch.T @ self.distortion.offsets
-        self._move(
+        self._set_distortion(
             self.distortion._replace(field=np.tensordot(stretch.T, rest, 1), offsets=offsets)
         )
         self.coefficients = self.waves.coefficients(self.motif, self.is_used)

@@ -4,9 +4,9 @@ import numpy as np
 
 from invariant_gp.representations.transform import nufft_plan
 
-NYQUIST_MARGIN = 2  # cycles across the image; waves that lie nearer to the limit alias each other
-HIGHEST_ORDER = 32  # of a reflection; no micrograph resolves a finer part of its cell
-PRECISION = 1e-5  # of the transforms, which is near the best in single precision
+NYQUIST_MARGIN = 2  # cycles across the image; waves nearer to the Nyquist limit alias each other
+MAX_ORDER = 32  # the highest Miller index; no micrograph resolves a finer part of its cell
+NUFFT_TOLERANCE = 1e-5  # the transforms' relative error, near the best that single precision allows
 
 
 class Waves:
@@ -22,7 +22,7 @@ class Waves:
     """
 
     def __init__(self, cell: np.ndarray, fractions: np.ndarray) -> None:
-        orders = (np.abs(cell).sum(1) / 2).clip(1, HIGHEST_ORDER)
+        orders = (np.abs(cell).sum(1) / 2).clip(1, MAX_ORDER)
         shape = tuple(2 * orders.astype(int) + 1)
         self.indices = np.moveaxis(np.indices(shape), 0, -1) - orders.astype(int)
         self.frequencies = self.indices @ np.linalg.inv(cell).T
@@ -32,7 +32,7 @@ class Waves:
         turns = (fractions - fractions.round()).reshape(-1, 2).T
         angles = np.ascontiguousarray(2 * np.pi * turns, dtype=np.float32)
         # The table fits in the processor's cache, so sorting the pixels would only cost time.
-        options = {"eps": PRECISION, "dtype": "complex64", "spread_sort": 0}
+        options = {"eps": NUFFT_TOLERANCE, "dtype": "complex64", "spread_sort": 0}
         self._plan = nufft_plan(2, shape, isign=1, **options)
         self._adjoint = nufft_plan(1, shape, isign=-1, **options)
         self._plan.setpts(*angles)
@@ -48,7 +48,7 @@ class Waves:
         return self._series(coefficients).real.copy()
 
     def slopes(self, coefficients: np.ndarray) -> np.ndarray:
-        """Its gradient, `2 x rows x columns`. Both parts are real, so one transform gives them."""
+        """The series' gradient, `2 x rows x columns`, from one transform of `d/dx + i d/dy`."""
         both = self._series(2j * np.pi * (self.frequencies @ [1, 1j]) * coefficients)
         return np.stack([both.real, both.imag])
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-LEAST_WEIGHT = 1e-4  # of a step between two nodes, so that the phase is defined in vacuum too
+MIN_WEIGHT = 1e-4  # of a phase step between two nodes, so that the phase is defined in vacuum too
 
 
 def rough_displacements(
@@ -19,7 +19,7 @@ def rough_displacements(
     Args:
         flat: The image without its background, and 0 where it was not measured.
         reflections: Two independent frequencies `2 x 2`, in cycles per pixel.
-        width: The deviation of the Gaussian window, and the spacing of the nodes, in pixels.
+        width: The Gaussian window's standard deviation, and the spacing of the nodes, in pixels.
     """
     (y, down), (x, across) = (_windows(size, width) for size in flat.shape)
     phases, amplitudes = [], []
@@ -52,7 +52,7 @@ def _interpolation(windows: np.ndarray) -> np.ndarray:
 
 
 def _unwrapped(local: np.ndarray) -> np.ndarray:
-    """The phases of complex values on a grid, with the turns that make them continuous.
+    """The phases of complex values on a grid, plus multiples of 2 pi to make them continuous.
 
     Weighted least squares on the steps between neighbours: Ghiglia and Romero, J. Opt. Soc. Am. A
     11, 107 (1994).
@@ -61,7 +61,7 @@ def _unwrapped(local: np.ndarray) -> np.ndarray:
     starts = np.concatenate([nodes[:-1], nodes[:, :-1]], axis=None)
     ends = np.concatenate([nodes[1:], nodes[:, 1:]], axis=None)
     products = values[ends] * values[starts].conj()
-    weights = np.abs(products) / np.abs(products).max() + LEAST_WEIGHT
+    weights = np.abs(products) / np.abs(products).max() + MIN_WEIGHT
     identity = sparse.eye_array(local.size, format="csr")
     steps = identity[ends] - identity[starts]
     laplacian = steps.T @ (steps * weights[:, None]) + 1e-10 * identity

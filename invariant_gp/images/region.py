@@ -3,19 +3,25 @@
 import numpy as np
 from scipy import fft, ndimage
 
-LEAST_CONTRAST = 0.4  # of the crystal's usual contrast; at a sharp edge the smoothed one is 0.5
-CONTRAST_NOISE = 0.12  # the local contrast is averaged until its error is this small
-MOST_MISFIT = 4.0  # times the usual local variance of the residual, as at a step or a caption
-SMALL_MISFIT = 0.5  # of the motif's variance; a single vacancy leaves less
-EDGE = 0.7  # of the window's width, by which the area is shrunk, since its edge is that uncertain
-HOT_SHARE = 0.02  # of the pixels; at most so many may be hot
-GRAIN_WIDTH = 2.0  # periods of a reflection; that window tells apart grains 10 degrees apart
-USUAL_SHARE = 0.97  # of the pixels, whose residuals are noise
-OUTLYING = 6.0  # times the largest of those; even single counts hardly ever reach so far
+# A pixel shows the crystal if it has this share of the crystal's usual contrast. At a sharp edge,
+# the smoothed contrast is 0.5.
+MIN_CONTRAST = 0.4
+MAX_CONTRAST_ERROR = 0.12  # the local contrast is averaged until its standard error is this small
+# A pixel is left out, as at a step or a caption, if the residual's local variance exceeds the sum
+# of these two allowances.
+MAX_MISFIT_RATIO = 4.0  # times the median of that local variance
+MISFIT_ALLOWANCE = 0.5  # times the motif's variance; a single vacancy leaves less
+EDGE_MARGIN = 0.7  # window widths; the crystal's area is shrunk by this, as its edge is uncertain
+MAX_HOT_SHARE = 0.02  # of the pixels at either end of the range may be hot pixels
+GRAIN_WIDTH = 2.0  # periods of a reflection; a window this wide resolves grains 10 degrees apart
+NOISE_QUANTILE = 0.97  # residuals up to this quantile of their absolute values are taken as noise
+# A residual or a pixel is an outlier if it lies this many times farther out than the usual ones
+# reach. Even an image of single counts hardly ever goes that far.
+OUTLIER_FACTOR = 6.0
 
 
 def smoothed(values: np.ndarray, width: float) -> np.ndarray:
-    """The convolution with a Gaussian of that deviation in pixels, with zeros beyond the frame."""
+    """A Gaussian blur of standard deviation `width` in pixels, with zeros beyond the frame."""
     margin = int(min(4 * width, 2 * max(values.shape)))
     shape = [fft.next_fast_len(size + margin, real=True) for size in values.shape]
     spectrum = fft.rfft2(values.astype(np.float32), shape)
@@ -25,13 +31,13 @@ def smoothed(values: np.ndarray, width: float) -> np.ndarray:
 
 
 def local_mean(values: np.ndarray, weights: np.ndarray, width: float) -> np.ndarray:
-    """The weighted Gaussian mean around each pixel. It falls to zero far from all weight."""
+    """The weighted Gaussian mean around each pixel. It is 0 far from any weighted pixel."""
     totals = smoothed(weights, width)
     return smoothed(weights * values, width) / totals.clip(min=1e-4 * totals.max())
 
 
 def blank_pixels(image: np.ndarray, width: float) -> np.ndarray:
-    """Those in a constant square or strip, as padding gives; `width` is the cell's."""
+    """The pixels in a constant square or strip, such as padding; `width` is the cell's length."""
     is_blank = np.zeros(image.shape, dtype=bool)
     side = 2 * int(width) + 1  # a low dose leaves gaps between counts, but none of two cells
     for size in ((side, side), (1, 4 * side + 1), (4 * side + 1, 1)):
@@ -50,9 +56,11 @@ def _margins(image: np.ndarray, of_rows: bool) -> np.ndarray:
 
 def hot_pixels(image: np.ndarray, is_seen: np.ndarray) -> np.ndarray:
     """Single pixels and pairs that lie far outside the range of nearly all others."""
-    low, high = np.quantile(image[is_seen], [HOT_SHARE, 1 - HOT_SHARE])
+    low, high = np.quantile(image[is_seen], [MAX_HOT_SHARE, 1 - MAX_HOT_SHARE])
     is_far = (
-        is_seen & (np.abs(image - (low + high) / 2) > OUTLYING * (high - low) / 2) & (high > low)
+        is_seen
+        & (np.abs(image - (low + high) / 2) > OUTLIER_FACTOR * (high - low) / 2)
+        & (high > low)
     )
     return is_far & (ndimage.convolve(is_far.astype(np.uint8), np.ones((3, 3), np.uint8)) <= 2)
 
@@ -70,7 +78,7 @@ def grain_pixels(image: np.ndarray, is_seen: np.ndarray, frequency: np.ndarray) 
 
 
 def usual_level(strengths: np.ndarray) -> float:
-    """The median of some positive strengths, weighted by themselves, so that vacuum has no say."""
+    """The median of positive strengths, each weighted by itself, so that vacuum hardly counts."""
     ordered = np.sort(strengths[:: 1 + len(strengths) // 100_000].clip(min=0))
     return float(ordered[np.searchsorted(ordered.cumsum(), ordered.sum() / 2)])
 
@@ -78,9 +86,9 @@ def usual_level(strengths: np.ndarray) -> float:
 def local_contrast(
     flat: np.ndarray, motif: np.ndarray, is_seen: np.ndarray, is_used: np.ndarray, width: float
 ) -> np.ndarray:
-    """The best factor on the motif around each pixel. A low dose widens the window."""
+    """The least-squares scale of the motif around each pixel. More noise widens the window."""
     noise_ratio = (flat - motif)[is_used].var() / motif[is_used].var()
-    width = max(width, np.sqrt(noise_ratio / 4 / np.pi) / CONTRAST_NOISE)
+    width = max(width, np.sqrt(noise_ratio / 4 / np.pi) / MAX_CONTRAST_ERROR)
     weights = smoothed(is_seen * motif**2, width)
     return smoothed(is_seen * motif * flat, width) / weights.clip(min=1e-4 * weights.max())
 
@@ -92,19 +100,19 @@ def crystal_pixels(
 
     Args:
         contrast: From `local_contrast`.
-        residual: What the background and the motif leave.
+        residual: The image minus the background and the motif.
         is_seen: The pixels that were measured.
         signal: The motif's variance.
-        width: Over which the residual is judged, in pixels.
+        width: The width of the window over which the residual is judged, in pixels.
     """
-    is_crystal = contrast > LEAST_CONTRAST * usual_level(contrast[is_seen])
+    is_crystal = contrast > MIN_CONTRAST * usual_level(contrast[is_seen])
     misfit = local_mean(residual**2, is_seen, width)
     usual = np.median(misfit[is_crystal & is_seen])
-    is_crystal &= misfit < MOST_MISFIT * usual + SMALL_MISFIT * signal
-    return ndimage.minimum_filter(is_crystal, 2 * round(EDGE * width) + 1)
+    is_crystal &= misfit < MAX_MISFIT_RATIO * usual + MISFIT_ALLOWANCE * signal
+    return ndimage.minimum_filter(is_crystal, 2 * round(EDGE_MARGIN * width) + 1)
 
 
 def outlier_limit(residuals: np.ndarray) -> float:
     """The size beyond which a residual is no noise, but a hot pixel or a scale bar."""
     sample = residuals[:: 1 + len(residuals) // 200_000]
-    return float(OUTLYING * np.quantile(np.abs(sample), USUAL_SHARE))
+    return float(OUTLIER_FACTOR * np.quantile(np.abs(sample), NOISE_QUANTILE))

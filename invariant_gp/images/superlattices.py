@@ -1,4 +1,4 @@
-"""Whether what a fitted lattice leaves of an image calls for a larger cell."""
+"""Finding a larger cell from the peaks in the residual of a lattice fit."""
 
 from typing import NamedTuple
 
@@ -7,15 +7,19 @@ import numpy as np
 from invariant_gp.images.lattice_fit import LatticeFit
 from invariant_gp.images.motif import Waves, at_indices
 from invariant_gp.models.group_finding import indexing
-from invariant_gp.models.group_finding.cells import FEW_CELLS, standard_cell
+from invariant_gp.models.group_finding.cells import FEW_CELLS_ACROSS, standard_cell
 from invariant_gp.models.group_finding.indexing import Peaks
 from invariant_gp.models.group_finding.peaks import bragg_peaks
 
-FEWEST_CELLS = 2.6  # across the crystal; it allows for the error of a cell that fits three times
-LEAST_CORRELATION = 0.8  # of a superlattice's reflections between two halves of the crystal
-NEARLY_ALL = 0.9  # of the peaks' power; a cell is not enlarged for the rest in the same step
-LEAST_POWER = 1 / 3  # of the peaks' power, for a larger cell; defects give many that fit by chance
-HEXAGONAL_COSINE = 0.42  # of 65 degrees
+MIN_CELLS = 2.6  # across the crystal; three are needed, and this allows for the cell's error
+MIN_CORRELATION = 0.8  # of a superlattice's reflections between two halves of the crystal
+# Once a cell explains this share of the power that the largest candidate does, it is not enlarged
+# further in the same step.
+SUFFICIENT_POWER_SHARE = 0.9
+# A larger cell must explain this share of the power in the residual's peaks, since defects give
+# many peaks, some of which fit by chance.
+MIN_POWER_SHARE = 1 / 3
+HEXAGONAL_COSINE = 0.42  # cos(65 degrees); a reduced cell with a smaller angle counts as hexagonal
 
 
 class Superlattice(NamedTuple):
@@ -33,12 +37,12 @@ def direct_cell(reciprocal: np.ndarray, sides: np.ndarray) -> np.ndarray:
 
 
 class Remainder:
-    """What the background and the motif leave of the straightened image, and its Bragg peaks.
+    """The straightened image minus the background and the motif, and its Bragg peaks.
 
     Args:
         fit: The fit.
-        is_smoothed: Whether to straighten by the slow part of the displacements alone. All of them
-            would take up a superlattice that shifts atoms.
+        is_smoothed: Whether to straighten by the slow part of the displacements alone. The full
+            displacements would absorb a superlattice that shifts atoms.
     """
 
     def __init__(self, fit: LatticeFit, is_smoothed: bool = True) -> None:
@@ -68,18 +72,20 @@ class Remainder:
         lattices = indexing.refinements(self._reciprocal, self._peaks, strongest, self._sides)[0]
         frequencies, powers = self._peaks
         are_on = np.array([indexing.are_on(frequencies, lattice) for lattice in lattices])
-        last = int(np.argmax(are_on @ powers >= NEARLY_ALL * (are_on[-1] @ powers)))
-        steps = [s for s in range(last, 0, -1) if are_on[s] @ powers > LEAST_POWER * powers.sum()]
+        last = int(np.argmax(are_on @ powers >= SUFFICIENT_POWER_SHARE * (are_on[-1] @ powers)))
+        steps = [
+            s for s in range(last, 0, -1) if are_on[s] @ powers > MIN_POWER_SHARE * powers.sum()
+        ]
         trials = [(lattices[step], frequencies[are_on[step]]) for step in steps]
         for lattice, reflections in trials + self._doublings():
-            is_repeated = np.linalg.norm(lattice, axis=1).min() > FEWEST_CELLS
+            is_repeated = np.linalg.norm(lattice, axis=1).min() > MIN_CELLS
             if is_repeated and (found := self._confirmed(lattice, reflections)):
                 return found
         return None
 
     def _doublings(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The three doubled cells with their first reflections, which a few cells may hide."""
-        if np.linalg.norm(self._reciprocal, axis=1).min() > FEW_CELLS:
+        """The three doubled cells and their first reflections, which a small crystal may hide."""
+        if np.linalg.norm(self._reciprocal, axis=1).min() > FEW_CELLS_ACROSS:
             return []
         nodes = np.indices((5, 5)).reshape(2, -1).T - 2
         bases = np.array([[[0.5, 0], [0, 1]], [[0, 0.5], [1, 0]], [[0.5, 0.5], [0.5, -0.5]]])
@@ -107,7 +113,7 @@ class Remainder:
             halves = np.array([waves.coefficients(self._values, mask) for mask in masks])
             first, second = at_indices(halves, indices)
             sizes = np.linalg.norm(first) * np.linalg.norm(second)
-            if np.vdot(first, second).real <= LEAST_CORRELATION * sizes:
+            if np.vdot(first, second).real <= MIN_CORRELATION * sizes:
                 return None
             powers.append(np.vdot(*halves[:, is_counted]).real)  # the halves share no noise
         return Superlattice(cell, self._share(max(np.mean(powers), 0)))
