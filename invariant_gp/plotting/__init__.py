@@ -1,7 +1,8 @@
 """Pictures. Every function draws on the matplotlib axes it is given, or new ones, and returns them.
 
 Three-dimensional cells are shown in slices: `plane=(axis, level)` fixes one fractional coordinate.
-`unit` labels the cell's lengths. Outliers never set a scale: an arrow shows that there are some.
+`unit` labels the cell's lengths. Outliers never set a colour scale or an axis; an arrow marks
+that some values lie beyond it.
 """
 
 from invariant_gp.plotting.functions import (

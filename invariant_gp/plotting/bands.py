@@ -10,8 +10,9 @@ from scipy.ndimage import gaussian_filter1d
 from invariant_gp.bands.answers import Zone
 from invariant_gp.support.arrays import Z_95
 
-SHOWN = 8.0  # eV on either side of the Fermi level or the gap
-PATH_POINTS, BINS = 300, 400
+ENERGY_WINDOW = 8.0  # eV that are shown on either side of the Fermi level or the gap
+PATH_POINTS = 300  # k-points along the whole path
+DENSITY_BINS = 400  # of the histogram that gives the density of states
 
 
 def draw_bands(axes: list[Any], zone: Zone) -> None:
@@ -24,7 +25,7 @@ def draw_bands(axes: list[Any], zone: Zone) -> None:
     low, high = float(zone.mean.min()) - zero, float(zone.mean.max()) - zero
     if zone.fermi_level is not None and units == "eV":
         top = zone.edges[1].energy - zero if zone.edges else 0.0
-        low, high = max(low, -SHOWN), min(high, top + SHOWN)
+        low, high = max(low, -ENERGY_WINDOW), min(high, top + ENERGY_WINDOW)
     window = low - 0.03 * (high - low), high + 0.03 * (high - low)
     breaks = np.flatnonzero(np.diff(along) == 0) + 1  # where the path jumps
 
@@ -33,7 +34,7 @@ def draw_bands(axes: list[Any], zone: Zone) -> None:
             x, y, half = (np.insert(np.asarray(v), breaks, np.nan) for v in (along, line, half))
             axes[0].plot(x, y, f"C{spin}", lw=1, ls="-" if band < model.trusted_bands else ":")
             axes[0].fill_between(x, y - half, y + half, color=f"C{spin}", alpha=0.25, lw=0)
-        counts, edges = np.histogram(zone.mean[spin].numpy() - zero, BINS, window)
+        counts, edges = np.histogram(zone.mean[spin].numpy() - zero, DENSITY_BINS, window)
         density = gaussian_filter1d(counts / len(zone.k) / np.diff(edges), 2)
         axes[1].plot(density, (edges[1:] + edges[:-1]) / 2, f"C{spin}", lw=1)
 

@@ -7,12 +7,14 @@ from matplotlib.patches import Polygon
 
 from invariant_gp.symmetry.group import CrystalGroup
 
-CENTRES = {-2: (2, "d"), -1: (3, "^"), 0: (4, "s"), 1: (6, "h")}  # order and marker, by the trace
-SHIFTS = np.indices((7, 7)).reshape(2, -1).T - 3  # enough to reach every element within a cell
+# A rotation centre's order and marker, by the trace of its rotation matrix.
+CENTRE_BY_TRACE = {-2: (2, "d"), -1: (3, "^"), 0: (4, "s"), 1: (6, "h")}
+# These lattice translations are enough to generate every symmetry element within one cell.
+LATTICE_SHIFTS = np.indices((7, 7)).reshape(2, -1).T - 3
 
 
 def draw_elements(ax: Axes, group: CrystalGroup) -> None:
-    """Draw them within one cell: mirrors as lines, glides dashed, and centres as polygons."""
+    """Draw one cell's mirrors as lines, glides as dashes, and rotation centres as polygons."""
     cell, (centres, lines) = group.cell.numpy(), symmetry_elements(group)
     frame = Polygon(np.array([[0, 0], [1, 0], [1, 1], [0, 1]]) @ cell, transform=ax.transData)
     segments = np.array([ends for ends, _ in lines]).reshape(-1, 2, 2) @ cell
@@ -29,7 +31,7 @@ def symmetry_elements(group: CrystalGroup) -> tuple[dict, list[tuple[np.ndarray,
     lines: dict[tuple, tuple[np.ndarray, bool]] = {}
     operations = group.rotations.numpy(), group.translations.numpy()
     for rotation, translation in zip(*operations, strict=True):
-        shifts = translation + SHIFTS
+        shifts = translation + LATTICE_SHIFTS
         if np.linalg.det(rotation) < 0:
             onto_line = (rotation + np.eye(2)) / 2
             along = max(onto_line.T, key=np.linalg.norm)
@@ -39,8 +41,8 @@ def symmetry_elements(group: CrystalGroup) -> tuple[dict, list[tuple[np.ndarray,
                 key = *along.round(6), *foot.round(6)
                 is_mirror = np.abs(glide).max() < 1e-6 or lines.get(key, (None, False))[1]
                 lines[key] = foot + np.outer([-6, 6], along), bool(is_mirror)
-        elif (trace := round(np.trace(rotation))) in CENTRES:
+        elif (trace := round(np.trace(rotation))) in CENTRE_BY_TRACE:
             places = np.linalg.solve(np.eye(2) - rotation, shifts.T).T.round(6)
             for place in map(tuple, places[((places >= 0) & (places <= 1)).all(1)]):
-                centres[place] = max(CENTRES[trace], centres.get(place, (0, "")))
+                centres[place] = max(CENTRE_BY_TRACE[trace], centres.get(place, (0, "")))
     return centres, list(lines.values())

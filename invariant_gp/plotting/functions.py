@@ -1,4 +1,4 @@
-"""Periodic functions, on their true cell."""
+"""Plots of periodic functions, drawn on the cell's true shape."""
 
 import math
 from collections.abc import Callable
@@ -22,7 +22,7 @@ from invariant_gp.symmetry.group import CrystalGroup
 
 Plane: TypeAlias = tuple[int, float]
 
-GALLERY_WIDTH = 4
+GALLERY_COLUMNS = 4  # panels in each row of a gallery of samples
 
 
 def plot_function(
@@ -112,14 +112,14 @@ def _gallery(count: int, axes: Any) -> list[Axes]:
         return list(np.ravel(axes))
     from matplotlib import pyplot  # importing it earlier would choose the user's backend
 
-    columns = min(count, GALLERY_WIDTH)
+    columns = min(count, GALLERY_COLUMNS)
     rows = math.ceil(count / columns)
     figure = pyplot.figure(figsize=(4 * columns, 3.2 * rows), layout="constrained")
     return [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
 def _outline_domain(ax: Axes, group: CrystalGroup, cells: int) -> None:
-    """The image that lies most within the map. What leaves it returns on the other side."""
+    """Outline the copy of the fundamental domain that lies most within the map, wrapped around."""
     rotated = torch.einsum("gij,vj->gvi", group.rotations, group.domain.vertices)
     images = rotated + group.translations[:, None]
     images -= images.mean(1, keepdim=True).floor()

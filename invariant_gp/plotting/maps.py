@@ -23,10 +23,11 @@ from invariant_gp.optimize.landscapes.hops import IMAGES_PER_SIDE
 from invariant_gp.optimize.landscapes.landscape import Landscape
 from invariant_gp.plotting.style import in_brackets, plain_text, usual_range
 
-NODES, PIXELS = 1500, 240
-CELLS_SHOWN = 2.2  # of the shorter primitive vector, and at least 1.25 of the longer
-CELLS_IN_BOX = 1.5  # of the longest primitive vector
-TOP_LAYERS = 2.6  # angstrom below the highest atom
+MAP_NODES = 1500  # about the largest grid on which a map's energy is computed; more cost time
+MAP_PIXELS = 240  # along each side of the interpolated map
+MAP_WIDTH = 2.2  # times the shorter primitive vector, but at least 1.25 times the longer one
+BOX_WIDTH = 1.5  # of the box around a network of hops, in longest primitive vectors
+MAX_ATOM_DEPTH = 2.6  # angstrom below the highest atom; deeper atoms are not drawn
 OUTLINE = [patheffects.withStroke(linewidth=2, foreground="black")]
 
 
@@ -53,7 +54,7 @@ def draw_surface(
     """The lowest value above each site, with the top atoms, minima, paths and calculations."""
     space, group = landscape.space, landscape.space.site_group
     lengths = np.linalg.norm(group.lattice.cell, axis=1)
-    half = max(CELLS_SHOWN * lengths.min(), 1.25 * lengths.max()) / 2
+    half = max(MAP_WIDTH * lengths.min(), 1.25 * lengths.max()) / 2
     center = group.to_cartesian(calculated[landscape.energy(calculated).argmin(), :2]).numpy()
     window = center[:, None] + [-half, half]
     _draw_colours(ax, landscape, scale, window)
@@ -102,11 +103,13 @@ def draw_surface(
 
 def _draw_colours(ax: Any, landscape: Landscape, scale: Scale, window: np.ndarray) -> None:
     space, cell = landscape.space, landscape.space.site_group.lattice.cell
-    grid = SiteGrid(space, NODES // (3 if space.dim > 3 else 1), spacing=0.08)
+    grid = SiteGrid(space, MAP_NODES // (3 if space.dim > 3 else 1), spacing=0.08)
     values = scale.of(landscape.energy(relaxed(landscape.energy, space, grid.sites)))
     values = values[grid.labels].reshape(grid.shape)
     low, high, beyond = usual_range(values)
-    pixels = np.stack(np.meshgrid(*(np.linspace(start, end, PIXELS) for start, end in window)), -1)
+    pixels = np.stack(
+        np.meshgrid(*(np.linspace(start, end, MAP_PIXELS) for start, end in window)), -1
+    )
     nodes = np.moveaxis(pixels @ np.linalg.inv(cell) * grid.shape, -1, 0)
     smooth = ndimage.map_coordinates(values, nodes, mode="grid-wrap")
     image = ax.imshow(
@@ -121,11 +124,11 @@ def _draw_colours(ax: Any, landscape: Landscape, scale: Scale, window: np.ndarra
 
 
 def _draw_top_atoms(ax: Axes, space: Any, window: np.ndarray) -> None:
-    """Circles that fade with depth, so that steps show."""
+    """Draw the top atoms as circles that fade with depth, so that surface steps show."""
     sites, heights, numbers = space.surface_atoms()
     labelled = set()
     for i in np.argsort(heights):
-        if (depth := (heights.max() - heights[i]) / TOP_LAYERS) > 1:
+        if (depth := (heights.max() - heights[i]) / MAX_ATOM_DEPTH) > 1:
             continue
         z, x = numbers[i], torch.tensor([[*sites[i], *[1.0] * (space.dim - 2)]])
         style = {
@@ -144,7 +147,7 @@ def _draw_top_atoms(ax: Axes, space: Any, window: np.ndarray) -> None:
 def _in_window(
     space: Any, path: Tensor, window: np.ndarray, lattice_only: bool = False
 ) -> np.ndarray:
-    """Cartesian images `k x n x d` of a path `n x D`, among them all that enter the window."""
+    """The Cartesian symmetry images `k x n x d` of a path `n x D` in or near the window."""
     group = space.site_group
     sites = (path[:, None] if lattice_only else space.images(path))[..., : group.dim]
     images, cell = group.to_cartesian(sites).numpy().transpose(1, 0, 2), group.lattice.cell
@@ -162,7 +165,7 @@ def _in_window(
 def draw_network(ax: Any, landscape: Landscape, scale: Scale, hops: list[Any]) -> None:
     """A crystal's minima and hops within a box about one cell wide, coloured by their saddles."""
     space, group = landscape.space, landscape.space.site_group
-    half = CELLS_IN_BOX / 2 * np.linalg.norm(group.lattice.cell, axis=1).max()
+    half = BOX_WIDTH / 2 * np.linalg.norm(group.lattice.cell, axis=1).max()
     lowest = (
         landscape.minimum_points[:1, :3] if len(landscape.minimum_points) else torch.zeros(1, 3)
     )

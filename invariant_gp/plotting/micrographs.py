@@ -12,9 +12,9 @@ from invariant_gp.plotting.elements import draw_elements
 from invariant_gp.plotting.functions import plot_model
 from invariant_gp.plotting.style import plain_text
 
-PANELS = 8
-MOST_PIXELS = 1024  # along a side; a panel shows no more
-SMOOTHING = 0.05  # of a cell: an atom's width, over which the residual is averaged to show defects
+PANELS = 8  # the number of axes that `draw_average` needs
+MAX_PIXELS = 1024  # along a side; a larger map is subsampled, since a panel shows no more
+SMOOTHING_WIDTH = 0.05  # cells; the residual is blurred over about an atom's width, to show defects
 
 
 def draw_average(axes: Sequence[Axes], average: ImageAverage) -> None:
@@ -29,7 +29,7 @@ def draw_average(axes: Sequence[Axes], average: ImageAverage) -> None:
     draw_elements(axes[1], average.found.group)
     axes[1].set_title("average")
 
-    width = SMOOTHING * (abs(np.linalg.det(average.cell)) / average.pixel_size.prod()) ** 0.5
+    width = SMOOTHING_WIDTH * (abs(np.linalg.det(average.cell)) / average.pixel_size.prod()) ** 0.5
     residual = smoothed(np.nan_to_num(average.residual), width) + 0 * average.residual
     _draw_signed(axes[2], average, residual, "residual, smoothed")
     shown = _draw_map(axes[3], average, np.linalg.norm(average.displacements, axis=-1), vmin=0)
@@ -48,7 +48,7 @@ def draw_average(axes: Sequence[Axes], average: ImageAverage) -> None:
 def _draw_signed(
     ax: Axes, average: ImageAverage, values: np.ndarray, title: str, error: float = 0.0
 ) -> None:
-    """The colours span three errors at least, so that noise looks pale."""
+    """Draw a signed map. Its colours span at least three standard errors, so noise looks pale."""
     reach = max(np.nanmax(np.abs(values)), 3 * error)
     ax.figure.colorbar(
         _draw_map(ax, average, values, cmap="RdBu_r", vmin=-reach, vmax=reach), ax=ax
@@ -59,6 +59,6 @@ def _draw_signed(
 def _draw_map(ax: Axes, average: ImageAverage, values: np.ndarray, **options: Any) -> Any:
     (rows, columns), (width, height) = values.shape, average.pixel_size
     extent = -width / 2, width * (columns - 0.5), -height / 2, height * (rows - 0.5)
-    step = 1 + (max(values.shape) - 1) // MOST_PIXELS
+    step = 1 + (max(values.shape) - 1) // MAX_PIXELS
     ax.set(xlabel=plain_text(f"x ({average.unit})"), ylabel=plain_text(f"y ({average.unit})"))
     return ax.imshow(values[::step, ::step], extent=extent, **options)

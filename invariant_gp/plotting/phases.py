@@ -11,15 +11,19 @@ from invariant_gp.atomistic.potential.hull import Hull
 from invariant_gp.optimize.result import Result
 from invariant_gp.plotting.scores import plot_progress
 
-NAMED_PHASES = 6  # of one formula
-SHOWN_HEIGHT = 100  # meV an atom above the hull
-WHITE = {"color": "w", "alpha": 0.7, "pad": 0}  # behind a label
-Z_95 = 1.96  # deviations in a 95% interval
+MAX_NAMED_PHASES = 6  # the lowest phases of one formula that get a label; more would crowd the plot
+SHOWN_HEIGHT = 100  # meV per atom above the hull; it sets the range of the plots' energy axes
+LABEL_BACKGROUND = {"color": "w", "alpha": 0.7, "pad": 0}
+Z_95 = 1.96  # the half-width of a 95% interval, in standard deviations
 CORNERS = np.array([[0, 0], [1, 0], [0.5, 3**0.5 / 2]])  # of a ternary's triangle
 
 
 def draw_phases(figure: Figure, result: Result) -> Figure:
-    """On the left the phases at the lowest pressure; on the right their heights, or the search."""
+    """Draw the phases at the lowest pressure on the left, and a second view on the right.
+
+    That is enthalpy against pressure if there are several pressures. Otherwise it is the search's
+    progress for one formula, or the heights above the hull for several.
+    """
     left, right = figure.subplots(1, 2)
     diagram, names = result.goal.diagram, result.space._system.names  # type: ignore[attr-defined]
     states = diagram.states[diagram.states["pressure"] == diagram.pressures[0]]
@@ -46,7 +50,7 @@ def draw_phases(figure: Figure, result: Result) -> Figure:
 
 
 def _draw_points(ax: Any, states: pd.DataFrame, x: Any, y: Any, has_bars: bool = True) -> None:
-    """Filled where a phase is confirmed, and with the 95% bars of the heights in meV."""
+    """Draw phases as points, filled if confirmed, with 95% bars of their heights in meV."""
     for is_confirmed, label in ((True, "confirmed phases"), (False, "predicted phases")):
         rows = (states["confirmed"] == is_confirmed).to_numpy()
         bars = 1000 * Z_95 * states["above_hull_std"][rows] if has_bars else None
@@ -67,7 +71,7 @@ def _draw_volumes(ax: Any, states: pd.DataFrame, history: pd.DataFrame) -> None:
     calculated = history["volume"], 1000 * (history["value"] - lowest)
     ax.plot(*calculated, ".", color="0.7", label="calculations")
     _draw_points(ax, states, states["volume"], heights)
-    for place, row in enumerate(states.index[:NAMED_PHASES]):
+    for place, row in enumerate(states.index[:MAX_NAMED_PHASES]):
         ax.annotate(
             states["symmetry"][row],
             (states["volume"][row], heights[row]),
@@ -75,7 +79,7 @@ def _draw_volumes(ax: Any, states: pd.DataFrame, history: pd.DataFrame) -> None:
             textcoords="axes fraction",
             arrowprops={"arrowstyle": "-", "color": "0.8", "lw": 0.6, "relpos": (0, 0.5)},
         )
-    top = max(2 * heights.iloc[:NAMED_PHASES].max(), 20)
+    top = max(2 * heights.iloc[:MAX_NAMED_PHASES].max(), 20)
     least, most = states["volume"][heights < top].agg(["min", "max"])
     width = max(most - least, 0.03 * most)
     ax.set_xlim(least - width / 4, most + width / 2)
@@ -90,7 +94,9 @@ def _draw_hull(ax: Any, states: pd.DataFrame, names: list[str]) -> None:
     _draw_points(ax, states, states["x"], states["y"])
     for phase in stable.itertuples():
         style = {"textcoords": "offset points", "ha": "center", "va": "top", "size": "small"}
-        ax.annotate(phase.formula, (phase.x, phase.y), (0, -7), rotation=90, bbox=WHITE, **style)
+        ax.annotate(
+            phase.formula, (phase.x, phase.y), (0, -7), rotation=90, bbox=LABEL_BACKGROUND, **style
+        )
     depth = max(-stable["y"].min(), SHOWN_HEIGHT / 2)
     ax.set_ylim(stable["y"].min() - depth / 4, depth / 3)
     ax.set_xlabel(f"share of the atoms that is {names[1]}")
@@ -119,8 +125,8 @@ def _draw_triangle(ax: Any, states: pd.DataFrame, names: list[str]) -> None:
 
 
 def _draw_heights(ax: Any, states: pd.DataFrame) -> None:
-    """The phases nearest to the hull, by name."""
-    nearest = states[1000 * states["above_hull"] < SHOWN_HEIGHT].head(4 * NAMED_PHASES)
+    """Draw the heights above the hull of the phases nearest to it, labelled by name."""
+    nearest = states[1000 * states["above_hull"] < SHOWN_HEIGHT].head(4 * MAX_NAMED_PHASES)
     _draw_points(ax, nearest, range(len(nearest)), 1000 * nearest["above_hull"])
     labels = nearest["formula"] + " " + nearest["symmetry"]
     ax.set_xticks(range(len(nearest)), labels, rotation=90, size="small")
@@ -129,7 +135,7 @@ def _draw_heights(ax: Any, states: pd.DataFrame) -> None:
 
 
 def _draw_pressures(ax: Any, diagram: Any, is_one_formula: bool) -> None:
-    """One formula's enthalpies count from its first stable phase, and others from the hull."""
+    """Draw enthalpy against pressure, above the hull or above one formula's first stable phase."""
     heights = 1000 * diagram.heights.numpy()
     curves, is_stable = heights, heights.min(0) < 1e-6
     if is_one_formula:

@@ -1,4 +1,4 @@
-"""The picture of a flexible search."""
+"""The picture of a search in a flexible space, whose atoms relax."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ from scipy.interpolate import PchipInterpolator
 from invariant_gp.plotting.scores import plot_progress
 from invariant_gp.support.arrays import Z_95
 
-BALL = 0.75  # of an atom's covalent radius
+BALL_RADIUS = 0.75  # of an atom's circle, as a share of its covalent radius
 
 
 def draw_relaxed(figure: Figure, result: Any) -> Figure:
@@ -31,7 +31,7 @@ def draw_relaxed(figure: Figure, result: Any) -> Figure:
 
 
 def draw_structure(ax: Axes, atoms: Atoms, host_size: int) -> None:
-    """Atoms seen along the normal of a and b: the deeper the paler, and any guest outlined."""
+    """Draw atoms seen along the normal of a and b, deeper ones paler and any guest outlined."""
     atoms = atoms.copy()
     if atoms.cell.rank == 3:
         atoms.set_cell(atoms.cell.standard_form()[0], scale_atoms=True)
@@ -43,7 +43,7 @@ def draw_structure(ax: Axes, atoms: Atoms, host_size: int) -> None:
         colour = jmol_colors[number] + (1 - jmol_colors[number]) * 0.8 * depths[i] * (not is_guest)
         edge = {"ec": "black", "lw": 1.5} if is_guest else {"ec": "0.5", "lw": 0.5}
         ax.add_patch(
-            Circle(atoms.positions[i, :2], BALL * covalent_radii[number], fc=colour, **edge)
+            Circle(atoms.positions[i, :2], BALL_RADIUS * covalent_radii[number], fc=colour, **edge)
         )
     corners = np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0, 0]]) @ atoms.cell[:2, :2]
     ax.plot(*corners.T, color="0.4", lw=0.8, ls=":")

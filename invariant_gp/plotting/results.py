@@ -24,7 +24,8 @@ from invariant_gp.plotting.relaxed import draw_relaxed
 from invariant_gp.plotting.scores import plot_progress
 from invariant_gp.plotting.style import in_brackets, plain_text
 
-CUT_POINTS, CUT_STRIDES = 81, 0.6
+CUT_POINTS = 81  # along each cut through the best point; it is odd, so that point is among them
+CUT_REACH = 0.6  # how far a cut goes to either side, in units of the space's `strides`
 
 
 @torch.no_grad()
@@ -113,7 +114,10 @@ def _scale(landscape: Landscape, best: Tensor) -> Scale:
 
 
 def _route(landscape: Landscape) -> tuple[list[Hop], list[Hop]]:
-    """A chain from the lowest minimum over the hops that limit travel; and all up to those."""
+    """A route from the lowest minimum over the hops that limit travel, and the hops to draw.
+
+    The hops to draw are those of `landscape.hops` up to the last limiting one.
+    """
     limiting = landscape.travel["hop"].dropna().unique().tolist()
     hops = landscape.hops[: max(limiting, default=len(landscape.hops) - 1) + 1]
     steps = [*hops, *(Hop(hop.path.flip(0), hop.values.flip(0)) for hop in hops)]
@@ -129,7 +133,7 @@ def _route(landscape: Landscape) -> tuple[list[Hop], list[Hop]]:
 
 
 def _shortest_chain(ends: list[list[Any]], start: int, goals: set[int]) -> list[int]:
-    """The fewest steps from a minimum that end with one of the `goals`."""
+    """The shortest chain of steps from the minimum `start` whose last step is among `goals`."""
     queue, seen = deque([(start, list[int]())]), {start}
     while queue:
         here, chain = queue.popleft()
@@ -177,7 +181,7 @@ def _draw_profile(ax: Any, landscape: Landscape, scale: Scale, route: list[Hop])
 
 
 def _draw_cuts(ax: Any, landscape: Landscape, scale: Scale, best: Tensor) -> None:
-    space, offsets = landscape.space, torch.linspace(-CUT_STRIDES, CUT_STRIDES, CUT_POINTS).double()
+    space, offsets = landscape.space, torch.linspace(-CUT_REACH, CUT_REACH, CUT_POINTS).double()
     names = [
         name if len(p.axes) == 1 else f"{name}, {i + 1}"
         for name, p, _ in space.parts()

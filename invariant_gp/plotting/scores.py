@@ -8,8 +8,10 @@ from matplotlib.ticker import MaxNLocator
 from invariant_gp.plotting.style import as_numpy, axes_or_new, plain_text
 from invariant_gp.support.arrays import Z_95, ArrayLike
 
-OUTLIER = 10  # times farther from the best value than three quarters of the values are
-ENOUGH = 4  # values, to say what is usual
+# A value is drawn off the scale if its distance from the best value is more than this many times
+# the upper quartile of those distances.
+OUTLIER_FACTOR = 10
+MIN_VALUES = 4  # that differ from the best; with fewer, none is judged to be an outlier
 
 
 def plot_parity(
@@ -56,8 +58,10 @@ def _keep_outliers_off_scale(ax: Axes, steps: np.ndarray, history: pd.DataFrame)
     values, best = history["value"].to_numpy(), history["best"].iloc[-1]
     excess = np.abs(values - best)
     worse = excess[excess > 0]
-    is_judged = len(worse) >= ENOUGH
-    usual = excess <= (OUTLIER * np.quantile(worse, 0.75, method="lower") if is_judged else np.inf)
+    is_judged = len(worse) >= MIN_VALUES
+    usual = excess <= (
+        OUTLIER_FACTOR * np.quantile(worse, 0.75, method="lower") if is_judged else np.inf
+    )
     if (beyond := ~usual & np.isfinite(values)).any():
         low, high = values[usual].min(), values[usual].max()
         low, high = low - 0.05 * (high - low), high + 0.1 * (high - low)

@@ -1,4 +1,4 @@
-"""What all pictures share."""
+"""Helpers that all plots share: ranges without outliers, axes and labels."""
 
 from typing import Any
 
@@ -7,14 +7,14 @@ from matplotlib.axes import Axes
 
 from invariant_gp.support.arrays import ArrayLike, as_tensor
 
-FENCE = 3.0  # interquartile ranges beyond the quartiles: Tukey's far outliers
+FENCE_DISTANCE = 3.0  # interquartile ranges beyond the quartiles: Tukey's far outliers
 
 
 def usual_range(values: np.ndarray) -> tuple[float, float, str]:
-    """The least and most of the values that are no outliers, and matplotlib's word for the rest."""
+    """The range of the values without outliers, and the colour bar's `extend` for the outliers."""
     bottom, lower, upper, top = np.nanquantile(values, [0.05, 0.25, 0.75, 0.95])
-    reach = FENCE * (upper - lower)
-    if values.size > 100:  # a field that is mostly vacuum has no quartiles to speak of
+    reach = FENCE_DISTANCE * (upper - lower)
+    if values.size > 100:  # in a field that is mostly vacuum, the quartiles nearly coincide
         reach = max(reach, top - upper, lower - bottom)
     least, most = float(np.nanmin(values)), float(np.nanmax(values))
     low, high = max(least, lower - reach), min(most, upper + reach)
@@ -43,5 +43,5 @@ def plain_text(label: str) -> str:
 
 
 def in_brackets(unit: str) -> str:
-    """What follows an axis's name for a unit, which may be unknown."""
+    """The suffix " (unit)" for an axis label, or nothing if the unit is unknown."""
     return f" ({unit})" if unit else ""
