@@ -2,10 +2,12 @@ from . import arguments as arguments
 from . import bands as bands
 from . import crystals as crystals
 from . import findings as findings
+from . import groups as groups
 from . import images as images
 from . import outliers as outliers
 from . import output as output
 from . import searching as searching
+from . import tables as tables
 from . import trials as trials
 from .application import app as app
 from .application import main as main

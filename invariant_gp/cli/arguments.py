@@ -9,12 +9,9 @@ from typing import Any
 import numpy as np
 
 from invariant_gp.errors import SymmetryError
-from invariant_gp.io.columns import key, split_unit
 from invariant_gp.io.fields import field_format, read_field
 from invariant_gp.io.grid import Field
-from invariant_gp.io.sheets import NUMBER
 from invariant_gp.io.source import check_grid
-from invariant_gp.io.tables import Table, read_table
 from invariant_gp.models.group_finding.search import FoundGroup, best_group, group_without_outliers
 from invariant_gp.models.spectra import ring as ring
 from invariant_gp.symmetry.group import CrystalGroup
@@ -110,37 +107,6 @@ def found_group(X: Any, Y: object, periodic: CrystalGroup, robust: bool) -> Foun
     found = (group_without_outliers if robust else best_group)(X, Y, periodic.cell)
     print(found, found.rivals.round(1).to_string(index=False), sep="\n", file=sys.stderr)
     return found
-
-
-def table_from(path: Path, group: CrystalGroup, args: Namespace, **options: Any) -> Table:
-    """A table, with the options that name its columns."""
-    coordinates = words(args.coordinates)
-    return read_table(
-        path, group, coordinates=coordinates, cartesian=args.cartesian, sheet=args.sheet, **options
-    )
-
-
-def table_metadata(table: Table, group: CrystalGroup, args: Namespace) -> dict[str, Any]:
-    """The names and units that a model of a table keeps."""
-    name, units = split_unit(table.value_name)
-    labels = {"name": name, "units": units, "length_unit": length_unit(args.group, args)}
-    return labels | {"further": table.columns[group.dim :]}
-
-
-def held_at(texts: list[str] | None, names: list[str], known: Any) -> dict[str, float]:
-    """The fixed value of each further column: from `--at`, or else the median of `known`."""
-    held = dict(zip(names, known.median(0).values.tolist(), strict=True)) if names else {}
-    for text in texts or []:
-        name, _, number = text.rpartition("=")
-        matches = [column for column in names if key(column) == key(name)]
-        if not matches or not NUMBER.fullmatch(number.strip()):
-            choices = f"The columns are: {', '.join(names)}." if names else "This model has none."
-            raise ValueError(f"--at takes a further column and its value; got {text!r}. {choices}")
-        held[matches[0]] = float(number)
-    if held:
-        places = ", ".join(f"{name} = {number:.4g}" for name, number in held.items())
-        print(f"Holding {places}. Choose with --at.", file=sys.stderr)
-    return held
 
 
 def bound_from(text: str) -> tuple[str, tuple[float, float]]:

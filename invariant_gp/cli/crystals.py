@@ -15,6 +15,7 @@ from invariant_gp.cli.options import Report
 from invariant_gp.io.columns import Columns, key
 from invariant_gp.io.crystals import numbers_of
 from invariant_gp.io.sheets import Sheet
+from invariant_gp.io.tables import write_table
 from invariant_gp.structures.conversion import formula_of
 from invariant_gp.support.arrays import Z_95
 
@@ -100,7 +101,7 @@ def predict(model: Any, sources: list[Path], args: Namespace) -> Report:
         results[f"{prefix}mean"], results[f"{prefix}std"] = mean, std
     if not args.output:
         return Report({"written": []}, table=results)
-    output.write_table(results, args.output)
+    write_table(results, args.output)
     return Report({"written": [str(args.output)]}, [f"Wrote {args.output}."])
 
 

@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 from torch import Tensor
 
 import invariant_gp as igp
@@ -13,7 +12,6 @@ from invariant_gp.cli.console import progress as progress
 from invariant_gp.io.fields import write_field, written_format
 from invariant_gp.io.grid import Field
 from invariant_gp.io.solids import write_tile as write_tile
-from invariant_gp.io.tables import write_table
 from invariant_gp.support.arrays import grid_nodes as grid_nodes
 from invariant_gp.support.files import replacing
 from invariant_gp.symmetry.group import CrystalGroup
@@ -51,21 +49,11 @@ def draw_model(model: Any, axes: list, plane: tuple[int, float], held: dict[str,
         igp.plotting.plot_model(model, quantity, ax, plane=plane, further=list(held.values()))
 
 
-def start_table(header: list[str], path: Path) -> None:
-    """Write a CSV that has no rows yet."""
-    write_table(pd.DataFrame(columns=header), path)
-
-
-def grid_table(grids: dict[str, Tensor]) -> pd.DataFrame:
-    """A row for each node, with its fractional coordinates."""
-    shape = tuple(next(iter(grids.values())).shape)
-    table = pd.DataFrame(grid_nodes(shape).numpy(), columns=list("uvw"[: len(shape)]))
-    return table.assign(**{name: grid.flatten().numpy() for name, grid in grids.items()})
-
-
 def write_grids(grids: dict[str, Tensor], group: CrystalGroup, units: str, path: Path) -> list[str]:
     """Write all grids to one CSV, or each to its own field file. Return the paths."""
     if path.suffix.lower() == ".csv":
+        from invariant_gp.cli.tables import grid_table, write_table  # pandas is slow to import
+
         write_table(grid_table(grids), path)
         return [str(path)]
     if written_format(path) is None or group.dim != 3:

@@ -89,7 +89,7 @@ def fit(
     data = data.without(outliers)
     crystal, shown_plane = data.group, cli.arguments.plane_from(plane, data.group)
     names = data.metadata.get("further", [])
-    held = cli.arguments.held_at(at, names, data.X[:, crystal.dim :]) if plot else {}
+    held = cli.tables.held_at(at, names, data.X[:, crystal.dim :]) if plot else {}
     train, test = data.split(seed, points)
     count = len(train) if points else len(data.X)
     cli.output.progress(f"Fitting {count} points under {crystal.name}.")
@@ -129,7 +129,7 @@ def _read(args: Namespace) -> Data:
         "forces": cli.arguments.words(args.forces),
         "further": cli.arguments.words(args.further),
     }
-    table = cli.arguments.table_from(
+    table = cli.tables.table_from(
         args.file, group, args, values="optional" if args.skip_pending else "required", **roles
     )
     if args.skip_pending:
@@ -138,7 +138,7 @@ def _read(args: Namespace) -> Data:
         )
     if args.group == cli.arguments.AUTO:
         group = cli.arguments.found_group(table.X, table.Y, group, args.robust).group
-    metadata = cli.arguments.table_metadata(table, group, args)
+    metadata = cli.tables.table_metadata(table, group, args)
     return cli.trials.Data(table.X, table.Y, group, metadata, table.std, table.forces, table)
 
 

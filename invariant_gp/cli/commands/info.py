@@ -34,7 +34,7 @@ def info(
     args = Namespace(**locals())
     crystal, field = _read(args)
     unit = cli.arguments.length_unit(source, args)
-    facts, lines = cli.findings.describe_group(crystal, unit)
+    facts, lines = cli.groups.describe_group(crystal, unit)
     if field is not None:
         facts |= {"grid": list(field.values.shape), "units": field.units}
         facts |= {"components": list(field.components), "asymmetry": field.asymmetry}

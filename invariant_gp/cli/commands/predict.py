@@ -52,22 +52,22 @@ def predict(
     known = fitted.train_inputs[0][:, group.dim :] if names else None
     results, written, held = None, [], {}
     if table:
-        points = cli.arguments.table_from(table, group, args, further=names, values="ignored")
+        points = cli.tables.table_from(table, group, args, further=names, values="ignored")
         mean, std = fitted.predict(points.X)
         results = points.as_written(points.X).assign(mean=mean.numpy(), std=std.numpy())
         known = points.X[:, group.dim :]
     if grid or plot:
-        held = cli.arguments.held_at(at, names, known)
+        held = cli.tables.held_at(at, names, known)
     if grid:
         shape = cli.arguments.grid_from(grid, group.dim)
         mean, std = fitted.predict_grid(shape, list(held.values()))
         grids = {"mean": mean, "std": std}
         written = cli.output.write_grids(grids, group, units, output) if output else []
-        results = None if output else cli.output.grid_table(grids)
+        results = None if output else cli.tables.grid_table(grids)
     elif table and output:
         if output.suffix.lower() != ".csv":
             raise ValueError(f"A table's predictions go to a .csv file; got {output}.")
-        cli.output.write_table(results, output)
+        cli.tables.write_table(results, output)
         results, written = None, [str(output)]
     if plot:
         with cli.output.picture(plot, 2, f"{model.name}: {group.name}") as axes:

@@ -60,13 +60,13 @@ def suggest(
     bounds = dict(map(cli.arguments.bound_from, bound or []))
     if append and (not table.exists() or not table.stat().st_size):
         axes = cli.arguments.words(coordinates) or ("xyz" if cartesian else "uvw")[: crystal.dim]
-        cli.output.start_table(
+        cli.tables.start_table(
             [*axes, *bounds, value or "value", *cli.arguments.words(forces)], table
         )
     elif not table.exists():
         raise FileNotFoundError(f"There is no file {table}. Add --append to start it.")
     roles = {"value": value, "forces": cli.arguments.words(forces), "further": list(bounds)}
-    rows = cli.arguments.table_from(table, crystal, args, values="optional", **roles)
+    rows = cli.tables.table_from(table, crystal, args, values="optional", **roles)
     counts = {"results": len(rows.Y), "pending": len(rows.pending), "failed": len(rows.failed)}
     cli.output.progress(", ".join(f"{count} {name}" for name, count in counts.items()) + ".")
     if robust:
@@ -92,8 +92,8 @@ def _draw(args: Namespace, rows: Table, optimizer: igp.Optimizer, X: Tensor) -> 
         return
     result, group = optimizer.result(), optimizer.space.site_group
     best, names = result.space.encode(result.x), rows.columns[group.dim :]
-    result.model.metadata = cli.arguments.table_metadata(rows, group, args)
-    held = cli.arguments.held_at(args.at, names, best[None, group.dim :])
+    result.model.metadata = cli.tables.table_metadata(rows, group, args)
+    held = cli.tables.held_at(args.at, names, best[None, group.dim :])
     with cli.output.picture(args.plot, 3, f"{args.table.name}: {group.name}") as axes:
         cli.output.draw_model(result.model, axes, (2, float(best[group.dim - 1])), held)
         if group.dim == 2:
