@@ -1,4 +1,4 @@
-"""The settings of ASE's calculators that hold for one cell only."""
+"""Finding the settings of an ASE calculator that are valid for one cell only."""
 
 from collections.abc import Iterator, Mapping
 from functools import partial
@@ -15,7 +15,7 @@ from invariant_gp.atomistic.codes.keyword_inputs import AIMS_RULES
 RULES_BY_CLASS = {"Espresso": PW_RULES, "Vasp": VASP_RULES, "Aims": AIMS_RULES}
 GAMMA_BY_DEFAULT = "Espresso", "Vasp", "GPAW"
 NEW_CELL = Task(changes_atoms=True, has_new_cells=True)
-ONE_MESH = (
+FIXED_MESH_MESSAGE = (
     "The calculator has the same k-points for cells of every size, so their energies cannot be "
     "compared. Give it a k-spacing: kspacing for Espresso and Vasp, k_grid_density for Aims, "
     "kpoint_mp_spacing for Castep, kptrlen for Abinit, or kpts={'density': 4} for GPAW."
@@ -23,10 +23,10 @@ ONE_MESH = (
 
 
 def faults_for_new_cells(calculator: Any) -> Iterator[str]:
-    """What in a calculator's parameters would not suit other cells, each with its remedy."""
+    """A message, with the remedy, for each parameter that would not suit other cells."""
     name, parameters = type(calculator).__name__, _flat(getattr(calculator, "parameters", None))
-    if _has_one_mesh(calculator, parameters):
-        yield ONE_MESH
+    if _has_fixed_mesh(calculator, parameters):
+        yield FIXED_MESH_MESSAGE
     table = [
         rule
         for rule in RULES_BY_CLASS.get(name, [])
@@ -35,9 +35,9 @@ def faults_for_new_cells(calculator: Any) -> Iterator[str]:
     yield from rules.objections(table, partial(_setting, parameters), NEW_CELL, "calculator")
 
 
-def _has_one_mesh(calculator: Any, parameters: dict[str, Any]) -> bool:
+def _has_fixed_mesh(calculator: Any, parameters: dict[str, Any]) -> bool:
     name = type(calculator).__name__
-    if name == "Castep":  # it turns even a density in kpts into one mesh
+    if name == "Castep":  # this calculator turns even a density in kpts into one mesh
         return bool(calculator.cell.kpoint_mp_grid.value or calculator.cell.kpoint_list.value)
     if "kspacing" in parameters or "density" in parameters or np.isscalar(parameters.get("kpts")):
         return False  # a number for kpts is a density too
@@ -54,6 +54,6 @@ def _flat(parameters: Any) -> dict[str, Any]:
 
 
 def _setting(parameters: dict[str, Any], tag: str) -> str:
-    # pw.x has both a card and a keyword of this name, and a calculator's parameter is the keyword.
+    # pw.x has a card OCCUPATIONS and a keyword occupations. A calculator sets only the keyword.
     is_card = tag == "OCCUPATIONS"
     return "" if is_card else str(parameters.get(tag.lower(), "")).lower()

@@ -19,7 +19,7 @@ def is_search(source: object) -> bool:
 
 
 def calculated_structures(path: Path) -> list[Atoms]:
-    """Each with its results. Those that failed or have not finished are left out."""
+    """The structures at a path, with their results. Failed and unfinished ones are left out."""
     if folders := numbered_folders(path):
         outputs = [read_folder(folder) for folder in folders if not (folder / FAILED).exists()]
         earlier = calculated_structures(path / EARLIER) if (path / EARLIER).exists() else []

@@ -89,7 +89,7 @@ class PwWriter(Writer):
     """Writes the user's own pw.x input, with other atoms.
 
     Args:
-        text: That input.
+        text: The text of the user's input.
         home: The folder that its relative paths start from.
         task: What the search asks of pw.x.
     """
@@ -105,7 +105,7 @@ class PwWriter(Writer):
         self._text = str(source)
 
     def objections(self) -> Iterator[str]:
-        """What the user's input says that the search cannot follow, each with its remedy."""
+        """A message, with the remedy, for each setting that the search cannot follow."""
         return rules.objections(PW_RULES, partial(_setting, self._given), self._task, "input")
 
     def _write(self, atoms: Atoms, path: Path) -> None:
@@ -127,7 +127,7 @@ class PwWriter(Writer):
 
 
 def _set_calculation(source: PwInput, task: Task) -> None:
-    """A single point or a relaxation at a fixed cell, which starts afresh."""
+    """Ask for a single point or a relaxation at a fixed cell, with no restart from files."""
     source.drop(*(key for key in ("startingpot", "startingwfc") if source.get(key) == "file"))
     if source.get("nstep", 1) == 0:  # a dry run
         source.drop("nstep")
@@ -145,7 +145,7 @@ def _set_folders(source: PwInput, home: Path) -> None:
     if pseudos := source.get("pseudo_dir"):
         source.set("control", pseudo_dir=f"'{(home / pseudos).resolve()}'")
     scratch = Path(source.get("outdir", "/"))
-    if scratch.is_absolute() or ".." in scratch.parts:  # runs must not share it
+    if scratch.is_absolute() or ".." in scratch.parts:  # runs must not share a scratch folder
         source.set("control", outdir="'tmp'")
 
 
@@ -162,7 +162,7 @@ def _set_crystal_kpoints(source: PwInput) -> None:
 
 
 def _keep_density(source: PwInput, start: np.ndarray, cell: np.ndarray) -> None:
-    """A mesh as dense as the input's, on Gamma, since a shift would not suit every lattice."""
+    """Set a mesh as dense as the input's. It is Gamma-centred, as no shift suits every lattice."""
     unit, lines = source.cards.get("K_POINTS", ("gamma", []))
     if unit.lower() == "automatic":
         sizes = kpoints.as_dense(_table(lines[:1], 3)[0], start, cell)
@@ -170,7 +170,7 @@ def _keep_density(source: PwInput, start: np.ndarray, cell: np.ndarray) -> None:
 
 
 def _keep_sampling(source: PwInput, start: np.ndarray, cell: np.ndarray) -> None:
-    """List the k-points that the starting lattice's stand for, if pw.x would now take others."""
+    """List the k-points explicitly if the `cell`'s lower symmetry would change pw.x's sampling."""
     unit, lines = source.cards.get("K_POINTS", ("gamma", []))
     before = kpoints.lattice_group(start)
     after = kpoints.found_by_pw(before, cell)
@@ -210,7 +210,7 @@ def _setting(given: PwInput, tag: str) -> str:
 
 
 def _labels(source: PwInput, atoms: Atoms) -> list[str]:
-    """The host's own labels. A guest takes its element's, by preference one that the host lacks."""
+    """Each atom's species label. A guest gets one of its element, if possible not a host atom's."""
     labels = atoms.arrays["species_labels"].tolist()
     for symbol in {atom.symbol for atom in atoms if not labels[atom.index]}:
         own = [label for label in source.labels if label_to_symbol(label) == symbol]

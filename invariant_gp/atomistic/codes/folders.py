@@ -1,4 +1,4 @@
-"""The outputs in a calculation's folder, which count only once they are whole and converged."""
+"""Reading the outputs in a calculation's folder. Only complete, converged ones are results."""
 
 import warnings
 from collections.abc import Callable
@@ -19,13 +19,19 @@ OWN_PARSERS = {
     "abinit-out": parsers.parse_abinit,
     "cp2k-out": parsers.parse_cp2k,
 }
-# Seconds of head start among the files of one run. ASE's own has the sum of all its calculators,
-# and vasprun.xml has more digits than OUTCAR.
-PREFERRED = {"traj": 20, "vasp-xml": 10}
+# Seconds added to a file's modification time, so that the best output of one run counts as newest.
+# ASE's trajectory holds the sum over all calculators, and vasprun.xml has more digits than OUTCAR.
+PREFERENCE_SECONDS = {"traj": 20, "vasp-xml": 10}
 
 
 class Output(NamedTuple):
-    """`finished` atoms; or else `waiting`, `unfinished`, `crashed` or `unusable`, and why."""
+    """What was found of a calculation.
+
+    Attributes:
+        state: `finished`, `waiting`, `unfinished`, `crashed` or `unusable`.
+        note: The output's file name if it is finished, and otherwise what is wrong.
+        atoms: The structure with its results, if it is finished.
+    """
 
     state: str
     note: str = ""
@@ -36,7 +42,7 @@ def read_folder(folder: Path, check: Callable[[Output], Output] = lambda output:
     """The newest good output that passes a `check`, or else what is wrong with the newest."""
     signs, refusal, refused_at = signs_in(folder), None, 0.0
     ended = [sign for sign in signs if sign.has_ended]
-    for sign in sorted(ended, key=lambda s: -s.modified - PREFERRED.get(s.kind or "", 0)):
+    for sign in sorted(ended, key=lambda s: -s.modified - PREFERENCE_SECONDS.get(s.kind or "", 0)):
         output = _read_ended(sign)
         output = check(output) if output.state == "finished" else output
         if output.state == "finished":
@@ -48,7 +54,7 @@ def read_folder(folder: Path, check: Callable[[Output], Output] = lambda output:
 
 
 def read_output(path: Path) -> Output:
-    """One file. Anything that is no output, such as an input or a job script, is `waiting`."""
+    """Read one file. If it is not an output (say, an input or a job script), it is `waiting`."""
     sign = sign_of(path)
     return _read_ended(sign) if sign.has_ended else Output(*progress_of([sign]))
 
@@ -62,9 +68,13 @@ def _read_ended(sign: Sign) -> Output:
             return Output("unfinished", f"{name} stops before its end")
         if not has_converged(kind, text):
             return Output("unusable", f"the electrons in {name} did not converge")
-        atoms = OWN_PARSERS[kind](text) if kind in OWN_PARSERS else _by_ase(sign.path, kind, text)
+        atoms = (
+            OWN_PARSERS[kind](text)
+            if kind in OWN_PARSERS
+            else _read_with_ase(sign.path, kind, text)
+        )
     except Exception as error:  # parsers raise whatever they run into
-        if kind == "json":  # any program's settings
+        if kind == "json":  # it may be another program's settings, and not an output
             return Output("waiting")
         cause = str(error) if isinstance(error, ValueError) else "it has no energy or no atoms"
         state = "unusable" if kind in CODES else "unfinished"
@@ -72,7 +82,7 @@ def _read_ended(sign: Sign) -> Output:
     return Output("finished", name, atoms) if "energy" in results_of(atoms) else Output("waiting")
 
 
-def _by_ase(path: Path, kind: str, text: str) -> Atoms:
+def _read_with_ase(path: Path, kind: str, text: str) -> Atoms:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         atoms: Any = ase.io.read(path, ":", format=kind, do_not_split_by_at_sign=True)[-1]

@@ -23,7 +23,7 @@ from invariant_gp.support.numbers import arithmetic
 
 NUMBER = r"[-+]?\.?\d[-+.\ded]*"
 LOGICAL = r"\.?(?:t|f|true|false)\.?"
-# Tags with a value for each species, and the one that a new species gets, if any is safe.
+# Tags with a value for each species, and a new species' default; "" if no default is safe.
 BY_SPECIES = {"LDAUL": "-1", "LDAUU": "0", "LDAUJ": "0", "QUAD_EFG": "1", "NGYROMAG": "1"}
 BY_SPECIES |= dict.fromkeys(["RWIGS", "ROPT", "POMASS", "ZVAL", "VCA", "VDW_ALPHA"], "")
 BY_SPECIES |= dict.fromkeys(["VDW_C6", "VDW_R0", "VDW_C6AU", "VDW_R0AU"], "")
@@ -38,7 +38,7 @@ def _number(value: str) -> float:
     return arithmetic(value.split()[0]) if value else 0.0
 
 
-# The value of KPOINTS is that file's kind.
+# In these rules, the value of the tag KPOINTS is the `kind` of the `KpointsFile`.
 # fmt: off
 VASP_RULES = [
     Rule("remove", VARYING_CELL, "PSTRESS"),  # the search adds the pressure's work itself
@@ -132,11 +132,11 @@ class Incar:
 
     @property
     def pressure(self) -> float:
-        """The pressure that it asks for, in GPa."""
+        """The pressure that PSTRESS sets, in GPa."""
         return KILOBAR * self.number("PSTRESS")
 
     def tags_for(self, task: Task) -> dict[str, list[str]]:
-        """The tags that make VASP do the task. One without values is to be removed."""
+        """The tags that make VASP do the task. A tag with no values is to be removed."""
         tags: dict[str, list[str]] = {tag: [] for tag in rules.removed(VASP_RULES, task)}
         if task.relaxes and not self.get("IBRION"):
             tags["IBRION"] = ["2"]  # the default is molecular dynamics

@@ -1,4 +1,4 @@
-"""Writing a structure for a code, with all that the user's own input said."""
+"""Writing a structure for a code, keeping the settings of the user's own input."""
 
 import logging
 import re
@@ -35,8 +35,8 @@ class Task(NamedTuple):
         changes_atoms: Whether atoms are added to the user's structure, or removed from it.
         allows_field: Whether an electric field along c leaves the symmetry as it is.
         has_new_cells: Whether the cells are unrelated, so that each needs its own k-mesh.
-        keeps_mesh: Whether FHI-aims and CP2K get one mesh for all those cells, as search folders
-            of format 4 began and must go on.
+        keeps_mesh: Whether FHI-aims and CP2K still get the same mesh for all cells. Search folders
+            of format 4 did this, and must continue to.
         changes_elements: Whether some structures lack some of the elements.
     """
 
@@ -69,19 +69,19 @@ class Writer:
     def write(self, atoms: Atoms, path: Path) -> None:
         """Write one structure."""
         atoms = atoms.copy()
-        atoms.pbc |= atoms.cell.any(1)  # most codes know no other boundaries
+        atoms.pbc |= atoms.cell.any(1)  # most codes have only periodic boundaries
         is_scaled = self.name == "vasp"
         flags = as_flags(atoms, atoms.cell.complete() if is_scaled else np.eye(3))
-        if flags is not None:  # most formats know only these
+        if flags is not None:  # most formats hold constraints only as a flag for each axis
             atoms.constraints = from_flags(flags, FixScaled if is_scaled else FixCartesian)
         self._write(atoms, path)
 
     def objections(self) -> Iterator[str]:
-        """What the user's input says that the search cannot follow, each with its remedy."""
+        """A message, with the remedy, for each setting that the search cannot follow."""
         return iter(())
 
     def losses(self, atoms: Atoms, path: Path) -> list[str]:
-        """What the file that was written does not hold of a structure."""
+        """The properties of `atoms`, such as constraints, that the file written to `path` lost."""
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
@@ -126,7 +126,7 @@ def own_format(path: Path) -> str:
 
 
 def write_band(images: list[Atoms], folder: Path) -> list[Path]:
-    """Write a path as a trajectory beside a folder, and in it as VASP's numbered POSCARs."""
+    """Write a path's images to a trajectory beside `folder`, and as numbered POSCARs inside it."""
     plain = [Atoms(a.numbers, a.positions, cell=a.cell, pbc=a.pbc) for a in images]
     writers = {folder.with_suffix(".extxyz"): partial(ase.io.write, images=plain, format="extxyz")}
     for number, atoms in enumerate(images):

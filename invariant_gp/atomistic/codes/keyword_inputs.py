@@ -26,7 +26,9 @@ from invariant_gp.atomistic.codes.rules import (
 
 LINE_START = r"^[ \t]*"
 THREE_SIZES = r"[ \t]+(\d+[ \t]+\d+[ \t]+\d+)"
-JUMPS = "gives another mesh as the cell is strained, so the energy jumps. A fixed mesh is smoother."
+MESH_JUMPS = (
+    "gives another mesh as the cell is strained, so the energy jumps. A fixed mesh is smoother."
+)
 OWN_STRUCTURE = (
     "is copied as it is, and would be calculated in place of the search's structure. Remove it, "
     "and let your script take the structure from the file that each folder gets."
@@ -54,7 +56,7 @@ AIMS_RULES = [
     Rule("warn", single_points, "relax_geometry relax_unit_cell", MOVES_ATOMS,
          other_than("", "none")),
     Rule("warn", VARYING_CELL, "external_pressure", NOT_APPLIED, is_nonzero),
-    Rule("warn", one_crystal, "k_grid_density", JUMPS),
+    Rule("warn", one_crystal, "k_grid_density", MESH_JUMPS),
     Rule("warn", one_crystal, "charge", rules.CHARGED, is_nonzero),
 ]
 CASTEP_RULES = [
@@ -74,7 +76,7 @@ CASTEP_RULES = [
     Rule("warn", always, "positions_frac positions_abs", OWN_STRUCTURE),
     Rule("warn", single_points, "task", MOVES_ATOMS, lambda task: task.startswith(("geom", "mol"))),
     Rule("warn", VARYING_CELL, "external_pressure", NOT_APPLIED),
-    Rule("warn", one_crystal, "kpoint_mp_spacing kpoints_mp_spacing", JUMPS),
+    Rule("warn", one_crystal, "kpoint_mp_spacing kpoints_mp_spacing", MESH_JUMPS),
     Rule("warn", one_crystal, "charge", rules.CHARGED, is_nonzero),
 ]
 ABINIT_RULES = [
@@ -92,7 +94,7 @@ ABINIT_RULES = [
     Rule("warn", always, "xred xcart xangst", OWN_STRUCTURE),
     Rule("warn", single_points, "ionmov optcell", MOVES_ATOMS, is_nonzero),
     Rule("warn", VARYING_CELL, "strtarget", NOT_APPLIED),
-    Rule("warn", one_crystal, "kptrlen", JUMPS),
+    Rule("warn", one_crystal, "kptrlen", MESH_JUMPS),
     Rule("warn", one_crystal, "charge cellcharge", rules.CHARGED, is_nonzero),
 ]
 CP2K_RULES = [
@@ -110,7 +112,7 @@ CP2K_RULES = [
     Rule("refuse", NEW_CELLS, "SURFACE_DIPOLE_CORRECTION", rules.NEEDS_VACUUM,
          among("on", "yes", "t", "true", ".true.")),
     Rule("warn", NEW_CELLS, "ADDED_MOS",
-         "must be enough for the largest cell. -1 takes all.",
+         "must be enough for the largest cell. Set it to -1 to use all orbitals.",
          rules.is_unsigned),
     Rule("warn", always, "&COORD", OWN_STRUCTURE),
     Rule("warn", single_points, "RUN_TYPE", MOVES_ATOMS, among("geo_opt", "cell_opt", "md")),
@@ -121,14 +123,14 @@ CP2K_RULES = [
 
 
 class Code(NamedTuple):
-    """How a code's input is known, and what a search does with it.
+    """How a code's input is recognised, and what a search does with it.
 
     Attributes:
         names: A pattern for the names of its files.
-        rules: Its table.
-        sign: A keyword that its input must have, if the names do not tell.
+        rules: Its table of `Rule`s.
+        sign: A keyword that its input must have, if the file names alone do not identify it.
         before_tag: A pattern for what stands before a keyword.
-        after_tag: A pattern for what may be joined to it, such as the number of a dataset.
+        after_tag: A pattern for what may be appended to a keyword, such as a dataset's number.
         mesh: A pattern for the words before a mesh that is to follow a new cell, if any.
         shifts_even_mesh: Whether only an odd mesh is centred on Gamma.
     """
@@ -167,7 +169,7 @@ class KeywordInput:
             self._texts = {}
 
     def objections(self) -> Iterator[str]:
-        """What the files say that the search cannot follow, each with its remedy."""
+        """A message, with the remedy, for each setting that the search cannot follow."""
         if not self._texts:
             return
         yield from rules.objections(self._code.rules, self._setting, self._task, "template")

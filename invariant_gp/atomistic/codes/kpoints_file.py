@@ -26,12 +26,12 @@ class KpointsFile:
 
     @property
     def length(self) -> float:
-        """That of an automatic mesh, in angstroms."""
+        """The length parameter of an automatic mesh, in angstroms."""
         return float(self._numbers(3, 1)[0])
 
     @property
     def sizes(self) -> np.ndarray:
-        """The three of a mesh."""
+        """A mesh's numbers of points along the three reciprocal vectors."""
         if (sizes := self._numbers(3, 3).astype(int)).min() < 1:
             raise ValueError("The template's KPOINTS has a mesh of size 0. Give positive sizes.")
         return sizes
@@ -56,5 +56,5 @@ class KpointsFile:
 
 
 def mesh_text(comment: str, sizes: np.ndarray, style: str = "Gamma") -> str:
-    """The KPOINTS of a mesh."""
+    """The text of a KPOINTS file for a mesh of these sizes."""
     return "{}\n0\n{}\n{} {} {}\n".format(comment, style, *sizes)

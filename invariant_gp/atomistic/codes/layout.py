@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-POINT = ".point.json"  # in each calculation's folder
+POINT = ".point.json"  # in each calculation's folder: its point in the search space
 FAILED = "FAILED"  # marks a calculation that was given up
 EARLIER = ".earlier.traj"  # the calculations that the search was started with
 

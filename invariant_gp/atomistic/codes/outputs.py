@@ -1,4 +1,4 @@
-"""`read_output`."""
+"""The public reader of a finished calculation's output file or folder."""
 
 from pathlib import Path
 
@@ -14,13 +14,13 @@ def read_output(path: PathLike) -> Atoms:
     """The last structure of a finished calculation, with its results.
 
     It reads pw.x, VASP, FHI-aims, CASTEP, ABINIT, CP2K and GPAW, and ASE's own files. The energy
-    is the free energy in eV, to which the forces belong. Forces and stress come along if printed.
+    is the free energy in eV, which matches the forces. Forces and stress are included if printed.
 
     Args:
         path: An output, or a folder, whose newest good output is taken.
 
     Raises:
-        FileFormatError: If it is cut short, crashed, did not converge, or is no output.
+        FileFormatError: If it is cut short, crashed, did not converge, or is not an output.
     """
     target = Path(path)
     output = folders.read_folder(target) if target.is_dir() else folders.read_output(target)

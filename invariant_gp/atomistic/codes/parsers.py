@@ -15,7 +15,7 @@ NUMBER = r"[-+]?\d*\.\d+(?:[eE][-+]?\d+)?"
 
 
 def parse_espresso(text: str) -> Atoms:
-    """The last energy, which for a hybrid follows `!!`, with the structure that came before it."""
+    """A pw.x log's last energy (marked `!!` for a hybrid functional), with its structure."""
     energy = list(re.finditer(rf"^!+\s+total energy\s+=\s*({NUMBER})", text, re.M))[-1]
     before, after = text[: energy.start()], text[energy.end() :]
     atoms, rydberg, bohr = espresso_structure(before), UNITS["Ry"], UNITS["Bohr"]
@@ -33,7 +33,7 @@ def parse_espresso(text: str) -> Atoms:
 
 
 def espresso_structure(text: str) -> Atoms:
-    """The last summary's, after any steps of a relaxation."""
+    """The structure in a pw.x log's last summary, updated by any later steps of a relaxation."""
     count, bohr = int(last(r"number of atoms/cell\s*=\s*(\d+)", text)), UNITS["Bohr"]
     summary = text[text.rindex("celldm(1)") :]
     alat = numbers(summary[:60])[0] * bohr
@@ -50,7 +50,7 @@ def espresso_structure(text: str) -> Atoms:
 
 
 def parse_abinit(text: str) -> Atoms:
-    """From the variables that it echoes at the end, where it leaves out defaults."""
+    """The structure and results from ABINIT's final echo of its variables, which omits defaults."""
     echo = text[text.rindex("echo values of variables after computation") :]
     if re.search(r"^\W\s*etotal\d", echo, re.M):
         raise ValueError("it has several datasets")
@@ -72,10 +72,10 @@ def parse_abinit(text: str) -> Atoms:
 
 
 def parse_cp2k(text: str) -> Atoms:
-    """One energy. The log of a relaxation does not say where the atoms ended."""
+    """The result of a CP2K single point. A relaxation's log does not give the final positions."""
     energies = re.findall(rf"ENERGY\| Total FORCE_EVAL.*\s({NUMBER})", text)
     if len(energies) != 1:
-        raise ValueError("it is not of one single-point calculation")
+        raise ValueError("it does not hold exactly one single-point calculation")
     table = last(r"(?i)ATOMIC COORDINATES IN angstrom\s+Atom.*\s*\n((?: +\d.*\n)+)", text)
     if not table:
         raise ValueError("it lists no atoms. Set PRINT_LEVEL MEDIUM")
@@ -97,7 +97,7 @@ def parse_cp2k(text: str) -> Atoms:
 
 
 def gpaw_results(text: str) -> dict[str, object]:
-    """What ASE's reader leaves out of a GPAW log."""
+    """The free energy and any stress in a GPAW log, which ASE's reader leaves out."""
     step = text[text.rindex("Free energy:") :]
     results: dict[str, object] = {"free_energy": numbers(step)[0]}
     if stress := last(r"Stress tensor:\s*\n((?:.*\n){3})", step):
@@ -106,7 +106,7 @@ def gpaw_results(text: str) -> dict[str, object]:
 
 
 def numbers(text: str) -> np.ndarray:
-    """All that have a decimal point, even where they touch."""
+    """All numbers in the text that have a decimal point, even if no space separates them."""
     return np.array(re.findall(NUMBER, text), dtype=float)
 
 

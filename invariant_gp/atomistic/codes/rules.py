@@ -18,7 +18,7 @@ RELAXING = attrgetter("relaxes")
 VARYING_CELL = attrgetter("varies_cell")
 
 CANNOT_FOLLOW = "cannot be followed by the search. Remove it."
-FOR_THESE_ATOMS = "holds for its own atoms, and the search changes those. Remove it."
+FOR_THESE_ATOMS = "is specific to the input's atoms, which the search changes. Remove it."
 FOR_THIS_CELL = "is for a whole cell, and the cells of a formula differ in size. Remove it."
 NEEDS_VACUUM = "needs vacuum, and the crystals of a formula have none. Remove it."
 ONLY_INSULATORS = "suits only insulators, and many candidates of a formula are metals."
@@ -30,17 +30,17 @@ logger = logging.getLogger("invariant_gp")
 
 
 def always(task: Task) -> bool:
-    """For a rule of every search."""
+    """The condition of a rule that applies to every search."""
     return True
 
 
 def one_crystal(task: Task) -> bool:
-    """For a rule of the searches that strain the user's own cell."""
+    """Whether the search strains the user's own cell, and makes no unrelated ones."""
     return task.varies_cell and not task.has_new_cells
 
 
 def single_points(task: Task) -> bool:
-    """For a rule of the searches in which the code must not move any atom."""
+    """Whether the search needs single points, so that the code must not move any atom."""
     return not task.relaxes
 
 
@@ -60,12 +60,12 @@ def is_unsigned(value: str) -> bool:
 
 
 def among(*values: str) -> Callable[[str], bool]:
-    """A test for these values."""
+    """A test that is true for these values only."""
     return lambda value: value in values
 
 
 def other_than(*values: str) -> Callable[[str], bool]:
-    """A test for any value but these. An absent tag passes it too, unless "" is among them."""
+    """A test that is true for any other value, and for an absent tag unless "" is listed."""
     return lambda value: value not in values
 
 
@@ -74,11 +74,11 @@ class Rule(NamedTuple):
 
     Attributes:
         action: What the search does about the tags.
-        when: Whether it holds for a task.
-        tags: Their names, with spaces between them.
+        when: Whether the rule applies to a task.
+        tags: The tags' names, with spaces between them.
         reason: The cause and the remedy, in words that follow a tag's name.
-        test: Whether a value is at fault. By default any is.
-        unless: Whether the other settings make it harmless for a task.
+        test: Whether a value is at fault. By default every value that is set is.
+        unless: Whether the other settings make the value harmless for a task.
     """
 
     action: Literal["refuse", "warn", "remove"]
@@ -89,7 +89,7 @@ class Rule(NamedTuple):
     unless: Callable[[Settings, Task], bool] = lambda settings, task: False
 
     def fault(self, settings: Settings, task: Task) -> str:
-        """Those of its tags that are at fault, and the reason; or an empty string."""
+        """The tags that break this rule, followed by the reason; or an empty string."""
         tags = [tag for tag in self.tags.split() if self.when(task) and self.test(settings(tag))]
         if not tags or self.unless(settings, task):
             return ""
@@ -97,7 +97,7 @@ class Rule(NamedTuple):
 
 
 def objections(rules: Iterable[Rule], settings: Settings, task: Task, owner: str) -> Iterator[str]:
-    """The refusals of the `owner`'s settings, each with its remedy. Warnings are logged."""
+    """A message, with the remedy, for each refused setting of `owner`. Warnings are only logged."""
     for rule in rules:
         fault = rule.fault(settings, task)
         if fault and rule.action == "refuse":
@@ -107,6 +107,6 @@ def objections(rules: Iterable[Rule], settings: Settings, task: Task, owner: str
 
 
 def removed(rules: Iterable[Rule], task: Task) -> list[str]:
-    """The tags that a task's inputs go without."""
-    held = [rule for rule in rules if rule.action == "remove" and rule.when(task)]
-    return [tag for rule in held for tag in rule.tags.split()]
+    """The tags that are removed from the inputs for a task."""
+    applicable = [rule for rule in rules if rule.action == "remove" and rule.when(task)]
+    return [tag for rule in applicable for tag in rule.tags.split()]

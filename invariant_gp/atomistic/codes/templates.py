@@ -22,7 +22,7 @@ LEFTOVERS = re.compile(
     r"|PROCAR|IBZKPT|PCDAT|REPORT|STOPCAR|FAILED|vaspwave\.h5|vaspout\.h5)(\.gz)?"
     r"|slurm-.*\.out|.*\.[oe]\d+|\..*"
 )
-VASP_SYMPREC = 1e-5  # its default
+VASP_SYMPREC = 1e-5  # VASP's default SYMPREC, which decides the symmetry that it finds
 
 logger = logging.getLogger("invariant_gp")
 
@@ -46,7 +46,7 @@ class Template:
         structure: The user's structure, without any guest.
         task: What the search asks of the code.
         by_name: Match potentials and tags to species by name, and assume none of VASP's defaults.
-            Search folders before format 3 began so, and must go on so.
+            Search folders before format 3 did this, and must continue to.
 
     Attributes:
         host: The structure, with the moments and the distinct species that the files give it.
@@ -67,7 +67,7 @@ class Template:
             self._set_species()
 
     def objections(self) -> Iterator[str]:
-        """What the files say that the search cannot follow, each with its remedy."""
+        """A message, with the remedy, for each setting that the search cannot follow."""
         table = [rule for rule in VASP_RULES if self._text("INCAR") or rule.tags == "KPOINTS"]
         yield from rules.objections(table, self._vasp_setting, self._task, "template")
         for other in self._others:
@@ -78,7 +78,7 @@ class Template:
 
     @property
     def follows_host(self) -> bool:
-        """Whether any potentials begin with the host's elements, in its order."""
+        """Whether the POTCAR, if there is one, begins with the host's elements in their order."""
         return not self._potentials or self._begin_with_host(self._potential_names)
 
     def _begin_with_host(self, names: list[str]) -> bool:
@@ -86,7 +86,7 @@ class Template:
         return list(map(_element, names[: len(elements)])) == elements
 
     def fill(self, folder: Path, atoms: Atoms) -> None:
-        """Copy the files, with whatever follows the atoms made right for these."""
+        """Copy the files, and rewrite those that depend on the atoms or the cell."""
         for path in self._folder.iterdir():
             shutil.copy(path, folder)
         for name, text in self.rewritten(atoms).items():
@@ -116,7 +116,7 @@ class Template:
         return path.read_text() if path.exists() else ""
 
     def _set_moments(self) -> None:
-        """Give the host the moments of MAGMOM, which the symmetry must respect, or the default."""
+        """Give the host MAGMOM's moments or VASP's default ones, since they affect its symmetry."""
         width, count = self.incar.moments_per_atom, len(self.host)
         values = np.array(self.incar.get("MAGMOM"), dtype=float)
         has_own = self.host.get_initial_magnetic_moments().any()
@@ -131,7 +131,7 @@ class Template:
             self.host.arrays["initial_magmoms"] = values.reshape(-1, 3) if width == 3 else values
 
     def _needs_magmom(self, atoms: Atoms) -> bool:
-        """Whether the moments are other than VASP would take without being told."""
+        """Whether MAGMOM must be written: the template has it, or VASP's default would be wrong."""
         moments = atoms.get_initial_magnetic_moments()
         if self.incar.get("MAGMOM"):
             return True
@@ -145,7 +145,7 @@ class Template:
         return np.outer(moments, [0, 0, 1]) if is_along_z else moments
 
     def _set_species(self) -> None:
-        """Tell the host's columns apart wherever their potentials or their tags differ."""
+        """Make the host's POSCAR columns distinct species where their potentials or tags differ."""
         host, sizes = self.host, [len(run) for _, run in species_runs(self.host)]
         host.arrays["species_columns"] = np.arange(1, len(sizes) + 1).repeat(sizes)
         settings = [self._by_species(tag, host) for tag in BY_SPECIES if self.incar.get(tag)]
@@ -157,14 +157,14 @@ class Template:
 
     @property
     def _potential_names(self) -> list[str]:
-        """As in `Ti_sv`, from the first line of each."""
+        """The name of each potential, such as `Ti_sv`, from its first line."""
         return [(text.split() + [""] * 2)[1] for text in self._potentials]
 
-    def _rows(self, names: list[str], atoms: Atoms) -> list[int | None]:
+    def _entry_indices(self, names: list[str], atoms: Atoms) -> list[int | None]:
         """For each species of these atoms, its place among entries that have these `names`.
 
-        If the entries begin with the host's elements, they go by position as in VASP, and a guest
-        takes one that follows them if there is any. Otherwise they go by name.
+        If the entries begin with the host's elements, they are matched by position as in VASP, and
+        a guest takes a later entry of its element if there is one. Otherwise names are matched.
         """
         count = len(self._columns)
         is_aligned = self._begin_with_host(names)
@@ -172,26 +172,26 @@ class Template:
         for label, run in species_runs(atoms):
             column = int(species_columns(atoms)[run[0]])
             if not is_aligned or self._by_name:
-                rows.append(_choose(names, label))
+                rows.append(_index_of(names, label))
             elif column:
                 rows.append(column - 1)
             elif _element(label) in map(_element, names[count:]):
-                row = _choose(names[count:], label)
+                row = _index_of(names[count:], label)
                 rows.append(None if row is None else count + row)
             else:
-                rows.append(self._as_in_host(names, label))
+                rows.append(self._host_entry(names, label))
         return rows
 
-    def _as_in_host(self, names: list[str], label: str) -> int | None:
-        """The entry of the host's own atoms of a guest's element, unless they could not serve."""
+    def _host_entry(self, names: list[str], label: str) -> int | None:
+        """The host's entry for a guest's element; None if it is absent, ambiguous or fractional."""
         same_element = self.host[self.host.symbols == _element(label)]
-        row = _choose(names, label)
+        row = _index_of(names, label)
         is_ambiguous = len(set(site_kinds(same_element))) > 1
-        is_fractional = row is not None and "." in names[row]  # as the passivating H.75
+        is_fractional = row is not None and "." in names[row]  # such as the passivating H.75
         return None if is_ambiguous or is_fractional else row
 
     def _potentials_for(self, atoms: Atoms) -> list[str]:
-        rows = self._rows(self._potential_names, atoms)
+        rows = self._entry_indices(self._potential_names, atoms)
         if None in rows:
             lacking = species_runs(atoms)[rows.index(None)][0]
             raise ValueError(
@@ -201,12 +201,12 @@ class Template:
         return [self._potentials[row] for row in rows if row is not None]
 
     def _by_species(self, tag: str, atoms: Atoms) -> list[str]:
-        """A tag's values, from those for the host's species or for each of the potentials."""
+        """A tag's value for each species of `atoms`, from its values by host species or POTCAR."""
         values, labels = self.incar.get(tag), [label for label, _ in species_runs(atoms)]
         names = self._columns if len(values) == len(self._columns) else self._potential_names
         if len(values) != len(names):
             raise ValueError(f"The template's {tag} does not have one value for each species.")
-        rows = self._rows(names, atoms)
+        rows = self._entry_indices(names, atoms)
         if self._by_name and labels[: len(names)] == names:
             rows[: len(names)] = range(len(names))
         if None in rows and not BY_SPECIES[tag]:
@@ -214,7 +214,7 @@ class Template:
         return [BY_SPECIES[tag] if row is None else values[row] for row in rows]
 
     def _starting_mesh(self) -> str:
-        """The host's KPOINTS, with sizes in place of a density, which would make energies jump."""
+        """The host's KPOINTS with fixed sizes. With a density, energies would jump under strain."""
         if self._kpoints.kind == "length":
             return mesh_text("Auto", self._automatic_sizes(self.host))
         if self._kpoints.kind:
@@ -231,7 +231,7 @@ class Template:
         return np.ceil(2 * np.pi * lengths / self.incar.number("KSPACING", 0.5)).astype(int)
 
     def _same_density(self, atoms: Atoms) -> str:
-        """A Gamma mesh for these atoms' cell. VASP's automatic ones may lack its symmetry."""
+        """A Gamma mesh for these atoms' cell. VASP's automatic mesh may lack the symmetry."""
         if self._kpoints.kind in ("", "length"):
             sizes = kpoints.with_symmetry(self._automatic_sizes(atoms), atoms.cell.array)
             return mesh_text("Same density", sizes)
@@ -244,8 +244,11 @@ class Template:
         return mesh_text("Same density", sizes)
 
     def _same_sampling(self, text: str, atoms: Atoms) -> str:
-        """List the k-points that the host's stand for, if these atoms have less symmetry."""
-        before, after = _laue_group(self.host, kpoints.NOMINAL), _laue_group(atoms, VASP_SYMPREC)
+        """KPOINTS text that keeps the host's sampling, unfolded if `atoms` have less symmetry."""
+        before, after = (
+            _laue_group(self.host, kpoints.NOMINAL_SYMPREC),
+            _laue_group(atoms, VASP_SYMPREC),
+        )
         if len(after) >= len(before) or self.incar.number("ISYM", 2) < 1:
             return text
         given = KpointsFile(text)
@@ -260,14 +263,14 @@ class Template:
         return "\n".join(["Unfolded", str(len(table)), "Reciprocal", *kpoints.rows(table), ""])
 
 
-def _laue_group(atoms: Atoms, within: float) -> np.ndarray:
+def _laue_group(atoms: Atoms, symprec: float) -> np.ndarray:
     marks = [atoms.numbers, site_kinds(atoms), atoms.get_initial_magnetic_moments().round(3)]
     kinds = np.unique(np.column_stack(marks), axis=0, return_inverse=True)[1].ravel()
-    return kpoints.laue_group(atoms.cell.array, atoms.get_scaled_positions(), kinds, within)
+    return kpoints.laue_group(atoms.cell.array, atoms.get_scaled_positions(), kinds, symprec)
 
 
-def _choose(names: list[str], label: str) -> int | None:
-    """The first with this very label, or else of its element if all of those are the same."""
+def _index_of(names: list[str], label: str) -> int | None:
+    """The index of `label` in `names`, or else of its element's only name; otherwise None."""
     if label in names:
         return names.index(label)
     like = {name for name in names if _element(name) == _element(label)}
