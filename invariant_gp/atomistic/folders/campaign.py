@@ -1,7 +1,7 @@
 """A search that lives in a folder: its settings, and a numbered folder for each calculation.
 
-Nothing is remembered between calls but what is on the disk, and each thing appears there in one
-step. So a call may be killed at any moment.
+All state between calls is on the disk, and each file or folder is written atomically. So a call may
+be killed at any moment.
 """
 
 import json
@@ -38,7 +38,7 @@ class Campaign(Store):
     """The search in a folder.
 
     Attributes:
-        for_others: Whether another code calculates, so that the files must say everything.
+        for_others: Whether an external code calculates, so the files must hold all constraints.
         submits: Whether new folders are still to be handed to a queue.
     """
 
@@ -52,7 +52,7 @@ class Campaign(Store):
         self.space, self.has_free_energies = self.problem.space, self.settings["version"] > 1
 
     def loop(self, budget: float) -> Loop:
-        """The loop, with an optimiser that knows all that is here."""
+        """The search's loop, with an optimiser that knows every calculation in this folder."""
         self._optimizer = self.problem.optimizer()
         for evaluation in self._earlier():
             self._optimizer.record(self.comparable(evaluation))
@@ -81,7 +81,7 @@ class Campaign(Store):
             )
 
     def add_earlier(self, evaluations: list[Evaluation]) -> None:
-        """Keep those that are finished, and at new points."""
+        """Store the successful evaluations of an earlier search, except those at known points."""
         kept = self._earlier()
         for evaluation in evaluations:
             is_known = any(np.allclose(evaluation.point, e.point, atol=1e-6) for e in kept)
@@ -111,7 +111,7 @@ class Campaign(Store):
         return Entry(point, place=target)
 
     def argument(self, entry: Entry) -> tuple[Path, Atoms]:
-        """A folder and its structure. Should this call be killed, the next takes them up."""
+        """A job's folder and structure. The folder is marked, so a killed call's job is rerun."""
         (entry.place / UNSENT).touch()
         return entry.place, self.space.atoms(entry.point)
 
@@ -145,7 +145,7 @@ class Campaign(Store):
         if self.for_others and (holding := self.space._held):
             if any(isinstance(constraint, HoldCentre) for constraint in holding):
                 raise ValueError(
-                    "With --relax, fix some of the host's atoms, or it slides the guest away."
+                    "With --relax, fix some of the host's atoms, or the whole host can slide away."
                 )
             atoms.constraints = [*holding, *atoms.constraints]
         return atoms
@@ -167,8 +167,8 @@ class Campaign(Store):
             failure = self.space.evaluation(point, error="marked as failed")
             return Entry(point, "failed", failure, place=folder)
         entry = self._result(folder, point)
-        is_ours = entry.evaluation is None and (folder / UNSENT).exists()
-        if is_ours:
+        is_unsent = entry.evaluation is None and (folder / UNSENT).exists()
+        if is_unsent:
             return Entry(point, place=folder)
         if self.space.pending_bars_basin and entry.state in ("crashed", "unusable"):
             return entry._replace(evaluation=self.space.evaluation(point, error=entry.note))
@@ -180,7 +180,7 @@ class Campaign(Store):
         return Entry(point, state, evaluation, note, folder)
 
     def _checked(self, point: Point, output: Output) -> Output:
-        """An output of this very point, relaxed if it should be; or why it is not."""
+        """The `output` if it is of this point, and relaxed if required; or else what is wrong."""
         space, name = self.space, output.note
         try:
             evaluation = space.evaluation(output.atoms, ...)

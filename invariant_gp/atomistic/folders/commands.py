@@ -1,6 +1,6 @@
 """The ways to calculate a folder: a calculator, the user's command, or the user's queue.
 
-A command runs in the folder just as it was typed. Nothing is ever pasted into it.
+A command runs in the folder just as it was typed. Nothing is ever substituted into it.
 """
 
 import subprocess
@@ -38,12 +38,12 @@ def run_in(command: str, task: tuple[Path, Atoms]) -> Outcome:
         status = subprocess.run(command, shell=True, cwd=task[0], **streams).returncode
     if not status:
         return Outcome()
-    last_words = " ".join(path.read_text(errors="replace").split())[-200:]
-    return Outcome(error=f"the command ended with status {status}. {last_words}".strip())
+    log_tail = " ".join(path.read_text(errors="replace").split())[-200:]
+    return Outcome(error=f"the command ended with status {status}. {log_tail}".strip())
 
 
 def submit(command: str, folder: Path) -> str:
-    """Hand a folder to a queue, and give what the queue said. If it refuses, it is asked again."""
+    """Submit a folder and return the queue's reply. After a refusal, the next call tries again."""
     streams: dict[str, Any] = {"stdin": subprocess.DEVNULL, "capture_output": True}
     run = subprocess.run(command, shell=True, cwd=folder, errors="replace", **streams)
     if run.returncode:
@@ -56,7 +56,7 @@ def submit(command: str, folder: Path) -> str:
 
 
 def calculator_from(name: str) -> Any:
-    """A calculator by ASE's name for it, as in `emt`; or from `module:name`, which makes one."""
+    """A calculator from its ASE name, such as `emt`, or from calling the factory `module:name`."""
     module, _, attribute = name.partition(":")
     try:
         if attribute:

@@ -8,12 +8,12 @@ from invariant_gp.atomistic.codes.layout import FAILED, numbered_folders
 from invariant_gp.atomistic.codes.signs import progress_of, signs_in
 from invariant_gp.support.files import replacing
 
-MEMO = ".glance.json"
-UNSENT = ".unsent"  # marks a folder that is still ours to run or to submit
+STATUS_CACHE = ".glance.json"
+UNSENT = ".unsent"  # marks a folder that the search has yet to run or to submit
 
 
 class Status(NamedTuple):
-    """Each numbered folder's state and note by its name, and how far the search is."""
+    """Each numbered folder's state and note by its name, and the search's progress."""
 
     folders: dict[str, tuple[str, str]]
     best: float | None
@@ -26,20 +26,20 @@ def endings(folder: Path) -> dict[str, list[object]]:
 
 
 def remember(folder: Path, request: str, seen: dict[str, list[object]], status: Status) -> None:
-    """Note the answer to a request, given the `endings` that were `seen` before it was sought."""
-    with replacing(folder / MEMO) as temporary:
+    """Cache the `status` that answers a request, with the `endings` `seen` before computing it."""
+    with replacing(folder / STATUS_CACHE) as temporary:
         temporary.write_text(json.dumps({"request": request, "seen": seen, "status": status}))
 
 
 def forget(folder: Path) -> None:
-    """Drop that note, before anything changes."""
-    (folder / MEMO).unlink(missing_ok=True)
+    """Delete the cached status. Call this before changing anything in the folder."""
+    (folder / STATUS_CACHE).unlink(missing_ok=True)
 
 
 def unchanged_status(folder: Path, request: str) -> Status | None:
-    """The last answer, if this is the same request and no calculation has ended since."""
+    """The cached status, if the request is the same and no calculation has ended since."""
     try:
-        memo = json.loads((folder / MEMO).read_text())
+        memo = json.loads((folder / STATUS_CACHE).read_text())
         if (memo["request"], memo["seen"]) != (request, endings(folder)):
             return None
         status = Status(*memo["status"])
@@ -52,7 +52,7 @@ def unchanged_status(folder: Path, request: str) -> Status | None:
 
 
 def ending(folder: Path) -> list[object]:
-    """All that shows of a calculation's end: whole outputs, deaths and marks."""
+    """A calculation's complete outputs, and whether it failed, crashed or is being rerun."""
     signs = signs_in(folder)
     whole = [[s.path.name, s.modified, s.path.stat().st_size] for s in signs if s.has_ended]
     state = progress_of(signs)[0]
@@ -61,4 +61,4 @@ def ending(folder: Path) -> list[object]:
         "crashed": state == "crashed",
         "rerun": bool(whole) and state == "unfinished",
     }
-    return [*whole, *(mark for mark, is_so in marks.items() if is_so)]
+    return [*whole, *(mark for mark, applies in marks.items() if applies)]

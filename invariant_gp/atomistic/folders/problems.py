@@ -42,10 +42,10 @@ logger = logging.getLogger("invariant_gp")
 
 
 class Problem:
-    """What the settings describe, given the folder of the `inputs` that they name.
+    """The search that `settings` describe. `inputs` is the folder of the files that they name.
 
     Attributes:
-        explores: Whether the whole landscape is wanted, as it always is of a stacking or a hop.
+        explores: Whether the whole landscape is wanted, as it always is for a stacking or a hop.
     """
 
     def __init__(self, settings: dict[str, Any], inputs: Path) -> None:
@@ -77,7 +77,7 @@ class Problem:
         self.explores = bool(settings.get("explore")) or self._given["vary"] in ("stacking", "hop")
 
     def optimizer(self) -> Optimizer:
-        """One that knows nothing yet."""
+        """A new optimiser with these settings and no evaluations."""
         acquisition = "explore" if self.explores else "logei"
         usual = Optimizer(self.space, acquisition=acquisition).usual_tolerance
         return Optimizer(
@@ -91,7 +91,7 @@ class Problem:
         )
 
     def learn_baseline(self, progress: Callable[[str], None]) -> None:
-        """Search the cheap calculator once, and keep its model for all later calls."""
+        """Search with the cheap calculator once, and keep its model for all later calls."""
         if not self._baseline_path.exists():
             progress(f"Searching {self._settings['baseline']} first. That takes some minutes.")
             cheap = calculator_from(self._settings["baseline"])
@@ -105,27 +105,27 @@ class Problem:
         return self._inputs / f"{digest[:8]}-baseline.igp"
 
     def check(self) -> None:
-        """Refuse an input that the search cannot follow. An older search only warns."""
+        """Refuse an input that the search cannot follow. A folder of an old format only warns."""
         of_template = self.template.objections() if self.template else ()
         objections = [*self.writer.objections(), *of_template]
         if objections and not self._only_warns:
             raise ValueError(" ".join(objections))
-        for objection in [*objections, *self._miswritten()]:
+        for objection in [*objections, *self._template_mismatches()]:
             logger.warning(
                 "%s This search goes on as it began; start another to mend it.", objection
             )
 
-    def _miswritten(self) -> Iterator[str]:
-        """How an older search's VASP files differ in meaning from its template."""
+    def _template_mismatches(self) -> Iterator[str]:
+        """A message for each VASP file in which a search before format 3 misreads its template."""
         if not self._is_old or self.template is None:
             return
         try:
-            today = Problem(self._settings | {"version": 3}, self._inputs)._sample_files()
+            current = Problem(self._settings | {"version": 3}, self._inputs)._sample_files()
         except ValueError as error:
             yield str(error)
             return
         for name, text in self._sample_files().items():
-            if today[name] != text:
+            if current[name] != text:
                 yield f"The {name} of these calculations does not mean what the template's does."
 
     def _sample_files(self) -> dict[str, str]:
@@ -133,7 +133,7 @@ class Problem:
         return self.template.rewritten(atoms) if self.template else {}
 
     def _pressure(self) -> Any:
-        """That of the command, or else of the code's input, in GPa."""
+        """The pressure in GPa, from the command line or else from the code's input."""
         given, stated = self._given["pressure"], self._atoms.info.get("input_pressure", 0.0)
         stated = (self.template and self.template.incar.pressure) or stated
         if not stated or np.abs(np.subtract(given, stated)).max() < 1e-9:
@@ -173,10 +173,10 @@ class Problem:
         given, settings = self._given, self._settings
         if "structure" not in given and self.template and not self.template.follows_host:
             raise ValueError(
-                "The template's POTCAR is not in the formula's order, which its INCAR is read in. "
-                "Write the formula in that order, or add a POSCAR to the template."
+                "The template's POTCAR is not in the formula's order, which is assumed for its "
+                "INCAR. Write the formula in the POTCAR's order, or add a POSCAR to the template."
             )
-        units = [_as_in_host(member, host) for member in end_members(given["formula"])]
+        units = [_with_host_species(member, host) for member in end_members(given["formula"])]
         groups = given["groups"] and given["groups"].split(",")
         limits = given["max_atoms"] or USUAL_ATOMS, groups, self._pressure()
         if settings.get("is_system"):
@@ -194,13 +194,13 @@ class Problem:
         return self._atoms if self.template is None else self.template.host
 
     def _with_declared_group(self, host: Atoms) -> Structure:
-        """A CIF's own operations hold, unless the template's moments or species break them."""
+        """The host with its CIF's symmetry, unless the template's moments or species break that."""
         is_magnetic = self.template is not None and bool(self.template.incar.get("MAGMOM"))
         is_split = len(set(site_kinds(host))) > len(set(site_kinds(self._atoms)))
         return Structure(host, None if is_magnetic or is_split else self._declared)
 
     def _cut(self) -> float | None:
-        """Folders of format 1 were cut nearest to the middle, whatever the spacing there."""
+        """Where to cut the slab. Format 1 cut nearest to the middle, whatever the spacing there."""
         if self._given["cut"] is not None or self._settings["version"] > 1:
             return self._given["cut"]
         slab = upright_slab(self._atoms)
@@ -231,20 +231,20 @@ def needs_system(problem: dict[str, Any], choices: dict[str, Any]) -> bool:
 
 
 def as_setting(atoms: Atoms) -> dict[str, list]:
-    """A seed, as the settings keep it."""
+    """A seed structure as plain lists, for the settings file."""
     parts = {"numbers": atoms.numbers, "positions": atoms.positions, "cell": atoms.cell.array}
     return {name: part.tolist() for name, part in parts.items()}
 
 
 def _assumed_host(formula: str) -> Atoms:
-    """What a template without a POSCAR is for: a formula unit, or one atom of each element."""
+    """The host of a template without a POSCAR: a formula unit, or one atom of each element."""
     members = end_members(formula)
     symbols = dict.fromkeys(symbol for member in members for symbol in member.symbols)
     return members[0] if len(members) == 1 else Atoms(list(symbols))
 
 
-def _as_in_host(member: Atoms, host: Atoms) -> Atoms:
-    """Each element gets the label, the potential and the moment that it has in the input."""
+def _with_host_species(member: Atoms, host: Atoms) -> Atoms:
+    """An end member whose elements take their label, potential and moment from the `host`."""
     unit = host[:0]
     for symbol in member.symbols:
         own = host[host.symbols == symbol]
@@ -252,7 +252,7 @@ def _as_in_host(member: Atoms, host: Atoms) -> Atoms:
         if len(own) and (site_kinds(own).any() or np.ptp(moments, axis=0).any()):
             raise ValueError(
                 f"The input's atoms of {symbol} differ in their moments or species, which no "
-                "new structure can follow. Give one of each for an element."
+                "new structure can follow. Give each element one moment and one species."
             )
         unit += own[:1] if len(own) else Atoms(symbol)
     return unit
