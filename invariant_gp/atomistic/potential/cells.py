@@ -32,7 +32,7 @@ class FixedCell(Tables):
 
     Attributes:
         elements: The `S` species, as for `Environments`.
-        kinds: For each of the `N` atoms, its index among those.
+        kinds: For each of the `N` atoms, its index among the `elements`.
         cell: `3 x 3`, as for `Crystals`.
     """
 
@@ -40,7 +40,7 @@ class FixedCell(Tables):
     kinds: Tensor
     cell: Tensor
     largest_growth = math.inf  # the most by which training may multiply a term's prior variance
-    share_count = 0  # of the features that give the composition, if that varies
+    share_count = 0  # the number of features that give the composition; 0 if that is fixed
 
     def forward(self, x: Tensor) -> Crystals:
         """The crystals at `n x D` points."""
@@ -130,12 +130,12 @@ class AnyCell(StrainedCell):
 
 
 class AnyComposition(AnyCell):
-    """The same for up to three end members, whose numbers of formula units fill the last row.
+    """An `AnyCell` for up to three end members, whose numbers of formula units fill the last row.
 
     Attributes:
         members: For each of the `N` positions, the end member that it belongs to, from 0.
         sizes: The `M` numbers of atoms in their formula units.
-        pressures: Those that are searched, in eV/Å³. The model's own is the first.
+        pressures: The pressures that are searched, in eV/Å³. The model's own is the first.
     """
 
     members: Tensor

@@ -15,11 +15,17 @@ from invariant_gp.structures.batch import Crystals, Pairs
 from invariant_gp.support.arrays import ArrayLike
 
 BLOCKS = "expected", "pairs", "angles", "density", "local"
-NEIGHBOURHOOD = Span(5.5, 0.5)  # angstrom
-PAIR_SHAPES = 20  # of a potential's prior; the others have under a millionth of its variance
-DENSITY_WAVES, LOCAL_WAVES = 96, 256  # random Fourier features that stand for two RBF kernels
-DENSITY_LENGTH, POWER_LENGTH = 1.5, 3.0  # those kernels' length scales
-DEPTH, WALL = 0.15, 0.03  # eV: of the Morse potential and the r^-12 wall that all pairs start with
+NEIGHBOURHOOD = Span(5.5, 0.5)  # angstrom: the cutoff, and where the knots' spacing turns geometric
+# The number of eigenvectors kept of a pair potential's prior covariance. The others hold under a
+# millionth of its variance.
+PAIR_SHAPES = 20
+# Random Fourier features approximate two RBF kernels. More of them are more exact, but slower.
+DENSITY_WAVES = 96  # per species, for the kernel on an atom's densities
+LOCAL_WAVES = 256  # per species, for the kernel on its densities and power spectrum
+DENSITY_LENGTH = 1.5  # the RBF length scale of the densities, which have no unit
+POWER_LENGTH = 3.0  # the RBF length scale of the power spectrum
+MORSE_DEPTH = 0.15  # eV, of the Morse potential that the prior mean gives every pair
+REPULSION_ENERGY = 0.03  # eV at one bond length; the prior mean's r^-12 wall keeps atoms apart
 COMPLEX_STEP = 1e-20  # f'(x) = Im f(x + ih) / h loses no digits, however small h is
 NEXT_KIND = 1000  # is added to an atomic number for each further kind of the same element
 
@@ -46,7 +52,7 @@ class Environments(Tables):
 
     elements: Tensor
     channels: Tensor  # S x S: the index of each pair of species
-    roots: Tensor  # for each of those, a root `J x K` of its splines' prior covariance
+    roots: Tensor  # for each such pair, a root `J x K` of its splines' prior covariance
     density_waves: Tensor
     local_waves: Tensor
     pressure: Tensor
@@ -70,7 +76,7 @@ class Environments(Tables):
         bonds = bond_lengths(*elements[pairs].T % NEXT_KIND)
         radial = PairFeatures(nn.ModuleList(), *tables, bonds=bonds, span=NEIGHBOURHOOD)
         variances, axes = torch.linalg.eigh(PairKernel(radial).coefficient_covariance().detach())
-        densities = soap.RADIAL * count
+        densities = soap.RADIAL_COUNT * count
         powers = len(soap.DEGREES) * densities * (densities + 1) // 2
         lengths = np.repeat([DENSITY_LENGTH, POWER_LENGTH], [densities, powers])[:, None]
         by_species = [count * size for size in (powers, DENSITY_WAVES, LOCAL_WAVES)]
@@ -99,9 +105,9 @@ class Environments(Tables):
         powers = descriptors[:, len(self.density_waves) :]
         blocks = [expected[:, None], splines, self._summed(powers, crystals.owner, kinds, count)]
         for frequencies in (self.density_waves, self.local_waves):
-            waves = _angles(descriptors, frequencies).cos()
+            waves = _wave_phases(descriptors, frequencies).cos()
             if self.per_atom:
-                waves = waves - _angles(0 * descriptors[:1], frequencies).cos()
+                waves = waves - _wave_phases(0 * descriptors[:1], frequencies).cos()
             sums = self._summed(waves, crystals.owner, kinds, count)
             blocks.append(math.sqrt(2 / frequencies.shape[1]) * sums)
         features = torch.cat([block.flatten(1) for block in blocks], 1)
@@ -164,7 +170,7 @@ class Environments(Tables):
         """Each pair's expected energy `P` in eV, and its `R_n Y_lm`, `P x 3 x 16`."""
         stretches = distances / self.radial.bonds[channels]
         taper = (1 - (distances / self.radial.cutoff) ** 2) ** 3
-        energies = (DEPTH * morse(stretches) + WALL * stretches**-12) * taper
+        energies = (MORSE_DEPTH * morse(stretches) + REPULSION_ENERGY * stretches**-12) * taper
         radial = soap.radial_functions(stretches) * taper[:, None]
         harmonics = soap.harmonics(vectors / distances[:, None])
         return energies, radial[:, :, None] * harmonics[:, None]
@@ -232,13 +238,13 @@ class Environments(Tables):
         changes = soap.descriptor_slopes(moments[centres, None], changes)
         descriptors, blocks = soap.descriptors(moments), [changes[..., len(self.density_waves) :]]
         for waves in (self.density_waves, self.local_waves):
-            rates = -math.sqrt(2 / waves.shape[1]) * _angles(descriptors, waves).sin()
+            rates = -math.sqrt(2 / waves.shape[1]) * _wave_phases(descriptors, waves).sin()
             blocks.append(rates[centres, None] * (changes[..., : len(waves)] @ waves))
         sums = (self._summed(block, owners, kinds[centres], count) for block in blocks)
         return [block.transpose(1, 2).flatten(2) for block in sums]
 
 
-def _angles(descriptors: Tensor, frequencies: Tensor) -> Tensor:
-    """`w_j . d + b_j`, `A x J`, for the first of `A x Q` descriptors, with evenly spread `b_j`."""
+def _wave_phases(descriptors: Tensor, frequencies: Tensor) -> Tensor:
+    """`w_j . d + b_j`, `A x J`, of the first columns of `A x Q` descriptors, with uniform `b_j`."""
     phases = torch.arange(frequencies.shape[1]).double() * math.pi * (3 - math.sqrt(5))
     return torch.addmm(phases, descriptors[:, : len(frequencies)], frequencies)

@@ -12,8 +12,8 @@ from invariant_gp.representations.fourier import Tables
 from invariant_gp.support.isolation import with_autograd
 
 BOND_DEPTH = 4.0  # eV, of the Morse potential that holds each of a molecule's own bonds
-BOND_STIFFNESS = 2.2  # per angstrom, of the same potential
-# Before model format 8, one module held all these buffers. Each key is the submodule with them now.
+BOND_STIFFNESS = 2.2  # per angstrom: the exponent `a` in that potential, `D (1 - exp(-a dr))^2`
+# Before model format 8, one module held all these buffers. Each key is the submodule that has them.
 FORMER_TABLES = {
     "environments": ("channels", "roots", "density_waves", "local_waves", "pressure", "radial"),
     "crystals": ("kinds", "cell", "strain_length", "units"),
@@ -63,7 +63,7 @@ class PointFeatures(Tables):
         )
 
     def __deepcopy__(self, memo: dict[int, object]) -> "PointFeatures":
-        return self  # it never changes, and copies of a model then share its cached derivatives
+        return self  # the features never change, so copies of a model can share cached derivatives
 
     @property
     def columns(self) -> dict[str, slice]:
@@ -93,7 +93,7 @@ class PointFeatures(Tables):
         """The derivatives `3k x F` at one point `D`, by the three entries of `k` of its rows."""
         atoms, strains, axes = self.crystals.moves(x, rows)
         slopes = axes @ self.environments.slopes(self.crystals(x[None]), atoms, strains)
-        bonds, site = (part.unflatten(0, (-1, 3))[rows] for part in self._own_slopes(x))
+        bonds, site = (part.unflatten(0, (-1, 3))[rows] for part in self._bond_and_site_slopes(x))
         slopes[..., 0] += bonds
         shares = slopes.new_zeros(len(rows), 3, self.crystals.share_count)
         return torch.cat([slopes, shares, site], 2).flatten(0, 1)
@@ -110,7 +110,7 @@ class PointFeatures(Tables):
         return self.site(x @ self.to_site - self.origin)
 
     @with_autograd()
-    def _own_slopes(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _bond_and_site_slopes(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The derivatives at one point of `_bond_energy`, `D`, and of the site's features."""
         point = x.detach().clone()[None].requires_grad_()
         (energy,) = torch.autograd.grad(self._bond_energy(point).sum(), point)

@@ -4,9 +4,10 @@ import torch
 from scipy.spatial import ConvexHull
 from torch import Tensor
 
-# eV an atom: an end member that has no value yet stands this far above all that have one.
+# An end member that has no value yet is placed this far above all phases, in eV per atom. The hull
+# then spans every composition, and any calculated phase of that end member replaces the stand-in.
 MISSING_HEIGHT = 10.0
-MIN_FACET_AREA = 1e-9  # as a share of all compositions; a smaller facet is vertical, or a sliver
+MIN_FACET_AREA = 1e-9  # as a share of the composition simplex; less is vertical or a sliver
 
 
 class Hull:
@@ -17,12 +18,12 @@ class Hull:
 
     Args:
         shares: `n x M`: the share `c_i` of each phase's atoms that each end member supplies.
-        values: The `n` enthalpies `H_i`, in eV an atom.
+        values: The `n` enthalpies `H_i`, in eV per atom.
         handicaps: What is added to each value while the vertices are chosen, and only then.
 
     Attributes:
         vertices: The rows of the phases that lie on the hull.
-        facets: The rows `k x M` of phases that coexist. From `n` on they are missing end members.
+        facets: The rows `k x M` of phases that coexist. Rows from `n` are missing end members.
         is_complete: Whether every end member has a phase on the hull.
     """
 

@@ -13,7 +13,7 @@ from invariant_gp.kernels.linear import LinearFeatureKernel
 from invariant_gp.support.arrays import in_chunks
 from invariant_gp.support.caches import once
 
-KEPT_DERIVATIVES = 2**25  # numbers, which take 256 MiB; a structure has up to a million
+MAX_CACHED_DERIVATIVES = 2**25  # numbers, or 256 MiB; one structure has up to a million
 _derivatives: WeakKeyDictionary[PointFeatures, OrderedDict] = WeakKeyDictionary()
 
 
@@ -62,8 +62,8 @@ class CompositionKernel(LinearFeatureKernel):
 
     Args:
         shares: The block of the `M` shares.
-        energies: The `M` prior means of `e`, in eV an atom. They are data, and so are not saved.
-        deviation: The prior deviation of each.
+        energies: The `M` prior means of `e`, in eV per atom. Being data, they are not saved.
+        deviation: The prior standard deviation of each energy.
     """
 
     features: Any  # the `FeatureBlock`, with the `energies`
@@ -95,21 +95,21 @@ def feature_slopes(features: PointFeatures, slopes: Slopes) -> Tensor:
         rows = slopes.owner_rows == owner
         directions = slopes.directions[rows].unflatten(1, (-1, 3))
         if len(atoms := directions.any(2).any(0).nonzero()[:, 0]):
-            jacobian = _by_atoms(features, point, atoms.tolist())
+            jacobian = _cached_jacobian(features, point, atoms.tolist())
             derivatives[rows] = directions[:, atoms].flatten(1) @ jacobian
     return derivatives
 
 
 @torch.inference_mode(False)
 @torch.no_grad()
-def _by_atoms(features: PointFeatures, point: Tensor, atoms: list[int]) -> Tensor:
-    """The features' derivatives, kept since a search needs them again at each of its steps."""
+def _cached_jacobian(features: PointFeatures, point: Tensor, atoms: list[int]) -> Tensor:
+    """The features' derivatives by these atoms' positions, cached for a search's later steps."""
     kept = _derivatives.setdefault(features, OrderedDict())
     key = point.numpy(force=True).tobytes()
     known = kept[key] = kept.pop(key, {})
     if missing := [atom for atom in atoms if atom not in known]:
         new = features.slopes(point.clone(), torch.tensor(missing)).split(3)
         known |= dict(zip(missing, new, strict=True))
-        while 3 * features.size * sum(map(len, kept.values())) > KEPT_DERIVATIVES:
+        while 3 * features.size * sum(map(len, kept.values())) > MAX_CACHED_DERIVATIVES:
             kept.popitem(last=False)
     return torch.cat([known[atom] for atom in atoms])

@@ -31,7 +31,7 @@ class PosteriorMean:
             directions.index_add_(0, kernel.slopes.owner_rows, weighted)
         self._baseline = model.baseline and model.baseline.posterior_mean()
         self._linear = X.new_zeros(model.features.size)
-        self._linear[0] = self._baseline is None  # the expected energy
+        self._linear[0] = self._baseline is None  # the prior mean, unless a baseline replaces it
         self._constant = model.outcome_transform.means.sum() + model.mean_module.constant
         if isinstance(level := model.prior.kernels[-1], CompositionKernel):
             learned = level.variance * (self._weights * level.features(X)).sum(0)
@@ -60,7 +60,8 @@ class PosteriorMean:
             points = (features[:, block.columns] - block.origin) / length
             squares = points.square().sum(1, keepdim=True) + centres.square().sum(1)
             squares = squares - 2 * points @ centres.T
-            squares = squares - squares.detach().clamp(max=0)  # rounding; the derivatives stay
+            # Rounding can make a square negative. Raise it to zero, but keep its derivatives.
+            squares = squares - squares.detach().clamp(max=0)
             along = (centres * directions).sum(1) - points @ directions.T
             profile, slope = MaternProfile.apply(squares, 0), MaternProfile.apply(squares, 1)
             energies = energies + variance * (profile * self._weights.T + 2 * slope * along).sum(1)

@@ -33,11 +33,13 @@ from invariant_gp.support.isolation import with_autograd
 # The prior medians of the terms' variances, in eV².
 VARIANCES = {"pairs": 1.0, "angles": 0.01, "density": 0.25, "local": 0.04}
 VARIANCES |= {"remainder": 0.01, "site": 0.002}
-NOISE = 2e-4, 3e-3  # the least deviation of an energy in eV, and of a force in eV/Å
-LEVEL_DEVIATION = 10.0  # eV, of the unknown constant
-REMAINDER_LENGTH = 2.5  # angstrom that one atom moves; shorter ones make relaxations creep
-SITE_LENGTH = 1.5  # angstrom
-CORRECTION = 0.1  # the share of the usual variances that a baseline is expected to leave
+MIN_NOISE = 2e-4, 3e-3  # the least standard deviations of an energy (eV) and of a force (eV/Å)
+LEVEL_DEVIATION = 10.0  # eV; the prior standard deviation of the constant, wide to leave it free
+# The `remainder` term's length scale, as the distance in angstroms that one atom moves. With a
+# shorter one, relaxations advance in very small steps.
+REMAINDER_LENGTH = 2.5
+SITE_LENGTH = 1.5  # angstrom; the `site` term's length scale. A longer one makes that term smoother
+BASELINE_VARIANCE_SHARE = 0.1  # of `VARIANCES`, that a baseline is expected to leave over
 
 
 class AtomicGP(ConditionedGP):
@@ -55,12 +57,12 @@ class AtomicGP(ConditionedGP):
         train_Y: The `n` energies in eV.
         gradients: `n x 3N`, minus the forces in eV/Å, with NaN for those to leave out.
         features: The `PointFeatures` of the space.
-        baseline: Such a model of a cheap calculator, which is then the prior mean.
+        baseline: An `AtomicGP` of a cheap calculator, which is then the prior mean.
     """
 
     group, is_invariant, _file_kind = None, True, "atomic"
     _gradient_noise = priors.CALCULATED[1]
-    _remainder_length: float | None = None  # in features; by default that of a move of one atom
+    _remainder_length: float | None = None  # in feature space; None uses `REMAINDER_LENGTH`
 
     @with_autograd()
     def __init__(
@@ -162,14 +164,14 @@ class AtomicGP(ConditionedGP):
 
     @property
     def prior_variances(self) -> Tensor:
-        """The prior medians of the 6 terms' variances, and the least of the two noises."""
-        share = 1.0 if self.baseline is None else CORRECTION
+        """The prior medians of the 6 terms' variances, and then the 2 least noise variances."""
+        share = 1.0 if self.baseline is None else BASELINE_VARIANCE_SHARE
         variances = [share * variance for variance in VARIANCES.values()]
-        return self._like.new_tensor([*variances, *(noise**2 for noise in NOISE)])
+        return self._like.new_tensor([*variances, *(noise**2 for noise in MIN_NOISE)])
 
     @property
     def log_variances(self) -> Tensor:
-        """The logarithms of those 8 variances as they are now."""
+        """The logarithms of the current 6 term variances and 2 noise variances."""
         values = self.prior_variances.log()
         for index, parameter in self._variance_parameters().items():
             values[index] = parameter.data.mean()
@@ -186,21 +188,21 @@ class AtomicGP(ConditionedGP):
         """Take another model's variances, also from the `state_dict` of model format 3."""
         if "covar_module.raw_variances" not in state_dict:
             return super().load_state_dict(state_dict, *args, **kwargs)
-        for name, parameter in self.named_parameters():  # that format has no others to give
+        for name, parameter in self.named_parameters():  # that format stores only the variances
             parameter.data.copy_(self._untrained[name])
         names = "covar_module.raw_variances", "raw_noise"
         self.log_variances = torch.cat([state_dict[name] for name in names])
 
     def is_on(self, features: PointFeatures) -> bool:
-        """Whether it was built on the features of the same atoms and cell."""
+        """Whether the model was built on the features of the same atoms and cell."""
         own, other = self.features.state_dict(), features.state_dict()
-        # Files before format 8 hold only the elements' bond lengths, so those are what counts.
+        # Files before format 8 hold only the elements' bond lengths, so the elements are skipped.
         pairs = ((own[name], other[name]) for name in own if not name.endswith(".elements"))
         are_alike = (a.shape == b.shape and torch.allclose(a, b, atol=1e-4) for a, b in pairs)
         return own.keys() == other.keys() and all(are_alike)
 
     def posterior_mean(self) -> PosteriorMean:
-        """The mean as a quick function of the features, while this model stays as it is."""
+        """The mean as a fast function of the features. It is cached until the model changes."""
         data = self.train_inputs[0], self.train_targets, self.likelihood.noise.detach()
         return remembered(self, "mean", lambda: PosteriorMean(self), *data)
 
@@ -224,7 +226,7 @@ class AtomicGP(ConditionedGP):
         return 100 * self.input_dim
 
     def _slope_moments(self, x: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
-        """All of a point's derivatives at once, since they share its features."""
+        """The derivatives' posterior moments, computed point by point to share the features."""
         count, owners = self.input_dim, torch.zeros(self.input_dim, dtype=torch.long)
         points = zip(x[::count].split(1), directions.split(count), strict=True)
         moments = torch.cat([self._along(Slopes(*point, owners)) for point in points], 1)

@@ -10,13 +10,17 @@ from invariant_gp.atomistic.potential.kernel import feature_slopes
 from invariant_gp.atomistic.potential.model import AtomicGP
 from invariant_gp.kernels.base import Slopes
 
-ENERGY_WINDOW = 0.1  # eV an atom: a structure this far above the hull has twice the forces' noise
-FORBIDDEN = 1e-6  # of the largest squared slope of the features: symmetry forbids a slower move
-MOST_SLOPES = 1200  # that the model conditions on, as many as a flexible search's
+ENERGY_WINDOW = 0.1  # eV per atom above the hull, at which a structure's force noise is doubled
+# A move counts as forbidden by symmetry if the squared slope of the features along it is below this
+# share of the largest.
+MIN_SQUARED_SLOPE_SHARE = 1e-6
+# No more structures' gradients are added once the model has this many components, since its cost is
+# cubic in them. It matches the 3 * `MAX_TOTAL_ATOMS` force components of a flexible search.
+MAX_SLOPES = 1200
 
 
 class PeriodicGP(AtomicGP):
-    """An `AtomicGP` of the enthalpy for one atom, on points of `AnyCell`."""
+    """An `AtomicGP` of the enthalpy per atom, on points of `AnyCell`."""
 
     _remainder_length = 1.0  # about the distance between two unlike phases' mean features
 
@@ -31,11 +35,11 @@ class PeriodicGP(AtomicGP):
         directions, owners = [X[:0]], list[int]()
         for row in heights.argsort().tolist():
             known = torch.eye(X.shape[1]).to(X)[~gradients[row].isnan()]
-            if len(known) and len(owners) < MOST_SLOPES:
+            if len(known) and len(owners) < MAX_SLOPES:
                 along = Slopes(X[row, None], known, torch.zeros(len(known), dtype=torch.long))
                 jacobian = feature_slopes(self.features, along)[:, 1:]
                 squares, axes = torch.linalg.eigh(jacobian @ jacobian.T)
-                allowed = axes.T[squares > FORBIDDEN * squares.max()] @ known
+                allowed = axes.T[squares > MIN_SQUARED_SLOPE_SHARE * squares.max()] @ known
                 directions.append(weights[row] * allowed)
                 owners += [row] * len(allowed)
         slopes = Slopes(X, torch.cat(directions), torch.tensor(owners, dtype=torch.long))

@@ -43,7 +43,7 @@ def assemble(header: Header, group: None, state: Arrays, data: Arrays) -> Atomic
     entry = header["maps"][FEATURES]
     if entry["class"] in FORMER_CLASSES:
         entry = _upgraded(entry)
-        # Such a file names no elements. Negative numbers stand in, which no real atom can have.
+        # Such a file names no elements. Negative atomic numbers stand in, and match no real atom.
         upgrade_tables(state, f"{FEATURES}.", torch.arange(-len(state[f"{FEATURES}.channels"]), 0))
     features = maps.assemble_map(entry, under(FEATURES, state), group)
     cheap = header.get("baseline") and models.assemble(header["baseline"], under("baseline", data))
@@ -54,7 +54,7 @@ def assemble(header: Header, group: None, state: Arrays, data: Arrays) -> Atomic
 
 
 def _upgraded(entry: Header) -> Header:
-    """The description of the features, from that of a format before 8."""
+    """Convert a description of the features from a model format before 8 to the current one."""
     parts, kind = dict(entry["parts"]), FORMER_CLASSES[entry["class"]]
     parts["crystals"] = {"class": kind, "options": {}, "parts": {}}
     parts["environments"] = {

@@ -11,7 +11,7 @@ import math
 import torch
 from torch import Tensor
 
-RADIAL = 3  # functions `R_n` for each kind of neighbour
+RADIAL_COUNT = 3  # the number of `radial_functions` `R_n` for each kind of neighbour
 DEGREES = slice(1, 4), slice(4, 9), slice(9, 16)  # the columns of the harmonics with l = 1, 2 and 3
 PARITY = torch.tensor([1.0] + [-1.0] * 3 + [1.0] * 5 + [-1.0] * 7, dtype=torch.float64)  # (-1)^l
 

@@ -19,12 +19,16 @@ from invariant_gp.models.training.units import FEWEST_VALUES
 from invariant_gp.support.arrays import ArrayLike, as_tensor, cholesky
 from invariant_gp.support.caches import one_pass
 
-STEPS, PRIOR_COUNT = 3, 4.0  # the prior on a variance is worth so many observations
-MOST_ATOMS, FEWEST_ATOMS = 40, 4  # of one calculation, whose forces the model gets
-ALL_ATOMS = 400  # of all calculations together; the cost is their cube
-NEWEST = 4  # so many calculations keep `MOST_ATOMS`, and so does the lowest
-# Energies that scatter less than this make the error bars too wide, and never too narrow.
-USUAL_VARIANCE = 1.0  # eV²
+MACKAY_STEPS = 3  # of the fixed-point iteration for the variances; each costs a factorisation
+PRIOR_COUNT = 4.0  # the prior on a variance weighs as much as this many observations
+# The cost is cubic in the number of forces, so the model gets those on a limited number of atoms.
+MAX_ATOMS_PER_CALCULATION = 40
+MIN_ATOMS_PER_CALCULATION = 4  # kept even if the total then exceeds `MAX_TOTAL_ATOMS`
+MAX_TOTAL_ATOMS = 400  # over all calculations together
+RECENT_COUNT = 4  # this many latest calculations, and the lowest, keep the most forces
+# The least variance, in eV², of the noise model that values are tested against. Values that scatter
+# less need no warning: they make the error bars too wide, and never too narrow.
+MIN_SCATTER_VARIANCE = 1.0
 FOR_PROPERTIES = (
     "For any other property, fit BoTorch's `SingleTaskGP(features, values[:, None], "
     "covar_module=ScaleKernel(MaternKernel()))` to `space.features(space.encode_all(structures))`."
@@ -48,7 +52,7 @@ def fit_on_arrays(
     x, energies = x.detach(), Y.detach()[:, 0]
     if gradients is None and _is_far_likelier_as_noise(space, x, energies):
         warnings.warn(
-            "The values do not behave like energies in eV (for a formula, eV an atom), which the "
+            "The values do not behave like energies in eV (for a formula, eV per atom), which the "
             f"model of this space assumes, so its error bars may be far off. {FOR_PROPERTIES}",
             stacklevel=4,
         )
@@ -60,7 +64,7 @@ def _is_far_likelier_as_noise(space: Any, X: Tensor, Y: Tensor) -> bool:
     """Whether independent normal values about their mean explain `Y` better than a potential."""
     if len(Y) < FEWEST_VALUES:
         return False
-    variance = max(float(Y.var()), USUAL_VARIANCE)
+    variance = max(float(Y.var()), MIN_SCATTER_VARIANCE)
     as_noise = -(len(Y) - 1) * (math.log(variance) + float(Y.var()) / variance) / 2
     return as_noise > log_evidence(space, X, Y, torch.full_like(X, torch.nan)) + DECISIVE
 
@@ -74,7 +78,7 @@ def fit_potential(space: Any, X: Tensor, Y: Tensor, gradients: Tensor, baseline:
 
 
 def log_evidence(space: Any, X: Tensor, Y: Tensor, gradients: Tensor) -> float:
-    """How likely such data are under the potential without a baseline, but for a constant."""
+    """The data's log marginal likelihood under a potential with no baseline, up to a constant."""
     return train_by_mackay(_untrained(space, X, Y, gradients, None))
 
 
@@ -92,7 +96,7 @@ def model_class(features: PointFeatures) -> type[AtomicGP]:
 @torch.no_grad()
 @one_pass()
 def train_by_mackay(model: AtomicGP) -> float:
-    """Learn the variances, and give the log evidence but for a constant.
+    """Learn the variances, and return the log evidence up to a constant.
 
     With `K = sum over t of v_t K_t` and `a = K^-1 y`, each step sets
     `v_t <- (v_t^2 a.K_t a + c u_t) / (v_t tr(K^-1 K_t) + c)`. That is MacKay's fixed point, Neural
@@ -115,7 +119,7 @@ def train_by_mackay(model: AtomicGP) -> float:
         return factor, torch.cholesky_solve(residuals[:, None], factor)[:, 0]
 
     variances = usual = model.prior_variances[used]
-    for _ in range(STEPS):
+    for _ in range(MACKAY_STEPS):
         factor, weights = solved(variances)
         inverse = torch.cholesky_inverse(factor).mT
         fits = torch.stack([*(term @ weights @ weights for term in terms), *noises @ weights**2])
@@ -154,7 +158,7 @@ def _residuals(model: AtomicGP) -> Tensor:
 def _informative_gradients(free: Tensor, energies: Tensor, gradients: Tensor) -> Tensor:
     """Keep the forces on free atoms that are largest, or unlike those of the last calculation.
 
-    Far from a defect they are small and stay as they were. Those left out become NaN.
+    Far from a defect, forces are small and barely change. Those left out become NaN.
     """
     forces = gradients.view(len(gradients), -1, 3)
     sizes = torch.einsum("nij,bnj->bni", free, forces.nan_to_num()).norm(dim=2)
@@ -162,8 +166,8 @@ def _informative_gradients(free: Tensor, energies: Tensor, gradients: Tensor) ->
     scores = sizes + changes * torch.where(free.any(2).any(1), 0.5, 0.05)
     ranks = scores.argsort(1, descending=True).argsort(1)
 
-    full = min(MOST_ATOMS, len(free))
-    spare = (ALL_ATOMS - (NEWEST + 1) * full) // max(len(forces) - NEWEST - 1, 1)
-    counts = torch.full((len(forces),), min(max(spare, FEWEST_ATOMS), full))
-    counts[-NEWEST:] = counts[energies.argmin()] = full
+    full = min(MAX_ATOMS_PER_CALCULATION, len(free))
+    spare = (MAX_TOTAL_ATOMS - (RECENT_COUNT + 1) * full) // max(len(forces) - RECENT_COUNT - 1, 1)
+    counts = torch.full((len(forces),), min(max(spare, MIN_ATOMS_PER_CALCULATION), full))
+    counts[-RECENT_COUNT:] = counts[energies.argmin()] = full
     return forces.masked_fill((ranks >= counts[:, None])[..., None], torch.nan).flatten(1)
