@@ -10,8 +10,10 @@ from ase import Atoms
 from ase.geometry import minkowski_reduce
 from torch import Tensor
 
-OPEN_AXIS = 1e3  # angstrom: the length of a cell vector along which nothing repeats
-CUTOFF_MARGIN = 1e-6  # angstrom; a pair at the very cutoff is left out, however it is rounded
+# The length in angstroms of a cell vector that is not periodic. It is far beyond any cutoff, so
+# that no images along it are neighbours.
+OPEN_AXIS = 1e3
+CUTOFF_MARGIN = 1e-6  # angstrom; a pair exactly at the cutoff is left out, despite rounding
 
 
 class Pairs(NamedTuple):

@@ -1,4 +1,4 @@
-"""CIF files, whose own operations are the truth about their symmetry."""
+"""Reading CIF files. The operations that a file lists take precedence over its group's name."""
 
 import logging
 import re
@@ -11,12 +11,15 @@ import numpy as np
 from invariant_gp.errors import SymmetryWarning
 from invariant_gp.support.files import PathLike, opened
 
-WHOLE_SITE = 0.55  # above this occupancy, two images too close for a bond must be one atom
-TOO_CLOSE, SHARED_SITE = 0.4, 0.02  # angstrom
-OVERFULL = 1.02  # rounded occupancies of one site may add up to so much
-WRONG_FORMULA = 0.25  # relative; published formulas are rounded by less
-LEAST_DIGITS = 3  # 0.5 is exact, however short
-MAX_OPERATIONS = 192 * 27
+# A site up to this occupancy may be split over nearby positions. Above it, two images that are too
+# close for a bond must be one atom.
+MAX_SPLIT_OCCUPANCY = 0.55
+MIN_BOND_LENGTH = 0.4  # angstrom; shorter than any real bond
+SHARED_SITE_DISTANCE = 0.02  # angstrom; listed atoms that are closer than this share one site
+OVERFULL = 1.02  # the most that one site's occupancies may add up to, given rounding
+FORMULA_TOLERANCE = 0.25  # relative; published formulas are rounded by less
+MIN_DIGITS = 3  # decimals assumed of any coordinate, since a short one such as 0.5 is exact
+MAX_OPERATIONS = 192 * 27  # the largest group in a 3 x 3 x 3 supercell; a longer list is ignored
 
 logger = logging.getLogger("invariant_gp")
 
@@ -33,7 +36,7 @@ class Crystal(NamedTuple):
 
 class _Site(NamedTuple):
     position: np.ndarray
-    rounding: float  # fractional: how far its images can be apart from the digits alone
+    rounding: float  # fractional: how far apart the rounding of its digits can put equal images
     element: str
     occupancy: float
 
@@ -44,7 +47,7 @@ def is_cif(text: str) -> bool:
 
 
 def block_names(path: PathLike) -> list[str]:
-    """Those of a file's blocks that have atoms; none if it is no CIF, or a damaged one."""
+    """The names of a file's blocks that have atoms; none if it is not a CIF, or is damaged."""
     try:
         with opened(path) as file:
             text = file.read().decode("utf-8-sig", "replace")
@@ -76,13 +79,13 @@ def read_cif(text: str, where: str, wanted: str | int | None = None) -> Crystal:
         )
     crystal = fitting[0] if len(fitting) == 1 else crystals[0]
     held, stated = _amounts(crystal, block)
-    if not np.allclose(held * stated.sum(), stated * held.sum(), rtol=WRONG_FORMULA):
+    if not np.allclose(held * stated.sum(), stated * held.sum(), rtol=FORMULA_TOLERANCE):
         logger.warning("%s: its sites do not give the formula that it states. Check it.", where)
     return crystal
 
 
 def _document(text: str) -> gemmi.cif.Document:
-    """All blocks; or if that fails, those with atoms, since journals append others by hand."""
+    """Parse all blocks, or failing that only those with atoms: journals append others by hand."""
     try:
         return gemmi.cif.read_string(text)
     except (ValueError, RuntimeError):
@@ -128,14 +131,14 @@ def _sites(block: gemmi.cif.Block, listed: gemmi.SmallStructure, where: str) -> 
         # Deuterium is hydrogen.
         element = "H" if site.element.is_hydrogen else site.element.name
         element = element if site.element.atomic_number > 0 else f"X{site.type_symbol}"
-        sites.append(_Site(position, 2.5 * 10.0 ** -max(digits, LEAST_DIGITS), element, occupancy))
+        sites.append(_Site(position, 2.5 * 10.0 ** -max(digits, MIN_DIGITS), element, occupancy))
     if not sites:
         raise ValueError("none of its sites has a label and coordinates")
     return sites
 
 
 def _settings(block: gemmi.cif.Block, listed: gemmi.SmallStructure) -> list[tuple[np.ndarray, ...]]:
-    """The rotations and translations that the file states; two sets if its origin is open."""
+    """The rotations and translations that the file states; two sets if it omits the origin."""
     if 0 < len(listed.symops) <= MAX_OPERATIONS:
         choices = [[gemmi.Op(triplet) for triplet in listed.symops]]
     elif listed.spacegroup_hall.strip("?. "):
@@ -172,7 +175,7 @@ def _expanded(
     for site in sites:
         for image in _orbit(site, cell, rotations, translations):
             gaps = np.linalg.norm(_centred(positions - image) @ cell, axis=1)
-            if len(gaps) and gaps.min() < SHARED_SITE:
+            if len(gaps) and gaps.min() < SHARED_SITE_DISTANCE:
                 mix = mixes[gaps.argmin()]
                 held = mix.get(site.element, 0.0)
                 total = held + site.occupancy
@@ -187,17 +190,17 @@ def _expanded(
 def _orbit(
     site: _Site, cell: np.ndarray, rotations: np.ndarray, translations: np.ndarray
 ) -> np.ndarray:
-    """A site's distinct images, once it is exactly on any special position that it stands for."""
+    """A site's distinct images, after moving it exactly onto any special position that is near."""
     position = site.position
     if len(rotations) == 1 and (rotations[0] == np.eye(3)).all() and not translations.any():
         return position[None] % 1  # most computed structures are written so
     for _ in range(3):  # moving onto one element of symmetry may bring another within reach
         offsets = _centred(rotations @ position + translations - position)
         same = np.abs(offsets).max(1) < site.rounding
-        if site.occupancy > WHOLE_SITE:
-            same |= np.linalg.norm(offsets @ cell, axis=1) < TOO_CLOSE
+        if site.occupancy > MAX_SPLIT_OCCUPANCY:
+            same |= np.linalg.norm(offsets @ cell, axis=1) < MIN_BOND_LENGTH
         if not same.any():
-            raise ValueError("its symmetry operations lack x, y, z")
+            raise ValueError("its symmetry operations lack the identity x, y, z")
         position = position + offsets[same].mean(0)
     images = (rotations @ position + translations) % 1
     return images[
@@ -219,7 +222,7 @@ def _has_the_formula(crystal: Crystal, block: gemmi.cif.Block) -> bool:
 
 
 def _amounts(crystal: Crystal, block: gemmi.cif.Block) -> tuple[np.ndarray, np.ndarray]:
-    """The cell's and the formula's amounts of its elements. Hydrogen is often not located."""
+    """Each element's amount in the cell and in the formula, except hydrogen, often unlocated."""
     formula = gemmi.cif.as_string(block.find_value("_chemical_formula_sum") or "?")
     stated = {
         e: float(n or 1)

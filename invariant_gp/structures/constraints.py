@@ -7,7 +7,7 @@ from ase import Atoms
 from ase.constraints import FixAtoms, FixCartesian, FixConstraint, FixedLine, FixedPlane, FixScaled
 
 PER_ATOM = FixAtoms, FixCartesian, FixScaled, FixedLine, FixedPlane
-ROUNDING = 1e-6
+ZERO_TOLERANCE = 1e-6  # a smaller component of a unit move, or of a projector, counts as zero
 
 
 def freedom(atoms: Atoms) -> np.ndarray:
@@ -15,9 +15,9 @@ def freedom(atoms: Atoms) -> np.ndarray:
     forbidden = np.zeros((len(atoms), 3, 3))
     for constraint in atoms.constraints:
         if isinstance(constraint, PER_ATOM):
-            moves = np.stack([_allowed(atoms, constraint, step) for step in np.eye(3)], 2)
-            forbidden += np.eye(3) - moves @ np.linalg.pinv(moves, ROUNDING)
-    return _unforbidden(forbidden)
+            moves = np.stack([_allowed_moves(atoms, constraint, step) for step in np.eye(3)], 2)
+            forbidden += np.eye(3) - moves @ np.linalg.pinv(moves, ZERO_TOLERANCE)
+    return _null_projectors(forbidden)
 
 
 def collective(atoms: Atoms) -> list[FixConstraint]:
@@ -27,7 +27,7 @@ def collective(atoms: Atoms) -> list[FixConstraint]:
 
 def sliding(atoms: Atoms) -> np.ndarray:
     """The projector `3 x 3` onto the moves that all atoms may make together."""
-    return _unforbidden((np.eye(3) - freedom(atoms)).sum(0))
+    return _null_projectors((np.eye(3) - freedom(atoms)).sum(0))
 
 
 def constraint_kinds(atoms: Atoms) -> np.ndarray:
@@ -42,9 +42,9 @@ def constraint_kinds(atoms: Atoms) -> np.ndarray:
 
 
 def as_flags(atoms: Atoms, axes: np.ndarray) -> np.ndarray | None:
-    """Whether each atom is free along each of three axes; None if that does not say it all."""
+    """Whether each atom is free along each of three axes; None if flags cannot express that."""
     free, units = freedom(atoms), axes / np.linalg.norm(axes, axis=1, keepdims=True)
-    flags = np.linalg.norm(free @ units.T, axis=1) > 1 - ROUNDING
+    flags = np.linalg.norm(free @ units.T, axis=1) > 1 - ZERO_TOLERANCE
     return flags if (flags.sum(1) == free.trace(axis1=1, axis2=2).round()).all() else None
 
 
@@ -63,25 +63,25 @@ class HoldCentre(FixConstraint):
         self.count, self.projector = count, projector
 
     def adjust_positions(self, atoms: Atoms, new: np.ndarray) -> None:
-        """Undo the drift."""
+        """Undo any shift of the mean position along the held directions."""
         new[: self.count] -= (new - atoms.positions)[: self.count].mean(0) @ self.projector
 
     def adjust_forces(self, atoms: Atoms, forces: np.ndarray) -> None:
-        """Remove the force that would cause it."""
+        """Remove the mean force along the held directions."""
         forces[: self.count] -= forces[: self.count].mean(0) @ self.projector
 
 
-def _allowed(atoms: Atoms, constraint: Any, step: np.ndarray) -> np.ndarray:
+def _allowed_moves(atoms: Atoms, constraint: Any, step: np.ndarray) -> np.ndarray:
     moved = atoms.positions + step
     constraint.adjust_positions(atoms, moved)
     moves = moved - atoms.positions
-    return np.where(np.abs(moves) > ROUNDING, moves, 0)
+    return np.where(np.abs(moves) > ZERO_TOLERANCE, moves, 0)
 
 
-def _unforbidden(forbidden: np.ndarray) -> np.ndarray:
+def _null_projectors(forbidden: np.ndarray) -> np.ndarray:
     """The projectors onto the null spaces of `... x 3 x 3` sums of projectors."""
     weights, axes = np.linalg.eigh(forbidden)
-    return (axes * (weights < ROUNDING)[..., None, :]) @ np.swapaxes(axes, -1, -2)
+    return (axes * (weights < ZERO_TOLERANCE)[..., None, :]) @ np.swapaxes(axes, -1, -2)
 
 
 def _tied_atoms(constraint: Any) -> list[int]:

@@ -23,8 +23,8 @@ from invariant_gp.structures.sites import Declared, PymatgenStructure, check_fin
 from invariant_gp.structures.sites import site_kinds as site_kinds
 from invariant_gp.support.files import opened
 
-MAX_STRUCTURE_BYTES = 2**28
-FULL_OCCUPANCY = 0.99
+MAX_STRUCTURE_BYTES = 2**28  # 256 MiB; a structure file is read whole, so this bounds the memory
+FULL_OCCUPANCY = 0.99  # a site whose main element has less is partly occupied; allows for rounding
 
 
 class Structure(NamedTuple):
@@ -40,7 +40,7 @@ def as_atoms(structure: object) -> Atoms:
 
 
 def as_structure(structure: object, block: str | int | None = None) -> Structure:
-    """The same, with what a CIF's `block` declares."""
+    """Convert as `as_atoms` does, and keep the symmetry that a CIF's `block` declares."""
     if isinstance(structure, Structure):
         return structure
     if isinstance(structure, str | os.PathLike):
@@ -146,7 +146,7 @@ def from_text(text: str, path: Path, block: str | int | None = None) -> Structur
     try:
         structure = _parse(text, path, block)
         check_finite(structure.atoms)
-    except Warning:  # one that the caller has made an error
+    except Warning:  # the caller has turned this warning into an error
         raise
     except Exception as error:  # ASE's readers raise whatever their parsing runs into
         cause = str(error).rstrip(".") if isinstance(error, ValueError) else repr(error)
@@ -158,7 +158,7 @@ def _parse(text: str, path: Path, block: str | int | None) -> Structure:
     if is_cif(text):
         crystal = read_cif(text, str(path), block)
         atoms = mixed_atoms(crystal.mixes, crystal.positions, crystal.cell)
-        # Programs write P1 when they have not looked.
+        # Programs write P1 when they have not searched for symmetry.
         declared = (crystal.rotations, crystal.translations) if len(crystal.rotations) > 1 else None
         return Structure(atoms, declared)
     if is_pw_input(text):

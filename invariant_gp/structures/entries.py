@@ -14,7 +14,7 @@ from invariant_gp.structures.cif import is_cif
 from invariant_gp.structures.conversion import as_atoms, from_text, mixed_atoms, shares_of
 from invariant_gp.structures.poscar import is_poscar
 
-LONGEST_PATH = 1000  # characters
+MAX_PATH_LENGTH = 1000  # characters; a longer entry is not looked up as a file
 
 
 def holds_structure(entry: object, folder: Path) -> bool:
@@ -44,7 +44,7 @@ def from_entry(entry: object, folder: Path) -> Atoms:
 
 def structure_file(entry: object, folder: Path) -> Path | None:
     """The file that an entry names, perhaps without its suffix; for a folder, its POSCAR."""
-    if not isinstance(entry, str) or not 0 < len(entry) < LONGEST_PATH or "\n" in entry:
+    if not isinstance(entry, str) or not 0 < len(entry) < MAX_PATH_LENGTH or "\n" in entry:
         return None
     for start in (folder, Path()):
         path = start / entry.replace("\\", "/")
@@ -73,7 +73,7 @@ def _literal(text: str) -> Any:
 
 
 def _from_dict(entry: Any) -> Atoms:
-    """From pymatgen's `Structure.as_dict` or JARVIS's `Atoms.to_dict`."""
+    """The structure in a dict from pymatgen's `Structure.as_dict` or JARVIS's `Atoms.to_dict`."""
     try:
         if "lattice_mat" in entry:
             kind = "positions" if entry["cartesian"] else "scaled_positions"

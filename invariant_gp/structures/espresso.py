@@ -27,7 +27,7 @@ LISTED_ARRAY = re.compile(
     rf"\s*((?:,\s*)*{ITEM}(?:[\s,]+{ITEM})*)",
     re.I,
 )
-KILOBAR = 0.1  # GPa
+KILOBAR = 0.1  # GPa; pw.x and VASP take pressures in kilobars
 LENGTHS = {"angstrom": 1.0, "bohr": UNITS["Bohr"]}
 
 
@@ -37,11 +37,11 @@ def is_pw_input(text: str) -> bool:
 
 
 class PwInput:
-    """Its namelists as text without comments, and its cards.
+    """A pw.x input: its namelists as text without comments, and its cards.
 
     Attributes:
         namelists: All that comes before the first card.
-        cards: By name in capitals: the option, and the lines.
+        cards: The option and the lines of each card, by its name in capitals.
     """
 
     def __init__(self, text: str) -> None:
@@ -60,7 +60,7 @@ class PwInput:
         return arithmetic(found[-1]) if isinstance(default, int | float) else found[-1].strip("'\"")
 
     def is_on(self, key: str, default: bool = False) -> bool:
-        """A logical setting."""
+        """Whether a logical setting is true."""
         return self.get(key, str(default)).lower().lstrip(".").startswith("t")
 
     def drop(self, *keys: str) -> None:
@@ -99,7 +99,7 @@ class PwInput:
 
     @property
     def pressure(self) -> float:
-        """The pressure that it asks for, in GPa."""
+        """The pressure that `press` sets, in GPa."""
         return KILOBAR * self.get("press", 0.0)
 
     def atoms(self) -> Atoms:
@@ -131,7 +131,7 @@ class PwInput:
     def _by_space_group(
         self, rows: list[list[str]]
     ) -> tuple[np.ndarray, np.ndarray, list[list[str]]]:
-        """The same, where each row of the card stands for its whole orbit."""
+        """The cell, positions and rows as in `_as_listed`, with each row expanded to its orbit."""
         group = lattices.setting(
             int(self.get("space_group", 0)),
             unique_b=self.is_on("uniqueb"),

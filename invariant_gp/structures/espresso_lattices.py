@@ -25,13 +25,11 @@ CENTRED = {
     13: [[1, 0, -1], [0, 2, 0], [1, 0, 1]],
     -13: [[1, 1, 0], [-1, 1, 0], [0, 0, 2]],
 }
-# What each `ibrav` uses of a `Shape`: with its index in `celldm`, and its other name.
-B, C, GAMMA, BETA = (
-    {"b": (2, "B")},
-    {"c": (3, "C")},
-    {"gamma": (4, "cosAB")},
-    {"beta": (5, "cosAC")},
-)
+# The fields of `Shape` that each `ibrav` uses, each with its index in `celldm` and its own keyword.
+B = {"b": (2, "B")}
+C = {"c": (3, "C")}
+GAMMA = {"gamma": (4, "cosAB")}
+BETA = {"beta": (5, "cosAC")}
 PARAMETERS = {
     (1, 2, 3, -3): {},
     (4, 6, 7): C,
@@ -52,7 +50,7 @@ IBRAV_BY_CENTRING = {
 }
 # Rhombohedral vectors in hexagonal ones, in the obverse setting.
 OBVERSE = np.array([[2, 1, 1], [-1, 1, 1], [-1, -2, 1]]) / 3
-SAME_POSITION = 1e-4  # fractional; allows for thirds that were typed with five digits
+POSITION_TOLERANCE = 1e-4  # fractional; allows for thirds that were typed with five digits
 
 
 class Shape(NamedTuple):
@@ -65,12 +63,12 @@ class Shape(NamedTuple):
     gamma: float = 0.0
 
     def cell(self) -> np.ndarray:
-        """Its `3 x 3` vectors, in units of a."""
+        """The cell's `3 x 3` vectors, in units of a."""
         return cellpar_to_cell([1, self.b, self.c, *np.degrees(np.arccos(self[2:]))])
 
 
 def parameters_of(ibrav: int) -> dict[str, tuple[int, str]]:
-    """The fields of `Shape` that a lattice uses, each with its two names in an input."""
+    """The fields of `Shape` that a lattice uses, each with its `celldm` index and its keyword."""
     for lattices, parameters in PARAMETERS.items():
         if ibrav in lattices:
             return parameters
@@ -83,7 +81,7 @@ def bravais(ibrav: int, shape: Shape) -> np.ndarray:
         x, y, z = np.sqrt([(1 - shape.gamma) / 2, (1 - shape.gamma) / 6, (1 + 2 * shape.gamma) / 3])
         if ibrav == 5:  # the threefold axis is z
             return np.array([[x, -y, z], [0, 2 * y, z], [-x, -y, z]])
-        return (z + np.sqrt(2) * y * (1 - 3 * np.eye(3))) / np.sqrt(3)  # it is <111>
+        return (z + np.sqrt(2) * y * (1 - 3 * np.eye(3))) / np.sqrt(3)  # the axis is <111>
     conventional = (shape._replace(gamma=-0.5) if ibrav == 4 else shape).cell()
     return np.array(CENTRED.get(ibrav, 2 * np.eye(3))) / 2 @ conventional
 
@@ -138,7 +136,7 @@ def orbit(
     images = np.array([op.apply_to_xyz(site.tolist()) for op in group.operations()])
     fractions = images @ conventional @ np.linalg.inv(cell)
     offsets = fractions[:, None] - fractions
-    is_same = np.abs(offsets - offsets.round()).max(2) < SAME_POSITION
+    is_same = np.abs(offsets - offsets.round()).max(2) < POSITION_TOLERANCE
     return fractions[np.unique(is_same.argmax(1))] % 1 @ cell
 
 

@@ -15,7 +15,7 @@ from invariant_gp.support.numbers import floats
 NUMBER = r"[-+]?\.?\d[\d.eEdD+-]*?"
 VECTOR = rf"[ \t]*{NUMBER}(?:(?:[ \t]+|(?=-)){NUMBER}){{2}}(?:\s.*)?"
 COUNTS = re.compile(r"\s*(\d+(?:\s+\d+)*)\s*(?:[!#].*)?")
-MAX_LINE = 1000  # of a header's line, so that matching it stays quick
+MAX_LINE_LENGTH = 1000  # characters read of each header line, so that matching stays quick
 
 
 class Layout(NamedTuple):
@@ -28,13 +28,13 @@ class Layout(NamedTuple):
 
     @property
     def end(self) -> int:
-        """The number of lines."""
+        """The number of lines up to and including the last atom's."""
         return self.first + sum(self.counts)
 
 
 def layout(lines: list[str]) -> Layout | None:
-    """None unless these are a title, a scale, three vectors, any species, counts and a mode."""
-    head = [line[:MAX_LINE].strip() for line in lines[:60]]
+    """The header's layout; None without a title, a scale, three vectors, counts and a mode."""
+    head = [line[:MAX_LINE_LENGTH].strip() for line in lines[:60]]
     if len(head) < 7 or not re.match(NUMBER, head[1]):
         return None
     if not all(re.fullmatch(VECTOR, line[:120]) for line in head[2:5]):
@@ -59,9 +59,9 @@ def is_poscar(text: str) -> bool:
 
 
 def parse_poscar(text: str) -> Atoms:
-    """Parse a POSCAR. Columns differ if their labels do, or if they stand side by side.
+    """Parse a POSCAR. VASP 4's atoms get the dummy element X.
 
-    VASP 4's atoms get the dummy element X.
+    Two columns are different species if their labels differ, or if they stand side by side.
     """
     lines = text.split("\n")
     if (found := layout(lines)) is None or len(lines) < found.end:
@@ -106,13 +106,13 @@ def _species(labels: list[str]) -> np.ndarray:
 
 
 def _element(label: str) -> str:
-    """As in Ti_sv, Ti2, H.75 or H1.25."""
+    """The element of a label such as Ti_sv, Ti2, H.75 or H1.25; X if there is none."""
     symbol = re.sub(r"[^A-Za-z].*", "", label).capitalize()
     return symbol if symbol in chemical_symbols else "X"
 
 
 def _tidy(line: str, name: str) -> str:
-    """Three numbers, which may touch, and any flags of selective dynamics."""
+    """A line's three numbers, which may touch, and any selective-dynamics flags, spaced for ASE."""
     words = re.sub(r"(?<=[\d.])-(?=\d*\.)", " -", re.split("[!#]", line)[0]).split()
     values = floats(" ".join(words[:3]).encode())
     if values is None or len(values) != 3:

@@ -10,7 +10,7 @@ from ase.data import atomic_numbers, covalent_radii
 from invariant_gp.structures.batch import Crystals
 from invariant_gp.structures.conversion import occupancies
 
-REACH = 8.0  # Å, within which every atom has its nearest neighbour
+NEIGHBOUR_CUTOFF = 8.0  # angstrom; long enough to reach every atom's nearest neighbour
 BOND_POWER = 12  # a pair that is 20% further apart than the bonds counts a tenth as much
 
 
@@ -21,7 +21,9 @@ def substitutions(prototype: Atoms, choices: Mapping[str, Sequence[str]]) -> lis
     prototype's mean stretch, in which the least stretched pairs, the bonds, count most.
     """
     _check(prototype, choices)
-    first, second, vectors = (part.numpy() for part in Crystals.of([prototype]).neighbours(REACH))
+    first, second, vectors = (
+        part.numpy() for part in Crystals.of([prototype]).neighbours(NEIGHBOUR_CUTOFF)
+    )
     lengths = np.linalg.norm(vectors, axis=1)
 
     def mean_stretch(numbers: np.ndarray) -> float:

@@ -1,4 +1,4 @@
-"""What finding a symmetry needs to know of atoms."""
+"""The types, site kinds and checks that symmetry detection needs of a structure."""
 
 from os import PathLike
 from typing import Protocol, runtime_checkable
@@ -12,7 +12,7 @@ from invariant_gp.errors import SymmetryError
 
 @runtime_checkable
 class PymatgenStructure(Protocol):
-    """pymatgen is no dependency, so its structures are known by this member."""
+    """pymatgen is not a dependency, so its structures are recognised by this member."""
 
     @property
     def species_and_occu(self) -> list: ...
@@ -21,7 +21,7 @@ class PymatgenStructure(Protocol):
 StructureLike = str | PathLike | Atoms | PymatgenStructure | tuple  # the last is a `Structure`
 Declared = tuple[np.ndarray, np.ndarray]  # the rotations and translations that a file states
 
-MAX_LENGTH = 1e6  # angstrom; spglib does not survive what is absurdly far away
+MAX_LENGTH = 1e6  # angstrom; far beyond any real structure. Huge coordinates crash spglib
 
 
 def site_kinds(atoms: Atoms) -> np.ndarray:
