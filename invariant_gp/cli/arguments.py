@@ -1,10 +1,10 @@
-"""Parsing command-line arguments into groups, fields, tables, grids and planes."""
+"""Parsing command-line arguments into groups, fields, grids and planes."""
 
 import re
 import sys
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,10 +12,12 @@ from invariant_gp.errors import SymmetryError
 from invariant_gp.io.fields import field_format, read_field
 from invariant_gp.io.grid import Field
 from invariant_gp.io.source import check_grid
-from invariant_gp.models.group_finding.search import FoundGroup, best_group, group_without_outliers
 from invariant_gp.models.spectra import ring as ring
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.symbols import line_group, space_group, wallpaper_group
+
+if TYPE_CHECKING:
+    from invariant_gp.models.group_finding.search import FoundGroup
 
 AUTO = "auto"
 # The dimension that each count of numbers in --cell implies, as cell parameters or as a matrix.
@@ -96,8 +98,11 @@ def field_from(path: Path, args: Namespace) -> Field:
     return read_field(path, group=group, **choices)
 
 
-def found_group(X: Any, Y: object, periodic: CrystalGroup, robust: bool) -> FoundGroup:
+def found_group(X: Any, Y: object, periodic: CrystalGroup, robust: bool) -> "FoundGroup":
     """Find the group of values at points, and print it on stderr with the other candidates."""
+    # This is slow to import, and only --group auto needs it.
+    from invariant_gp.models.group_finding.search import best_group, group_without_outliers
+
     if X.shape[1] > periodic.dim:
         raise ValueError(
             "--group auto takes no --further columns, since it needs values that depend on the "

@@ -1,16 +1,21 @@
 """Gross errors in the files that commands read."""
 
+from __future__ import annotations
+
 import warnings
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 
 from invariant_gp.errors import OutlierWarning
-from invariant_gp.io.tables import Table
 from invariant_gp.models.data import read_data
 from invariant_gp.models.outliers import find_outliers, warn_of_outliers
 from invariant_gp.symmetry.group import CrystalGroup
+
+if TYPE_CHECKING:
+    from invariant_gp.io.tables import Table
 
 
 def name_outliers(rows: np.ndarray, table: Table | None) -> None:

@@ -3,19 +3,21 @@
 import statistics
 import warnings
 from argparse import Namespace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from invariant_gp.cli.output import progress
-from invariant_gp.io.tables import Table
 from invariant_gp.models.data import read_data
 from invariant_gp.models.fitting import fit
 from invariant_gp.models.outliers import find_outliers
 from invariant_gp.scoring import fit_folded, fit_periodic, scores, split_by_orbit
 from invariant_gp.symmetry.group import CrystalGroup
+
+if TYPE_CHECKING:
+    from invariant_gp.io.tables import Table
 
 MAX_TEST_POINTS = 20_000  # held-out points that are scored; more would take longer to predict
 # The baselines are dense GPs, whose cost is cubic in the number of training points. Above this
@@ -40,7 +42,7 @@ class Data(NamedTuple):
     metadata: dict[str, Any]
     std: Tensor | None = None
     forces: Tensor | None = None
-    table: Table | None = None
+    table: "Table | None" = None
 
     @property
     def spread(self) -> float:

@@ -14,7 +14,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import openpyxl
 import pandas as pd
 
 from invariant_gp.errors import FileFormatError
@@ -240,6 +239,8 @@ def _with_units(names: list[str], units: list[str]) -> list[str]:
 
 
 def _workbook_rows(content: bytes, path: PathLike, wanted: str | int | None) -> Rows:
+    import openpyxl  # slow to import, and only a workbook needs it
+
     try:
         unpacked_size(zipfile.ZipFile(io.BytesIO(content)), MAX_TABLE_BYTES)
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)

@@ -128,7 +128,9 @@ def write_tile(
     The tile is the most nearly rectangular supercell of up to eight rows of cells; of equals, the
     smallest. An oblique lattice has no exact rectangle, so its pattern is sheared slightly.
     """
-    from matplotlib.image import imsave
+    # Matplotlib's own `imsave` would import all of its figures, which takes half a second.
+    from matplotlib import colormaps, colors
+    from PIL import Image
 
     first, second = torch.tensor(group.lattice.cell)
     rows = torch.arange(1, 9.0).double()
@@ -139,8 +141,9 @@ def write_tile(
     points = grid_nodes(shape) @ group.to_fractional(edges)
     with torch.no_grad():
         values = np.asarray(function(points)).reshape(shape)
+    picture = colormaps["magma"](colors.Normalize()(values[::-1]), bytes=True)
     with replacing(path) as temporary:
-        imsave(temporary, values, cmap="magma", origin="lower", format="png")
+        Image.fromarray(picture).save(temporary, format="png")
 
 
 @torch.no_grad()

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from itertools import pairwise
 
 import torch
-from scipy.signal import find_peaks
 from torch import Tensor
 
 from invariant_gp.errors import TruncationWarning
@@ -79,6 +78,8 @@ def _peaks_without_waves(
 
     The spectrum is `probed` on the fine grid `k`, and has the `powers` at the waves' `numbers`.
     """
+    from scipy.signal import find_peaks  # slow to import, and only a given spectrum needs it
+
     heights = (probed / probed.max()).numpy()
     peaks = find_peaks(heights, height=MIN_PEAK_SHARE, prominence=MIN_PROMINENCE * heights)[0]
     valleys = [left + heights[left:right].argmin() for left, right in pairwise(peaks)]

@@ -36,6 +36,25 @@ def test_help_and_version_load_no_numerical_library():
         assert not {"torch", "numpy"} & set(out.split())
 
 
+def test_short_commands_import_only_what_they_need(tmp_path):
+    commands = [
+        "sample p4gm -o tile.png --grid 16",
+        f"info {DATA}/silicon.cube",
+        f"fit {DATA}/silicon.cube --points 20 -o si.igp",
+        "predict si.igp --grid 4 -o si.cube",
+    ]
+    code = (
+        "import sys; from invariant_gp.cli import app\n"
+        "for command in sys.argv[1:]: assert not app(command.split(), standalone_mode=False)\n"
+        "print(*sys.modules)"
+    )
+    out = subprocess.check_output([sys.executable, "-c", code, *commands], cwd=tmp_path, text=True)
+    modules = set(out.splitlines()[-1].split())
+    assert "invariant_gp.models.saving" in modules
+    slow = {"pandas", "openpyxl", "scipy.signal", "matplotlib.figure", "invariant_gp.atomistic"}
+    assert not slow & modules
+
+
 def test_the_manuals_commands_run(run, tmp_path):
     (tmp_path / "data").symlink_to(DATA)
     pages = [(ROOT / f"docs/{name}.md").read_text() for name in ("commands", "codes", "tables")]

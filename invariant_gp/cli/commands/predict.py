@@ -56,7 +56,7 @@ def predict(
         mean, std = fitted.predict(points.X)
         results = points.as_written(points.X).assign(mean=mean.numpy(), std=std.numpy())
         known = points.X[:, group.dim :]
-    if grid or plot:
+    if (grid or plot) and (names or at):
         held = cli.tables.held_at(at, names, known)
     if grid:
         shape = cli.arguments.grid_from(grid, group.dim)
