@@ -9,7 +9,7 @@ import torch
 
 import invariant_gp as igp
 from benchmarks.common import FIELDS, kept, main, publish, real_data, real_field
-from invariant_gp.models.group_finding.search import WELL_COVERED
+from invariant_gp.models.group_finding.search import MIN_COVERAGE
 from invariant_gp.symmetry.lattice import cell_parameters
 from invariant_gp.symmetry.symbols import standard_group
 
@@ -38,7 +38,7 @@ def judged(x, y, truth, cell=None, broken=0.0):
     strays = truth.distance(found.orbit(probes), probes[:, None]).max() / truth.lattice.shortest
     verdict = "right" if len(found.rotations) == len(truth.rotations) else "too low"
     if strays > 0.05:
-        is_said = answer.coverage < WELL_COVERED or 0 < broken < 1.5 * answer.broken_at_most
+        is_said = answer.coverage < MIN_COVERAGE or 0 < broken < 1.5 * answer.broken_at_most
         verdict = "too high, and said" if is_said else "too high"
     return verdict, time.process_time() - start, found.name
 

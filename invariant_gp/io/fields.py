@@ -12,7 +12,7 @@ from invariant_gp.io import bxsf, ccp4, cube, vasp, xsf
 from invariant_gp.io.grid import Contents, Field
 from invariant_gp.io.source import Lines, opened
 from invariant_gp.structures.poscar import layout
-from invariant_gp.support.files import PathLike, blaming, replacing
+from invariant_gp.support.files import PathLike, as_file_error, replacing
 from invariant_gp.support.numbers import floats
 from invariant_gp.symmetry.group import CrystalGroup
 from invariant_gp.symmetry.symbols import space_group
@@ -84,7 +84,7 @@ def read_field(
         )
     if frame is not None and kind != "vasp":
         raise ValueError("frame is for VASP files. Others name their grids: use component.")
-    with opened(path) as stream, blaming(path):
+    with opened(path) as stream, as_file_error(path):
         lines = Lines(stream, path)
         readers = {
             "vasp": lambda: vasp.read(lines, quantity, frame),
@@ -124,7 +124,7 @@ def _group(
         if contents.group is None and not atoms.numbers.any() and "site_kinds" not in atoms.arrays:
             logger.warning("%s has no atoms to detect a group from. Using P1.", path)
             return space_group(1, atoms.cell.array)
-        with blaming(path):
+        with as_file_error(path):
             return contents.group or CrystalGroup.from_structure(atoms, symprec)
     if not isinstance(given, CrystalGroup):
         group = space_group(given, atoms.cell.array)

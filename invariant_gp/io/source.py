@@ -7,7 +7,7 @@ from typing import IO, Any
 import numpy as np
 
 from invariant_gp.errors import FileFormatError
-from invariant_gp.support.files import BLOCK, PathLike
+from invariant_gp.support.files import BLOCK_BYTES, PathLike
 from invariant_gp.support.files import opened as opened
 from invariant_gp.support.numbers import floats
 
@@ -76,7 +76,7 @@ class Lines:
         parts, missing, tail = [np.empty(0)], count, b"\n"
         while missing > 0:
             # A number takes at least two bytes, so `missing` bytes cannot reach past the last one.
-            block = self._stream.read(min(missing, BLOCK))
+            block = self._stream.read(min(missing, BLOCK_BYTES))
             block += b"" if block.endswith(b"\n") else self._rest_of_line()
             lines = block.splitlines(keepends=True)
             self._number += len(lines)

@@ -26,12 +26,15 @@ from invariant_gp.representations.pairs import PairFeatures
 # angstroms, and amplitudes in standard deviations of the data. The first four are `RadialKernel`'s.
 AMPLITUDE_PRIOR = 1.0, 1.5  # the amplitude of a radial function at 1 angstrom
 DECAY_PRIOR = 0.7, 0.5  # the distance over which that amplitude falls by a factor e
-CORE = 0.4, 0.7  # the radius within which a radial function is flat, as a pseudo-density is
+CORE_RADIUS_PRIOR = (
+    0.4,
+    0.7,
+)  # the radius within which a radial function is flat, as a pseudo-density is
 SMOOTHNESS_PRIOR = 1.0, 0.5  # a radial function's length scale in log(r)
 # The next four describe the factor `a(x)` of `PeakedKernel`.
 PEAK_CORE_RADIUS = 0.3  # angstrom, fixed: a peak levels off within this distance of its nucleus
 PEAK_HEIGHT_PRIOR = 1.0, 1.5  # the height of a peak at 1 angstrom from its nucleus
-PEAK_DECAY = 0.6, 0.5  # the distance over which a peak falls by a factor e
+PEAK_DECAY_PRIOR = 0.6, 0.5  # the distance over which a peak falls by a factor e
 FLOOR_PRIOR = 0.1, 1.5  # the value of `a(x)` far from all atoms
 # Amplitudes saturate at this value. With larger variances the smallest would be lost in rounding.
 MAX_AMPLITUDE = 100.0
@@ -65,7 +68,9 @@ class RadialKernel(LinearFeatureKernel):
         With a core smaller than the distance to the nearest training point, a steep cusp would be
         extrapolated towards the nucleus, where no data constrain it.
         """
-        least = ((torch.as_tensor(radii).double() / CORE[0]).log() / CORE[1]).clamp(-MAX_SIGMAS, 0)
+        least = (
+            (torch.as_tensor(radii).double() / CORE_RADIUS_PRIOR[0]).log() / CORE_RADIUS_PRIOR[1]
+        ).clamp(-MAX_SIGMAS, 0)
         if least.ndim:
             least = least.expand_as(self.raw_core).flatten()  # as BoTorch reads bounds
         self.register_constraint("raw_core", Interval(least, MAX_SIGMAS, transform=None))
@@ -78,7 +83,7 @@ class RadialKernel(LinearFeatureKernel):
 
     def coefficient_covariance(self) -> Tensor:
         """The splines' covariance `batch x C x J x J`: Matern 5/2 under an envelope."""
-        radii = self.features.radii.hypot(log_normal(self.raw_core, *CORE))
+        radii = self.features.radii.hypot(log_normal(self.raw_core, *CORE_RADIUS_PRIOR))
         envelope = (
             torch.exp((1 - radii) / log_normal(self.raw_decay, *DECAY_PRIOR)) * self.features.taper
         )
@@ -138,7 +143,7 @@ class PeakedKernel(MappedKernel):
 
     def steepen(self, factor: float) -> None:
         """Divide the peaks' decay lengths by a factor. Their heights at 1 angstrom stay."""
-        self.raw_decay.data.sub_(math.log(factor) / PEAK_DECAY[1]).clamp_(min=-MAX_SIGMAS)
+        self.raw_decay.data.sub_(math.log(factor) / PEAK_DECAY_PRIOR[1]).clamp_(min=-MAX_SIGMAS)
 
     def heighten(self, factor: Tensor) -> None:
         """Multiply the peaks by a factor for each member of the batch."""
@@ -151,7 +156,7 @@ class PeakedKernel(MappedKernel):
 
     def _peaks(self, features: Tensor) -> Tensor:
         radii = (self.features.radii**2 + PEAK_CORE_RADIUS**2).sqrt()
-        decay = log_normal(self.raw_decay, *PEAK_DECAY)
+        decay = log_normal(self.raw_decay, *PEAK_DECAY_PRIOR)
         peaks = torch.exp((1 - radii) / decay) * self.features.taper
         return (
             features

@@ -129,7 +129,7 @@ def set_batch_shape(module: torch.nn.Module, shape: torch.Size) -> None:
             part.batch_shape = shape
 
 
-def of_outputs(outputs: list[MultivariateNormal], X: Tensor, transform: Any) -> Any:
+def posterior_of_outputs(outputs: list[MultivariateNormal], X: Tensor, transform: Any) -> Any:
     """BoTorch's posterior of independent outputs at `X`, under any posterior transform."""
     joint = (
         MultitaskMultivariateNormal.from_independent_mvns(outputs) if outputs[1:] else outputs[0]

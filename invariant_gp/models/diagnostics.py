@@ -11,7 +11,7 @@ from invariant_gp.models.data import Data
 from invariant_gp.models.dense import InvariantGP
 from invariant_gp.models.dense.defaults import is_energy
 from invariant_gp.models.training.dense import leave_one_out, train
-from invariant_gp.models.training.evidence import DECISIVE
+from invariant_gp.models.training.evidence import DECISIVE_EVIDENCE
 from invariant_gp.symmetry.group import CrystalGroup
 
 MAX_POINTS = 300  # rows that a check trains its own models on, which bounds its cost
@@ -35,12 +35,12 @@ def warn_if_contradicted(X: Tensor, Y: Tensor, group: CrystalGroup, unexplained:
     stated = evidence(points, group)
     cartesian = evidence(group.to_fractional(points), group)
     periodic = evidence(points, translation_group(group)) if len(group.rotations) > 1 else stated
-    if cartesian > max(stated, periodic) + DECISIVE:
+    if cartesian > max(stated, periodic) + DECISIVE_EVIDENCE:
         message = (
             f"The data fit {group.name} far better if X is Cartesian, but X must be fractional. "
             "Convert it with `group.to_fractional`."
         )
-    elif periodic > stated + DECISIVE:
+    elif periodic > stated + DECISIVE_EVIDENCE:
         message = (
             f"The data contradict the symmetry of {group.name}: a merely periodic model explains "
             "them far better. The wrong origin is the usual cause, then the wrong setting or "

@@ -55,7 +55,7 @@ class NoisePrior(NamedTuple):
 # Each pair holds the noise priors of the values and of the gradients. The first pair is for
 # arbitrary data, and the second for calculated energies, which are precise to about 1 meV.
 ANY_NOISE = NoisePrior(1e-2, 1e-4, 4.0), NoisePrior(math.exp(-6), math.exp(-6), 4.0)
-CALCULATED = NoisePrior(1e-6, 1e-6, 2.0), NoisePrior(1e-4, 1e-4, 2.0)
+CALCULATED_NOISE = NoisePrior(1e-6, 1e-6, 2.0), NoisePrior(1e-4, 1e-4, 2.0)
 
 
 def likelihood(

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from invariant_gp.models.base import Predictor
-from invariant_gp.models.training.evidence import SMALL
+from invariant_gp.models.training.evidence import MAX_SINGLE_THREAD_POINTS
 from invariant_gp.optimize.acquisition import ACQUISITIONS, Acquisition
 from invariant_gp.optimize.aims import Aims, Limits, Loss
 from invariant_gp.optimize.evaluations import Evaluation
@@ -160,7 +160,10 @@ class Optimizer:
         if self._record.tolerance is None or not self._record.has_answer:
             return False
         if self._converged is None:
-            with with_autograd(), quiet_numerics(small=len(self._record.told) <= SMALL):
+            with (
+                with_autograd(),
+                quiet_numerics(small=len(self._record.told) <= MAX_SINGLE_THREAD_POINTS),
+            ):
                 self._converged = self._goal.is_met(self._record.tolerance, self._pending)
         return self._converged
 
@@ -183,7 +186,7 @@ class Optimizer:
                 self._pending = before
                 raise
         step = len(self._record.told) + len(self._pending)
-        with with_autograd(), quiet_numerics(small=step <= SMALL):
+        with with_autograd(), quiet_numerics(small=step <= MAX_SINGLE_THREAD_POINTS):
             x = self._goal.propose(self._pending, self._seed_for(step))
         self._pending = torch.cat([self._pending, x[None]])
         return self.space.decode(x)

@@ -19,7 +19,7 @@ from invariant_gp.errors import SymmetryError
 from invariant_gp.optimize.evaluations import Evaluation, Point
 from invariant_gp.optimize.search_space import SearchSpace
 from invariant_gp.representations.orbits import (
-    SAME_FEATURES,
+    FEATURE_TOLERANCE,
     CrystalList,
     as_crystals,
     is_structure,
@@ -207,7 +207,7 @@ class CrystalPool(CrystalList, SearchSpace):
         """The first row that holds this crystal, in whatever cell."""
         crystal = orbits_of([atoms])
         gaps = (self._means - crystal.averaged(crystal.features)).abs().amax(1)
-        near = (gaps < SAME_FEATURES).nonzero()[:, 0]
+        near = (gaps < FEATURE_TOLERANCE).nonzero()[:, 0]
         is_equal = joined([crystal, self._orbits.at(near)]).first_equal()[1:] == 0
         rows = near[is_equal].tolist()
         exact = (row for row in rows if self._structures[row] == atoms)

@@ -27,7 +27,7 @@ from invariant_gp.symmetry.group import CrystalGroup
 RESERVED_COLUMNS = {"value", "best", "gradient", "error", "status", "mean", "std"}
 # Points nearer than this, in the units of `Space.distance`, count as one. It is about the accuracy
 # with which a model locates a stationary point.
-SAME_POINT = 0.05
+SAME_POINT_DISTANCE = 0.05
 BOUND_TOLERANCE = 1e-3  # a point within this share of a parameter's range from a bound is on it
 
 
@@ -141,10 +141,10 @@ class Space(ReleasedMembers, SearchSpace, EmbeddedSpace):
         """Convert a flattened gradient at a point to the `D` components of an `InvariantGP`."""
         if self.embedding.group is not None:
             return torch.tensor(entries)
-        chain = self._chain(point)
+        chain = self._chain_rule_matrix(point)
         return torch.tensor(np.where(np.abs(chain) > 1e-14, chain * entries, 0).sum(1))
 
-    def _chain(self, point: Point) -> np.ndarray:
+    def _chain_rule_matrix(self, point: Point) -> np.ndarray:
         """The matrix from a flattened gradient to the derivatives along the input columns."""
         values = {} if point is None else self._flat_values(point, "point")
         blocks = []
@@ -215,7 +215,9 @@ class Space(ReleasedMembers, SearchSpace, EmbeddedSpace):
             return pd.DataFrame({"multiplicity": [len(self.equivalents(point)) for point in x]})
         group, rows = self.site_group, []
         for point in x:
-            kept = self.separation(point[None], self.images(point[None])[0])[0] < SAME_POINT
+            kept = (
+                self.separation(point[None], self.images(point[None])[0])[0] < SAME_POINT_DISTANCE
+            )
             rotations = group.primitive.rotations[kept.numpy()]
             rows.append([len(group.rotations) // len(rotations), point_group(rotations)])
         return pd.DataFrame(rows, columns=["multiplicity", "symmetry"])

@@ -16,7 +16,7 @@ from invariant_gp.structures.sites import PymatgenStructure
 from invariant_gp.support.progress import with_progress
 
 # Features that differ by less count as equal. It corresponds to about 1e-4 Å in a bond length.
-SAME_FEATURES = 1e-3
+FEATURE_TOLERANCE = 1e-3
 ATOMS_AT_ONCE = 200  # atoms described in one batch, so that their pairs fit the processor's cache
 # Any direction without simple ratios serves to sort vectors so that equal ones lie side by side.
 SORTING_AXIS = torch.arange(2.0, 2 + sum(BLOCKS), dtype=torch.float64).log()
@@ -77,13 +77,13 @@ class Orbits(NamedTuple):
         means = self.averaged(self.features)
         keys, order = (means @ SORTING_AXIS).sort()
         # Equal crystals' keys lie within the window, perhaps with others between them.
-        ends = torch.searchsorted(keys, keys + SAME_FEATURES * SORTING_AXIS.norm()).tolist()
+        ends = torch.searchsorted(keys, keys + FEATURE_TOLERANCE * SORTING_AXIS.norm()).tolist()
         firsts, points, rows = np.full(len(means), -1), means.numpy(), order.numpy()
         orbits = self.features.split(self.sizes.tolist())
         for start, end in enumerate(ends):
             if firsts[rows[start]] < 0:
                 near = rows[start:end][firsts[rows[start:end]] < 0]
-                equal = near[np.abs(points[near] - points[rows[start]]).max(1) < SAME_FEATURES]
+                equal = near[np.abs(points[near] - points[rows[start]]).max(1) < FEATURE_TOLERANCE]
                 equal = np.array(
                     [r for r in equal if _have_equal_orbits(orbits[r], orbits[rows[start]])]
                 )
@@ -95,7 +95,7 @@ def _have_equal_orbits(first: Tensor, second: Tensor) -> bool:
     """Whether every orbit of each crystal has one with equal features in the other crystal."""
     if first is second:
         return True
-    is_equal = torch.cdist(first, second, p=torch.inf) < 2 * SAME_FEATURES
+    is_equal = torch.cdist(first, second, p=torch.inf) < 2 * FEATURE_TOLERANCE
     return bool(is_equal.any(0).all() and is_equal.any(1).all())
 
 
@@ -143,7 +143,9 @@ def _orbits(crystals: Sequence[Atoms]) -> Orbits:
     order = np.lexsort([features @ SORTING_AXIS.numpy(), numbers, owner])
     listed = (torch.from_numpy(values[order]) for values in (features, shares, numbers))
     atoms = Orbits(*listed, torch.from_numpy(np.bincount(owner)))  # type: ignore[call-arg]
-    differs = (atoms.features.diff(dim=0).abs().amax(1) > SAME_FEATURES) | (atoms.owner.diff() > 0)
+    differs = (atoms.features.diff(dim=0).abs().amax(1) > FEATURE_TOLERANCE) | (
+        atoms.owner.diff() > 0
+    )
     return atoms.merged(torch.cat([torch.tensor([True]), differs]))
 
 
@@ -159,7 +161,7 @@ class CrystalList:
         self._orbits = orbits_of(self._structures)
         self._means = means = self._orbits.averaged(self._orbits.features)
         low, high = means.aminmax(dim=0)
-        scaled = (means - low) / (high - low).clamp(min=SAME_FEATURES)
+        scaled = (means - low) / (high - low).clamp(min=FEATURE_TOLERANCE)
         labels = torch.arange(len(means), dtype=means.dtype) / len(means)
         self.X = torch.cat([scaled, labels[:, None]], 1)
 

@@ -31,7 +31,7 @@ BOND_SPAN = Span(6.0, 0.5)  # for pair potentials between atoms
 FIELD_SPAN = Span(4.0, 0.15)  # for a field around nuclei, which needs finer knots near zero
 # For a field that also has many plane waves. The splines then fit only what is too sharp for the
 # waves, close to the nuclei.
-CORES = Span(2.5, 0.1)
+CORE_SPAN = Span(2.5, 0.1)
 BOND_CUTOFF = BOND_SPAN.cutoff  # angstrom
 NUM_SPLINES = 40  # per radial function; more resolve finer detail, but each is another feature
 MORSE_STIFFNESS = 3.5  # `a` in `morse`, per bond length; a larger one gives a narrower well

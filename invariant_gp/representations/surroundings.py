@@ -20,7 +20,7 @@ from scipy.sparse import coo_array
 from scipy.special import factorial
 
 from invariant_gp.structures.batch import Crystals
-from invariant_gp.structures.cif import OVERFULL
+from invariant_gp.structures.cif import MAX_TOTAL_OCCUPANCY
 from invariant_gp.structures.conversion import occupancies
 
 CUTOFF = 8.0  # Å; 1.5 times the longest bond, Cs-Cs
@@ -152,7 +152,7 @@ def check_crystal(atoms: Atoms) -> None:
     site_occupancy = np.array([sum(mix.values()) for mix in mixes])
     first, second, _ = Crystals.of([atoms]).neighbours(MIN_DISTANCE)
     for i, j in zip(first.tolist(), second.tolist(), strict=True):
-        if site_occupancy[i] + site_occupancy[j] > OVERFULL:
+        if site_occupancy[i] + site_occupancy[j] > MAX_TOTAL_OCCUPANCY:
             raise ValueError(
                 f"its atoms {i} and {j} are in one place. Remove one, or give their occupancies"
             )
@@ -203,7 +203,7 @@ def _bonds(atoms: Occupants, crystals: Crystals) -> _Bonds:
     radii, lengths = elements()["radius"][atoms.numbers], np.linalg.norm(vectors, axis=1)
     reduced = lengths / (radii[first] + radii[second])
     # Very close sites whose occupancies sum to at most 1 are alternatives, not neighbours.
-    may_alternate = atoms.occupancies[first] + atoms.occupancies[second] <= OVERFULL
+    may_alternate = atoms.occupancies[first] + atoms.occupancies[second] <= MAX_TOTAL_OCCUPANCY
     coexist = np.where(may_alternate, np.interp(reduced, SPLIT_SITE_RANGE, (0, 1)), 1)
     taper = coexist * (1 - (lengths / CUTOFF) ** 4) ** 2
     forth = first, second, vectors, lengths, reduced, taper * atoms.occupancies[second]

@@ -12,7 +12,7 @@ from torch import Tensor
 
 # The length in angstroms of a cell vector that is not periodic. It is far beyond any cutoff, so
 # that no images along it are neighbours.
-OPEN_AXIS = 1e3
+OPEN_AXIS_LENGTH = 1e3
 CUTOFF_MARGIN = 1e-6  # angstrom; a pair exactly at the cutoff is left out, despite rounding
 
 
@@ -31,7 +31,7 @@ class Crystals(NamedTuple):
         numbers: The `A` atomic numbers.
         positions: `A x 3` Cartesian positions in angstroms. They need not lie within the cells.
         cells: `n x 3 x 3`, with the lattice vectors as rows. An axis that is not periodic, such as
-            a slab's normal, has the length `OPEN_AXIS`.
+            a slab's normal, has the length `OPEN_AXIS_LENGTH`.
         owner: For each of the `A` atoms, the index of its crystal.
     """
 
@@ -82,9 +82,9 @@ class Crystals(NamedTuple):
 
 
 def open_axes(atoms: Atoms) -> Tensor:
-    """`3 x 3`: a perpendicular vector of length `OPEN_AXIS` for each open axis, and else zeros."""
+    """`3 x 3`: a perpendicular vector of `OPEN_AXIS_LENGTH` for each open axis; else zeros."""
     periodic = Atoms(cell=atoms.cell * atoms.pbc[:, None]).cell
-    return torch.tensor(OPEN_AXIS * ~atoms.pbc[:, None] * periodic.complete().array)
+    return torch.tensor(OPEN_AXIS_LENGTH * ~atoms.pbc[:, None] * periodic.complete().array)
 
 
 def reduced_cell(atoms: Atoms) -> Tensor:

@@ -16,7 +16,7 @@ from invariant_gp.support.files import PathLike, opened
 MAX_SPLIT_OCCUPANCY = 0.55
 MIN_BOND_LENGTH = 0.4  # angstrom; shorter than any real bond
 SHARED_SITE_DISTANCE = 0.02  # angstrom; listed atoms that are closer than this share one site
-OVERFULL = 1.02  # the most that one site's occupancies may add up to, given rounding
+MAX_TOTAL_OCCUPANCY = 1.02  # the most that one site's occupancies may add up to, given rounding
 FORMULA_TOLERANCE = 0.25  # relative; published formulas are rounded by less
 MIN_DIGITS = 3  # decimals assumed of any coordinate, since a short one such as 0.5 is exact
 MAX_OPERATIONS = 192 * 27  # the largest group in a 3 x 3 x 3 supercell; a longer list is ignored
@@ -180,7 +180,9 @@ def _expanded(
                 held = mix.get(site.element, 0.0)
                 total = held + site.occupancy
                 # More than a whole atom means that the file lists the same one again.
-                mix[site.element] = total if total <= OVERFULL else max(held, site.occupancy)
+                mix[site.element] = (
+                    total if total <= MAX_TOTAL_OCCUPANCY else max(held, site.occupancy)
+                )
             else:
                 positions = np.vstack([positions, image])
                 mixes.append({site.element: site.occupancy})

@@ -20,7 +20,7 @@ from invariant_gp.errors import FileFormatError, SymmetryError
 PathLike: TypeAlias = str | os.PathLike[str]
 
 MAX_BYTES = 2**31  # the default limit on a file's unpacked size, which bounds the memory it takes
-BLOCK = 2**22  # bytes that are read from a stream at a time
+BLOCK_BYTES = 2**22  # bytes that are read from a stream at a time
 # The largest ratio of unpacked to packed size. Tables of numbers shrink 3 to 30 times, whereas a
 # zip bomb of one repeated byte shrinks 1,000 times.
 MAX_COMPRESSION = 200
@@ -58,7 +58,7 @@ def opened(path: PathLike, limit: int = MAX_BYTES) -> Iterator[IO[bytes]]:
                 file.seek(0)
                 # The size that gzip declares wraps at 4 GiB, so count bytes without keeping them.
                 size, stream = 0, gzip.GzipFile(fileobj=file)  # type: ignore[assignment]
-                while block := stream.read(BLOCK):
+                while block := stream.read(BLOCK_BYTES):
                     check_expansion(size := size + len(block), packed, limit)
         except (EOFError, gzip.BadGzipFile, zlib.error) as error:
             raise FileFormatError(f"{path} is truncated or damaged: {error}.") from None
@@ -115,7 +115,7 @@ class _NoCrystal(FileFormatError, SymmetryError):
 
 
 @contextmanager
-def blaming(source: object) -> Iterator[None]:
+def as_file_error(source: object) -> Iterator[None]:
     """If `source` is a path, reraise a `SymmetryError` as also a `FileFormatError` naming it."""
     try:
         yield

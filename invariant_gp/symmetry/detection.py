@@ -108,7 +108,7 @@ def symmetrised(atoms: Atoms, symprec: float, primitive: bool = False) -> tuple[
     return ideal, found.international
 
 
-def with_hint_of_more(detect: Callable[[float], T], symprec: float, name: Callable[[T], str]) -> T:
+def detect_and_warn(detect: Callable[[float], T], symprec: float, name: Callable[[T], str]) -> T:
     """Return `detect(symprec)`, and warn if a slightly looser tolerance finds more operations.
 
     `detect` returns a tuple whose first entry holds the rotations; `name` gives its group's symbol.

@@ -14,7 +14,7 @@ from torch import Tensor
 from invariant_gp.errors import SymmetryError, SymmetryWarning
 from invariant_gp.structures.sites import Declared, StructureLike
 from invariant_gp.support.arrays import ArrayLike, as_points, as_tensor, grid_nodes, in_chunks
-from invariant_gp.support.files import blaming
+from invariant_gp.support.files import as_file_error
 from invariant_gp.support.isolation import with_autograd
 from invariant_gp.symmetry import detection, operations
 from invariant_gp.symmetry.domain import DirichletDomain
@@ -94,13 +94,13 @@ class CrystalGroup:
             block: Which block of a CIF, or frame of another file: by name, or position from 0.
         """
         atoms, declared = _read(structure, block)
-        with blaming(structure):
+        with as_file_error(structure):
             if declared is not None:
                 group = cls(*declared, atoms.cell.array)
                 detection.warn_if_more_symmetric(atoms, symprec, group.name, len(group.rotations))
             else:
                 detect = partial(detection.crystal_operations, atoms)
-                *tables, name, number = detection.with_hint_of_more(detect, symprec, itemgetter(3))
+                *tables, name, number = detection.detect_and_warn(detect, symprec, itemgetter(3))
                 group = cls(*tables, name=name, number=number)
         group.atoms = atoms
         return group
@@ -113,7 +113,7 @@ class CrystalGroup:
         are those of `from_structure`.
         """
         detect = partial(detection.surface_operations, _read(slab)[0])
-        return cls(*detection.with_hint_of_more(detect, symprec, lambda found: cls(*found).name))
+        return cls(*detection.detect_and_warn(detect, symprec, lambda found: cls(*found).name))
 
     def reciprocal(self, time_reversal: bool = True) -> CrystalGroup:
         """The group of a band or phonon dispersion, on the cell `2 pi inv(cell).T`.

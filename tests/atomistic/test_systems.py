@@ -283,7 +283,7 @@ def test_a_search_does_not_converge_while_a_candidate_may_be_lower():
 
 
 def test_a_search_does_not_converge_on_a_phase_that_its_starts_never_find(monkeypatch):
-    monkeypatch.setattr("invariant_gp.atomistic.goals.prediction.MOST_ROUNDS", 6)
+    monkeypatch.setattr("invariant_gp.atomistic.goals.prediction.MAX_ROUNDS", 6)
     space = igp.ChemicalSystem("Cu", 1, [221], ground_states=False)  # simple cubic only
     others = [calculated(bulk("Cu", "sc", a=a)) for a in (2.2, 2.3, 2.4, 2.5, 2.6)]
     optimizer = told(space, [relaxed(bulk("Cu")), *others], tolerance=0.005)

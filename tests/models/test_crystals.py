@@ -184,7 +184,7 @@ def test_the_gradients_of_both_losses_are_autograds():
         others = torch.arange(6) != row
         weights = torch.linalg.solve(covariance[others][:, others], covariance[others, row])
         std = (covariance[row, row] - weights @ covariance[others, row]).sqrt()
-        held_out -= StudentT(hyperparameters.TAILS, weights @ y[others], std).log_prob(y[row])
+        held_out -= StudentT(hyperparameters.STUDENT_NU, weights @ y[others], std).log_prob(y[row])
     evidence = -MultivariateNormal(0 * y, covariance).log_prob(y)
     for loss, gradient in ((held_out, "_held_out_gradient"), (evidence, "_evidence_gradient")):
         (expected,) = torch.autograd.grad(loss, covariance)
@@ -193,7 +193,7 @@ def test_the_gradients_of_both_losses_are_autograds():
 
 
 def test_rattled_cells_train_on_merged_orbits(monkeypatch):
-    monkeypatch.setattr(training, "REFITTED_ORBITS", 100)
+    monkeypatch.setattr(training, "MAX_REFITTED_ORBITS", 100)
     cells = [bulk("Cu", a=a, cubic=True).repeat((2, 2, 1)) for a in np.linspace(3.5, 3.7, 24)]
     for seed, atoms in enumerate(cells):
         atoms.rattle(0.02, seed=seed)

@@ -52,7 +52,7 @@ def test_repeated_measurements_give_their_noise_and_honest_intervals(rows, seed)
 
 
 def test_more_repeats_than_a_subset_holds_still_give_their_noise(monkeypatch):
-    monkeypatch.setattr(subsets, "MOST_POINTS", TRAINING)
+    monkeypatch.setattr(subsets, "MAX_HELD_POINTS", TRAINING)
     assert_honest(igp.fit(*measurements(DENSE), GROUP))
 
 

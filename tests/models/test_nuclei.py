@@ -5,7 +5,7 @@ from ase.build import bulk
 import invariant_gp as igp
 from invariant_gp.kernels.base import Slopes, slope_covariance
 from invariant_gp.kernels.pair import log_normal
-from invariant_gp.kernels.radial import CORE, PEAK_DECAY
+from invariant_gp.kernels.radial import CORE_RADIUS_PRIOR, PEAK_DECAY_PRIOR
 from invariant_gp.models.data import read_data
 from invariant_gp.models.outliers import find_outliers
 from invariant_gp.models.training import calibrate
@@ -50,7 +50,7 @@ def test_a_cusp_is_not_carried_on_inside_the_nearest_point():
     x = x[GROUP.distance(x, NUCLEI).amin(1) > 0.35][:150]
     radii = GROUP.distance(x, NUCLEI)
     model = igp.fit(x, (torch.exp(-2 * radii) / radii**3).sum(1), GROUP)
-    cores = log_normal(model.covar_module.kernels[1].base_kernel.raw_core, *CORE)
+    cores = log_normal(model.covar_module.kernels[1].base_kernel.raw_core, *CORE_RADIUS_PRIOR)
     assert cores.min() > 0.35 - 1e-6
 
 
@@ -62,7 +62,7 @@ def test_calibration_steepens_the_peaks_by_what_few_points_flatter():
     calibrate(model, GROUP)
     near, far = (peaked.factor(places) / before)[:, 0]
     assert near > 1.2 > 1 > far
-    close(log_normal(peaked.raw_decay, *PEAK_DECAY), PEAK_DECAY[0] / (1 + 1.8 / 6))
+    close(log_normal(peaked.raw_decay, *PEAK_DECAY_PRIOR), PEAK_DECAY_PRIOR[0] / (1 + 1.8 / 6))
 
 
 def test_the_product_rule_against_finite_differences():
@@ -148,7 +148,7 @@ def test_it_equals_the_dense_gp_with_the_same_kernels():
 
 
 def test_its_cores_stay_wide_even_at_a_cusp(large):
-    radii = log_normal(large.cores.kernel.base_kernel.raw_core, *CORE)
+    radii = log_normal(large.cores.kernel.base_kernel.raw_core, *CORE_RADIUS_PRIOR)
     close(radii.min(), 0.3, 1e-7)  # GPyTorch keeps bounds in float32
 
 
@@ -187,13 +187,17 @@ def test_more_points_lower_the_error_and_one_more_changes_it_little():
 
 
 def test_of_too_many_points_those_that_matter_are_held(monkeypatch):
-    for name, count in {"TRAINING_POINTS": 150, "MOST_POINTS": 300, "ADDED": 50}.items():
+    for name, count in {
+        "TRAINING_POINTS": 150,
+        "MAX_HELD_POINTS": 300,
+        "ADDED_PER_ROUND": 50,
+    }.items():
         monkeypatch.setattr(f"invariant_gp.models.training.subsets.{name}", count)
     x = rand(2500, 3)
     y = rough_density(x)  # a plain density is fitted down to the noise floor by any 300 points
     model = igp.fit(x, y, GROUP)
     with monkeypatch.context() as patch:
-        patch.setattr("invariant_gp.models.training.subsets.ADDED", 0)
+        patch.setattr("invariant_gp.models.training.subsets.ADDED_PER_ROUND", 0)
         at_random = igp.fit(x, y, GROUP)
     assert len(model.train_targets) == 300
     assert rmse(model, x, y) < 0.8 * rmse(at_random, x, y)

@@ -21,9 +21,9 @@ from invariant_gp.atomistic.codes.layout import EARLIER, FAILED, POINT, numbered
 from invariant_gp.atomistic.folders.glance import UNSENT
 from invariant_gp.atomistic.folders.problems import BuiltSpace, Problem
 from invariant_gp.atomistic.folders.settings import INPUTS, read_settings
-from invariant_gp.atomistic.spaces.rigid import STRAINED, RigidSpace
+from invariant_gp.atomistic.spaces.rigid import MAX_HOST_FORCE, RigidSpace
 from invariant_gp.atomistic.spaces.system import ChemicalSystem
-from invariant_gp.atomistic.spaces.template import SAME_STRUCTURE
+from invariant_gp.atomistic.spaces.template import STRUCTURE_TOLERANCE
 from invariant_gp.optimize.evaluations import Evaluation, Point
 from invariant_gp.optimize.running.loop import Loop
 from invariant_gp.optimize.running.stores import Entry, Store
@@ -188,13 +188,15 @@ class Campaign(Store):
             return Output("unusable", f"{name}: {error}".rstrip("."))
         if not evaluation.ok or evaluation.atoms is None:
             return Output("unusable", f"the energy in {name} is not finite")
-        if (gap := space.misplacement(point, space.unflatten(evaluation.point))) > SAME_STRUCTURE:
+        if (
+            gap := space.misplacement(point, space.unflatten(evaluation.point))
+        ) > STRUCTURE_TOLERANCE:
             cause = "it is another folder's, or its atoms were relaxed"
             return Output("unusable", f"{name} is {gap:.2f} angstrom from its structure: {cause}")
         if (
             isinstance(space, RigidSpace)
             and space._held
-            and space.host_force(evaluation) > STRAINED
+            and space.host_force(evaluation) > MAX_HOST_FORCE
         ):
             return Output("unfinished", f"the atoms in {name} have not relaxed yet")
         return output

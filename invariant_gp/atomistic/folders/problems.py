@@ -27,7 +27,7 @@ from invariant_gp.atomistic.spaces.formula import FormulaSpace
 from invariant_gp.atomistic.spaces.interstitial import Interstitial
 from invariant_gp.atomistic.spaces.rigid import RigidSpace
 from invariant_gp.atomistic.spaces.stacking import Stacking, middle_cut
-from invariant_gp.atomistic.spaces.system import USUAL_ATOMS, ChemicalSystem
+from invariant_gp.atomistic.spaces.system import DEFAULT_MAX_ATOMS, ChemicalSystem
 from invariant_gp.models.saving import load, save
 from invariant_gp.optimize.optimizer import Optimizer
 from invariant_gp.optimize.record import FMAX
@@ -178,7 +178,7 @@ class Problem:
             )
         units = [_with_host_species(member, host) for member in end_members(given["formula"])]
         groups = given["groups"] and given["groups"].split(",")
-        limits = given["max_atoms"] or USUAL_ATOMS, groups, self._pressure()
+        limits = given["max_atoms"] or DEFAULT_MAX_ATOMS, groups, self._pressure()
         if settings.get("is_system"):
             seeds = [Atoms(**seed, pbc=True) for seed in settings.get("seeds", [])]
             return ChemicalSystem(units, *limits, seeds=seeds, window=settings.get("window", 0.0))

@@ -7,7 +7,7 @@ from torch import Tensor
 from invariant_gp.atomistic.goals.stress import warn_if_stress_is_opposite
 from invariant_gp.atomistic.spaces.crystal import CrystalParameters
 from invariant_gp.optimize.evaluations import Evaluation
-from invariant_gp.optimize.goals.minimum import NEAR, Minimum
+from invariant_gp.optimize.goals.minimum import CONFIRMING_DISTANCE, Minimum
 from invariant_gp.optimize.goals.surrogates import evidence_and_model
 from invariant_gp.support.arrays import value_and_gradient
 
@@ -33,7 +33,7 @@ class CrystalMinimum(Minimum):
     def propose(self, pending: Tensor, seed: int) -> Tensor:
         """The encoded point `D` to calculate next, besides the `p x D` pending ones."""
         tolerance = self.record.tolerance
-        if tolerance and self._knows_enough(pending):
+        if tolerance and self._has_enough_data(pending):
             step = self._downhill_step(tolerance)
             if step is not None and super().is_met(tolerance, pending):
                 for x in self._proposals(pending, seed).leading(step[None], 1):
@@ -53,7 +53,7 @@ class CrystalMinimum(Minimum):
         if record.sign < 0 or self.space.bounds_touched(centre):
             return None
         # Where energies are noisy, the calculation with the least slopes need not be the lowest.
-        is_near = self.space.distance(centre[None], record.points)[0] < NEAR
+        is_near = self.space.distance(centre[None], record.points)[0] < CONFIRMING_DISTANCE
         is_as_good = is_near & ((record.values - self.best.value).abs() <= tolerance)
         rivals = [e for e, counts in zip(record.successes, is_as_good, strict=True) if counts]
         if min(map(self._harmonic_gain, rivals)) <= tolerance:

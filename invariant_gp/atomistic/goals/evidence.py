@@ -9,7 +9,7 @@ from torch import Tensor
 
 from invariant_gp.atomistic.goals.isobar import Isobar, Round
 from invariant_gp.atomistic.potential.hull import Hull
-from invariant_gp.atomistic.spaces.system import SAME_PHASE
+from invariant_gp.atomistic.spaces.system import SAME_PHASE_DISTANCE
 
 POSTERIOR_SAMPLES = 2000  # enough to estimate a probability to about 1%
 # A phase counts only if it is this many tolerances below the hull of the other formulas. Alloys
@@ -25,8 +25,8 @@ MAX_GAIN_DEVIATIONS = 4.0
 # to find, while the many rare ones just above it show that the starts still miss others.
 COUNTED_WINDOWS = 2.0
 # Two relaxations that end within this fingerprint distance have found the same polymorph. Each may
-# be off by `SAME_PHASE`.
-POLYMORPH_DISTANCE = 2 * SAME_PHASE
+# be off by `SAME_PHASE_DISTANCE`.
+POLYMORPH_DISTANCE = 2 * SAME_PHASE_DISTANCE
 
 
 class Evidence:
@@ -124,7 +124,7 @@ def _phases_that_matter(isobar: Isobar) -> list[int]:
             rows.append(row)
     is_in_window = isobar.calculated_heights < isobar.ceiling
     for row in (is_in_window & isobar.is_relaxed).nonzero()[:, 0].tolist():
-        if (space.distance(points[row, None], points[rows]) >= SAME_PHASE).all():
+        if (space.distance(points[row, None], points[rows]) >= SAME_PHASE_DISTANCE).all():
             rows.append(row)
     seeded_units = torch.cat([space._ground_states, space._seeds])[:, -3:].tolist()
     return [row for row in rows if points[row, -3:].tolist() not in seeded_units]

@@ -68,7 +68,7 @@ class Percolation(Passes):
     """The exploration of a guest's diffusion through a rigid host."""
 
     tables = "minima", "barriers", "travel"
-    _starts_lowest = True  # barriers are measured from the lowest site
+    _starts_at_baseline_optimum = True  # barriers are measured from the lowest site
 
 
 class RigidFaults(Passes):

@@ -10,7 +10,7 @@ from invariant_gp.atomistic.goals.learned import nearest_fitting
 from invariant_gp.atomistic.landscapes.descents import Surface
 from invariant_gp.atomistic.potential.hull import Hull
 from invariant_gp.atomistic.spaces.second_minima import trial_structures
-from invariant_gp.atomistic.spaces.system import SAME_PHASE, ChemicalSystem
+from invariant_gp.atomistic.spaces.system import SAME_PHASE_DISTANCE, ChemicalSystem
 from invariant_gp.optimize.record import Record
 from invariant_gp.support.caches import one_pass
 
@@ -184,7 +184,7 @@ class Isobar:
     def _lower_half(self, points: Tensor, scores: Tensor) -> Tensor:
         """The half with the lowest scores. Copies of a phase beyond `MAX_REPEATS` rank last."""
         points = points[scores.argsort()]
-        lower_copies = (self.space.distance(points, points) < SAME_PHASE).tril(-1).sum(1)
+        lower_copies = (self.space.distance(points, points) < SAME_PHASE_DISTANCE).tril(-1).sum(1)
         order = (lower_copies >= MAX_REPEATS).argsort(stable=True)
         return points[order[: (len(points) + 1) // 2]]
 
@@ -272,7 +272,7 @@ class Isobar:
     def distinct(self, points: Tensor) -> Tensor:
         """The lowest point of each phase on the model, nearest to the hull first."""
         points = points[self._heights_above_joint_hull(points).argsort(stable=True)]
-        is_same, kept = self.space.distance(points, points) < SAME_PHASE, list[int]()
+        is_same, kept = self.space.distance(points, points) < SAME_PHASE_DISTANCE, list[int]()
         for row in range(len(points)):
             if not is_same[row, kept].any():
                 kept.append(row)
@@ -291,12 +291,12 @@ class Isobar:
             return torch.full((len(points),), -1)
         gaps = self.space.distance(points, self.record.points)
         misfits = (self.enthalpy(points)[:, None] - self.values).abs()
-        fits = self.is_relaxed & (gaps < SAME_PHASE) & (misfits < self.tolerance)
+        fits = self.is_relaxed & (gaps < SAME_PHASE_DISTANCE) & (misfits < self.tolerance)
         return nearest_fitting(gaps, fits)
 
     def were_tried(self, points: Tensor) -> Tensor:
         """Whether a calculation, failed or not, is of the same phase as each of `m` points."""
-        return (self.space.distance(points, self.record.told) < SAME_PHASE).any(1)
+        return (self.space.distance(points, self.record.told) < SAME_PHASE_DISTANCE).any(1)
 
     def nearby_calculations(self, points: Tensor) -> Tensor:
         """`m x t`: whether each calculation, failed or not, is near each point's composition."""
@@ -321,7 +321,7 @@ class Isobar:
         """Whether each of `m` points is feasible, is new, and is of no phase that was given up."""
         record = self.record
         gaps = self.space.distance(points, record.told)
-        is_near = gaps < SAME_PHASE
+        is_near = gaps < SAME_PHASE_DISTANCE
         has_failed = is_near[:, ~record.ok].any(1) & ~is_near[:, record.ok].any(1)
         is_stuck = is_near.sum(1) >= MAX_ATTEMPTS * len(self.space._pressures)
         is_known = (gaps < DUPLICATE_DISTANCE).any(1)

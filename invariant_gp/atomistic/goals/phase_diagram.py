@@ -14,7 +14,7 @@ from torch import Tensor
 
 from invariant_gp.atomistic.goals.isobar import FINAL_STEPS, Isobar
 from invariant_gp.atomistic.potential.hull import Hull
-from invariant_gp.atomistic.spaces.system import SAME_PHASE, SYMPREC
+from invariant_gp.atomistic.spaces.system import SAME_PHASE_DISTANCE, SYMPREC
 from invariant_gp.symmetry.detection import symmetry_dataset
 
 # A predicted phase is listed before a confirmed hull only if it lies this many standard deviations
@@ -155,7 +155,7 @@ def _phases_at(isobar: Isobar) -> pd.DataFrame:
     stable = isobar.descend(record.points[vertices], 2 * FINAL_STEPS)
     # At one pressure, the minimum that an unrelaxed calculation is heading for gets its own row.
     listed = stable if len(space._pressures) > 1 else record.points[vertices]
-    others = others[(space.distance(others, listed) >= SAME_PHASE).all(1)]
+    others = others[(space.distance(others, listed) >= SAME_PHASE_DISTANCE).all(1)]
     others = others[record.are_feasible(others)]
     rows = torch.cat([vertices, isobar.confirming_calculations(others)])
     minima = torch.cat([stable, others])
@@ -229,7 +229,9 @@ def _match_phases(lower: pd.DataFrame, upper: pd.DataFrame, isobar: Isobar) -> N
     gaps[(rows == upper["row"].to_numpy()) & (rows >= 0)] = 0  # one calculation stands for both
     for key in ("number", "size"):
         gaps[lower[key].to_numpy()[:, None] != upper[key].to_numpy()] = np.inf
-    while gaps.min() < 2 * SAME_PHASE:  # each of the two minima may be off by `SAME_PHASE`
+    while (
+        gaps.min() < 2 * SAME_PHASE_DISTANCE
+    ):  # each of the two minima may be off by `SAME_PHASE_DISTANCE`
         row, column = divmod(int(gaps.argmin()), len(upper))
         upper.loc[column, "phase"] = lower["phase"][row]
         gaps[row] = gaps[:, column] = np.inf

@@ -16,7 +16,7 @@ from invariant_gp.atomistic.goals.evidence import Evidence
 from invariant_gp.atomistic.goals.isobar import OPTIMISM_DEVIATIONS, RANDOM_STARTS, Isobar, Round
 from invariant_gp.atomistic.goals.learned import PotentialGoal
 from invariant_gp.atomistic.goals.phase_diagram import PhaseDiagram
-from invariant_gp.atomistic.spaces.system import SAME_PHASE, ChemicalSystem
+from invariant_gp.atomistic.spaces.system import SAME_PHASE_DISTANCE, ChemicalSystem
 from invariant_gp.optimize.evaluations import Evaluation
 from invariant_gp.optimize.record import Record
 
@@ -25,7 +25,7 @@ MAX_CHANCE = 0.05  # to converge, the chance that a candidate lowers the hull mu
 # phase must then be found again twice.
 MAX_UNSEEN = 0.25
 MIN_ROUNDS = 6  # rounds of new starts before a search may stop, and at least half this per pressure
-MOST_ROUNDS = 16  # rounds per pressure; the starts are unlikely to reach a phase not found by then
+MAX_ROUNDS = 16  # rounds per pressure; the starts are unlikely to reach a phase not found by then
 MAX_WINDOW_ROUNDS = 64  # rounds per pressure with a window, since most metastable phases are rare
 # A seed whose lower bound is this many eV per atom above the window is not calculated as given. The
 # model's misfit is checked on the calculations within this height of the hull.
@@ -65,7 +65,7 @@ class Prediction(PotentialGoal):
     def propose(self, pending: Tensor, seed: int) -> Tensor:
         """The first candidate that is not under way, or else a random crystal."""
         for x in self._candidates(len(pending), seed):
-            is_busy = (self.space.distance(x[None], pending) < SAME_PHASE).any()
+            is_busy = (self.space.distance(x[None], pending) < SAME_PHASE_DISTANCE).any()
             if not is_busy and self.isobars[0].may_calculate(x[None]):
                 return x
         raise RuntimeError("No new crystal is feasible. Loosen `feasible`, or allow more groups.")
@@ -110,7 +110,7 @@ class Prediction(PotentialGoal):
     def _evidence(self) -> Evidence:
         """The evidence of one round, or of more rounds while nothing seems left to calculate."""
         rounds, count = list[Round](), len(self.isobars)
-        max_rounds = MAX_WINDOW_ROUNDS if self.space._window else MOST_ROUNDS
+        max_rounds = MAX_WINDOW_ROUNDS if self.space._window else MAX_ROUNDS
         for number in range(max_rounds * count):
             isobar = self.isobars[(len(self.record.told) + number) % count]
             rounds.append(isobar.round(number // count, self.seed + number))

@@ -13,12 +13,16 @@ from invariant_gp.atomistic.goals.crystals import HARMONIC_STRAIN, CrystalMinimu
 from invariant_gp.models.dense import InvariantGP
 from invariant_gp.optimize.acquisition import log_expected_improvement
 from invariant_gp.optimize.evaluations import Evaluation
-from invariant_gp.optimize.goals.convergence import ATOM_TOLERANCE, UNLIKELY, chance_of_better
+from invariant_gp.optimize.goals.convergence import (
+    ATOM_TOLERANCE,
+    MAX_CHANCE_OF_BETTER,
+    chance_of_better,
+)
 from invariant_gp.optimize.goals.proposals import (
+    BOUNDARY_PENALTY,
     CANDIDATES,
     CLIMBING_STEPS,
     RESTARTS,
-    WALL,
     Proposals,
 )
 from invariant_gp.optimize.goals.surrogates import value_model
@@ -115,13 +119,13 @@ class Refinement(CrystalMinimum):
         """The tolerance plus the energy jumps due to the basis, since a smaller gain is noise."""
         return tolerance + Z_95 * float(self.model.noise_std[0])
 
-    def _knows_enough(self, pending: Tensor) -> bool:
+    def _has_enough_data(self, pending: Tensor) -> bool:
         slopes = [e.gradient for e in self.record.successes if e.gradient is not None]
         complete_gradients = sum(np.isfinite(gradient).all() for gradient in slopes)
         has_enough = complete_gradients >= MIN_CALCULATIONS and not self.record.checks_symmetry
-        return bool(has_enough) or super()._knows_enough(pending)
+        return bool(has_enough) or super()._has_enough_data(pending)
 
-    def _is_filling(self, pending: Tensor) -> bool:
+    def _is_in_initial_design(self, pending: Tensor) -> bool:
         return not self.record.successes or len(self.record.told) < (self.record.num_initial or 1)
 
     def _fill(self, proposals: Proposals) -> Tensor:
@@ -134,7 +138,7 @@ class Refinement(CrystalMinimum):
     def _choose(self, proposals: Proposals, model: InvariantGP, best: float) -> Tensor:
         min_gain = MIN_LOCAL_GAIN * self.space.pairs.energy_unit
         none_pending = proposals.taken[:0]
-        if self._knows_enough(none_pending) and self._is_certain(min_gain, none_pending):
+        if self._has_enough_data(none_pending) and self._is_certain(min_gain, none_pending):
             return super()._choose(proposals, model, best)
         with seeded(proposals.seed):
             score = self.record.acquisition(model, best)
@@ -146,7 +150,7 @@ class Refinement(CrystalMinimum):
         better = best + self._widened_by_jumps(tolerance)
         proposals = self._proposals(pending, self.seed)
         candidates = self._nearby(log_expected_improvement(model, better), self.seed)
-        return chance_of_better(model, better, candidates, proposals.leading) < UNLIKELY
+        return chance_of_better(model, better, candidates, proposals.leading) < MAX_CHANCE_OF_BETTER
 
     def _nearby(self, score: Any, seed: int) -> Tensor:
         """Points within reach of the best so far, with the highest score first."""
@@ -162,7 +166,7 @@ class Refinement(CrystalMinimum):
                 return x[score(x[:, None]).nan_to_num(-torch.inf).argsort(descending=True)]
 
         def penalised(x: Tensor) -> Tensor:
-            return score(x) - WALL * (size(x[:, 0]) - 1).clamp(min=0) ** 2
+            return score(x) - BOUNDARY_PENALTY * (size(x[:, 0]) - 1).clamp(min=0) ** 2
 
         sizes = torch.logspace(-1, 0, CANDIDATES)[:, None]
         offsets = (2 * sobol(CANDIDATES, space.dim, seed) - 1) * sizes

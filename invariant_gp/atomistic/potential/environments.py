@@ -27,7 +27,7 @@ POWER_LENGTH = 3.0  # the RBF length scale of the power spectrum
 MORSE_DEPTH = 0.15  # eV, of the Morse potential that the prior mean gives every pair
 REPULSION_ENERGY = 0.03  # eV at one bond length; the prior mean's r^-12 wall keeps atoms apart
 COMPLEX_STEP = 1e-20  # f'(x) = Im f(x + ih) / h loses no digits, however small h is
-NEXT_KIND = 1000  # is added to an atomic number for each further kind of the same element
+KIND_OFFSET = 1000  # is added to an atomic number for each further kind of the same element
 
 
 class Environments(Tables):
@@ -44,7 +44,7 @@ class Environments(Tables):
 
     Args:
         elements: The `S` atomic numbers that may occur. Atoms of one element that must not be
-            exchanged, such as those of opposite spins, differ by multiples of `NEXT_KIND`.
+            exchanged, such as those of opposite spins, differ by multiples of `KIND_OFFSET`.
         bond_lengths: Gives the distances in angstroms at which two arrays of elements touch.
         pressure: `p`, in eV/Å³.
         per_atom: Give the mean over the atoms, less that of isolated ones, in place of the sum.
@@ -73,7 +73,7 @@ class Environments(Tables):
         channels = np.zeros((count, count), dtype=int)
         channels[*pairs.T] = np.arange(len(pairs))
         tables = pairs, np.arange(len(pairs)), np.zeros((1, 3))
-        bonds = bond_lengths(*elements[pairs].T % NEXT_KIND)
+        bonds = bond_lengths(*elements[pairs].T % KIND_OFFSET)
         radial = PairFeatures(nn.ModuleList(), *tables, bonds=bonds, span=NEIGHBOURHOOD)
         variances, axes = torch.linalg.eigh(PairKernel(radial).coefficient_covariance().detach())
         densities = soap.RADIAL_COUNT * count

@@ -61,7 +61,7 @@ class AtomicGP(ConditionedGP):
     """
 
     group, is_invariant, _file_kind = None, True, "atomic"
-    _gradient_noise = priors.CALCULATED[1]
+    _gradient_noise = priors.CALCULATED_NOISE[1]
     _remainder_length: float | None = None  # in feature space; None uses `REMAINDER_LENGTH`
 
     @with_autograd()
@@ -89,7 +89,7 @@ class AtomicGP(ConditionedGP):
         super().__init__(
             train_X,
             train_Y[:, None],
-            likelihood=priors.likelihood(torch.Size(), prior=priors.CALCULATED[0]),
+            likelihood=priors.likelihood(torch.Size(), prior=priors.CALCULATED_NOISE[0]),
             covar_module=kernel,
             mean_module=ConditionedMean(kernel).double(),
             outcome_transform=FixedScale(level, 1.0),

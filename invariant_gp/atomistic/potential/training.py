@@ -14,8 +14,8 @@ from invariant_gp.atomistic.potential.periodic import PeriodicGP
 from invariant_gp.kernels.base import evaluate, shift, slope_covariance
 from invariant_gp.kernels.conditioned import ConditionedKernel
 from invariant_gp.models.data import gradient_data, training_data
-from invariant_gp.models.training.evidence import DECISIVE
-from invariant_gp.models.training.units import FEWEST_VALUES
+from invariant_gp.models.training.evidence import DECISIVE_EVIDENCE
+from invariant_gp.models.training.units import MIN_CHECKED_VALUES
 from invariant_gp.support.arrays import ArrayLike, as_tensor, cholesky
 from invariant_gp.support.caches import one_pass
 
@@ -29,7 +29,7 @@ RECENT_COUNT = 4  # this many latest calculations, and the lowest, keep the most
 # The least variance, in eV², of the noise model that values are tested against. Values that scatter
 # less need no warning: they make the error bars too wide, and never too narrow.
 MIN_SCATTER_VARIANCE = 1.0
-FOR_PROPERTIES = (
+OTHER_PROPERTY_ADVICE = (
     "For any other property, fit BoTorch's `SingleTaskGP(features, values[:, None], "
     "covar_module=ScaleKernel(MaternKernel()))` to `space.features(space.encode_all(structures))`."
 )
@@ -53,7 +53,8 @@ def fit_on_arrays(
     if gradients is None and _is_far_likelier_as_noise(space, x, energies):
         warnings.warn(
             "The values do not behave like energies in eV (for a formula, eV per atom), which the "
-            f"model of this space assumes, so its error bars may be far off. {FOR_PROPERTIES}",
+            "model of this space assumes, so its error bars may be far off. "
+            f"{OTHER_PROPERTY_ADVICE}",
             stacklevel=4,
         )
     cheap = None if baseline is None else space.cheap_model(baseline)
@@ -62,11 +63,11 @@ def fit_on_arrays(
 
 def _is_far_likelier_as_noise(space: Any, X: Tensor, Y: Tensor) -> bool:
     """Whether independent normal values about their mean explain `Y` better than a potential."""
-    if len(Y) < FEWEST_VALUES:
+    if len(Y) < MIN_CHECKED_VALUES:
         return False
     variance = max(float(Y.var()), MIN_SCATTER_VARIANCE)
     as_noise = -(len(Y) - 1) * (math.log(variance) + float(Y.var()) / variance) / 2
-    return as_noise > log_evidence(space, X, Y, torch.full_like(X, torch.nan)) + DECISIVE
+    return as_noise > log_evidence(space, X, Y, torch.full_like(X, torch.nan)) + DECISIVE_EVIDENCE
 
 
 def fit_potential(space: Any, X: Tensor, Y: Tensor, gradients: Tensor, baseline: Any) -> AtomicGP:

@@ -27,7 +27,7 @@ from invariant_gp.atomistic.spaces.hosts import (
 from invariant_gp.atomistic.spaces.molecules import Body, Orientation, made_whole
 from invariant_gp.atomistic.spaces.rigid import flexible_form_of
 from invariant_gp.optimize.parameters import Real
-from invariant_gp.optimize.space import SAME_POINT, Point
+from invariant_gp.optimize.space import SAME_POINT_DISTANCE, Point
 from invariant_gp.representations.maps import JointEmbedding, harmonic_map
 from invariant_gp.representations.pairs import BOND_CUTOFF, image_shifts
 from invariant_gp.representations.placements import Moments, SurfacePlacement, turned
@@ -269,7 +269,7 @@ class Adsorption(GuestSpace):
             return ""
         offset = host[1] - x[:2] @ self._placement.frame[:2]
         sideways = self._lattice.minimum_image(offset - (offset @ normal) * normal).norm()
-        return "hcp " if sideways < 2 * SAME_POINT * DISTANCE_UNIT else "fcc "
+        return "hcp " if sideways < 2 * SAME_POINT_DISTANCE * DISTANCE_UNIT else "fcc "
 
 
 @flexible_form_of(Adsorption)

@@ -30,7 +30,7 @@ from invariant_gp.atomistic.spaces.hosts import (
     usual_volume,
 )
 from invariant_gp.atomistic.spaces.rigid import COLLISION_DISTANCE, RigidSpace, flexible_form_of
-from invariant_gp.atomistic.spaces.system import USUAL_ATOMS
+from invariant_gp.atomistic.spaces.system import DEFAULT_MAX_ATOMS
 from invariant_gp.optimize.evaluations import Evaluation
 from invariant_gp.optimize.parameters import Real, Site
 from invariant_gp.representations.maps import JointEmbedding
@@ -159,7 +159,7 @@ class CrystalParameters(RigidSpace):
     @staticmethod
     def from_formula(
         formula: str,
-        max_atoms: int = USUAL_ATOMS,
+        max_atoms: int = DEFAULT_MAX_ATOMS,
         groups: Iterable[int | str] | None = None,
         pressure: float = 0.0,
         *,

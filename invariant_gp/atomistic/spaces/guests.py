@@ -11,7 +11,7 @@ from ase.data import atomic_numbers, chemical_symbols
 from torch import Tensor, nn
 
 from invariant_gp.atomistic.codes.inputs import OWN_ARRAYS
-from invariant_gp.atomistic.spaces.hosts import SAME_MOMENT, Operations, bond_lengths, joined
+from invariant_gp.atomistic.spaces.hosts import MOMENT_TOLERANCE, Operations, bond_lengths, joined
 from invariant_gp.atomistic.spaces.molecules import bond_tree, made_whole
 from invariant_gp.atomistic.spaces.rigid import RigidSpace
 from invariant_gp.representations.pairs import BOND_CUTOFF, PairFeatures, image_shifts
@@ -24,7 +24,7 @@ from invariant_gp.symmetry.lattice import Lattice, reduction
 DISTANCE_UNIT = 2.0  # angstrom; a guest that moves this far has covered a `distance` of 1
 # A host atom is a neighbour of the guest if it is at most this many times as far as the nearest
 # one. Distances are measured in bond lengths, so that different elements can be compared.
-NEIGHBOUR = 1.15
+NEIGHBOUR_RATIO = 1.15
 MAX_RELAXATION = 1.5  # angstrom; a host's atom that has moved farther belongs to another structure
 PATH_PATTERN = re.compile(r"[./]|CAR")
 
@@ -85,7 +85,7 @@ class GuestSpace(RigidSpace):
         lengths = lengths[lengths.min(1).argmin()]
         of_one_atom = self._partners[: len(self._partners) // len(self.guest)]
         partners = of_one_atom.repeat(len(self.pairs.shifts))
-        return partners[lengths < NEIGHBOUR * lengths.min()]
+        return partners[lengths < NEIGHBOUR_RATIO * lengths.min()]
 
 
 def guest_atoms(guest: StructureLike) -> Atoms:
@@ -110,13 +110,13 @@ def guest_atoms(guest: StructureLike) -> Atoms:
 def for_magnetic_guests(found: Operations, guest: Atoms) -> Operations:
     """Drop the operations that turn the host's magnetic moments relative to the guest's."""
     moments = guest.get_initial_magnetic_moments()
-    if np.abs(moments).max() < SAME_MOMENT:
+    if np.abs(moments).max() < MOMENT_TOLERANCE:
         return found
     found = found.where(found.keeps)
     if moments.ndim == 1:
         return found
     turned = moments @ found.cartesian * np.linalg.det(found.cartesian)[:, None, None]
-    return found.where(np.abs(turned - moments).max((1, 2)) < SAME_MOMENT)
+    return found.where(np.abs(turned - moments).max((1, 2)) < MOMENT_TOLERANCE)
 
 
 def for_periodic_guests(found: Operations, dim: int, size: float) -> Operations:

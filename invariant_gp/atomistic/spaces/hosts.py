@@ -22,7 +22,7 @@ CRYSTAL_SYMPREC = 0.01  # angstrom; tighter than for a host, as a small distorti
 NOBLE_GASES = [2, 10, 18, 36, 54, 86]
 NOBLE_MODULUS = 3 * GPa  # the bulk modulus of solid argon, and about that of krypton and xenon
 NOBLE_STIFFENING = 4.0  # the pressure derivative B' of the bulk modulus, typical of solids
-SAME_MOMENT = 0.1  # Bohr magnetons; moments that differ by less count as equal
+MOMENT_TOLERANCE = 0.1  # Bohr magnetons; moments that differ by less count as equal
 PACKING_FRACTION = 0.77  # the share of a crystal that its covalent spheres fill
 MIN_ATOM_VOLUME = 10.0  # Å³; the floor on an atom's guessed volume, halved for H and He
 # Scaling van der Waals radii by this puts the prior pair potential's minimum at about their sum.
@@ -103,7 +103,7 @@ def detect(atoms: Atoms, symprec: float, relax: bool = False, upward: bool = Fal
     def name(found: Operations) -> str:
         return (found.plane_group() if upward else found.group()).name
 
-    found = detection.with_hint_of_more(at, symprec, name)
+    found = detection.detect_and_warn(at, symprec, name)
     return _respecting_moments(_respecting_axes(found, atoms) if relax else found, atoms)
 
 
@@ -156,24 +156,27 @@ def _respecting_axes(found: Operations, atoms: Atoms) -> Operations:
 
 def _respecting_moments(found: Operations, atoms: Atoms) -> Operations:
     moments, kinds = atoms.get_initial_magnetic_moments().astype(float), site_kinds(atoms)
-    if moments.ndim == 1 and max(np.ptp(moments[kinds == k]) for k in set(kinds)) < SAME_MOMENT:
-        return found._replace(flips=found.keeps & (np.abs(moments).max() < SAME_MOMENT))
+    if (
+        moments.ndim == 1
+        and max(np.ptp(moments[kinds == k]) for k in set(kinds)) < MOMENT_TOLERANCE
+    ):
+        return found._replace(flips=found.keeps & (np.abs(moments).max() < MOMENT_TOLERANCE))
     found = found.where(found.fit_the_cell)  # magnetic order may need the whole supercell
     positions = atoms.get_scaled_positions(wrap=False) % 1 % 1
     tree, keeps, flips = KDTree(positions, boxsize=1), [], []
     for rotation, translation, cartesian in zip(*found[:2], found.cartesian, strict=True):
         there = moments[tree.query((positions @ rotation.T + translation) % 1 % 1)[1]]
         carried = moments if moments.ndim == 1 else moments @ cartesian * np.linalg.det(cartesian)
-        keeps.append(np.abs(there - carried).max() < SAME_MOMENT)
-        flips.append(np.abs(there + carried).max() < SAME_MOMENT)
+        keeps.append(np.abs(there - carried).max() < MOMENT_TOLERANCE)
+        flips.append(np.abs(there + carried).max() < MOMENT_TOLERANCE)
     found = found._replace(keeps=np.array(keeps), flips=np.array(flips))
     found = found.where(found.keeps | found.flips)
     try:
         found.group()
     except SymmetryError:
         raise SymmetryError(
-            f"The magnetic moments differ by about {SAME_MOMENT}, so that it is unclear which are "
-            "equal. Round them."
+            f"The magnetic moments differ by about {MOMENT_TOLERANCE}, so that it is unclear "
+            "which are equal. Round them."
         ) from None
     return found
 

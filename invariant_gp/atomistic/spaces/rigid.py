@@ -15,7 +15,7 @@ from ase.geometry import find_mic
 from torch import Tensor
 
 from invariant_gp.atomistic.results import results_of
-from invariant_gp.atomistic.spaces.template import SAME_STRUCTURE, TemplateSpace
+from invariant_gp.atomistic.spaces.template import STRUCTURE_TOLERANCE, TemplateSpace
 from invariant_gp.kernels.pair import PairKernel
 from invariant_gp.optimize.evaluations import Evaluation
 from invariant_gp.optimize.space import Point, Space
@@ -29,7 +29,7 @@ LIKELY_SHARE = 0.02  # the share of a sample, lowest in prior energy, that `like
 OVERSAMPLING = 8  # draws per wanted point, since atoms collide at most points of a space
 # In eV/Å. A larger force on a free atom of a rigid host gives a warning that the host should relax.
 # It is twice the force that a relaxation leaves.
-STRAINED = 0.1
+MAX_HOST_FORCE = 0.1
 
 logger = logging.getLogger("invariant_gp")
 
@@ -153,7 +153,7 @@ class RigidSpace(TemplateSpace, Space):
 
     def warn_about(self, best: Evaluation) -> None:
         """Warn if the forces at the best point show that a rigid host would relax."""
-        if self.holds_host and (force := self.host_force(best)) > STRAINED:
+        if self.holds_host and (force := self.host_force(best)) > MAX_HOST_FORCE:
             logger.warning(
                 "The host is rigid, and at the best point its free atoms feel forces of up to %.2f "
                 "eV/Å. Relaxing them may change the answer: use flexible=True, or --flexible.",
@@ -199,18 +199,20 @@ class RigidSpace(TemplateSpace, Space):
         return PairKernel(self)
 
     def _gradient(self, point: Point, forces: np.ndarray, stress: np.ndarray) -> np.ndarray:
-        return np.linalg.pinv(self._chain(point)) @ self._slopes(self.encode(point), forces, stress)
+        return np.linalg.pinv(self._chain_rule_matrix(point)) @ self._slopes(
+            self.encode(point), forces, stress
+        )
 
     def _checked_location(self, atoms: Atoms) -> Tensor:
         x = self._locate(atoms)
         built = self.atoms(self.decode(x))
         periodic = self._template.pbc
-        if np.abs(built.cell[periodic] - atoms.cell[periodic]).max() > SAME_STRUCTURE:
+        if np.abs(built.cell[periodic] - atoms.cell[periodic]).max() > STRUCTURE_TOLERANCE:
             raise ValueError("The structure is not in this space: its cell differs.")
         gaps = self._misplacement(
             find_mic(atoms.positions - built.positions, atoms.cell, atoms.cell.any(1))[0]
         )
-        if gaps.max() > SAME_STRUCTURE:
+        if gaps.max() > STRUCTURE_TOLERANCE:
             advice = " If the host relaxed, use flexible=True or relax=True."
             hint = advice if self.holds_host else ""
             raise ValueError(

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from ase import Atoms
 
-from invariant_gp.atomistic.spaces.hosts import SAME_MOMENT, Operations, detect
+from invariant_gp.atomistic.spaces.hosts import MOMENT_TOLERANCE, Operations, detect
 from invariant_gp.structures.sites import site_kinds
 from invariant_gp.symmetry.detection import crystal_operations, plane_cell
 from invariant_gp.symmetry.group import CrystalGroup
@@ -144,7 +144,7 @@ def _alike(first: Atoms, second: Atoms) -> np.ndarray:
     moments = [atoms.get_initial_magnetic_moments() for atoms in (first, second)]
     if max(part.ndim for part in moments) > 1:
         return np.zeros((len(first), len(second)), dtype=bool)
-    same_moment = np.abs(moments[0][:, None] - moments[1]) < SAME_MOMENT
+    same_moment = np.abs(moments[0][:, None] - moments[1]) < MOMENT_TOLERANCE
     return (first.numbers[:, None] == second.numbers) & same_moment
 
 

@@ -26,7 +26,7 @@ from invariant_gp.atomistic.spaces.hosts import (
 from invariant_gp.atomistic.spaces.rigid import RigidSpace, flexible_form_of
 from invariant_gp.atomistic.spaces.sliding import Half, common_translations, sliding_group
 from invariant_gp.optimize.parameters import Real
-from invariant_gp.optimize.space import SAME_POINT
+from invariant_gp.optimize.space import SAME_POINT_DISTANCE
 from invariant_gp.representations.pairs import BOND_CUTOFF, PairFeatures, image_shifts
 from invariant_gp.representations.placements import Placement
 from invariant_gp.structures.constraints import constraint_kinds
@@ -185,7 +185,7 @@ class Stacking(RigidSpace):
     def faults(self, landscape: Any) -> pd.DataFrame:
         """The minima and saddles of a landscape, in mJ/m² above the slab as it was given."""
         minima, reference = landscape.minimum_points, self.reference(landscape)
-        minima = minima[self.distance(minima, reference)[:, 0] > SAME_POINT]
+        minima = minima[self.distance(minima, reference)[:, 0] > SAME_POINT_DISTANCE]
         x = self.wrap(torch.cat([minima, *(hop.saddle[None] for hop in landscape.hops)]))
         mean, std = landscape.model.differences(x, reference)
         table = pd.DataFrame(x.numpy(), columns=self.columns)

@@ -20,7 +20,7 @@ from invariant_gp.atomistic.codes.calculators import faults_for_new_cells
 from invariant_gp.atomistic.potential.cells import AnyCell, AnyComposition
 from invariant_gp.atomistic.potential.environments import Environments
 from invariant_gp.atomistic.potential.features import PointFeatures
-from invariant_gp.atomistic.potential.training import FOR_PROPERTIES
+from invariant_gp.atomistic.potential.training import OTHER_PROPERTY_ADVICE
 from invariant_gp.atomistic.results import reordered, results_of, with_results
 from invariant_gp.atomistic.spaces.calculation import parts_of
 from invariant_gp.atomistic.spaces.compositions import Compositions, end_members
@@ -44,12 +44,14 @@ from invariant_gp.symmetry.symbols import space_group
 
 MAX_CANDIDATE_ATOMS = 24  # in a larger cell, random candidates rarely hit the lowest phase
 MAX_SEED_ATOMS = 40  # of each end member in a seed or an earlier calculation; alpha-S has 32
-USUAL_ATOMS = 12  # the default of `max_atoms`; larger cells hold far more structures to search
+DEFAULT_MAX_ATOMS = (
+    12  # the default of `max_atoms`; larger cells hold far more structures to search
+)
 EXTRA_ROWS = 7  # rows of a point after its atoms: 3 of strain, 3 of the cell, 1 of formula units
 # In angstroms. A point holds the strain times this length, so that the strain of a cell of 12 atoms
 # is as stiff as the displacement of an atom.
 STRAIN_LENGTH = 4.0
-SAME_PHASE = 0.1  # the `distance` within which two crystals are one phase
+SAME_PHASE_DISTANCE = 0.1  # the `distance` within which two crystals are one phase
 # In bond lengths. A crystal with a nearer pair of atoms is rejected. It is low because cations
 # under pressure come nearer than covalent atoms do.
 COLLISION_DISTANCE = 0.6
@@ -108,7 +110,7 @@ class ChemicalSystem(PotentialSpace):
     def __init__(
         self,
         system: str | Sequence[Atoms],
-        max_atoms: int = USUAL_ATOMS,
+        max_atoms: int = DEFAULT_MAX_ATOMS,
         groups: Iterable[int | str] | None = None,
         pressure: float | Sequence[float] = 0.0,
         *,
@@ -268,7 +270,7 @@ class ChemicalSystem(PotentialSpace):
                 children.append(child)
                 rows.append(row)
         x = self.encode_all(children)
-        is_new = self.distance(x, parents)[range(len(x)), rows] >= SAME_PHASE
+        is_new = self.distance(x, parents)[range(len(x)), rows] >= SAME_PHASE_DISTANCE
         return x[is_new & (self.clearance(x) >= 0)]
 
     def _encoded(self, positions: np.ndarray, cell: np.ndarray, units: np.ndarray) -> Tensor:
@@ -334,7 +336,7 @@ class ChemicalSystem(PotentialSpace):
         radial = environments.radial_distributions(first)
         other = radial if x2 is x1 else environments.radial_distributions(second)
         gaps = environments.radial.dissimilarity(radial, other) + ~self._are_same_formula(x1, x2)
-        is_near = gaps < 2 * SAME_PHASE
+        is_near = gaps < 2 * SAME_PHASE_DISTANCE
         if x2 is x1:
             is_near.fill_diagonal_(False)
         is_other_polytype = torch.zeros_like(is_near)
@@ -453,7 +455,7 @@ class ChemicalSystem(PotentialSpace):
 
     def of_property(self) -> Any:
         """Always raises, since this space models only energies."""
-        raise ValueError(f"A formula's space models energies only. {FOR_PROPERTIES}")
+        raise ValueError(f"A formula's space models energies only. {OTHER_PROPERTY_ADVICE}")
 
     def _share(self, atoms: Atoms) -> float:
         return 1 / len(atoms)

@@ -21,7 +21,9 @@ from invariant_gp.structures.conversion import as_atoms
 from invariant_gp.support.isolation import with_autograd
 from invariant_gp.symmetry.group import CrystalGroup
 
-SAME_STRUCTURE = 0.02  # angstrom; how far a structure may be from its point, as files are rounded
+STRUCTURE_TOLERANCE = (
+    0.02  # angstrom; how far a structure may be from its point, as files are rounded
+)
 
 logger = logging.getLogger("invariant_gp")
 

@@ -24,7 +24,7 @@ MAX_BATCH_ORBITS = 1200
 # density, which gave 4% less error at 800 crystals, since no kernel is quite right, but which
 # overfits 100 crystals.
 MAX_EVIDENCE_ROWS = 200
-TAILS = 4  # Student's t's degrees of freedom in that density; few, to tolerate outliers
+STUDENT_NU = 4  # Student's t's degrees of freedom in that density; few, to tolerate outliers
 BATCH_CLUSTERS = 30  # a batch consists of this many clusters of similar crystals
 MAX_TRAINING_ORBITS = 12  # per crystal; more are merged in training, so a batch holds many crystals
 LOG_NUGGET_MEAN = -4.0  # of the normal prior on the nugget's logarithm, for standardised values
@@ -129,7 +129,7 @@ def _held_out_gradient(precision: Tensor, weights: Tensor) -> Tensor:
     `(nu + 1) / 2 log(1 + a^2 / (nu d)) - log(d) / 2`. See Rasmussen and Williams, section 5.4.2.
     """
     diagonal = precision.diagonal()
-    by_weights = (TAILS + 1) * weights / (TAILS * diagonal + weights**2)
+    by_weights = (STUDENT_NU + 1) * weights / (STUDENT_NU * diagonal + weights**2)
     by_diagonal = -(1 + by_weights * weights) / (2 * diagonal)
     return -(precision @ by_weights).outer(weights) - precision * by_diagonal @ precision
 

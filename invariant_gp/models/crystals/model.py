@@ -13,7 +13,7 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
-from invariant_gp.models.base import of_outputs
+from invariant_gp.models.base import posterior_of_outputs
 from invariant_gp.models.crystals.process import Process
 from invariant_gp.representations.orbits import (
     CrystalList,
@@ -96,7 +96,7 @@ class CrystalGP(Model):
             mean, covariance = self._processes[output].joint(crystals)
             blocks = covariance[places[..., None], places[..., None, :]]
             outputs.append(MultivariateNormal(mean[places], DenseLinearOperator(blocks)))
-        return of_outputs(outputs, X, posterior_transform)
+        return posterior_of_outputs(outputs, X, posterior_transform)
 
     def condition_on_observations(self, X: object, Y: ArrayLike, **_: object) -> "CrystalGP":
         """A model that also knows the values `n x m` of more crystals, without new training."""

@@ -22,7 +22,7 @@ from invariant_gp.support.progress import with_progress
 FOLDS = 4  # of cross-validation; each trains without a quarter of the compositions
 # With more orbits than this, cross-validation uses the averaged hyperparameters for every row.
 # That saves four factorisations, and one row then hardly sways the hyperparameters.
-REFITTED_ORBITS = 8000
+MAX_REFITTED_ORBITS = 8000
 CENTRAL_SHARE = 0.9  # of the distinct values; the range that they span is the "central range"
 FENCE_DISTANCE = 1.5  # central ranges; a value this far outside that range is extreme
 # If the median absolute deviation is below this many standard deviations, most values are taken to
@@ -65,7 +65,7 @@ def train(crystals: Orbits, values: Tensor, noise: Tensor, robust: bool, quick: 
     ]
     kernel, nugget = averaged(runs)
     whitener, excess, mean, variance = _conditioned(data, groups, kernel, nugget)
-    if not quick and len(crystals.weights) <= REFITTED_ORBITS:
+    if not quick and len(crystals.weights) <= MAX_REFITTED_ORBITS:
         for subset, run in zip(subsets, runs, strict=True):
             *_, fold_mean, fold_variance = _conditioned(data, groups, *run)
             mean, variance = mean.where(subset, fold_mean), variance.where(subset, fold_variance)

@@ -107,7 +107,7 @@ class InvariantGP(ConditionedGP):
             mean_module = self._default_mean(covar_module, batch)
         if Yvar is not None and isinstance(outcome_transform, Standardize):
             Yvar = defaults.floored_noise(Yvar, Y)
-        noise_priors = priors.CALCULATED if defaults.is_energy(group) else priors.ANY_NOISE
+        noise_priors = priors.CALCULATED_NOISE if defaults.is_energy(group) else priors.ANY_NOISE
         if Yvar is None and likelihood is None:
             likelihood = priors.likelihood(batch, X.dtype, noise_priors[0])
 

@@ -20,7 +20,7 @@ from invariant_gp.kernels.base import Slopes, evaluate, slope_covariance
 from invariant_gp.kernels.conditioned import ConditionedKernel
 from invariant_gp.means import ConditionedMean
 from invariant_gp.models import priors
-from invariant_gp.models.base import Predictor, of_outputs, set_batch_shape
+from invariant_gp.models.base import Predictor, posterior_of_outputs, set_batch_shape
 from invariant_gp.support.arrays import cholesky, in_chunks
 from invariant_gp.support.caches import one_pass, remembered
 
@@ -109,7 +109,7 @@ class ConditionedGP(Predictor, SingleTaskGP):
             MultivariateNormal(joint.mean[..., i], to_linear_operator(blocks[..., i, :, i, :]))
             for i in output_indices
         ]
-        return of_outputs(outputs, X, posterior_transform)
+        return posterior_of_outputs(outputs, X, posterior_transform)
 
     def get_fantasy_model(
         self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None

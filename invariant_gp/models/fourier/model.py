@@ -17,7 +17,7 @@ from torch import Tensor
 
 from invariant_gp.kernels.base import Slopes
 from invariant_gp.models import priors
-from invariant_gp.models.base import Predictor, of_outputs, set_batch_shape
+from invariant_gp.models.base import Predictor, posterior_of_outputs, set_batch_shape
 from invariant_gp.models.fourier import cores, weights
 from invariant_gp.models.fourier.cores import Cores, CoreSums, Features
 from invariant_gp.models.fourier.fantasies import series_gp
@@ -224,7 +224,7 @@ class FourierGP(Predictor, Model, FantasizeMixin):
             spread = values @ root[i].T
             covariance = to_linear_operator(spread @ spread.mT) + DiagLinearOperator(added[..., i])
             outputs.append(MultivariateNormal(values @ mean[i] + self.offset[i], covariance))
-        return of_outputs(outputs, X, posterior_transform)
+        return posterior_of_outputs(outputs, X, posterior_transform)
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Model:
         """This model, having also seen `batch x n x d` points with `batch x n x k` values.

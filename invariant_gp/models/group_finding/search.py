@@ -36,7 +36,7 @@ MAX_POINTS = 600  # more are sampled or averaged down to this, since the cost is
 MIN_POINTS = 12  # with fewer distinct points, the search is refused
 # If noise makes up more of the variance than this, large data are averaged rather than sampled.
 MAX_SAMPLED_NOISE_SHARE = 0.1
-WELL_COVERED = 0.75  # the share of the cell that must lie near the points, or there is a warning
+MIN_COVERAGE = 0.75  # the share of the cell that must lie near the points, or there is a warning
 MIN_REPORTED_STRAIN = 1e-3  # a smaller strain of the cell to fit the group is not mentioned
 SUPERGROUPS_PER_STEP = 3  # at most this many are tried at each step, since each costs a fit
 WARM_START_STEPS = 8  # of training a supergroup; few suffice, as it starts from its subgroup's fit
@@ -93,7 +93,7 @@ class FoundGroup(_Found):
                 f"About {self.broken:.0%} of the signal breaks {self.group.name}, and at most "
                 f"{self.broken_at_most:.0%}. To keep that part, fit with symmetry_breaking=True."
             )
-        if self.coverage < WELL_COVERED:
+        if self.coverage < MIN_COVERAGE:
             found.append(
                 f"The points cover only {self.coverage:.0%} of the cell, so the group may be too "
                 "high or too low. Spread them over all of it."

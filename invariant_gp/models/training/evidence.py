@@ -14,9 +14,9 @@ from torch import Tensor, nn
 
 from invariant_gp.support.isolation import quiet_numerics, with_autograd
 
-DECISIVE = 10.0  # a difference of log evidence that chance does not produce
+DECISIVE_EVIDENCE = 10.0  # a difference of log evidence that chance does not produce
 MIN_RESTART_GAIN = 1.0  # in log evidence; L-BFGS is restarted only after a run that gains this much
-SMALL = 150  # up to this many points, threads cost more than they save
+MAX_SINGLE_THREAD_POINTS = 150  # up to this many points, threads cost more than they save
 
 
 def maximize(
@@ -53,7 +53,7 @@ def maximize(
         "bounds": get_bounds_as_ndarray(parameters, bounds),
     }
     best = -math.inf
-    with quiet_numerics(small=count <= SMALL), with_autograd():
+    with quiet_numerics(small=count <= MAX_SINGLE_THREAD_POINTS), with_autograd():
         for _ in range(attempts):
             result = minimize(loss, _flat(tensors), **settings, options={"maxls": 8, **options})
             _assign(tensors, result.x)

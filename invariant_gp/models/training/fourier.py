@@ -13,13 +13,13 @@ from invariant_gp.models.fourier.cores import StratifiedSample
 from invariant_gp.models.fourier.statistics import Accumulator, product_basis
 from invariant_gp.models.priors import NOISE_FLOOR
 from invariant_gp.models.training.evidence import (
-    DECISIVE,
+    DECISIVE_EVIDENCE,
     copy_hyperparameters,
     log_prior,
     maximize,
 )
 from invariant_gp.representations.fourier import FourierBasis, shell_ends
-from invariant_gp.representations.pairs import CORES, nuclear_features
+from invariant_gp.representations.pairs import CORE_SPAN, nuclear_features
 from invariant_gp.support.arrays import ArrayLike
 from invariant_gp.support.isolation import quiet_numerics, with_autograd
 from invariant_gp.support.progress import with_progress
@@ -56,7 +56,7 @@ def train_on_chunks(
     the variance that lies between repeated measurements of one orbit.
     """
     largest = FourierBasis.whole_shells(group, max_functions)
-    products, nuclei = product_basis(group, largest), nuclear_features(group, span=CORES)
+    products, nuclei = product_basis(group, largest), nuclear_features(group, span=CORE_SPAN)
     accumulator = Accumulator(group, largest, products, nuclei)
     for chunk in chunks:
         accumulator.add(*chunk)
@@ -70,11 +70,11 @@ def train_on_chunks(
         gain = torch.inf if previous is None else _gain(model, previous)
         previous = model
         at_floor = model.likelihood.noise.max() < 2 * NOISE_FLOOR[torch.float64]
-        if at_floor or (gain < DECISIVE and model.noise.max() < MAX_UNEXPLAINED_SHARE):
+        if at_floor or (gain < DECISIVE_EVIDENCE and model.noise.max() < MAX_UNEXPLAINED_SHARE):
             break
     else:
         is_noise = scatter > MIN_SCATTER_SHARE * float(model.likelihood.noise.detach().max())
-        model.truncated = gain >= DECISIVE and not is_noise
+        model.truncated = gain >= DECISIVE_EVIDENCE and not is_noise
     if model.cores is not None and accumulator.sample is not None:
         model.cores.residuals = _unresolved_by_shell(model, accumulator.sample)
     if model.truncated:

@@ -15,9 +15,9 @@ TRAINING_POINTS = 600  # more hardly change the hyperparameters, and each step's
 # The share of the training points that are chosen as the nearest to the nuclei, where a random
 # subset would have too few.
 NEAR_SHARE = 0.3
-MOST_POINTS = 4000  # that the final model is conditioned on, which bounds its time and memory
+MAX_HELD_POINTS = 4000  # that the final model is conditioned on, which bounds its time and memory
 NUM_ROUNDS = 2  # of adding the worst-predicted points; each round costs a factorisation
-ADDED = 700  # points; they count towards the final model's limit
+ADDED_PER_ROUND = 700  # points; they count towards the final model's limit
 MAX_CANDIDATES = 24_000  # orbits to choose the points from, which bounds a round's cost
 MIN_NOISE_SHARE = 1e-3  # share of the data's spread; averaging away less noise gains nothing
 # Errors count as Gaussian noise if the 99th percentile of their magnitudes is below this many times
@@ -45,7 +45,7 @@ def fit_on_subsets(x: Tensor, Y: Tensor, group: CrystalGroup, orbits: Orbits) ->
     offset, scale = Y.mean(0, keepdim=True), Y.std(0, keepdim=True).clamp(min=1e-30)
     kept = orbits.is_independent
     values = torch.where(orbits.is_repeat[:, None], Y, orbits.means)
-    if kept.sum() > MOST_POINTS:
+    if kept.sum() > MAX_HELD_POINTS:
         deviations = (Y - orbits.means)[orbits.is_repeat][:MAX_CANDIDATES].abs()
         if len(deviations) and _is_noise(deviations, scale[0]):
             return None
@@ -61,17 +61,17 @@ def fit_on_subsets(x: Tensor, Y: Tensor, group: CrystalGroup, orbits: Orbits) ->
         return model.eval()
 
     train(trained := of_rows(order[:TRAINING_POINTS]))
-    if len(order) <= MOST_POINTS:
+    if len(order) <= MAX_HELD_POINTS:
         return of_rows(order.sort().values, trained)
     rows, others = (
-        order[: MOST_POINTS - NUM_ROUNDS * ADDED],
-        order[MOST_POINTS - NUM_ROUNDS * ADDED : MAX_CANDIDATES],
+        order[: MAX_HELD_POINTS - NUM_ROUNDS * ADDED_PER_ROUND],
+        order[MAX_HELD_POINTS - NUM_ROUNDS * ADDED_PER_ROUND : MAX_CANDIDATES],
     )
     for _ in range(NUM_ROUNDS):
         with torch.no_grad():
             errors = (of_rows(rows, trained).mean_at(x[others]) - values[others]).abs()
         ranked = others[(errors / scale).amax(1).argsort(descending=True)]
-        rows, others = torch.cat([rows, ranked[:ADDED]]), ranked[ADDED:]
+        rows, others = torch.cat([rows, ranked[:ADDED_PER_ROUND]]), ranked[ADDED_PER_ROUND:]
     return None if _is_noise(errors, scale[0]) else of_rows(rows.sort().values, trained)
 
 

@@ -8,9 +8,9 @@ from torch import Tensor
 from invariant_gp.models.dense import InvariantGP
 from invariant_gp.models.spaces import EmbeddedSpace
 from invariant_gp.models.training.dense import best_trained
-from invariant_gp.models.training.evidence import DECISIVE
+from invariant_gp.models.training.evidence import DECISIVE_EVIDENCE
 
-FEWEST_VALUES = 6  # fewer values cannot show whether they are energies
+MIN_CHECKED_VALUES = 6  # fewer values cannot show whether they are energies
 MAX_CHECKED_VALUES = 40  # so that the check costs little beside a large fit
 
 
@@ -34,10 +34,10 @@ def warn_unless_energies(
 
 
 def _fits_far_better(rival: EmbeddedSpace, space: EmbeddedSpace, X: Tensor, Y: Tensor) -> bool:
-    if len(X) < FEWEST_VALUES:
+    if len(X) < MIN_CHECKED_VALUES:
         return False
     rows = torch.randperm(len(X), generator=torch.Generator().manual_seed(0))[:MAX_CHECKED_VALUES]
     rival_evidence, evidence = (
         best_trained([InvariantGP(X[rows], Y[rows], form)])[0] for form in (rival, space)
     )
-    return rival_evidence > evidence + DECISIVE
+    return rival_evidence > evidence + DECISIVE_EVIDENCE

@@ -19,7 +19,7 @@ from botorch.utils.safe_math import logmeanexp
 from torch import Size, Tensor
 
 from invariant_gp.optimize.acquisition import Score
-from invariant_gp.optimize.goals.convergence import UNLIKELY
+from invariant_gp.optimize.goals.convergence import MAX_CHANCE_OF_BETTER
 from invariant_gp.optimize.goals.hypervolume import log_hypervolume_improvement
 from invariant_gp.optimize.goals.minimum import Minimum
 from invariant_gp.optimize.goals.property_models import Independent, PropertyModels
@@ -75,7 +75,7 @@ class Composite(Minimum):
             proposals.space = self._measured.space
         return proposals.fill()
 
-    def _is_filling(self, pending: Tensor) -> bool:
+    def _is_in_initial_design(self, pending: Tensor) -> bool:
         wanted = self.record.num_initial or self.space.dim + 2
         return len(self.record.successes) < 2 or len(self.record.successes) + len(pending) < wanted
 
@@ -99,7 +99,7 @@ class Composite(Minimum):
         samples = SobolQMCNormalSampler(Size([4 * POSTERIOR_SAMPLES]), self.seed)(posterior)
         goal = -self.record.sign * self.best.value + tolerance
         is_better = (self._gains(samples) > goal) & self._is_within(samples)
-        return float(is_better.double().mean(0).max()) < UNLIKELY
+        return float(is_better.double().mean(0).max()) < MAX_CHANCE_OF_BETTER
 
     @cached_property
     def _names(self) -> list[str]:

@@ -16,7 +16,7 @@ LOWER_BOUND_DEVIATIONS = 2.0  # a value's lower bound is so many standard deviat
 POSTERIOR_DRAWS = 2000  # they estimate a probability of 0.02 with a standard error of 0.003
 # A search may stop once the model's probability of a better point is below this. It is set low
 # because the model is somewhat overconfident.
-UNLIKELY = 0.02
+MAX_CHANCE_OF_BETTER = 0.02
 
 
 @torch.no_grad()

@@ -13,7 +13,7 @@ from invariant_gp.support.arrays import Z_95
 class Survey(Minimum):
     """Calculates where the standard deviation is largest, until all 95% intervals are narrow."""
 
-    _starts_lowest = False
+    _starts_at_baseline_optimum = False
 
     @property
     def usual_tolerance(self) -> float:

@@ -14,7 +14,11 @@ from invariant_gp.models.training.units import warn_unless_energies
 from invariant_gp.optimize.acquisition import log_expected_improvement
 from invariant_gp.optimize.goals import checks
 from invariant_gp.optimize.goals.base import Goal
-from invariant_gp.optimize.goals.convergence import SITE_TOLERANCE, UNLIKELY, chance_of_better
+from invariant_gp.optimize.goals.convergence import (
+    MAX_CHANCE_OF_BETTER,
+    SITE_TOLERANCE,
+    chance_of_better,
+)
 from invariant_gp.optimize.goals.proposals import CANDIDATES, Proposals
 from invariant_gp.optimize.goals.surrogates import Surrogate, negated, score_model, value_model
 from invariant_gp.optimize.landscapes.landscape import Landscape
@@ -24,7 +28,7 @@ from invariant_gp.support.isolation import seeded
 # A search in D coordinates needs this many times D + 1 values and gradient components before it may
 # stop. With fewer, the model misjudges its own errors.
 MIN_DATA_PER_COORDINATE = 4
-NEAR = 0.1  # by `Space.distance`; a calculation this near can confirm a minimum
+CONFIRMING_DISTANCE = 0.1  # by `Space.distance`; a calculation this near can confirm a minimum
 # Where values are not energies, a confirming calculation must agree with the prediction to this
 # share of the inliers' range.
 AGREEMENT_SHARE = 0.02
@@ -40,7 +44,7 @@ class Minimum(Goal):
     """Proposes the peak of an acquisition function, and stops when nothing better is likely."""
 
     space: Space
-    _starts_lowest = True  # whether the baseline's optimum is the first point
+    _starts_at_baseline_optimum = True  # whether the baseline's optimum is the first point
 
     @cached_property
     def model(self) -> InvariantGP:
@@ -53,7 +57,7 @@ class Minimum(Goal):
         proposals = self._proposals(pending, seed)
         if not len(proposals.taken) and (start := self._start(proposals)) is not None:
             return start
-        if self._is_filling(pending):
+        if self._is_in_initial_design(pending):
             return self._fill(proposals)
         if (image := self._next_check(proposals.taken)) is not None:
             return image
@@ -61,14 +65,14 @@ class Minimum(Goal):
 
     def is_met(self, tolerance: float, pending: Tensor) -> bool:
         """Whether the search may stop."""
-        return self._knows_enough(pending) and self._is_certain(tolerance, pending)
+        return self._has_enough_data(pending) and self._is_certain(tolerance, pending)
 
     def confirming_calculations(self, points: Tensor) -> Tensor:
         """For `m x D` minima, the index of the best success nearby; -1 if none there agrees."""
         record = self.record
         predicted = torch.tensor(self._predicted_minima()[1]["mean"].to_numpy())
         agrees = (predicted[:, None] - record.values).abs() <= self._agreement
-        is_near = self.space.distance(points, record.points) < NEAR
+        is_near = self.space.distance(points, record.points) < CONFIRMING_DISTANCE
         best = (record.sign * record.values).where(is_near, torch.inf).argmin(1)
         return best.where((is_near & agrees).any(1), -1)
 
@@ -128,7 +132,7 @@ class Minimum(Goal):
 
     def _start(self, proposals: Proposals) -> Tensor | None:
         """The baseline's optimum, or else the point that the space starts from, if it has one."""
-        if (cheap := self.record.baseline) is None or not self._starts_lowest:
+        if (cheap := self.record.baseline) is None or not self._starts_at_baseline_optimum:
             return proposals.first_of(self.space.starts)
 
         def score(x: Tensor) -> Tensor:
@@ -142,7 +146,7 @@ class Minimum(Goal):
         """A point of the initial design, for before there is a model."""
         return proposals.fill()
 
-    def _is_filling(self, pending: Tensor) -> bool:
+    def _is_in_initial_design(self, pending: Tensor) -> bool:
         """Whether the initial design goes on. Pair potentials or a baseline shorten it."""
         record = self.record
         has_prior = bool(self.space.energy_unit) or record.baseline is not None
@@ -156,11 +160,11 @@ class Minimum(Goal):
             return None
         return checks.next_check(self.space, taken, self.record.points[0])
 
-    def _knows_enough(self, pending: Tensor) -> bool:
+    def _has_enough_data(self, pending: Tensor) -> bool:
         """Whether there are enough data to trust the model's own error bars."""
         dim = self.space.dim
         numbers = sum(1 + (e.gradient is not None) * dim for e in self.record.successes)
-        if numbers < MIN_DATA_PER_COORDINATE * (dim + 1) or self._is_filling(pending):
+        if numbers < MIN_DATA_PER_COORDINATE * (dim + 1) or self._is_in_initial_design(pending):
             return False
         return self._next_check(self.record.told) is None
 
@@ -199,7 +203,7 @@ class Minimum(Goal):
         score = log_expected_improvement(model, better)
         peaks = proposals.ascents(score, self.record.told[self.record.best])
         candidates = torch.cat([peaks, self.space.clear_sample(4 * CANDIDATES, self.seed)])
-        return chance_of_better(model, better, candidates, proposals.leading) < UNLIKELY
+        return chance_of_better(model, better, candidates, proposals.leading) < MAX_CHANCE_OF_BETTER
 
 
 class WarpedMinimum(Minimum):

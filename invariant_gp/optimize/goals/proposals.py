@@ -20,7 +20,7 @@ MAX_CANDIDATES = 32 * CANDIDATES  # tried before giving up on a small feasible r
 MAX_CONTENDERS = 96  # points in the stopping test; their joint posterior has a cubic cost
 NUM_NEARBY = 64  # candidates near the best point, where the peak is very narrow late in a search
 EMPTIEST_SHARE = 0.3  # initial points come from this share of the space, farthest from the others
-WALL = 1e3  # weighs the squared depth of a collision, to keep an ascent out of it
+BOUNDARY_PENALTY = 1e3  # weighs the squared depth of a collision, to keep an ascent out of it
 
 
 class Proposals:
@@ -66,7 +66,10 @@ class Proposals:
         space, starts = self.space, self._starts(score, best)
 
         def walled(x: Tensor) -> Tensor:
-            return score(x) - WALL * space.clearance(x[:, 0], margin=True).clamp(max=0) ** 2
+            return (
+                score(x)
+                - BOUNDARY_PENALTY * space.clearance(x[:, 0], margin=True).clamp(max=0) ** 2
+            )
 
         peaks = space.ascend(walled, starts, CLIMBING_STEPS)
         shares = torch.tensor([0, 0.25, 0.5, 0.75, 0.9, 0.97, 1], dtype=torch.float64)

@@ -15,7 +15,7 @@ from invariant_gp.models.crystals.fitting import fit_orbits
 from invariant_gp.models.crystals.model import CrystalGP
 from invariant_gp.optimize.acquisition import Score, thompson
 from invariant_gp.optimize.goals.composite import POSTERIOR_SAMPLES, Composite
-from invariant_gp.optimize.goals.convergence import UNLIKELY
+from invariant_gp.optimize.goals.convergence import MAX_CHANCE_OF_BETTER
 from invariant_gp.optimize.goals.minimum import Minimum
 from invariant_gp.optimize.goals.property_models import Independent, PropertyModels
 from invariant_gp.optimize.goals.surrogates import Surrogate
@@ -107,7 +107,10 @@ class Screening(Minimum):
         if self.record.explores:
             return Z_95 * self.ranking["std"].max() < tolerance
         goal = self.record.sign * self.best.value - tolerance
-        return sum(float(self._chances_below(goal, X).sum()) for X in self._remaining) < UNLIKELY
+        return (
+            sum(float(self._chances_below(goal, X).sum()) for X in self._remaining)
+            < MAX_CHANCE_OF_BETTER
+        )
 
     def baseline_search(self) -> tuple[int, int, float | None]:
         """Raise, since a pool takes no baseline."""
@@ -165,7 +168,7 @@ class Screening(Minimum):
     def _fill(self, proposals: Any) -> Tensor:
         return proposals.fill()
 
-    def _is_filling(self, pending: Tensor) -> bool:
+    def _is_in_initial_design(self, pending: Tensor) -> bool:
         count = len(self.record.successes)
         return count < 2 or count + len(pending) < (self.record.num_initial or INITIAL_CRYSTALS)
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from invariant_gp.optimize.space import SAME_POINT, Space
+from invariant_gp.optimize.space import SAME_POINT_DISTANCE, Space
 from invariant_gp.symmetry.percolation import Network
 
 IMAGES_PER_SIDE = 4  # points of a path on each side of its saddle, counting the minimum; 9 in all
@@ -29,7 +29,7 @@ class Finder(ABC):
     """A method of finding a model's minima and hops, from which a `Landscape` makes its tables."""
 
     space: Space
-    _same_basin = 2 * SAME_POINT  # the distance within which a point belongs to a minimum
+    _same_basin = 2 * SAME_POINT_DISTANCE  # the distance within which a point belongs to a minimum
 
     @property
     @abstractmethod
@@ -93,7 +93,7 @@ class HopNetwork:
         group = space.site_group
         ends = torch.stack([space.images(hop.path[[0, -1]]) for hop in hops]).transpose(1, 2)
         points = ends.flatten(0, 2)  # hop, operation, side
-        nodes = (space.separation(points, points) < SAME_POINT).byte().argmax(1)
+        nodes = (space.separation(points, points) < SAME_POINT_DISTANCE).byte().argmax(1)
         sites = points[:, : group.dim] @ torch.tensor(group.primitive.basis).inverse()
         cells = (sites - sites[nodes]).round().long().view(-1, 2, group.dim)
         self._network = Network(nodes.view(-1, 2).numpy(), (cells[:, 1] - cells[:, 0]).numpy())

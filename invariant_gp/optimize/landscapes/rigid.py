@@ -18,7 +18,7 @@ from invariant_gp.optimize.landscapes.hops import (
     evenly_spaced,
 )
 from invariant_gp.optimize.landscapes.stationary import walk
-from invariant_gp.optimize.space import SAME_POINT, Point, Space
+from invariant_gp.optimize.space import SAME_POINT_DISTANCE, Point, Space
 
 STARTS_PER_COORDINATE = 32  # for Newton's method; more take longer, and miss fewer minima and hops
 PATH_STEP = 0.08  # the longest step, in strides; short ones keep a descent on the valley floor
@@ -104,7 +104,7 @@ class RigidFinder(Finder):
         return HopNetwork(self.space, self.hops)
 
     def _distinct(self, x: Tensor) -> Tensor:
-        return x[distinct(self.space, x, self._energy(x), SAME_POINT)] if len(x) else x
+        return x[distinct(self.space, x, self._energy(x), SAME_POINT_DISTANCE)] if len(x) else x
 
     def _allows(self, x: Tensor) -> bool:
         if self.space.clearance(x[None]) < 0:

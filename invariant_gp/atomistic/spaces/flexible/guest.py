@@ -22,7 +22,7 @@ from invariant_gp.atomistic.spaces.flexible.trials import (
     neighbours_of,
     stretch_of,
 )
-from invariant_gp.atomistic.spaces.guests import NEIGHBOUR, GuestSpace
+from invariant_gp.atomistic.spaces.guests import NEIGHBOUR_RATIO, GuestSpace
 from invariant_gp.atomistic.spaces.hosts import bond_lengths, joined
 from invariant_gp.atomistic.spaces.molecules import bond_tree, made_whole
 from invariant_gp.representations.embedding import OrbifoldEmbedding
@@ -236,7 +236,9 @@ class FlexibleGuest(SiteSpace):
             return ""
         host, guest, lengths = host[kept], guest[kept], pairs.vectors.norm(dim=1).numpy()[kept]
         stretches = lengths / bond_lengths(atoms.numbers[guest], atoms.numbers[host])
-        touches = (guest == guest[stretches.argmin()]) & (stretches < NEIGHBOUR * stretches.min())
+        touches = (guest == guest[stretches.argmin()]) & (
+            stretches < NEIGHBOUR_RATIO * stretches.min()
+        )
         counts = Counter(atoms.symbols[host[touches]])
         return ", ".join(f"{count} {symbol}" for symbol, count in sorted(counts.items()))
 

@@ -17,7 +17,7 @@ from invariant_gp.atomistic.spaces.flexible.limits import check_size
 from invariant_gp.atomistic.spaces.flexible.space import FlexibleSpace
 from invariant_gp.atomistic.spaces.flexible.trials import SHELL_FACTOR
 from invariant_gp.atomistic.spaces.hosts import bond_lengths, host_atoms
-from invariant_gp.atomistic.spaces.template import SAME_STRUCTURE
+from invariant_gp.atomistic.spaces.template import STRUCTURE_TOLERANCE
 from invariant_gp.structures.constraints import freedom
 from invariant_gp.structures.poscar import with_columns_merged
 from invariant_gp.structures.sites import StructureLike
@@ -117,7 +117,7 @@ def _check_atoms(first: Atoms, last: Atoms) -> None:
             _check_order(first, last)
         formulas = first.get_chemical_formula(), last.get_chemical_formula()
         raise ValueError("The two ends need the same atoms; they are {} and {}.".format(*formulas))
-    if np.abs(first.cell - last.cell).max() > SAME_STRUCTURE:
+    if np.abs(first.cell - last.cell).max() > STRUCTURE_TOLERANCE:
         raise ValueError("The two ends have different cells. Give both the same one.")
 
 
@@ -131,7 +131,7 @@ def _check_order(first: Atoms, last: Atoms) -> None:
 
 def _check_moves(first: Atoms, moves: np.ndarray) -> None:
     forbidden = moves - np.einsum("nij,nj->ni", freedom(first), moves)
-    if (is_held := np.linalg.norm(forbidden, axis=1) > SAME_STRUCTURE).any():
+    if (is_held := np.linalg.norm(forbidden, axis=1) > STRUCTURE_TOLERANCE).any():
         raise ValueError(
             f"The two ends differ in what the constraints hold: {_named(first, is_held)}. "
             "Free those atoms, or put them in the same places."

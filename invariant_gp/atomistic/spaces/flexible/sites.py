@@ -9,7 +9,7 @@ from ase import Atoms
 from torch import Tensor
 
 from invariant_gp.atomistic.spaces.flexible.space import FlexibleSpace
-from invariant_gp.optimize.space import SAME_POINT, Space
+from invariant_gp.optimize.space import SAME_POINT_DISTANCE, Space
 from invariant_gp.symmetry.group import CrystalGroup
 
 SITE_RADIUS = 0.4  # angstrom; sites within this distance count as one
@@ -21,11 +21,16 @@ MAX_HOPS = 8  # only the shortest distinct hops are kept, since each needs a sea
 
 
 class Sites(Space):
-    """The sites alone, with distances scaled so that `SITE_RADIUS` becomes `SAME_POINT`."""
+    """The sites alone. Distances are scaled so that `SITE_RADIUS` is `SAME_POINT_DISTANCE`."""
 
     def separation(self, x1: Tensor, x2: Tensor) -> Tensor:
         """The distances `n x m` between sites, if the group had its translations only."""
-        return super().separation(x1, x2) * self.site_group.domain.size * SAME_POINT / SITE_RADIUS
+        return (
+            super().separation(x1, x2)
+            * self.site_group.domain.size
+            * SAME_POINT_DISTANCE
+            / SITE_RADIUS
+        )
 
 
 class SiteSpace(FlexibleSpace):

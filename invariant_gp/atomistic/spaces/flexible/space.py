@@ -12,16 +12,16 @@ from ase.geometry import find_mic
 from torch import Tensor
 
 from invariant_gp.atomistic.potential.cells import FixedCell
-from invariant_gp.atomistic.potential.environments import NEXT_KIND, Environments
+from invariant_gp.atomistic.potential.environments import KIND_OFFSET, Environments
 from invariant_gp.atomistic.potential.features import PointFeatures
 from invariant_gp.atomistic.spaces.flexible.limits import kinds_of
 from invariant_gp.atomistic.spaces.flexible.trials import Trial
 from invariant_gp.atomistic.spaces.hosts import bond_lengths
 from invariant_gp.atomistic.spaces.learned import PotentialSpace
-from invariant_gp.atomistic.spaces.template import SAME_STRUCTURE, TemplateSpace
+from invariant_gp.atomistic.spaces.template import STRUCTURE_TOLERANCE, TemplateSpace
 from invariant_gp.optimize.evaluations import Evaluation
 from invariant_gp.optimize.space import Point
-from invariant_gp.structures.batch import OPEN_AXIS, reduced_cell
+from invariant_gp.structures.batch import OPEN_AXIS_LENGTH, reduced_cell
 from invariant_gp.structures.constraints import collective, freedom, sliding
 
 MAX_DRIFT = 0.05  # eV/Å per atom; a smaller net force is removed as drift, a larger one is external
@@ -79,7 +79,7 @@ class FlexibleSpace(PotentialSpace, TemplateSpace):
         """The invariant map that the model is built on."""
         numbers = self._template.numbers[np.unique(self.kinds, return_index=True)[1]]
         earlier_kinds = np.tril(numbers[:, None] == numbers, -1).sum(1)
-        elements = numbers + NEXT_KIND * earlier_kinds
+        elements = numbers + KIND_OFFSET * earlier_kinds
         crystals = self._cell_map(elements=elements, kinds=self.kinds, cell=self.cell)
         environments = Environments(elements, bond_lengths, self._pressure)
         return PointFeatures(environments, crystals, self.bonds, *self._site_map())
@@ -181,7 +181,7 @@ class FlexibleSpace(PotentialSpace, TemplateSpace):
         """Positions `... x N x 3` embedded so that periodic images meet and kinds lie far apart."""
         angles = 2 * torch.pi * positions @ self.cell.inverse()
         radii = self.cell.norm(dim=1) / (2 * torch.pi)
-        kinds = OPEN_AXIS * torch.tensor(self.kinds)[:, None].expand_as(angles[..., :1])
+        kinds = OPEN_AXIS_LENGTH * torch.tensor(self.kinds)[:, None].expand_as(angles[..., :1])
         return torch.cat([radii * angles.cos(), radii * angles.sin(), kinds], -1)
 
     def host_displacement(self, x: Tensor) -> Tensor:
@@ -268,7 +268,10 @@ class FlexibleSpace(PotentialSpace, TemplateSpace):
 
     def _checked_location(self, atoms: Atoms) -> Tensor:
         template, periodic = self._template, self._template.pbc
-        if np.abs(template.cell[periodic] - atoms.cell[periodic]).max(initial=0) > SAME_STRUCTURE:
+        if (
+            np.abs(template.cell[periodic] - atoms.cell[periodic]).max(initial=0)
+            > STRUCTURE_TOLERANCE
+        ):
             raise ValueError("The structure is not in this space: its cell differs.")
         return self._locate(atoms)
 

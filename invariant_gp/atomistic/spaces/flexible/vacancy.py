@@ -18,7 +18,7 @@ from invariant_gp.atomistic.spaces.flexible.trials import (
     unbonded_pairs,
 )
 from invariant_gp.atomistic.spaces.guests import for_periodic_guests
-from invariant_gp.atomistic.spaces.hosts import SAME_MOMENT, SYMPREC, detect, host_atoms
+from invariant_gp.atomistic.spaces.hosts import MOMENT_TOLERANCE, SYMPREC, detect, host_atoms
 from invariant_gp.structures.constraints import freedom
 from invariant_gp.structures.sites import StructureLike, site_kinds
 
@@ -63,7 +63,7 @@ class Vacancy(SiteSpace):
         if not len(atoms := np.flatnonzero((host.symbols == site) & is_free)):
             raise ValueError(f"{host.get_chemical_formula()} has no free atom of {site!r}.")
         moments = host.get_initial_magnetic_moments().reshape(len(host), -1)[atoms]
-        atoms = atoms[np.abs(moments - moments[0]).max(1) < SAME_MOMENT]
+        atoms = atoms[np.abs(moments - moments[0]).max(1) < MOMENT_TOLERANCE]
         is_alike = site_kinds(host)[atoms] == site_kinds(host)[atoms[0]]
         if not is_alike.all():
             logger.warning(
