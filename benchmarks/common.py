@@ -9,6 +9,8 @@ import subprocess
 import sys
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
 import torch
@@ -52,6 +54,18 @@ def timed(*functions, repeats=5):
             function()
             record.append(time.perf_counter() - start)
     return [statistics.median(record) for record in times]
+
+
+def apart(function, arguments):
+    """Make each call in a process of its own, so that `peak_memory` is that call's."""
+    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
+        return list(pool.map(function, arguments))
+
+
+def peak_memory():
+    """The most memory that this process has held, in GiB. This needs Linux."""
+    with open("/proc/self/status") as status:
+        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 2**20
 
 
 def in_own_process(*arguments):

@@ -1,9 +1,11 @@
 """Times beside peers, in float64. Nothing else should run meanwhile."""
 
+import os
+import subprocess
+import sys
+import tempfile
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from multiprocessing import get_context
 
 import numpy as np
 import torch
@@ -18,12 +20,21 @@ from scipy import ndimage
 
 import invariant_gp as igp
 from benchmarks import peers
-from benchmarks.common import QUICK, ROOT, publish, real_field, timed
+from benchmarks.common import QUICK, ROOT, apart, peak_memory, publish, real_field, timed
 from invariant_gp.models.training import quiet_numerics
 from invariant_gp.support.arrays import grid_nodes
 from invariant_gp.symmetry.symbols import standard_group
 
 CUBIC = igp.space_group("Pm-3m")
+RUN_AND_LIST_MODULES = """
+import sys
+from invariant_gp.cli import main
+try:
+    main()
+finally:
+    print(*(name for name, module in sys.modules.items() if vars(module).get("__spec__")))
+"""
+IMPORT_MODULES = "import importlib, sys; list(map(importlib.import_module, sys.argv[1:]))"
 
 
 def row(work, ours, peer=None):
@@ -123,18 +134,6 @@ def samples():
         yield row(f"A posterior sample {where}, to BoTorch's path", seconds, each * len(points))
 
 
-def apart(function, arguments):
-    """Make each call in a process of its own, so that `peak_memory` is that call's."""
-    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-        return list(pool.map(function, arguments))
-
-
-def peak_memory():
-    """The most memory that this process has held, in GiB. This needs Linux."""
-    with open("/proc/self/status") as status:
-        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 2**20
-
-
 def suggestion(repeats):
     """Seconds for a suggestion after 20 calculations with forces, ours and stock's; and memory."""
     small = igp.Adsorption(fcc211("Cu", (3, 3, 4), vacuum=8), "O")
@@ -158,8 +157,42 @@ def suggestions():
     yield row(f"The same with 577 atoms ({memory:.1f} GiB), to 37", large, ours)
 
 
+def start_ups():
+    """Each short command against a bare import of GPyTorch, in fresh processes.
+
+    A command's start-up is the time to import every module that it loads, early or late.
+    """
+    field = ROOT / "data" / "silicon.cube"
+    commands = {
+        "sample p4gm -o s.png": "sample p4gm -o s.png",
+        "info silicon.cube": f"info {field}",
+        "fit silicon.cube --points 200": f"fit {field} --points 200 -o si.igp",
+        "predict si.igp --grid 24 -o si.cube": "predict si.igp --grid 24 -o si.cube",
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        # As after `pip install`, each module is compiled only once.
+        environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": folder}
+
+        def python(code, *arguments):
+            command = [sys.executable, "-c", code, *arguments]
+            options = {"capture_output": True, "check": True, "text": True}
+            return subprocess.run(command, cwd=folder, env=environment, **options).stdout
+
+        for name, command in commands.items():
+            modules = python(RUN_AND_LIST_MODULES, *command.split()).splitlines()[-1].split()
+            bare, imports, whole = timed(
+                partial(python, "import gpytorch"),
+                partial(python, IMPORT_MODULES, *modules),
+                partial(python, RUN_AND_LIST_MODULES, *command.split()),
+            )
+            seconds = [f"{imports - bare:+.1f} s", *(f"{t:.1f} s" for t in (imports, bare, whole))]
+            yield [f"`{name}`", *seconds]
+
+
 def main():
     warnings.simplefilter("ignore")
+    header = ["Command", "Start-up over GPyTorch's", "Start-up", "`import gpytorch`", "Whole run"]
+    publish("start-up", header, list(start_ups()))
     parts = [kernel_matrices, encodings, small_fits]
     parts += [] if QUICK else [large_fits, samples, suggestions]
     publish("speed", ["Work", "Ratio", "Ours", "Peer"], [line for part in parts for line in part()])

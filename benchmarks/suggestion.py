@@ -1,76 +1,70 @@
-"""The time and memory of a suggestion on the learned potential: against the last release."""
+"""The time and memory of a suggestion on the learned potential, against a step of ASE's GPMin."""
 
-import json
-import os
-import resource
-import statistics
-import subprocess
-import sys
-import tempfile
 import time
 
-RELEASE, REPEATS = "e5c2904", 3
-WIDTHS = {  # of the slabs; a formula has none
-    "O on Pt(111), 37 atoms, 19 free": 3,
-    "O on Pt(111), 401 atoms, 201 free": 10,
-    "CuAu, up to 12 atoms": 0,
-}
+import numpy as np
+from ase.build import fcc111
+from ase.calculators.emt import EMT
+from ase.constraints import FixAtoms
+from ase.optimize import GPMin
+
+import invariant_gp as igp
+from benchmarks.common import QUICK, apart, chosen, peak_memory, publish, quieten
+
+CALCULATIONS = 15
+WIDTHS = {"O on Pt(111), 37 atoms, 19 free": 3, "O on Pt(111), 401 atoms, 201 free": 10}
 
 
-def measure(width):
-    """Seconds for one after 15 calculations, with nothing kept from the ones before; and GiB."""
-    from ase.build import fcc111
-    from ase.calculators.emt import EMT
-    from ase.constraints import FixAtoms
-
-    import invariant_gp as igp
-
-    if width:
-        slab = fcc111("Pt", (width, width, 4), vacuum=8)
-        slab.constraints, slab.pbc = [FixAtoms(range(len(slab) // 2))], True
-        space = igp.Adsorption(slab, "O", flexible=True)
-    else:
-        space = igp.CrystalParameters.from_formula("CuAu", 12)
+def ours(space, structures):
     optimizer = igp.Optimizer(space)
-    for point in map(space.decode, space.sample(15, seed=0)):
-        atoms = space.atoms(point)
-        atoms.calc = EMT()
-        atoms.get_stress()
+    for atoms in structures:
         optimizer.tell(atoms)
-    start = time.process_time()
-    optimizer.ask()
-    return time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return optimizer.ask
 
 
-def in_fresh_process(package_root, width):
-    environment = os.environ | {"PYTHONPATH": str(package_root), "OMP_NUM_THREADS": "1"}
-    command = [sys.executable, __file__, "--measure", str(width)]
-    return json.loads(subprocess.check_output(command, env=environment))
+def gpmin(_, structures):
+    """One training and one descent. GPMin gets the free atoms alone, which makes it far faster."""
+    free = slice(len(structures[0]) // 2, None)
+    positions = [atoms.positions[free].ravel() for atoms in structures]
+    energies = [atoms.get_potential_energy() for atoms in structures]
+    results = [
+        np.append(energy, -atoms.get_forces()[free])
+        for energy, atoms in zip(energies, structures, strict=True)
+    ]
+    peer = GPMin(structures[0][free], logfile=None)
+    peer.prior.set_constant(max(energies))
+
+    def step():
+        peer.train(np.array(positions), np.array(results))
+        peer.relax_model(positions[np.argmin(energies)])
+
+    return step
+
+
+def measure(job):
+    """The seconds that a method takes to choose the next calculation, and the peak GiB."""
+    method, width = job
+    quieten()
+    slab = fcc111("Pt", (width, width, 4), vacuum=8)
+    slab.constraints, slab.pbc = [FixAtoms(range(len(slab) // 2))], True
+    space = igp.Adsorption(slab, "O", flexible=True)
+    structures = [space.atoms(space.decode(x)) for x in space.sample(CALCULATIONS, seed=0)]
+    for atoms in structures:
+        atoms.calc = EMT()
+        atoms.get_forces()
+    step, start = method(space, structures), time.process_time()
+    step()
+    return time.process_time() - start, peak_memory()
 
 
 def main():
-    from benchmarks.common import QUICK, ROOT, chosen, publish
-
     rows = []
-    with tempfile.TemporaryDirectory() as release:
-        unpack = f"git archive {RELEASE} invariant_gp | tar -x -C {release}"
-        subprocess.run(unpack, shell=True, check=True, cwd=ROOT)
-        for name in chosen(WIDTHS, QUICK):
-            runs = [
-                [*in_fresh_process(ROOT, WIDTHS[name]), *in_fresh_process(release, WIDTHS[name])]
-                for _ in range(REPEATS)
-            ]
-            seconds, memory, before, memory_before = map(statistics.median, zip(*runs, strict=True))
-            ours, peer = (
-                f"{seconds:.1f} s, {memory:.2f} GiB",
-                f"{before:.1f} s, {memory_before:.2f} GiB",
-            )
-            rows.append([name, ours, peer, f"{before / seconds:.1f}"])
-    publish("suggestion", ["Space", "Ours", f"Release {RELEASE}", "Times faster"], rows)
+    for name in chosen(WIDTHS, QUICK):
+        runs = apart(measure, [(method, WIDTHS[name]) for method in (ours, gpmin)])
+        cells = [f"{seconds:.2g} s, {memory:.2f} GiB" for seconds, memory in runs]
+        rows.append([name, *cells, f"{runs[0][0] / runs[1][0]:.2g}"])
+    publish("suggestion", ["Space", "Ours", "`GPMin`", "Our time over the peer's"], rows)
 
 
 if __name__ == "__main__":
-    if "--measure" in sys.argv:
-        print(json.dumps(measure(int(sys.argv[-1]))))
-    else:
-        main()
+    main()
