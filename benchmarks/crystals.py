@@ -8,7 +8,7 @@ import invariant_gp as igp
 from benchmarks import espresso
 from benchmarks.common import chosen, gain_row, kept, main, publish
 
-TOLERANCE = 0.005  # eV an atom
+TOLERANCE = 0.005  # eV per atom
 LOOSE = {"press_conv_thr": 10.0, "etot_conv_thr": 1e-3, "forc_conv_thr": 5e-3}
 
 

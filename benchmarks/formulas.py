@@ -18,7 +18,7 @@ from benchmarks import espresso
 from benchmarks.common import chosen, gain_row, kept, main, publish
 from benchmarks.problems import chgnet, sevennet
 
-SEEDS, BUDGET, RIGHT = 3, 100, 0.010  # the last in eV an atom
+SEEDS, BUDGET, RIGHT = 3, 100, 0.010  # the last in eV per atom
 STARTS, FINALISTS, MOST_STEPS = 40, 5, 150
 OPTIMISERS = {"BFGS": BFGS, "PreconLBFGS": PreconLBFGS}
 

@@ -16,7 +16,7 @@ from benchmarks.real_images import HELD_OUT, TUNING
 from invariant_gp.io.images import read_image
 from invariant_gp.symmetry.lattice import cell_parameters
 
-DOSES = 1, 10, 100  # mean counts a pixel
+DOSES = 1, 10, 100  # mean counts per pixel
 SIZE, CELL, ATOM_WIDTH = 256, 30.0, 1.8  # pixels
 ORDERS = 16  # of the reflections that the filter may pass
 STRAINED_SIZE, STRAINED_CELL, STRAINED_GROUPS = 384, 16.0, (2, 11, 14)
@@ -211,7 +211,7 @@ def report_simulated():
             own, *peers, covered = np.array([r["errors"] for r in runs if "errors" in r]).T
             gains = [f"{np.median(peer / own):.2f}" for peer in peers]
             right = f"{sum(run['right'] for run in runs)} of {len(runs)}"
-            name = f"{dose} a pixel" + ", with drift and wobble" * drifts
+            name = f"{dose} per pixel" + ", with drift and wobble" * drifts
             rows.append([name, right, *gains, "" if drifts else percent(np.median(covered))])
     name, (own, *peers, _) = kept("images", "half")
     rows.append(["A perovskite, real", name, *(f"{peer / own:.2f}" for peer in peers), ""])
@@ -249,7 +249,7 @@ def report_strain():
             gain = f"{np.median(peer / own):.2f}, least {min(peer / own):.2f}"
             cells.append(f"{100 * np.median(own):.2f}%; {gain}; {percent(np.median(covered))}")
         rows.append([kind, *cells])
-    publish("strain", ["Planted", *(f"{dose} a pixel" for dose in DOSES)], rows)
+    publish("strain", ["Planted", *(f"{dose} per pixel" for dose in DOSES)], rows)
 
 
 def report():

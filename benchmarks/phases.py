@@ -18,7 +18,7 @@ from benchmarks.problems import chgnet
 from benchmarks.relaxed import BUDGET, code_of
 from benchmarks.searchers import Counted
 
-TOLERANCE, FMAX = 0.002, 0.02  # eV an atom; eV/Å, without which soft modes stop short of that
+TOLERANCE, FMAX = 0.002, 0.02  # eV per atom; eV/Å, without which soft modes stop short of that
 SEEDS = {"EMT": 3, "CHGNet": 3, "pw.x": 2}
 STARTS = {"EMT": 10, "CHGNet": 5, "pw.x": 2}  # for each optimiser
 OPTIMIZERS = {"BFGS": BFGS, "PreconLBFGS": partial(PreconLBFGS, precon="Exp")}
@@ -114,7 +114,7 @@ def report():
         rows.append([name, code, min(own, key=lambda run: run[1])[3], ours_cell, *cells])
     header = ["Parent", "Calculator", "Phase found", "Ours", *OPTIMIZERS]
     rows.append(
-        ["*Runs within 2 meV an atom*", "", "", f"{sum(is_right)} of {len(is_right)}", "", ""]
+        ["*Runs within 2 meV per atom*", "", "", f"{sum(is_right)} of {len(is_right)}", "", ""]
     )
     rows.append(gain_row(gains, HELD_OUT, len(header), "the better peer, per right answer"))
     publish("phases", header, rows)

@@ -18,7 +18,7 @@ from benchmarks import sweep_truths as truths
 BUDGET = 30
 SITE_TOLERANCE = 0.025  # eV; as in the manual
 BARRIER_TOLERANCE = 0.02  # eV; also for whole surfaces
-CELL_TOLERANCE = 0.003  # eV an atom
+CELL_TOLERANCE = 0.003  # eV per atom
 LATTICE = {"Al": 3.99, "Ni": 3.49, "Cu": 3.59, "Pd": 3.88, "Ag": 4.06, "Pt": 3.92, "Au": 4.06}
 FACES = {"100": fcc100, "110": fcc110, "111": fcc111, "211": fcc211}
 PROBES = np.random.default_rng(0).random((6, 2))  # where a whole surface is judged

@@ -17,9 +17,9 @@ from benchmarks.problems import sevennet
 from benchmarks.system_problems import BINARIES, ON_PW, POLYMORPHS, TERNARY, TRANSITION, TUNING
 from invariant_gp.atomistic.potential.hull import Hull
 
-SEEDS, BUDGET, RIGHT = 2, 200, 0.010  # the last in eV an atom
+SEEDS, BUDGET, RIGHT = 2, 200, 0.010  # the last in eV per atom
 STARTS = 100  # that the peer relaxes on SevenNet
-FINAL_WINDOW = 0.025  # eV an atom above SevenNet's hull, within which it relaxes them again
+FINAL_WINDOW = 0.025  # eV per atom above SevenNet's hull, within which it relaxes them again
 K_LENGTH = 32  # angstrom; at half of this, the k-mesh shifts magnesium's phases by up to 40 meV
 SYSTEMS = BINARIES | {system.name: system for system in (TERNARY, ON_PW)}
 ON_CHGNET = Problem("", ())
@@ -207,7 +207,7 @@ def _task_rows():
             f"{n} ({round(1000 * h)}) {states[is_in]}" for n, (h, is_in) in known.items()
         )
         text = f"{count} phases in {calls} calls, {verdicts[converged]}: {listed}"
-        yield ["TiO2, within 40 meV an atom", text]
+        yield ["TiO2, within 40 meV per atom", text]
     if found := kept("systems", "suggestion"):
         yield [
             "A suggestion for Ni-Al after 200 calculations",

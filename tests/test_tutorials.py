@@ -106,7 +106,7 @@ ANSWERS = {
     "5_wallpapers": (lambda: 0, 1e-10),
     "6_networks_and_svms": (lambda: 0, 15),
     "7_diffusion_barrier": (exchange_by_neb, 0.01),
-    "8_quantum_espresso": (volume_by_vc_relax, 0.7),  # the volume that costs 5 meV an atom is 1.0
+    "8_quantum_espresso": (volume_by_vc_relax, 0.7),  # the volume that costs 5 meV per atom is 1.0
     "9_diffraction": (lambda: np.hypot((0.477 - 0.261) * 7.62, (1.095 - 0.837) * 9.04), 0.05),
     "10_band_structure": (lambda: 0.5055, 0.01),  # data/make_silicon_bands.py prints it
     "11_band_gap": (lambda: 1.3, 0.03),

@@ -34,7 +34,7 @@ bounds = {"a": (3.8, 4.6), "c": (4.4, 5.2)}
 space = igp.CrystalParameters.from_wyckoff("P3_121", {"Se": "3a"}, bounds=bounds)
 
 # %% [markdown]
-# Ask for that gap, at no more than 0.05 eV an atom above the selenium that nature makes.
+# Ask for that gap, at no more than 0.05 eV per atom above the selenium that nature makes.
 
 # %%
 known = {"a": 4.37, "c": 4.96, "Se": [0.225, 0, 1 / 3]}
@@ -51,7 +51,7 @@ result = igp.minimize(
 )
 
 history = result.history.assign(above=(result.history["energy"] - natural["energy"]) / 3)
-axes = history.plot.scatter("gap", "above", xlabel="gap (eV)", ylabel="energy (eV an atom)")
+axes = history.plot.scatter("gap", "above", xlabel="gap (eV)", ylabel="energy (eV per atom)")
 axes.axhline(0.05, color="grey")
 axes.axvline(1.3, color="grey")
 axes.set_yscale("symlog", linthresh=0.1)
@@ -62,4 +62,4 @@ axes.figure.savefig("figures/11_band_gap.png", dpi=80)
 
 # %%
 above = (result.properties["energy"] - natural["energy"]) / 3
-print(f"At {above:.3f} eV an atom, the gap is: {result.properties['gap']:.3f} eV")
+print(f"At {above:.3f} eV per atom, the gap is: {result.properties['gap']:.3f} eV")

@@ -55,4 +55,4 @@ shell(f"invariant-gp report {work.name}/h --plot figures/8_quantum_espresso.png"
 
 # %%
 magnesium = ase.io.read(next(Path(work.name).glob("mg/report-*/best.*")))
-print(f"Volume of magnesium: {magnesium.get_volume() / len(magnesium):.2f} Å³ an atom")
+print(f"Volume of magnesium: {magnesium.get_volume() / len(magnesium):.2f} Å³ per atom")

@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 from invariant_gp.atomistic.potential.hull import Hull
 from invariant_gp.optimize.result import Result
 from invariant_gp.plotting.scores import plot_progress
+from invariant_gp.support.arrays import Z_95
 
 MAX_NAMED_PHASES = 6  # the lowest phases of one formula that get a label; more would crowd the plot
 SHOWN_HEIGHT = 100  # meV per atom above the hull; it sets the range of the plots' energy axes
 LABEL_BACKGROUND = {"color": "w", "alpha": 0.7, "pad": 0}
-Z_95 = 1.96  # the half-width of a 95% interval, in standard deviations
 CORNERS = np.array([[0, 0], [1, 0], [0.5, 3**0.5 / 2]])  # of a ternary's triangle
 
 
@@ -39,7 +39,7 @@ def draw_phases(figure: Figure, result: Result) -> Figure:
         left.set_title(f"at {diagram.pressures[0]:g} GPa", size="medium")
         _draw_pressures(right, diagram, is_one_formula=len(names) == 1)
     elif len(names) == 1:
-        plot_progress(result.history, right, label="enthalpy (eV an atom)")
+        plot_progress(result.history, right, label="enthalpy (eV per atom)")
         right.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
     else:
         _draw_heights(right, states)
@@ -84,7 +84,7 @@ def _draw_volumes(ax: Any, states: pd.DataFrame, history: pd.DataFrame) -> None:
     width = max(most - least, 0.03 * most)
     ax.set_xlim(least - width / 4, most + width / 2)
     ax.set_ylim(min(heights.min(), 0) - top / 10, top)
-    ax.set(xlabel="volume (Å³ an atom)", ylabel="enthalpy above the best (meV an atom)")
+    ax.set(xlabel="volume (Å³ per atom)", ylabel="enthalpy above the best (meV per atom)")
 
 
 def _draw_hull(ax: Any, states: pd.DataFrame, names: list[str]) -> None:
@@ -100,7 +100,7 @@ def _draw_hull(ax: Any, states: pd.DataFrame, names: list[str]) -> None:
     depth = max(-stable["y"].min(), SHOWN_HEIGHT / 2)
     ax.set_ylim(stable["y"].min() - depth / 4, depth / 3)
     ax.set_xlabel(f"share of the atoms that is {names[1]}")
-    ax.set_ylabel("formation enthalpy (meV an atom)")
+    ax.set_ylabel("formation enthalpy (meV per atom)")
 
 
 def _draw_triangle(ax: Any, states: pd.DataFrame, names: list[str]) -> None:
@@ -130,7 +130,7 @@ def _draw_heights(ax: Any, states: pd.DataFrame) -> None:
     _draw_points(ax, nearest, range(len(nearest)), 1000 * nearest["above_hull"])
     labels = nearest["formula"] + " " + nearest["symmetry"]
     ax.set_xticks(range(len(nearest)), labels, rotation=90, size="small")
-    ax.set_ylabel("above the hull (meV an atom)")
+    ax.set_ylabel("above the hull (meV per atom)")
     ax.set_title("with 95% bars", size="medium")
 
 
@@ -151,5 +151,5 @@ def _draw_pressures(ax: Any, diagram: Any, is_one_formula: bool) -> None:
     bottom = curves[:, is_stable].min() - span / 20
     ax.set_ylim(bottom, bottom + 1.1 * span)
     zero = "the first stable phase" if is_one_formula else "the hull"
-    ax.set(xlabel="pressure (GPa)", ylabel=f"enthalpy above {zero} (meV an atom)")
+    ax.set(xlabel="pressure (GPa)", ylabel=f"enthalpy above {zero} (meV per atom)")
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")

@@ -23,6 +23,7 @@ from invariant_gp.plotting.phases import draw_phases
 from invariant_gp.plotting.relaxed import draw_relaxed
 from invariant_gp.plotting.scores import plot_progress
 from invariant_gp.plotting.style import in_brackets, plain_text
+from invariant_gp.support.arrays import Z_95
 
 CUT_POINTS = 81  # along each cut through the best point; it is odd, so that point is among them
 CUT_REACH = 0.6  # how far a cut goes to either side, in units of the space's `strides`
@@ -157,7 +158,7 @@ def _draw_profile(ax: Any, landscape: Landscape, scale: Scale, route: list[Hop])
         along = np.linspace(lengths[0], lengths[-1], 60)
         mean, std = (PchipInterpolator(lengths, values)(along) for values in (means, deviations))
         ax.plot(along, mean, color="C0")
-        ax.fill_between(along, mean - 1.96 * std, mean + 1.96 * std, color="C0", alpha=0.25, lw=0)
+        ax.fill_between(along, mean - Z_95 * std, mean + Z_95 * std, color="C0", alpha=0.25, lw=0)
         top = lengths[IMAGES_PER_SIDE], means[IMAGES_PER_SIDE]
         text = f"{top[1]:.0f}" if top[1] > 20 else f"{top[1]:.3f}"
         if text not in labelled:
@@ -193,10 +194,10 @@ def _draw_cuts(ax: Any, landscape: Landscape, scale: Scale, best: Tensor) -> Non
         kept = space.contains(x) & (space.clearance(x) >= 0)
         if kept.any():
             mean = scale.of(landscape.energy(x[kept]))
-            std = landscape.model.predict(x[kept])[1].numpy()
+            std = landscape.model.predict(x[kept])[1].numpy() / scale.unit
             ax.plot(offsets[kept] / 3, mean, label=plain_text(name))
             ax.fill_between(
-                offsets[kept] / 3, mean - 1.96 * std, mean + 1.96 * std, alpha=0.15, lw=0
+                offsets[kept] / 3, mean - Z_95 * std, mean + Z_95 * std, alpha=0.15, lw=0
             )
             heights.append(mean.max())
     if (top := float(np.median(heights or [0]))) > 0:

@@ -32,7 +32,7 @@ OFFSETS = {"Cu": -2900.0, "Au": -450.0, "Ag": 17.0, "Ni": 0.0}  # eV, as pseudop
 
 
 def code(atoms, penalty=0.0):
-    """EMT, with each element's own zero, and a penalty in eV an atom for half gold."""
+    """EMT, with each element's own zero, and a penalty in eV per atom for half gold."""
     atoms, gold = atoms.copy(), np.mean(atoms.symbols == "Au")
     atoms.calc = EMT()
     shift = sum(OFFSETS[s] for s in atoms.symbols) + 4 * penalty * gold * (1 - gold) * len(atoms)
@@ -403,7 +403,7 @@ def test_a_window_tells_apart_polytypes_with_cells_of_one_size():
 
 def test_a_second_spin_state_is_found():
     def double_well(atoms):
-        """Minima at 11 and, lower by 20 meV an atom, at 10 cubic angstroms an atom."""
+        """Minima at 11 and, lower by 20 meV per atom, at 10 cubic angstroms per atom."""
         volume = atoms.get_volume() / len(atoms)
         wells = [(0.02 * (volume - 11) ** 2, 0.04 * (volume - 11))]
         energy, slope = min(*wells, (0.06 * (volume - 10) ** 2 - 0.02, 0.12 * (volume - 10)))
@@ -435,8 +435,8 @@ def test_a_crushed_cell_with_an_absurd_energy_is_not_followed():
         ({"system": "Li-"}, "whole numbers"),
         ({"system": "MgO-Al2O3", "max_atoms": 4}, "5 atoms of Al2O3"),
         ({"system": "Cu", "pressure": (10, 5)}, "must rise"),
-        ({"system": "Cu", "window": 50}, "eV an atom"),
-        ({"system": "Cu", "window": True}, "eV an atom"),
+        ({"system": "Cu", "window": 50}, "eV per atom"),
+        ({"system": "Cu", "window": True}, "eV per atom"),
         ({"system": "Fe", "moments": {"Fe": "4"}}, "one moment"),
         ({"system": "TiO2", "seeds": [l1_0()]}, "no composition"),
         ({"system": "Cu", "seeds": [bulk("Cu", a=0.36)]}, "angstroms"),

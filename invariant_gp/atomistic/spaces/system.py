@@ -150,7 +150,7 @@ class ChemicalSystem(PotentialSpace):
         is_number = isinstance(window, Real) and not isinstance(window, bool)
         if not is_number or not 0 <= window <= MAX_WINDOW:
             raise ValueError(
-                f"window is a height above the hull in eV an atom, as in 0.05; got {window!r}."
+                f"window is a height above the hull in eV per atom, as in 0.05; got {window!r}."
             )
 
     def _seed_points(self, structures: Iterable[Atoms]) -> Tensor:
