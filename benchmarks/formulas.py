@@ -179,7 +179,7 @@ def compute(quick):
 
 
 def report():
-    rows, gains = [], {}
+    rows, gains, gains_with_sevennet = [], {}, {}
     for name in PROBLEMS:
         methods = "ours", *OPTIMISERS, "baseline", "screened"
         numbers = range(SEEDS * STARTS)
@@ -208,6 +208,8 @@ def report():
             calls, right, starts = min(tried, key=lambda t: (not t[1], t[0] if t[1] else -t[2]))
             text = f"{'over ' * (not right)}{calls:.0f} ({right} of {starts})"
             gains[name] = calls / cost("ours")[0] * bool(cost("ours")[1])
+        if runs["baseline"] and runs["screened"]:
+            gains_with_sevennet[name] = cost("screened")[0] / cost("baseline")[0]
         phase = min(runs["ours"])[2]
         label = name + "*" * (name in HELD_OUT)
         rows.append([label, phase, listed("ours"), text, listed("baseline"), listed("screened")])
@@ -219,7 +221,9 @@ def report():
         "Ours with SevenNet",
         "SevenNet first",
     ]
-    publish("formulas", header, [*rows, gain_row(gains, HELD_OUT, len(header), "random starts")])
+    peers = {"random starts": gains, "SevenNet first, both with it": gains_with_sevennet}
+    rows += [gain_row(found, HELD_OUT, len(header), peer) for peer, found in peers.items()]
+    publish("formulas", header, rows)
 
 
 if __name__ == "__main__":
