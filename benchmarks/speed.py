@@ -34,7 +34,8 @@ try:
 finally:
     print(*(name for name, module in sys.modules.items() if vars(module).get("__spec__")))
 """
-IMPORT_MODULES = "import importlib, sys; list(map(importlib.import_module, sys.argv[1:]))"
+# It leaves at once, since Python's shutdown is no part of the start-up.
+IMPORT_MODULES = "import os, sys; list(map(__import__, sys.argv[1:])); os._exit(0)"
 
 
 def row(work, ours, peer=None):
@@ -181,7 +182,7 @@ def start_ups():
         for name, command in commands.items():
             modules = python(RUN_AND_LIST_MODULES, *command.split()).splitlines()[-1].split()
             bare, imports, whole = timed(
-                partial(python, "import gpytorch"),
+                partial(python, IMPORT_MODULES, "gpytorch"),
                 partial(python, IMPORT_MODULES, *modules),
                 partial(python, RUN_AND_LIST_MODULES, *command.split()),
             )

@@ -23,8 +23,8 @@ EDGE_REFINEMENTS = 2  # each searches around a band edge on a mesh that is three
 # A predicted level replaces the calculated band edge only if the model passes that edge by this
 # many standard deviations.
 EDGE_SIGNIFICANCE = 2.5
-# The second estimate of the gap, from `_cone_tip`, lies at most this many standard deviations below
-# the first. The 95% interval then holds it with a margin.
+# The gap's standard deviation is raised until the second estimate, from `_cone_tip`, lies within
+# this many of them. The 95% interval then holds it with a margin.
 CONE_DEVIATIONS = 1.5
 # Widens the error bar of a gap above the `trusted_bands`. Without the smooth sums over bands, an
 # edge keeps more of its kink than the leave-one-out errors show.

@@ -52,7 +52,9 @@ ACOUSTIC_CONE_ERROR = 0.25  # how far an acoustic mode may stray from a cone, ov
 # The checks of the input.
 METRIC_TOLERANCE = 0.05  # relative, on squared lengths; two functionals' lattices differ by less
 MAX_BASELINE_MISFIT = 0.5  # share of the dispersion; a baseline that misses more is of other bands
-LEVEL_TOLERANCE = 2e-3  # share of the bands' range by which equivalent k-points may differ
+# Levels within this share of the bands' range count as equal. Equivalent k-points that differ by
+# five times as much give a warning.
+LEVEL_TOLERANCE = 2e-3
 CHECKED_BAND_SHARE = 0.75  # only the lowest bands are compared; codes converge the highest poorly
 
 

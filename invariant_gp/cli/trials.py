@@ -1,4 +1,4 @@
-"""Scoring `fit`'s model on held-out orbits, beside two baselines: a folded and a periodic GP."""
+"""Scoring `fit`'s model on held-out orbits, beside two peers: a folded and a periodic GP."""
 
 import statistics
 import warnings
@@ -20,9 +20,9 @@ if TYPE_CHECKING:
     from invariant_gp.io.tables import Table
 
 MAX_TEST_POINTS = 20_000  # held-out points that are scored; more would take longer to predict
-# The baselines are dense GPs, whose cost is cubic in the number of training points. Above this
+# The peers are dense GPs, whose cost is cubic in the number of training points. Above this
 # number, all models are compared on small training sets.
-MAX_BASELINE_POINTS = 1000
+MAX_PEER_POINTS = 1000
 SMALL_TRAINING_SIZE = 200  # points in each small training set
 NUM_SMALL_SPLITS = 5  # the median is reported, since one small set's RMSE can be off severalfold
 MODEL_LABELS = {
@@ -112,12 +112,12 @@ def run(
                 data, model if args.points else data.fit(train, args), train, test
             )
         }
-        if len(train) <= MAX_BASELINE_POINTS:
-            return trials | _baseline_trials(data, train, test)
+        if len(train) <= MAX_PEER_POINTS:
+            return trials | _peer_trials(data, train, test)
         splits = _small_splits(data, args.seed) or [(train[:SMALL_TRAINING_SIZE], test)]
         repeats = [
             {"held_out_few": _invariant_trial(data, data.fit(rows, args), rows, others)}
-            | _baseline_trials(data, rows, others)
+            | _peer_trials(data, rows, others)
             for rows, others in splits
         ]
     return trials | {name: _median([repeat[name] for repeat in repeats]) for name in repeats[0]}
@@ -159,15 +159,15 @@ def _invariant_trial(data: Data, model: Any, train: Tensor, test: Tensor) -> Tri
     return Trial(len(train), data.Y[test], mean, std.hypot(noise))
 
 
-def _baseline_trials(data: Data, train: Tensor, test: Tensor) -> dict[str, Trial]:
+def _peer_trials(data: Data, train: Tensor, test: Tensor) -> dict[str, Trial]:
     X, Y = data.X[train], data.Y[train]
-    baselines = {
+    peers = {
         "folded": fit_folded(X, Y, data.group),
         "periodic": fit_periodic(X, Y, data.group.dim),
     }
     return {
-        name: Trial(len(X), data.Y[test], *baseline(data.X[test]))
-        for name, baseline in baselines.items()
+        name: Trial(len(X), data.Y[test], *peer(data.X[test]))
+        for name, peer in peers.items()
     }
 
 

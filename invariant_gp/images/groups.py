@@ -25,7 +25,7 @@ from invariant_gp.symmetry.operations import symmetrize_cell
 from invariant_gp.symmetry.symbols import WALLPAPER_GROUPS, wallpaper_group
 
 # A group with a larger broken share is never chosen. In six real images, tilt and aberrations broke
-# the true group by 5 to 19%, and every false group was broken by at least 23%.
+# the true group by 5 to 20%, and every false group was broken by at least 23%.
 MAX_BROKEN_SHARE = 0.21
 # The limit on the broken share is at most this many times that of the least broken symmetry.
 # Aberrations break all operations about alike: in those six images, they broke the true group up to
@@ -37,7 +37,8 @@ CLOSE_CHOICE_FACTOR = 1.25  # a choice is close if changing the limit by this fa
 MAX_STRAIN = 0.045  # of the cell, for a group to be chosen; it undoes a shear of five degrees
 MAX_LISTED_STRAIN = 0.2  # of the cell, for a group to be listed or imposed; an STM can drift so far
 ORIGIN_GRID = 96  # trial origins along each axis of the cell; the best of them is refined
-MIN_STANDARD_ERRORS = 4.0  # a squared share of fewer standard errors is reported as 0
+# The broken share is reported as 0 unless its square exceeds this many standard errors.
+MIN_STANDARD_ERRORS = 4.0
 # The last reflection whose power exceeds the noise's by this factor sets the resolution.
 MIN_SNR = 15.0
 

@@ -8,7 +8,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-MIN_WEIGHT = 1e-4  # of a phase step between two nodes, so that the phase is defined in vacuum too
+# In unwrapping, each phase difference between neighbouring nodes has at least this relative weight,
+# so that the phase is defined in vacuum too.
+MIN_WEIGHT = 1e-4
 
 
 def rough_displacements(

@@ -25,7 +25,8 @@ class PairKernel(LinearFeatureKernel):
 
     Args:
         space: A space that builds atoms, such as an `Adsorption`.
-        scale: Below 1 for a correction to another model, which is smaller and has no mean.
+        scale: Multiplies the prior amplitude. Set it below 1 when this kernel corrects a baseline;
+            the Morse mean is then dropped.
         **kwargs: `batch_shape`, as for any kernel.
     """
 

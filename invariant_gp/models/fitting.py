@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 
 # Up to this many points, a kernel without radial functions is tried too. Larger data sets have
 # points near enough to the nuclei to determine those functions.
-MAX_SPARSE_POINTS = TRAINING_POINTS
+MAX_POINTS_TO_TRY_SMOOTH = TRAINING_POINTS
 # A finite-rank model may grow to two basis functions per orbit, or to this many if that is more.
 MIN_BASIS_LIMIT = 128
 MIN_BASIS_LIMIT_WITH_REPEATS = 1024  # means of repeated measurements show finer detail
@@ -294,7 +294,7 @@ def _fit_dense(data: Data, group: object, options: _Options) -> InvariantGP:
             yield from (build(form, kernel=name, nu=smoothness, baseline=b) for b in baselines)
 
     evidence, model = pooled_or_oriented(group, models)
-    if isinstance(group, CrystalGroup) and model.has_nuclei and len(x) <= MAX_SPARSE_POINTS:
+    if isinstance(group, CrystalGroup) and model.has_nuclei and len(x) <= MAX_POINTS_TO_TRY_SMOOTH:
         smooth = next(part for part in model.modules() if isinstance(part, JointEmbedding))
         rivals = (build(smooth, baseline=cheap) for cheap in baselines)
         return _unless_smooth_is_better(model, evidence, rivals)

@@ -20,6 +20,7 @@ from invariant_gp.optimize.goals.base import Goal
 from invariant_gp.optimize.record import Record
 
 # The goals of `minimize` and of `explore` for each class of space. The nearest base class decides.
+# None stands for plain Bayesian optimisation.
 GOALS: dict[type, tuple[type[Goal] | None, type[Goal]]] = {
     GuestSpace: (None, Percolation),
     Stacking: (None, RigidFaults),

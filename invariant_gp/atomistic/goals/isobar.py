@@ -19,8 +19,9 @@ RANDOM_STARTS = 64  # symmetric crystals in each round, as dense as the lowest k
 # a search that first finds an open framework draws only open ones.
 PACKED_STARTS = 32
 DERIVED_STARTS = 32  # supercells of low phases with a few atoms changed, in each round
-# Before each of these numbers of steps, and after the last, the higher half of the starts is
-# dropped. That finds a rare phase about twice as often as relaxing fewer starts all the way.
+# The L-BFGS steps of two stages of screening. The higher half of the starts is dropped before the
+# first stage, and again after each. That finds a rare phase about twice as often as relaxing fewer
+# starts all the way.
 SCREENING_STEPS = 6, 10
 OPTIMISM_DEVIATIONS = 2.0  # structures are ranked by their mean less this many standard deviations
 MAX_REPEATS = 3  # copies of one phase that pass a screening; more would crowd out other phases
@@ -174,9 +175,8 @@ class Isobar:
         halves = [self._lower_half(x, self._heights_above_joint_hull(x)) for x in kinds]
         for steps in SCREENING_STEPS:
             points, sizes = self.descend(torch.cat(halves), steps), list(map(len, halves))
-            bounds = self._heights_above_joint_hull(points) - OPTIMISM_DEVIATIONS * self.deviations(
-                points
-            )
+            heights = self._heights_above_joint_hull(points)
+            bounds = heights - OPTIMISM_DEVIATIONS * self.deviations(points)
             bounds[self.space.clearance(points) < 0] = torch.inf
             halves = list(map(self._lower_half, points.split(sizes), bounds.split(sizes)))
         return torch.cat(halves)
@@ -252,11 +252,9 @@ class Isobar:
         def cell_enthalpies(x: Tensor) -> Tensor:
             return self.space.features.crystals.filled(x).sum(1) * self.enthalpy(x)
 
-        return (
-            Surface(cell_enthalpies, self.space).descend(starts, steps)[0]
-            if len(starts)
-            else starts
-        )
+        if not len(starts):
+            return starts
+        return Surface(cell_enthalpies, self.space).descend(starts, steps)[0]
 
     def relaxed(self, starts: Tensor, steps: int) -> Tensor:
         """The ends of descents from the starts, without those that end in a collision or a gas."""

@@ -17,8 +17,8 @@ from invariant_gp.atomistic.potential.hull import Hull
 from invariant_gp.atomistic.spaces.system import SAME_PHASE_DISTANCE, SYMPREC
 from invariant_gp.symmetry.detection import symmetry_dataset
 
-# A predicted phase is listed before a confirmed hull only if it lies this many standard deviations
-# below that hull.
+# In the table, a phase that is only predicted comes before the hull's confirmed phases only if it
+# lies this many standard deviations below the hull.
 RANKING_DEVIATIONS = 2.0
 VOLUME_TOLERANCE = 0.025  # relative; relaxations that end in one soft valley differ by less
 PRESSURE_STEPS = 400  # intervals into which a range is cut, to find where each phase is stable

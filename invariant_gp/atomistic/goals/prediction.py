@@ -27,9 +27,10 @@ MAX_UNSEEN = 0.25
 MIN_ROUNDS = 6  # rounds of new starts before a search may stop, and at least half this per pressure
 MAX_ROUNDS = 16  # rounds per pressure; the starts are unlikely to reach a phase not found by then
 MAX_WINDOW_ROUNDS = 64  # rounds per pressure with a window, since most metastable phases are rare
-# A seed whose lower bound is this many eV per atom above the window is not calculated as given. The
-# model's misfit is checked on the calculations within this height of the hull.
+# A seed is not calculated as given if the model is sure that it lies over this many eV per atom
+# above the hull, or above the window.
 SEED_MARGIN = 0.1
+MISFIT_HEIGHT = 0.1  # eV per atom above the hull; the model is checked on lower calculations
 # Only a crushed cell has a force above this, in eV/Å. There a foundation potential or a
 # pseudopotential can be tens of eV per atom too low, and a search would follow it.
 MAX_FORCE = 100.0
@@ -175,7 +176,7 @@ class Prediction(PotentialGoal):
         virials = [self.space._force_and_virial(points, gradients, p)[1] for p in extras]
         if torch.stack(virials).amin(0).median() > MAX_VIRIAL:
             return "The stresses are huge. Give them in eV/Å³, as ASE does, and not in GPa or kbar."
-        is_low = isobar.calculated_heights < SEED_MARGIN
+        is_low = isobar.calculated_heights < MISFIT_HEIGHT
         misfit = float((isobar.enthalpy(points) - isobar.values)[is_low].abs().max())
         if misfit > MAX_MISFIT * self.tolerance:
             return (

@@ -13,7 +13,8 @@ from invariant_gp.atomistic.landscapes.relaxed import BASIN_RADIUS
 from invariant_gp.atomistic.spaces.flexible.trials import Trial
 from invariant_gp.optimize.goals.convergence import LOWER_BOUND_DEVIATIONS
 
-# A minimum this close to the best, in multiples of the space's resolution, is always calculated.
+# A minimum with no calculation in its basin is calculated if its energy is within this many times
+# `space.resolution` of the best.
 VISIT_WINDOW = 6
 TRIAL_DISTANCE = 0.35  # angstrom; a calculation this near a trial has tried the same bond
 MIN_PROBE_DISTANCE = 0.03  # angstrom; a calculation this far from a minimum tests its curvature

@@ -26,8 +26,8 @@ MAX_ATOMS_PER_CALCULATION = 40
 MIN_ATOMS_PER_CALCULATION = 4  # kept even if the total then exceeds `MAX_TOTAL_ATOMS`
 MAX_TOTAL_ATOMS = 400  # over all calculations together
 RECENT_COUNT = 4  # this many latest calculations, and the lowest, keep the most forces
-# The least variance, in eV², of the noise model that values are tested against. Values that scatter
-# less need no warning: they make the error bars too wide, and never too narrow.
+# To check that values are energies, the potential is compared with pure noise of at least this
+# variance, in eV². Values that scatter less only make the error bars too wide, so need no warning.
 MIN_SCATTER_VARIANCE = 1.0
 OTHER_PROPERTY_ADVICE = (
     "For any other property, fit BoTorch's `SingleTaskGP(features, values[:, None], "

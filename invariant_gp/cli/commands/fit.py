@@ -72,7 +72,7 @@ def fit(
         Path | None, Option(help="Write an image's displacements, strain and residual as NPZ.")
     ] = None,
 ) -> Report:
-    """Fit a model, compare its held-out error with the best baseline GP's, and save it."""
+    """Fit a model, compare its held-out error with the best peer GP's, and save it."""
     args = Namespace(**locals())
     if file.suffix.lower() in IMAGE_SUFFIXES or (
         file.suffix.lower() == ".mrc" and cli.images.is_image(args)

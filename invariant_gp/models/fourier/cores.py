@@ -17,8 +17,8 @@ from invariant_gp.representations.transform import ModeBox
 from invariant_gp.support.arrays import cholesky
 from invariant_gp.symmetry.group import CrystalGroup
 
-# The smallest core radius, in angstroms, within which radial functions level off. The plane waves'
-# stationary prior leaves the anisotropy at a nucleus to them, and they would mistake it for a cusp.
+# The smallest core radius, in angstroms, within which radial functions level off. The plane waves
+# cannot fit sharp anisotropy at a nucleus, and with a smaller core it would be fitted as a cusp.
 MIN_CORE_RADIUS = 0.3
 NUGGET = 1e-12  # relative jitter on the splines' prior, since within a core they are nearly equal
 CHUNK_POINTS = 2**17  # points whose dense features are held at once

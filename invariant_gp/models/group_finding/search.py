@@ -65,6 +65,7 @@ class FoundGroup(_Found):
         undecided: The symbols of higher groups that the data neither show nor rule out.
         broken: The share of the signal that is seen to break the group, or else 0. It is
             `std(f - g) / std(f)`, for the signal `f` and its average `g` over the group.
+            The extreme values of `f` are first compressed by an asinh.
         broken_at_most: The largest such share that the data allow, with 95% confidence.
         coverage: The share of the cell that lies near the points.
         outliers: The rows that were left out as gross errors, counted from 0.
