@@ -43,6 +43,12 @@ def test_importing_changes_no_global_state():
     assert subprocess.run([sys.executable, "-c", STATE]).returncode == 0
 
 
+def test_warning_filters_change_only_under_the_lock():
+    for path in (ROOT / "invariant_gp").rglob("*.py"):
+        for line in re.findall(r"with .*catch_warnings.*", path.read_text()):
+            assert "process_settings" in line or "cli" in path.parts[-3:], path
+
+
 def test_exports_are_documented():
     reference = (ROOT / "docs" / "api.md").read_text()
     for name in igp.__all__:

@@ -165,10 +165,7 @@ def _peer_trials(data: Data, train: Tensor, test: Tensor) -> dict[str, Trial]:
         "folded": fit_folded(X, Y, data.group),
         "periodic": fit_periodic(X, Y, data.group.dim),
     }
-    return {
-        name: Trial(len(X), data.Y[test], *peer(data.X[test]))
-        for name, peer in peers.items()
-    }
+    return {name: Trial(len(X), data.Y[test], *peer(data.X[test])) for name, peer in peers.items()}
 
 
 def _median(trials: list[Trial]) -> Trial:

@@ -11,6 +11,7 @@ from torch import Tensor
 from invariant_gp.errors import TruncationWarning
 from invariant_gp.representations.fourier import FourierBasis
 from invariant_gp.support.arrays import ArrayLike
+from invariant_gp.support.isolation import process_settings
 from invariant_gp.symmetry.group import CrystalGroup
 
 Spectrum = Callable[[Tensor], ArrayLike]
@@ -93,7 +94,7 @@ def _peaks_without_waves(
 
 
 def _powers(spectrum: Spectrum, k: Tensor) -> Tensor:
-    with warnings.catch_warnings():
+    with process_settings, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "__array_wrap__")  # NumPy's functions, on a tensor
         powers = torch.as_tensor(spectrum(k.clone())).detach().double()
     if powers.shape != k.shape:

@@ -13,6 +13,7 @@ from invariant_gp.atomistic.codes.convergence import has_converged
 from invariant_gp.atomistic.codes.signs import CODES, Sign, progress_of, sign_of, signs_in
 from invariant_gp.atomistic.results import results_of, with_results
 from invariant_gp.support.files import opened
+from invariant_gp.support.isolation import process_settings
 
 OWN_PARSERS = {
     "espresso-out": parsers.parse_espresso,
@@ -83,7 +84,7 @@ def _read_ended(sign: Sign) -> Output:
 
 
 def _read_with_ase(path: Path, kind: str, text: str) -> Atoms:
-    with warnings.catch_warnings():
+    with process_settings, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         atoms: Any = ase.io.read(path, ":", format=kind, do_not_split_by_at_sign=True)[-1]
     if kind == "gpaw-out":

@@ -19,6 +19,7 @@ from invariant_gp.structures.conversion import as_atoms
 from invariant_gp.structures.espresso import is_pw_input
 from invariant_gp.structures.sites import site_kinds
 from invariant_gp.support.files import replacing
+from invariant_gp.support.isolation import process_settings
 
 FILE_NAMES = {"vasp": "POSCAR", "aims": "geometry.in", "espresso-in": "espresso.pwi"}
 OWN_ARRAYS = "species_labels", "species_columns", "site_kinds"
@@ -83,7 +84,7 @@ class Writer:
     def losses(self, atoms: Atoms, path: Path) -> list[str]:
         """The properties of `atoms`, such as constraints, that the file written to `path` lost."""
         try:
-            with warnings.catch_warnings():
+            with process_settings, warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 back = as_atoms(path)
         except ValueError:  # ASE writes more formats than it reads
