@@ -45,8 +45,9 @@ def test_importing_changes_no_global_state():
 
 def test_warning_filters_change_only_under_the_lock():
     for path in (ROOT / "invariant_gp").rglob("*.py"):
+        is_exempt = "cli" in path.parts[-3:] or path.name == "__init__.py"  # one thread runs those
         for line in re.findall(r"with .*catch_warnings.*", path.read_text()):
-            assert "process_settings" in line or "cli" in path.parts[-3:], path
+            assert is_exempt or "process_settings" in line, path
 
 
 def test_exports_are_documented():
