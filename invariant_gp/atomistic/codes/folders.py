@@ -69,11 +69,10 @@ def _read_ended(sign: Sign) -> Output:
             return Output("unfinished", f"{name} stops before its end")
         if not has_converged(kind, text):
             return Output("unusable", f"the electrons in {name} did not converge")
-        atoms = (
-            OWN_PARSERS[kind](text)
-            if kind in OWN_PARSERS
-            else _read_with_ase(sign.path, kind, text)
-        )
+        if kind in OWN_PARSERS:
+            atoms = OWN_PARSERS[kind](text)
+        else:
+            atoms = _read_with_ase(sign.path, kind, text)
     except Exception as error:  # parsers raise whatever they run into
         if kind == "json":  # it may be another program's settings, and not an output
             return Output("waiting")

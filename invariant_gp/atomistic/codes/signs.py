@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 EDGE_BYTES = 2**16  # read at each end of a file; enough for a code's opening and closing lines
 MAX_SILENT_HOURS = 24  # without new output, after which a job is assumed to have died
-# An output may still be written this long after the message that its job was killed. An output that
-# is newer still belongs to a later run.
+# A job may write output for this long after the message that it was killed. Output that is written
+# after that belongs to a later run.
 SAME_RUN_SECONDS = 60
 
 # For each kind of output: the patterns of its opening lines and of its closing lines.
@@ -40,7 +40,7 @@ FAILURE_PATTERNS = {
     rb"|job killed: ncpus|DUE TO (NODE FAILURE|PREEMPTION)",
     "crashed": rb"Error in routine|Segmentation fault|forrtl: (severe|error)|MPI_ABORT|MPI_Abort"
     rb"|Fortran runtime error|BAD TERMINATION|I REFUSE TO CONTINUE|\[ABORT\]"
-    rb"|VERY BAD NEWS(?![^\n]*IBZKPT)|Tetrahedron method fails"  # VASP 5 survives it in IBZKPT
+    rb"|VERY BAD NEWS(?![^\n]*IBZKPT)|Tetrahedron method fails"  # IBZKPT: not fatal in VASP 5
     rb"|--- !ERROR|task #\s+\d+\s+from \w+ : error",
 }
 # A job script may survive these errors, so they count only if the code has left no output.
@@ -49,7 +49,7 @@ STARTUP_ERRORS = re.compile(
     rb"|Permission denied|No such file or directory|error while loading shared libraries",
     re.I,
 )
-MAX_STARTUP_SECONDS = 600  # that a code may take to write its first line
+MAX_STARTUP_SECONDS = 600  # how long a code may take to write its first line
 JOB_LOG = re.compile(r"slurm-.*|.*\.([oe]\d*|out|err|log)|std(out|err)")
 SCHEDULER_LOG = re.compile(r"slurm-\d[\d_]*\.(out|err)|.*\.[oe]\d+")
 SCRIPT_SUFFIXES = ".sh", ".bash", ".py", ".pbs", ".slurm", ".sbatch", ".job"
@@ -73,9 +73,8 @@ def signs_in(folder: Path) -> list[Sign]:
     paths = [
         p for p in sorted(folder.iterdir()) if p.is_file() and not NO_RESULTS.fullmatch(p.name)
     ]
-    signs = [
-        sign for sign in map(sign_of, paths) if sign.kind or sign.failure or sign.startup_failure
-    ]
+    all_signs = map(sign_of, paths)
+    signs = [sign for sign in all_signs if sign.kind or sign.failure or sign.startup_failure]
     return sorted(signs, key=lambda sign: -sign.modified)
 
 
@@ -121,10 +120,8 @@ def progress_of(signs: list[Sign]) -> tuple[str, str]:
             return "crashed", f"the job {stalled.startup_failure}, as {stalled.path.name} shows"
         return "waiting", ""
     if time.time() - begun.modified > 3600 * MAX_SILENT_HOURS:
-        return (
-            "crashed",
-            f"{begun.path.name} stops before its end, and is over {MAX_SILENT_HOURS} hours old",
-        )
+        note = f"{begun.path.name} stops before its end, and is over {MAX_SILENT_HOURS} hours old"
+        return "crashed", note
     return "unfinished", f"{begun.path.name} stops before its end"
 
 

@@ -245,10 +245,8 @@ class Template:
 
     def _same_sampling(self, text: str, atoms: Atoms) -> str:
         """KPOINTS text that keeps the host's sampling, unfolded if `atoms` have less symmetry."""
-        before, after = (
-            _laue_group(self.host, kpoints.NOMINAL_SYMPREC),
-            _laue_group(atoms, VASP_SYMPREC),
-        )
+        before = _laue_group(self.host, kpoints.NOMINAL_SYMPREC)
+        after = _laue_group(atoms, VASP_SYMPREC)
         if len(after) >= len(before) or self.incar.number("ISYM", 2) < 1:
             return text
         given = KpointsFile(text)

@@ -188,9 +188,8 @@ class Campaign(Store):
             return Output("unusable", f"{name}: {error}".rstrip("."))
         if not evaluation.ok or evaluation.atoms is None:
             return Output("unusable", f"the energy in {name} is not finite")
-        if (
-            gap := space.misplacement(point, space.unflatten(evaluation.point))
-        ) > STRUCTURE_TOLERANCE:
+        gap = space.misplacement(point, space.unflatten(evaluation.point))
+        if gap > STRUCTURE_TOLERANCE:
             cause = "it is another folder's, or its atoms were relaxed"
             return Output("unusable", f"{name} is {gap:.2f} angstrom from its structure: {cause}")
         if (

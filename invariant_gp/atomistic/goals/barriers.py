@@ -50,9 +50,8 @@ class TransitionState(Relaxation):
         """Points for the hops that may limit diffusion, then for other hops, then lower minima."""
         tolerance = self.tolerance
         yield from self._required_points(tolerance)
-        yield from self._points_needed_by_hops(
-            range(len(self.relaxations.saddles.points)), tolerance
-        )
+        all_hops = range(len(self.relaxations.saddles.points))
+        yield from self._points_needed_by_hops(all_hops, tolerance)
         yield from self._points_needed_by_minimum(tolerance)
 
     @cached_property

@@ -88,6 +88,5 @@ class CrystalMinimum(Minimum):
         curvatures, modes = torch.linalg.eigh((hessian + hessian.T) / 2)
         curvatures = curvatures.clamp(min=self._stiffness(self.best))
         strain = -modes @ (self._slopes(self.best) @ modes / curvatures)
-        return self.space.clamp(
-            centre + strain @ steps / max(1, float(strain.norm()) / HARMONIC_STRAIN)
-        )
+        overshoot = max(1, float(strain.norm()) / HARMONIC_STRAIN)
+        return self.space.clamp(centre + strain @ steps / overshoot)

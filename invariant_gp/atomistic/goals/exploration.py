@@ -85,9 +85,8 @@ class RigidFaults(Passes):
     @cached_property
     def _targets(self) -> Tensor:
         x = self._grid[1]
-        descents = walk(
-            self._mean, self.space, x[:: 1 + len(x) // FAULT_DESCENTS], steps=WALK_STEPS
-        )
+        starts = x[:: 1 + len(x) // FAULT_DESCENTS]
+        descents = walk(self._mean, self.space, starts, steps=WALK_STEPS)
         return torch.cat([x, super()._targets, self.space.wrap(descents.ends[descents.arrived])])
 
     def _weights(self) -> Tensor:

@@ -83,9 +83,8 @@ class FlexibleGoal(PotentialGoal):
 
     def _is_allowed(self, x: Tensor, pending: Tensor) -> bool:
         is_taken = (self.space.distance(x[None], pending) < BASIN_RADIUS).any()
-        is_known = (
-            len(self.record.told) and largest(self.record.told - x).min() < DUPLICATE_DISTANCE
-        )
+        told = self.record.told
+        is_known = len(told) and largest(told - x).min() < DUPLICATE_DISTANCE
         return not is_taken and not is_known and bool(self.record.are_feasible(x[None]))
 
     def _farthest_start(self, pending: Tensor, seed: int) -> Tensor:

@@ -307,10 +307,8 @@ class Isobar:
         To be ruled out it needs `MAX_PROBES` nearby calculations. One must be of its own formula,
         since an ionic compound can lie far below its neighbours.
         """
-        is_near, is_low = (
-            self.nearby_calculations(points),
-            self.calculated_heights < EXPLORED_HEIGHT,
-        )
+        is_near = self.nearby_calculations(points)
+        is_low = self.calculated_heights < EXPLORED_HEIGHT
         has_own = self.space._are_same_formula(points, self.record.told).any(1)
         is_ruled_out = has_own & (is_near.sum(1) >= MAX_PROBES)
         return (is_near[:, self.record.ok] & is_low).any(1) | is_ruled_out

@@ -49,9 +49,8 @@ class PhaseDiagram:
     def table(self) -> pd.DataFrame:
         """Each phase at the pressure where it is nearest to the hull, nearest first."""
         states = self.states.assign(above_hull=self._final_heights)
-        is_in_doubt = ~states["confirmed"] & (
-            states["above_hull"] + RANKING_DEVIATIONS * states["std"] > 0
-        )
+        upper_bounds = states["above_hull"] + RANKING_DEVIATIONS * states["std"]
+        is_in_doubt = ~states["confirmed"] & (upper_bounds > 0)
         ranks_after_hull = is_in_doubt & ~states["is_vertex"] & states["hull_is_confirmed"]
         heights = states["above_hull"].mask(ranks_after_hull, states["above_hull"].clip(lower=0))
         ranked = states.assign(rank=heights, yields=ranks_after_hull)
@@ -229,9 +228,8 @@ def _match_phases(lower: pd.DataFrame, upper: pd.DataFrame, isobar: Isobar) -> N
     gaps[(rows == upper["row"].to_numpy()) & (rows >= 0)] = 0  # one calculation stands for both
     for key in ("number", "size"):
         gaps[lower[key].to_numpy()[:, None] != upper[key].to_numpy()] = np.inf
-    while (
-        gaps.min() < 2 * SAME_PHASE_DISTANCE
-    ):  # each of the two minima may be off by `SAME_PHASE_DISTANCE`
+    # Each of the two minima may be off by `SAME_PHASE_DISTANCE`.
+    while gaps.min() < 2 * SAME_PHASE_DISTANCE:
         row, column = divmod(int(gaps.argmin()), len(upper))
         upper.loc[column, "phase"] = lower["phase"][row]
         gaps[row] = gaps[:, column] = np.inf

@@ -258,10 +258,10 @@ class Prediction(PotentialGoal):
     def _evidence_in_words(self) -> list[str]:
         evidence = self._evidence
         starts, ceiling = sum(r.starts for r in evidence.rounds), 1000 * self.isobars[0].ceiling
-        gain = f"lowers the hull by over {-ceiling:g} meV per atom"
-        gain = (
-            gain if ceiling < 0 else f"is a new phase within {ceiling:g} meV per atom of the hull"
-        )
+        if ceiling < 0:
+            gain = f"lowers the hull by over {-ceiling:g} meV per atom"
+        else:
+            gain = f"is a new phase within {ceiling:g} meV per atom of the hull"
         found = torch.cat(evidence.times_found)
         rarest = f" Starts that found the rarest known phase: {found.min()}." if len(found) else ""
         return [

@@ -171,9 +171,8 @@ class Refinement(CrystalMinimum):
         sizes = torch.logspace(-1, 0, CANDIDATES)[:, None]
         offsets = (2 * sobol(CANDIDATES, space.dim, seed) - 1) * sizes
         trials = ranked(centre + offsets @ steps)
-        return ranked(
-            torch.cat([space.ascend(penalised, trials[:RESTARTS], CLIMBING_STEPS), trials])
-        )
+        climbed = space.ascend(penalised, trials[:RESTARTS], CLIMBING_STEPS)
+        return ranked(torch.cat([climbed, trials]))
 
     @cached_property
     def _reach(self) -> float:

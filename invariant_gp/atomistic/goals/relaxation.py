@@ -73,15 +73,11 @@ class Relaxation(FlexibleGoal):
             f"{n - untried[kind]} of {n} {kind} were weighed." for kind, n in trials.items()
         ]
         if not self._has_relaxed(self.tolerance):
-            return [
-                "The lowest structure has forces above fmax, so it is no minimum yet.",
-                *trial_lines,
-            ]
+            reason = "The lowest structure has forces above fmax, so it is no minimum yet."
+            return [reason, *trial_lines]
         if len(self._soft_steps(self.tolerance)):
-            return [
-                "The best structure may yet have a soft mode, and so be a saddle.",
-                *trial_lines,
-            ]
+            reason = "The best structure may yet have a soft mode, and so be a saddle."
+            return [reason, *trial_lines]
         how = "by a calculation and the model" if self._is_probed else "by the model's error bars"
         return [f"The best structure has forces under fmax, and no soft mode {how}.", *trial_lines]
 

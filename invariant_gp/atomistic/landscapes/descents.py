@@ -114,12 +114,10 @@ class Curvature:
         new[:, 0, rows[curves_up]] = torch.stack([moves, changes])[:, curves_up] * scales
         self._moves = torch.cat([self._moves[1 - LBFGS_MEMORY :], new[0]])
         self._changes = torch.cat([self._changes[1 - LBFGS_MEMORY :], new[1]])
-        self._inverse_stiffness[rows[curves_up]] = 1 / new[1, 0, rows[curves_up]].square().sum(
-            1, keepdim=True
-        )
-        self._inverse_stiffness[rows[~curves_up]] = (
-            2 * self._inverse_stiffness[rows[~curves_up]]
-        ).clamp(max=1)
+        convex_rows, other_rows = rows[curves_up], rows[~curves_up]
+        stiffness = new[1, 0, convex_rows].square().sum(1, keepdim=True)
+        self._inverse_stiffness[convex_rows] = 1 / stiffness
+        self._inverse_stiffness[other_rows] = (2 * self._inverse_stiffness[other_rows]).clamp(max=1)
 
     def steps(self, rows: Tensor, gradients: Tensor) -> Tensor:
         """The quasi-Newton steps `-H^-1 g`, by the two-loop recursion (Nocedal, 1980)."""

@@ -62,9 +62,8 @@ class Relaxations(Finder):
         self._calculated, self._values = model.train_inputs[0], model.train_targets
         self._gradients = model.gradients
         self.lowest = self._calculated[self._values.argmin()]
-        self.reach = (
-            HOST_REACH if len(self._values) > 2 or model.baseline is not None else EARLY_REACH
-        )
+        is_informed = len(self._values) > 2 or model.baseline is not None
+        self.reach = HOST_REACH if is_informed else EARLY_REACH
 
     @staticmethod
     def of(model: AtomicGP, space: FlexibleSpace, seed: int = 0) -> "Relaxations":
@@ -179,9 +178,8 @@ class Relaxations(Finder):
 
         def corrected(x: Tensor) -> Tensor:
             moves = x - self.lowest
-            return (
-                self.surface.energy(x) + moves @ tilt + POLISH_SPRING * fmax * moves.square().sum(1)
-            )
+            tilted = self.surface.energy(x) + moves @ tilt
+            return tilted + POLISH_SPRING * fmax * moves.square().sum(1)
 
         return Surface(corrected, self.space).descend(start, SCREENING_STEPS, self.reach)[0][0]
 

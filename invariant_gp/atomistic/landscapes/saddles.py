@@ -216,9 +216,8 @@ def _rotated_dimer(
     """The softest direction in the plane of each mode and of its torque, and its curvature."""
 
     def hessian_times(directions: Tensor) -> Tensor:
-        return (
-            surface.slopes(x + FINITE_DIFFERENCE_STEP * directions, tether)[1] - gradients
-        ) / FINITE_DIFFERENCE_STEP
+        gradients_ahead = surface.slopes(x + FINITE_DIFFERENCE_STEP * directions, tether)[1]
+        return (gradients_ahead - gradients) / FINITE_DIFFERENCE_STEP
 
     first = hessian_times(modes)
     torques = normalize(_across(first, modes))

@@ -91,18 +91,13 @@ class StringSaddles(Saddles):
         path, highest = torch.cat([start[None], images, end[None]]), self._energies(images).argmax()
         top, tangent = self._top_between(*path[highest : highest + 3])
         tangents = normalize(self._surface.space.projected(path[2:] - path[:-2]))
-        for starts, directions, max_drop in (
-            (top, tangent, MAX_SADDLE_OFFSET),
-            (images, tangents, MIN_BYPASS_GAIN),
-        ):
+        attempts = (top, tangent, MAX_SADDLE_OFFSET), (images, tangents, MIN_BYPASS_GAIN)
+        for starts, directions, max_drop in attempts:
             saddles, modes = climb(self._surface, starts, directions, MAX_SADDLE_SHIFT)
             energies, gradients = self._surface.slopes(saddles)
             rises = energies - self._energies(top)
-            is_found = (
-                (rises > -max_drop)
-                & (rises < MAX_SADDLE_OFFSET)
-                & (largest(gradients) < MAX_SADDLE_FORCE)
-            )
+            is_near_top = (rises > -max_drop) & (rises < MAX_SADDLE_OFFSET)
+            is_found = is_near_top & (largest(gradients) < MAX_SADDLE_FORCE)
             is_found &= largest(saddles - starts) < MAX_SADDLE_SHIFT
             if is_found.any():
                 lowest = rises.where(is_found, torch.inf).argmin()

@@ -92,9 +92,8 @@ class Adsorption(GuestSpace):
         self.group = found.plane_group()
         bonds = not self._body.size and self.guest.numbers[0] not in NOBLE_GASES
         self._build_placement(upright, found.group())
-        heights = Real(
-            *(height or (self._lowest_height(), MAX_BONDED_HEIGHT if bonds else MAX_HEIGHT))
-        )
+        max_height = MAX_BONDED_HEIGHT if bonds else MAX_HEIGHT
+        heights = Real(*(height or (self._lowest_height(), max_height)))
         turning = {"orientation": Orientation(self._body)} if self._body.size else {}
         super().__init__(site=self.group, height=heights, **turning)
         self._announce()

@@ -89,7 +89,7 @@ class Calculation:
             yield calculator
         finally:
             for directory in directories:
-                with contextlib.suppress(OSError):  # it stays if the calculator wrote there
+                with contextlib.suppress(OSError):  # a directory with files in it is kept
                     os.rmdir(directory)
 
 

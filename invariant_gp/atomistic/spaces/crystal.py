@@ -113,9 +113,8 @@ class CrystalParameters(RigidSpace):
             for name, value in freedom.values.items()
         }
         self._build(atoms, group, freedom, ranges, bounds, pressure)
-        self._closest = min(
-            COLLISION_DISTANCE, 0.9 * float(self.pairs.clearance(self._given[None]))
-        )
+        given_clearance = float(self.pairs.clearance(self._given[None]))
+        self._closest = min(COLLISION_DISTANCE, 0.9 * given_clearance)
         self._is_guess = False
         self._warn_of_held_atoms()
 
@@ -331,10 +330,8 @@ class CrystalParameters(RigidSpace):
         moved, cells = self._whole(x + DIFFERENCE_STEP * torch.eye(self.dim).double())
         strains = cell.inverse() @ (cells - cell)
         shifts = (moved - positions) @ cell / (TYPICAL_BOND_LENGTH * len(positions) ** 0.5)
-        changes = (
-            torch.cat([((strains + strains.mT) / 2).flatten(1), shifts.flatten(1)], 1)
-            / DIFFERENCE_STEP
-        )
+        symmetric_strains = (strains + strains.mT) / 2
+        changes = torch.cat([symmetric_strains.flatten(1), shifts.flatten(1)], 1) / DIFFERENCE_STEP
         return torch.linalg.cholesky(changes @ changes.T).inverse()
 
     def under_tension(self, evaluation: Evaluation, tension: float) -> Evaluation:
@@ -396,9 +393,9 @@ flexible_form_of(CrystalParameters)(StrainedCrystal)
 
 
 def _angles_about(angle: float) -> tuple[float, float]:
-    return max(angle - GIVEN_ANGLE_MARGIN, angle / 2), min(
-        angle + GIVEN_ANGLE_MARGIN, (angle + 180) / 2
-    )
+    lowest = max(angle - GIVEN_ANGLE_MARGIN, angle / 2)
+    highest = min(angle + GIVEN_ANGLE_MARGIN, (angle + 180) / 2)
+    return lowest, highest
 
 
 def _ranges(defaults: dict[str, Any], bounds: Mapping[str, Any] | None) -> dict[str, Real]:

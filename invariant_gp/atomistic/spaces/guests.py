@@ -59,7 +59,8 @@ class GuestSpace(RigidSpace):
     def holding(self) -> list[object]:
         """The constraints that keep the guest at its point while the host relaxes."""
         held: list[object] = [FixAtoms(range(len(self.host), len(self._template)))]
-        if (slides := sliding(self.host)).any():  # else the host slides to put the guest in a well
+        # Unless its centre is held, the host would slide until the guest sits in a well.
+        if (slides := sliding(self.host)).any():
             held.append(HoldCentre(len(self.host), slides))
         return held
 

@@ -125,13 +125,8 @@ def crystal_lengths(first: np.ndarray, second: np.ndarray, pressure: float) -> n
 
 def usual_volume(numbers: np.ndarray, radii: np.ndarray | None = None) -> float:
     """The likely volume in Å³ of these atoms in a crystal; by default from covalent radii."""
-    spheres = (
-        4
-        / 3
-        * np.pi
-        * (covalent_radii[numbers] if radii is None else radii) ** 3
-        / PACKING_FRACTION
-    )
+    sphere_radii = covalent_radii[numbers] if radii is None else radii
+    spheres = 4 / 3 * np.pi * sphere_radii**3 / PACKING_FRACTION
     return float(spheres.clip(np.where(numbers > 2, MIN_ATOM_VOLUME, MIN_ATOM_VOLUME / 2)).sum())
 
 
@@ -156,10 +151,8 @@ def _respecting_axes(found: Operations, atoms: Atoms) -> Operations:
 
 def _respecting_moments(found: Operations, atoms: Atoms) -> Operations:
     moments, kinds = atoms.get_initial_magnetic_moments().astype(float), site_kinds(atoms)
-    if (
-        moments.ndim == 1
-        and max(np.ptp(moments[kinds == k]) for k in set(kinds)) < MOMENT_TOLERANCE
-    ):
+    spreads = (np.ptp(moments[kinds == k]) for k in set(kinds))
+    if moments.ndim == 1 and max(spreads) < MOMENT_TOLERANCE:
         return found._replace(flips=found.keeps & (np.abs(moments).max() < MOMENT_TOLERANCE))
     found = found.where(found.fit_the_cell)  # magnetic order may need the whole supercell
     positions = atoms.get_scaled_positions(wrap=False) % 1 % 1

@@ -28,7 +28,7 @@ from invariant_gp.structures.sites import StructureLike, site_kinds
 from invariant_gp.symmetry.orbits import primitive_orbits
 
 # The collision distance is at most this share of the clearance in the largest void, so that the
-# guest can pass between voids. The bottlenecks of a close packing have 0.82.
+# guest can pass between voids. In a close packing, a bottleneck has 0.82 of that clearance.
 BOTTLENECK_RATIO = 0.72
 MIN_PORE_RADIUS = 1.6  # bond lengths; a void this far from every atom is beyond any bond's reach
 
@@ -76,9 +76,8 @@ class Interstitial(GuestSpace):
         self._pore = trials[room.argmax()][None] if room.max() > MIN_PORE_RADIUS else trials[:0]
         if len(self._pore) and self.guest.numbers[0] in NOBLE_GASES:
             self._pair_up(*pairing, contact_lengths)
-        self._closest = min(
-            COLLISION_DISTANCE, BOTTLENECK_RATIO * float(self.pairs.clearance(trials).max())
-        )
+        largest_clearance = float(self.pairs.clearance(trials).max())
+        self._closest = min(COLLISION_DISTANCE, BOTTLENECK_RATIO * largest_clearance)
         self._announce()
 
     @property

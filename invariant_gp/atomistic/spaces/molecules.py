@@ -100,9 +100,8 @@ class Body:
 
     def _is_symmetry(self, matrix: np.ndarray) -> bool:
         gaps = np.linalg.norm((self.arms @ matrix.T)[:, None] - self.arms, axis=-1)
-        return bool(
-            ((gaps < SYMMETRY_TOLERANCE) & (self.kinds[:, None] == self.kinds)).any(1).all()
-        )
+        matches = (gaps < SYMMETRY_TOLERANCE) & (self.kinds[:, None] == self.kinds)
+        return bool(matches.any(1).all())
 
 
 class Orientation(Parameter):

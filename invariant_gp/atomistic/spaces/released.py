@@ -18,7 +18,8 @@ from invariant_gp.atomistic.spaces.rigid import RigidSpace
 from invariant_gp.optimize.parameters import Parameter
 from invariant_gp.optimize.space import Space
 
-ALWAYS_RAISED = "embedding", "pairs", "site_group"  # these never worked, so they stay absent
+# Inherited members that always raised an error on these spaces, so instances do not get them back.
+ALWAYS_RAISED = "embedding", "pairs", "site_group"
 
 
 class Positions(Parameter):

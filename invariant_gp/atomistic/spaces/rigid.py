@@ -28,7 +28,7 @@ COLLISION_MARGIN = 0.02  # bond lengths; keeps the optimum of the acquisition cl
 LIKELY_SHARE = 0.02  # the share of a sample, lowest in prior energy, that `likely` returns
 OVERSAMPLING = 8  # draws per wanted point, since atoms collide at most points of a space
 # In eV/Å. A larger force on a free atom of a rigid host gives a warning that the host should relax.
-# It is twice the force that a relaxation leaves.
+# It is twice the default `fmax`, the largest force on a relaxed structure.
 MAX_HOST_FORCE = 0.1
 
 logger = logging.getLogger("invariant_gp")
@@ -199,9 +199,8 @@ class RigidSpace(TemplateSpace, Space):
         return PairKernel(self)
 
     def _gradient(self, point: Point, forces: np.ndarray, stress: np.ndarray) -> np.ndarray:
-        return np.linalg.pinv(self._chain_rule_matrix(point)) @ self._slopes(
-            self.encode(point), forces, stress
-        )
+        inverse = np.linalg.pinv(self._chain_rule_matrix(point))
+        return inverse @ self._slopes(self.encode(point), forces, stress)
 
     def _checked_location(self, atoms: Atoms) -> Tensor:
         x = self._locate(atoms)

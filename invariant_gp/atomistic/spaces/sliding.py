@@ -54,10 +54,8 @@ def sliding_group(
         for rotation, first, second in _common_rotations(lower.operations, upper.operations, kind)
     ]
     shifts = _shift_translations(lower.operations, upper.operations)
-    if (
-        turning is not None
-        and (exchange := _exchange_action(lower.operations, *turning)) is not None
-    ):
+    exchange = None if turning is None else _exchange_action(lower.operations, *turning)
+    if exchange is not None:
         R, t = exchange
         operations += [(R @ rotation, R @ translation + t) for rotation, translation in operations]
     distinct = {
@@ -89,9 +87,8 @@ def _common_rotations(
 
     def by_rotation(half: Operations) -> dict[bytes, tuple[np.ndarray, np.ndarray]]:
         kept = half.where(getattr(half, kind))
-        return {
-            _rotation_key(R): (R, t) for R, t in zip(kept.rotations, kept.translations, strict=True)
-        }
+        operations = zip(kept.rotations, kept.translations, strict=True)
+        return {_rotation_key(R): (R, t) for R, t in operations}
 
     first, second = by_rotation(lower), by_rotation(upper)
     return [(*first[key], second[key][1]) for key in first if key in second]
@@ -104,9 +101,8 @@ def _pure_translations(half: Operations, mask: np.ndarray) -> np.ndarray:
 def _shift_translations(lower: Operations, upper: Operations) -> np.ndarray:
     """The shifts that preserve the energy: sums of a lattice translation of each half."""
     kept = _pure_translations(lower, lower.keeps)[:, None] - _pure_translations(upper, upper.keeps)
-    flipped = _pure_translations(lower, lower.flips)[:, None] - _pure_translations(
-        upper, upper.flips
-    )
+    lower_flips = _pure_translations(lower, lower.flips)
+    flipped = lower_flips[:, None] - _pure_translations(upper, upper.flips)
     sums = np.vstack([kept.reshape(-1, 3), flipped.reshape(-1, 3)])
     return sums[np.unique((sums % 1).round(6) % 1, axis=0, return_index=True)[1]]
 

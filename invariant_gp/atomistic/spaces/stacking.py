@@ -206,7 +206,7 @@ class Stacking(RigidSpace):
         moves = (atoms.positions - self._template.positions)[self._slides]
         move = moves[0] + find_mic(moves - moves[0], atoms.cell, atoms.cell.any(1))[0].mean(0)
         cell = self._template.cell
-        # The half may have been wrapped.
+        # The moving half may have been wrapped into the cell along c. Undo that.
         if period := cell[2] @ self._normal * self._template.pbc[2]:
             move -= np.round(move @ self._normal / period) * cell[2]
         u, v, rise = np.linalg.solve(np.vstack([cell[:2], self._normal]).T, move)
@@ -238,7 +238,7 @@ def middle_cut(levels: np.ndarray, least_gap: float = LAYER_TOLERANCE) -> float:
     ordered = np.sort(levels)
     is_wide = np.diff(ordered) > least_gap
     starts, between = ordered[:-1][is_wide], ((ordered[1:] + ordered[:-1]) / 2)[is_wide]
-    middle = (ordered[0] + ordered[-1]) / 2  # a layer there stays below
+    middle = (ordered[0] + ordered[-1]) / 2  # a layer at this height joins the lower half
     return float(
         between[max(np.searchsorted(starts, middle + min(least_gap, LAYER_TOLERANCE) / 2) - 1, 0)]
     )

@@ -44,9 +44,7 @@ from invariant_gp.symmetry.symbols import space_group
 
 MAX_CANDIDATE_ATOMS = 24  # in a larger cell, random candidates rarely hit the lowest phase
 MAX_SEED_ATOMS = 40  # of each end member in a seed or an earlier calculation; alpha-S has 32
-DEFAULT_MAX_ATOMS = (
-    12  # the default of `max_atoms`; larger cells hold far more structures to search
-)
+DEFAULT_MAX_ATOMS = 12  # for `max_atoms`; larger cells hold far more structures to search
 EXTRA_ROWS = 7  # rows of a point after its atoms: 3 of strain, 3 of the cell, 1 of formula units
 # In angstroms. A point holds the strain times this length, so that the strain of a cell of 12 atoms
 # is as stiff as the displacement of an atom.
@@ -162,10 +160,8 @@ class ChemicalSystem(PotentialSpace):
             is_own = self._system.units_of(atoms.numbers) is not None
             for seed in [atoms] if is_own else substituted(atoms, self._system):
                 points.append(self._ideal_point(seed))
-                if (
-                    self.features.environments.closest(self.crystals(points[-1]))
-                    < COLLISION_DISTANCE
-                ):
+                clearance = self.features.environments.closest(self.crystals(points[-1]))
+                if clearance < COLLISION_DISTANCE:
                     raise ValueError(
                         f"The seed {seed.symbols.formula:hill} has atoms that overlap. Give its "
                         "lengths in angstroms."
@@ -223,13 +219,13 @@ class ChemicalSystem(PotentialSpace):
         """Up to `count` random symmetric crystals, around a `volume` in Å³ per atom."""
         random, found = np.random.default_rng(seed), self.encoded([])
         shares = self._all_shares.numpy()
-        volumes = np.asarray(volume if volume is not None else 0.0)  # or one for each composition
+        # `volume` is one number, or one for each composition.
+        volumes = np.asarray(volume if volume is not None else 0.0)
         is_solid = (volumes > 0) & (volumes < shares @ self._gas_volumes)
         volumes = np.where(is_solid, volumes, shares @ self._usual_volumes)
         for _ in range(MAX_DRAWS):
-            draws = [
-                x for _ in range(count) if (x := self._draw_crystal(volumes, random)) is not None
-            ]
+            attempts = (self._draw_crystal(volumes, random) for _ in range(count))
+            draws = [x for x in attempts if x is not None]
             if draws:
                 x = torch.stack(draws)
                 found = torch.cat([found, x[self.clearance(x) >= 0]])
@@ -298,7 +294,8 @@ class ChemicalSystem(PotentialSpace):
     def _ideal_point(self, atoms: Atoms) -> Tensor:
         with suppress(SymmetryError):
             primitive = symmetrised(atoms, SYMPREC, primitive=True)[0]
-            # AB is the primitive cell of A3B + AB3, but holds no whole units of those.
+            # A primitive cell may hold no whole formula units of the end members: for example,
+            # A3B + AB3 can reduce to AB.
             is_whole = self._system.units_of(primitive.numbers) is not None
             atoms = primitive if is_whole else symmetrised(atoms, SYMPREC)[0]
         atoms.cell = reduced_cell(atoms).numpy()

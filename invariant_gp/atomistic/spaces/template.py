@@ -21,9 +21,8 @@ from invariant_gp.structures.conversion import as_atoms
 from invariant_gp.support.isolation import with_autograd
 from invariant_gp.symmetry.group import CrystalGroup
 
-STRUCTURE_TOLERANCE = (
-    0.02  # angstrom; how far a structure may be from its point, as files are rounded
-)
+# In angstroms. A structure may be this far from its point, since files round the positions.
+STRUCTURE_TOLERANCE = 0.02
 
 logger = logging.getLogger("invariant_gp")
 

@@ -95,9 +95,9 @@ class StrainedCrystal(FlexibleSpace):
         first, second = (x.view(len(x), *self._parent.shape) - self._parent for x in (x1, x2))
         gaps = x1.new_zeros(len(x1), len(x2))
         for column, moves in enumerate(second):
-            images = torch.cat(
-                [moves[sources] @ rotations, rotations.mT @ moves[-3:] @ rotations], 1
-            )
+            turned_moves = moves[sources] @ rotations
+            turned_strains = rotations.mT @ moves[-3:] @ rotations
+            images = torch.cat([turned_moves, turned_strains], 1)
             gaps[:, column] = (first[:, None] - images).norm(dim=3).amax(2).amin(1)
         return DISTANCE_SCALE * gaps
 

@@ -33,7 +33,8 @@ ATOM_STARTS = 16  # the most starting sites for a guest of one atom
 MOLECULE_STARTS = 28  # the most for a molecule, which has orientations as well
 MIN_START_DISTANCE = 0.3  # in the rigid space's `distance`; nearer starts would reach one minimum
 LOW_SHARE = 0.2  # starts come from this share of the rigid space, lowest in expected energy
-TRIAL_CEILING = 0.5  # eV; a trial whose lower bound is higher above the best is skipped
+# In eV. A trial is skipped if even the lower bound on its energy is this far above the best.
+TRIAL_CEILING = 0.5
 EXPOSED_DEPTH = 0.7  # angstrom below a slab's highest atom, within which atoms count as exposed
 TOP_SITE_RADIUS = 0.5  # angstrom; an atom this near a top site counts as sitting on it
 ANTIBONDING_SHIFT = 0.4  # angstrom; how far a host atom is pulled out of its bond towards the guest
@@ -94,7 +95,7 @@ class FlexibleGuest(SiteSpace):
     def on_special_sites(self, x: Tensor) -> Tensor:
         """`n x 3N` points with the guest moved onto any mirrors and axes that pass nearby."""
         group, sites = self.group, self.site_of(x)
-        for _ in range(SNAP_ROUNDS):  # moving onto one may bring another within reach
+        for _ in range(SNAP_ROUNDS):  # moving onto one mirror or axis may bring another near
             offsets = ((group.orbit(sites) - sites[:, None] + 0.5) % 1 - 0.5) @ group.cell
             is_near = offsets.norm(dim=2, keepdim=True) < SNAP_DISTANCE
             sites = sites + (offsets * is_near).sum(1) / is_near.sum(1) @ group.cell.inverse()
@@ -162,9 +163,9 @@ class FlexibleGuest(SiteSpace):
         offsets = self.nearest_images(
             positions[:, self.host_size + atoms, None] - tops[:, None] - contact
         )
-        return (offsets.norm(dim=3).amin((1, 2)) < TOP_SITE_RADIUS) | (
-            (x - trial).abs().amax(1) < TOP_SITE_RADIUS
-        )
+        is_on_top = offsets.norm(dim=3).amin((1, 2)) < TOP_SITE_RADIUS
+        is_at_trial = (x - trial).abs().amax(1) < TOP_SITE_RADIUS
+        return is_on_top | is_at_trial
 
     def _antibonding_trials(self) -> Iterator[Trial]:
         """The guest bound to a host atom, opposite a bond that this atom is pulled out of."""
@@ -176,9 +177,8 @@ class FlexibleGuest(SiteSpace):
                 if len(shell) <= MAX_COVALENT_NEIGHBOURS:
                     away = -arms[bond] / lengths[bond]
                     positions = self.starts[0].view(-1, 3).clone()
-                    reach = ANTIBONDING_SHIFT + bond_lengths(
-                        self.guest.numbers[0], host.numbers[atom]
-                    )
+                    guest_bond = bond_lengths(self.guest.numbers[0], host.numbers[atom])
+                    reach = ANTIBONDING_SHIFT + guest_bond
                     positions[-1] = torch.tensor(host.positions[atom] + reach * away)
                     step = torch.zeros_like(positions)
                     step[atom] = torch.tensor(ANTIBONDING_SHIFT * away)
@@ -190,9 +190,8 @@ class FlexibleGuest(SiteSpace):
         """One free atom of each of the host's first few orbits."""
         is_free = self.free.diagonal(0, 1, 2).sum(1)[: self.host_size] > 2.5
         orbits = self.group.orbit_labels(torch.tensor(self.host.get_scaled_positions()))
-        return [int(i) for i in np.unique(orbits, return_index=True)[1] if is_free[i]][
-            :MAX_HOST_ORBITS
-        ]
+        representatives = np.unique(orbits, return_index=True)[1]
+        return [int(i) for i in representatives if is_free[i]][:MAX_HOST_ORBITS]
 
     def _crowded_starts(self, base: Tensor) -> Tensor:
         """The guest in the middle of a bond, or sharing a place with one of the host's atoms."""
@@ -236,9 +235,8 @@ class FlexibleGuest(SiteSpace):
             return ""
         host, guest, lengths = host[kept], guest[kept], pairs.vectors.norm(dim=1).numpy()[kept]
         stretches = lengths / bond_lengths(atoms.numbers[guest], atoms.numbers[host])
-        touches = (guest == guest[stretches.argmin()]) & (
-            stretches < NEIGHBOUR_RATIO * stretches.min()
-        )
+        is_closest_guest_atom = guest == guest[stretches.argmin()]
+        touches = is_closest_guest_atom & (stretches < NEIGHBOUR_RATIO * stretches.min())
         counts = Counter(atoms.symbols[host[touches]])
         return ", ".join(f"{count} {symbol}" for symbol, count in sorted(counts.items()))
 

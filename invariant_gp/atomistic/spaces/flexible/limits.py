@@ -9,7 +9,8 @@ from invariant_gp.structures.constraints import freedom
 MAX_FREE_ATOMS = 300  # atoms that the constraints allow to move
 MAX_ATOMS = 600  # free and fixed atoms together
 MAX_KINDS = 8  # kinds of atom, as `kinds_of` tells them apart
-# An atom is of another kind if its moment opposes the largest moment by over this share of it.
+# An atom counts as a separate kind if its magnetic moment points against the largest moment, with a
+# component above this share of that moment's size.
 MIN_OPPOSED_MOMENT = 0.1
 
 

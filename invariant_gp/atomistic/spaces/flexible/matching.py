@@ -41,9 +41,8 @@ def is_accidental(first: Atoms, last: Atoms, order: np.ndarray) -> bool:
     if (first.numbers != last.numbers).any():
         return True
     given, matched = moves_between(first, last), moves_between(first, last[order])
-    is_hop = (
-        np.linalg.norm(matched, axis=1).max() > SITE_RADIUS
-    )  # a pure exchange has identical ends
+    # A pure exchange has identical ends, so it is no hop.
+    is_hop = np.linalg.norm(matched, axis=1).max() > SITE_RADIUS
     if not is_hop or (matched**2).sum() > MAX_DISPLACEMENT_RATIO * (given**2).sum():
         return False
     movers = np.flatnonzero(np.linalg.norm(given, axis=1) > SITE_RADIUS)

@@ -25,12 +25,8 @@ class Sites(Space):
 
     def separation(self, x1: Tensor, x2: Tensor) -> Tensor:
         """The distances `n x m` between sites, if the group had its translations only."""
-        return (
-            super().separation(x1, x2)
-            * self.site_group.domain.size
-            * SAME_POINT_DISTANCE
-            / SITE_RADIUS
-        )
+        lengths = super().separation(x1, x2) * self.site_group.domain.size
+        return lengths * SAME_POINT_DISTANCE / SITE_RADIUS
 
 
 class SiteSpace(FlexibleSpace):
@@ -74,9 +70,8 @@ class SiteSpace(FlexibleSpace):
             return float(gaps.min())
         fits = (rotations - rotations.round()).abs().amax((1, 2)) < 1e-6
         near = (gaps + ~fits * SITE_RADIUS).round(decimals=6).argsort(stable=True)[:MAX_OPERATIONS]
-        return self._mismatch(
-            first, self.image(second, near[gaps[near] < gaps.min() + SITE_RADIUS])
-        )
+        closest = near[gaps[near] < gaps.min() + SITE_RADIUS]
+        return self._mismatch(first, self.image(second, closest))
 
     def _describe(self, x: Tensor) -> pd.DataFrame:
         return pd.concat([self.sites.describe(self.site_of(x)), super()._describe(x)], axis=1)
@@ -117,7 +112,6 @@ class SiteSpace(FlexibleSpace):
     def _is_same_hop(
         self, length: float, middle: Tensor, other: float, other_middle: Tensor
     ) -> bool:
-        is_as_long = abs(length - other) < SITE_RADIUS / 4
-        return is_as_long and bool(
-            self.group.distance(middle, other_middle).min() < SITE_RADIUS / 2
-        )
+        if abs(length - other) < SITE_RADIUS / 4:
+            return bool(self.group.distance(middle, other_middle).min() < SITE_RADIUS / 2)
+        return False

@@ -268,10 +268,8 @@ class FlexibleSpace(PotentialSpace, TemplateSpace):
 
     def _checked_location(self, atoms: Atoms) -> Tensor:
         template, periodic = self._template, self._template.pbc
-        if (
-            np.abs(template.cell[periodic] - atoms.cell[periodic]).max(initial=0)
-            > STRUCTURE_TOLERANCE
-        ):
+        cell_mismatch = np.abs(template.cell[periodic] - atoms.cell[periodic]).max(initial=0)
+        if cell_mismatch > STRUCTURE_TOLERANCE:
             raise ValueError("The structure is not in this space: its cell differs.")
         return self._locate(atoms)
 

@@ -118,11 +118,9 @@ class Vacancy(SiteSpace):
     def _antisites(self, start: Tensor, missing: int) -> Iterator[Trial]:
         """In a covalent compound, a neighbour that has moved into the vacancy, as in SiC."""
         shell, arms = neighbours_of(self.host, missing)
+        is_covalent = len(shell) <= MAX_COVALENT_NEIGHBOURS
         for atom, arm in zip(shell, arms, strict=True):
-            if (
-                len(shell) <= MAX_COVALENT_NEIGHBOURS
-                and self.host.numbers[atom] != self.host.numbers[missing]
-            ):
+            if is_covalent and self.host.numbers[atom] != self.host.numbers[missing]:
                 step = torch.zeros_like(start).view(-1, 3)
                 step[self._row_of(start, atom)] = -torch.tensor(arm)
                 point = self.moved(start[None], step.view(1, -1))[0]
