@@ -74,9 +74,8 @@ class Coverage:
         """Whether the k-points leave holes, as a path does, even in units of each axis's step."""
         # A path keeps to mirrors and axes, and its many images make it seem less thin.
         images = self._group.orbit(self._X)
-        repeats = (((images - images[:, :1] + 0.5) % 1 - 0.5).abs().amax(2) < PLANE_TOLERANCE).sum(
-            1
-        )
+        gaps = ((images - images[:, :1] + 0.5) % 1 - 0.5).abs().amax(2)
+        repeats = (gaps < PLANE_TOLERANCE).sum(1)
         if self.reach <= (THIN_REACH if (repeats > 1).all() else MAX_REACH):
             return False
         steps = self._steps[self.axes].numpy()

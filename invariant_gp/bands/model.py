@@ -92,9 +92,8 @@ class BandModel:
         radius = float(np.pi / self._basis.eigenvalues[1].sqrt())
         features, spectra = self._basis(X), candidate_spectra(kernel, radius)
         is_free = self.sampled_axes.all() and baseline is None
-        self._empty_lattice = (
-            EmptyLattice(group, FREE_BANDS_PER_BAND * Y.shape[-1]) if is_free else None
-        )
+        num_free_bands = FREE_BANDS_PER_BAND * Y.shape[-1]
+        self._empty_lattice = EmptyLattice(group, num_free_bands) if is_free else None
         levels, squares = Y.reshape(-1, *Y.shape[-2:]) / self._unit, self._squares(X)
         gaps = group.distance(X, X).fill_diagonal_(torch.inf)
         steps = (levels - levels[:, gaps.argmin(1)]).abs()
@@ -172,9 +171,8 @@ class BandModel:
         mean, std = moments[:, :, is_near]
         on_rim, here = (part.abs().argsort()[..., :3].sort().values for part in (rim, mean))
         cones = shares * rim.gather(2, on_rim)
-        cone_std = (shares * rim_std.gather(2, on_rim)).hypot(
-            ACOUSTIC_CONE_ERROR * (1 - shares) * cones
-        )
+        shape_error = ACOUSTIC_CONE_ERROR * (1 - shares) * cones
+        cone_std = (shares * rim_std.gather(2, on_rim)).hypot(shape_error)
         mean, order = mean.scatter(2, here, cones).sort()
         moments[:, :, is_near] = torch.stack(
             [mean, std.scatter(2, here, cone_std).gather(2, order)]
@@ -218,9 +216,8 @@ class _Spin:
         guess, self.trusted = guess + cheap, levels.shape[1]
         self._sums: ColumnGPs | None = None
         overlaps = levels.amax(0)[:-1] - levels.amin(0)[1:]
-        self._is_gap = pad(
-            overlaps < ENERGY_RESOLUTION, (1, 1)
-        )  # below each band, and above the last
+        # Whether there is a gap below each band, and above the last.
+        self._is_gap = pad(overlaps < ENERGY_RESOLUTION, (1, 1))
         self._centres, self._widths = _gaussians(levels, steps, is_complete)
         if uses_sums and len(self._centres):
             self._offset, self._slope = offset_and_slope(levels, squares)
@@ -336,9 +333,8 @@ def _gaussians(levels: Tensor, steps: Tensor, is_complete: bool) -> tuple[Tensor
     top = torch.inf if is_complete else float(levels[:, -1].min())
     step = float(steps.square().mean().sqrt())
     while step > ENERGY_RESOLUTION:
-        centres, widths = torch.cat(
-            [_gaussians_near_levels(levels, step * factor, top) for factor in GAUSSIAN_WIDTHS], 1
-        )
+        by_width = [_gaussians_near_levels(levels, step * f, top) for f in GAUSSIAN_WIDTHS]
+        centres, widths = torch.cat(by_width, 1)
         if len(centres) <= MAX_SUMS_PER_BAND * (levels.shape[1] + 4):
             return centres, widths
         step *= 2
@@ -350,9 +346,8 @@ def _gaussians_near_levels(levels: Tensor, width: float, top: float) -> Tensor:
     lowest, spacing = levels.min() - 2 * width, GAUSSIAN_SPACING * width
     nearest = ((levels - lowest) / spacing).round().unique()
     centres = lowest + spacing * (nearest[:, None] + torch.arange(-3, 4)).unique()
-    centres = centres[
-        (centres < top - TOP_BAND_CLEARANCE * width) & (centres < levels.max() + width)
-    ]
+    is_below_top = centres < top - TOP_BAND_CLEARANCE * width
+    centres = centres[is_below_top & (centres < levels.max() + width)]
     return torch.stack([centres, torch.full_like(centres, width)])
 
 

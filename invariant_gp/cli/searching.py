@@ -90,9 +90,8 @@ def calculate(campaign: Campaign, code: Any, budget: int) -> Report:
 def run(campaign: Campaign, command: str, count: int, budget: int) -> Report:
     """Run the search to its end with the user's command, `count` folders at a time."""
     with ThreadPoolExecutor(count) as executor:
-        campaign.loop(budget).run(
-            Workers(partial(commands.run_in, command), executor), _print_evaluation
-        )
+        loop = campaign.loop(budget)
+        loop.run(Workers(partial(commands.run_in, command), executor), _print_evaluation)
     return findings.report_search(campaign)
 
 

@@ -107,11 +107,8 @@ def run(
     progress("Scoring on held-out orbits.")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the main fit has already issued these warnings
-        trials = {
-            "held_out": _invariant_trial(
-                data, model if args.points else data.fit(train, args), train, test
-            )
-        }
+        trained = model if args.points else data.fit(train, args)
+        trials = {"held_out": _invariant_trial(data, trained, train, test)}
         if len(train) <= MAX_PEER_POINTS:
             return trials | _peer_trials(data, train, test)
         splits = _small_splits(data, args.seed) or [(train[:SMALL_TRAINING_SIZE], test)]

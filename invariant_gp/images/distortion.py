@@ -99,9 +99,8 @@ def refined(
     down, across = prior.down.features(y), prior.across.features(x)
     field = data.plane_at(y, x) + down @ weights @ across.T
     variances = data.posterior_variances(prior, prior.largest)
-    squares = [
-        ((f**2).mean(0), (np.gradient(f, axis=0) ** 2).mean(0)) for f in (down, across)
-    ]  # the mean squares of each axis's features, and of their slopes
+    # The mean squares of each axis's features, and of their slopes.
+    squares = [((f**2).mean(0), (np.gradient(f, axis=0) ** 2).mean(0)) for f in (down, across)]
     by_x, by_y = (
         squares[0][0] @ variances @ squares[1][1],
         squares[0][1] @ variances @ squares[1][0],

@@ -142,10 +142,8 @@ def choose_group(spectrum: Spectrum, cell: np.ndarray, imposed: str | None) -> I
     limit = _limit(candidates)
     if imposed is None:
         chosen = _highest(candidates, limit)
-        others = [
-            _highest(candidates, limit * factor)
-            for factor in (1 / CLOSE_CHOICE_FACTOR, CLOSE_CHOICE_FACTOR)
-        ]
+        factors = 1 / CLOSE_CHOICE_FACTOR, CLOSE_CHOICE_FACTOR
+        others = [_highest(candidates, limit * factor) for factor in factors]
     else:
         chosen, others = _named(candidates, imposed), []
     ideal = symmetrize_cell(cell, chosen.rotations)[0]
@@ -153,9 +151,8 @@ def choose_group(spectrum: Spectrum, cell: np.ndarray, imposed: str | None) -> I
     table = pd.DataFrame(rows, columns=["group", "operations", "broken", "strain"])
     close = [other.name for other in others if other.name != chosen.name]
     found = ImageGroup(CrystalGroup(chosen.rotations, chosen.translations, ideal), table, close)
-    found.broken = (
-        chosen.broken if chosen.squared_share > MIN_STANDARD_ERRORS * chosen.error else 0.0
-    )
+    is_significant = chosen.squared_share > MIN_STANDARD_ERRORS * chosen.error
+    found.broken = chosen.broken if is_significant else 0.0
     found.broken_at_most, found._strain, found._limit = chosen.broken_at_most, chosen.strain, limit
     return found
 

@@ -172,9 +172,8 @@ class LatticeFit:
         slopes = -self._contrast * self.is_used * self.waves.slopes(coefficients)
         half_cell = abs(np.linalg.det(self.cell)) ** 0.5 / 2
         block = round(max(half_cell, MIN_BLOCK_SIDE, max(residual.shape) / MAX_BLOCKS))
-        self._set_distortion(
-            refined(self.distortion, residual, slopes, block, MIN_WAVELENGTH * self._length)
-        )
+        min_wavelength = MIN_WAVELENGTH * self._length
+        self._set_distortion(refined(self.distortion, residual, slopes, block, min_wavelength))
         self.motif = self.waves.values(self.coefficients)
 
     def _remove_affine_part(self) -> None:
@@ -190,8 +189,7 @@ class LatticeFit:
         rest = field - np.tensordot(plane[:2].T, pixels, 1) - plane[2, :, None, None]
         self.cell = self.cell @ stretch
         offsets = stretch.T @ self.distortion.offsets
-        self._set_distortion(
-            self.distortion._replace(field=np.tensordot(stretch.T, rest, 1), offsets=offsets)
-        )
+        stretched_rest = np.tensordot(stretch.T, rest, 1)
+        self._set_distortion(self.distortion._replace(field=stretched_rest, offsets=offsets))
         self.coefficients = self.waves.coefficients(self.motif, self.is_used)
         self.motif = self.waves.values(self.coefficients)

@@ -57,11 +57,8 @@ def _margins(image: np.ndarray, of_rows: bool) -> np.ndarray:
 def hot_pixels(image: np.ndarray, is_seen: np.ndarray) -> np.ndarray:
     """Single pixels and pairs that lie far outside the range of nearly all others."""
     low, high = np.quantile(image[is_seen], [MAX_HOT_SHARE, 1 - MAX_HOT_SHARE])
-    is_far = (
-        is_seen
-        & (np.abs(image - (low + high) / 2) > OUTLIER_FACTOR * (high - low) / 2)
-        & (high > low)
-    )
+    is_outside = np.abs(image - (low + high) / 2) > OUTLIER_FACTOR * (high - low) / 2
+    is_far = is_seen & is_outside & (high > low)
     return is_far & (ndimage.convolve(is_far.astype(np.uint8), np.ones((3, 3), np.uint8)) <= 2)
 
 

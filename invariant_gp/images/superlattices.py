@@ -73,9 +73,8 @@ class Remainder:
         frequencies, powers = self._peaks
         are_on = np.array([indexing.are_on(frequencies, lattice) for lattice in lattices])
         last = int(np.argmax(are_on @ powers >= SUFFICIENT_POWER_SHARE * (are_on[-1] @ powers)))
-        steps = [
-            s for s in range(last, 0, -1) if are_on[s] @ powers > MIN_POWER_SHARE * powers.sum()
-        ]
+        min_power = MIN_POWER_SHARE * powers.sum()
+        steps = [s for s in range(last, 0, -1) if are_on[s] @ powers > min_power]
         trials = [(lattices[step], frequencies[are_on[step]]) for step in steps]
         for lattice, reflections in trials + self._doublings():
             is_repeated = np.linalg.norm(lattice, axis=1).min() > MIN_CELLS

@@ -141,10 +141,8 @@ def _summarises(
     if any(map(EXTREME_LABEL.fullmatch, row)) or np.isnan(row_values[:-1]).all():
         statistics += [above.min(0), above.max(0)]
     decimals = np.array([len(re.sub(r"^[^.,]*[.,]?", "", row[name])) for name in names])
-    rounding = np.minimum(
-        0.51 * 10.0**-decimals * len(above) ** 0.5, MAX_SUMMARY_ERROR * np.ptp(above, axis=0)
-    )
+    printing_error = 0.51 * 10.0**-decimals * len(above) ** 0.5
+    rounding = np.minimum(printing_error, MAX_SUMMARY_ERROR * np.ptp(above, axis=0))
     tolerance = rounding + 1e-9 * np.abs(row_values)
-    return any(
-        ((np.abs(s - row_values) <= tolerance) | np.isnan(row_values)).all() for s in statistics
-    )
+    is_missing = np.isnan(row_values)
+    return any(((np.abs(s - row_values) <= tolerance) | is_missing).all() for s in statistics)

@@ -32,9 +32,8 @@ def split_unit(name: str) -> tuple[str, str]:
     if found := re.fullmatch(r"(.+?)\s*(?:[(\[{](.*)[)\]}]|\s/\s*(.*))", name):
         return found[1], (found[2] or found[3] or "").strip()
     found = re.fullmatch(rf"(.+?)(?:/|,\s*|\s+in\s+|[_ ])({BARE_UNIT})", name)
-    if found and (
-        found[2] != "A" or _axis_of(found[1]) or "/" in name
-    ):  # the A of shift_A is an axis
+    # The A of shift_A is an axis.
+    if found and (found[2] != "A" or _axis_of(found[1]) or "/" in name):
         return found[1], found[2]
     return name, ""
 
@@ -101,9 +100,8 @@ class Columns:
     def take(self, wanted: str) -> str:
         """Claim the column with this name, or this number from 1, and return its name."""
         wanted = str(wanted)
-        found = [n for n in self.unclaimed if n == wanted] or [
-            n for n in self.unclaimed if key(n) == key(wanted)
-        ]
+        exact = [n for n in self.unclaimed if n == wanted]
+        found = exact or [n for n in self.unclaimed if key(n) == key(wanted)]
         if not found and wanted.isdecimal():
             found = [n for n in self.names[int(wanted) - 1 : int(wanted)] if n in self.unclaimed]
         if len(found) != 1 or self.names.count(found[0]) > 1:

@@ -99,9 +99,8 @@ def numbers_of(column: pd.Series, path: PathLike) -> pd.Series:
         return pd.to_numeric(column)
     texts = ["" if cell is None or _is_failed(cell) else str(cell) for cell in column]
     if {text.lower() for text in texts} <= BOOLEAN_WORDS.keys():
-        return pd.to_numeric(
-            pd.Series([BOOLEAN_WORDS[text.lower()] for text in texts], column.index)
-        )
+        flags = [BOOLEAN_WORDS[text.lower()] for text in texts]
+        return pd.to_numeric(pd.Series(flags, column.index))
     sheet = Sheet(path, pd.DataFrame({column.name: texts}, column.index, dtype=object), True)
     sheet.counts_in = "row"
     for row, text in sheet.cells[column.name].items():
@@ -154,9 +153,8 @@ def _folder_rows(folder: Path) -> Iterator[Row]:
     others = []
     for path in sorted(folder.glob("[!.]*"), key=lambda path: _natural_order(path.name)):
         file = structure_file(path.name, folder) or path
-        if file.is_file() and (
-            STRUCTURE_FILE.fullmatch(file.name) or TRAJECTORY_FILE.fullmatch(file.name)
-        ):
+        patterns = STRUCTURE_FILE, TRAJECTORY_FILE
+        if file.is_file() and any(pattern.fullmatch(file.name) for pattern in patterns):
             for place, read, columns in _rows(file, None, None):
                 yield place, read, {"file": str(file)} | columns
         else:
@@ -257,9 +255,8 @@ def _structure_column(sheet: Sheet) -> str:
     names = list(counts.index[counts > counts.max() / 2])
     if not names:
         raise Columns(sheet).error("no column holds structures, or the paths of any that exist.")
-    name = next(
-        (name for usual in STRUCTURE_COLUMN_NAMES for name in names if key(name) == usual), names[0]
-    )
+    usual_names = (name for usual in STRUCTURE_COLUMN_NAMES for name in names if key(name) == usual)
+    name = next(usual_names, names[0])
     if len(names) > 1:
         message = "%s: taking the structures in %r, of %s. Choose with column= or --column."
         logger.warning(message, sheet.path, name, ", ".join(names))

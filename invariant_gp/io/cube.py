@@ -50,9 +50,8 @@ def read(lines: Lines, symprec: float) -> Contents:
     def contents_without(dropped: tuple[bool, ...]) -> Contents:
         cell = axes[:, 1:] * unit * (np.array(shape) - dropped)[:, None]
         atoms = Atoms(rows[:, 0].astype(int), rows[:, 2:] * unit, cell=cell, pbc=True)
-        return Contents(
-            without_end_planes(grids, dropped), atoms, np.array(origin[:3]) * unit, units
-        )
+        trimmed = without_end_planes(grids, dropped)
+        return Contents(trimmed, atoms, np.array(origin[:3]) * unit, units)
 
     def misfit(dropped: tuple[bool, ...]) -> tuple[bool, int, float]:
         contents = contents_without(dropped)

@@ -97,9 +97,8 @@ def without_duplicate_atoms(atoms: Atoms) -> Atoms:
         return atoms
     fractional = atoms.get_scaled_positions(wrap=False) % 1 % 1
     tree = KDTree(fractional, boxsize=1)
-    pairs = tree.query_pairs(
-        DUPLICATE_ATOM_DISTANCE / atoms.cell.lengths().max(), output_type="ndarray"
-    )
+    radius = DUPLICATE_ATOM_DISTANCE / atoms.cell.lengths().max()
+    pairs = tree.query_pairs(radius, output_type="ndarray")
     repeats = pairs[atoms.numbers[pairs[:, 0]] == atoms.numbers[pairs[:, 1]], 1]
     return atoms[np.setdiff1d(np.arange(len(atoms)), repeats)] if len(repeats) else atoms
 

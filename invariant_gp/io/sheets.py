@@ -115,11 +115,8 @@ def read_sheet(
         names = _with_units(names, data.pop(0)[1])
     _set_cells(sheet, names, data)
     for line, row in rows:
-        if (
-            line > header_line
-            and COMMENT.match(row[0])
-            and _count_numbers(row) >= max(sheet.cells.shape[1] - 1, 2)
-        ):
+        is_later_comment = line > header_line and COMMENT.match(row[0])
+        if is_later_comment and _count_numbers(row) >= max(sheet.cells.shape[1] - 1, 2):
             logger.warning("%s, line %d: skipping a row that is marked as a comment.", path, line)
     return sheet
 
@@ -132,9 +129,8 @@ def read_records(
 ) -> Sheet:
     """Split a table of structures into cells. A data row has a cell that passes `is_entry`."""
     sheet, rows = _rows(path, wanted, partial(_delimiter_of_records, is_entry=is_entry))
-    first = next(
-        (i for i, (_, row) in enumerate(rows[:SAMPLED_ROWS]) if any(map(is_entry, row))), None
-    )
+    with_entries = (i for i, (_, row) in enumerate(rows[:SAMPLED_ROWS]) if any(map(is_entry, row)))
+    first = next(with_entries, None)
     if first is None:
         raise FileFormatError(
             f"{path} holds no grid of a known format, and no column of structures or of paths that "

@@ -217,9 +217,8 @@ def _mesh(values: np.ndarray, level: float, repeats: np.ndarray, connected: bool
         labels = ndimage.label(block > 0)[0]
         largest = ndimage.binary_fill_holes(labels == 1 + np.bincount(labels.ravel())[1:].argmax())
         block = np.where(largest, 1, -1) * np.abs(block)
-    vertices, faces, *_ = marching_cubes(
-        np.pad(block, 1, constant_values=-PADDING_DEPTH), 0, method="lorensen"
-    )
+    padded = np.pad(block, 1, constant_values=-PADDING_DEPTH)
+    vertices, faces, *_ = marching_cubes(padded, 0, method="lorensen")
     vertices = (vertices.astype(float) - 1).clip(0, np.array(block.shape) - 1) / values.shape
     mesh = Trimesh(vertices, faces)  # this merges the vertices that coincide on the block's edges
     mesh.update_faces((np.diff(np.sort(mesh.faces), axis=1) > 0).all(1))

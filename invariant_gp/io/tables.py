@@ -112,9 +112,8 @@ def read_table(
     cells.drop_summaries(text, roles.inputs, roles.value)
 
     def stacked(names: list[str], allow_missing: bool = False) -> Tensor:
-        return torch.stack(
-            [cells.numbers(text, text.cells[name], allow_missing) for name in names], 1
-        )
+        by_column = [cells.numbers(text, text.cells[name], allow_missing) for name in names]
+        return torch.stack(by_column, 1)
 
     y, failed = _values(text, roles.value, values)
     written, known = stacked(roles.inputs), ~y.isnan()
@@ -170,9 +169,9 @@ def _assign_roles(
     values: str,
 ) -> _Roles:
     """Assign roles to the columns: first those that the caller named, then the inferred ones."""
-    extra, force_columns, axes = (
-        [columns.take(n) for n in g] for g in (further, forces, coordinates)
-    )
+    extra = [columns.take(name) for name in further]
+    force_columns = [columns.take(name) for name in forces]
+    axes = [columns.take(name) for name in coordinates]
     value, std = (None if name is None else columns.take(name) for name in (value, std))
     axes = axes or columns.coordinates(group.dim, has_value=value is None and values != "ignored")
     if len(axes) != group.dim or len(force_columns) not in (0, group.dim, group.dim + len(extra)):

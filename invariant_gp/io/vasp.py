@@ -49,9 +49,8 @@ def read(lines: Lines, quantity: str | None, frame: int | None) -> Contents:
     noted = noted_units(head[0])
     if quantity is None and (has_augmentation or noted is not None):
         quantity = "density" if has_augmentation or "times volume" in head[0] else "potential"
-    quantity = (
-        quantity or _quantity_from_name(Path(lines.path)) or _guess_quantity(blocks[0], lines)
-    )
+    quantity = quantity or _quantity_from_name(Path(lines.path))
+    quantity = quantity or _guess_quantity(blocks[0], lines)
     check_cell(atoms.cell.array, lines)
     scale = atoms.get_volume() if quantity == "density" else 1
     grids = [block / scale for block in blocks]

@@ -37,9 +37,8 @@ class OrbitCovariance(Kernel):
         spread = means.var(0, correction=0).sum().sqrt()
         self.units: Any = nn.Module()  # GPyTorch would batch a kernel's own buffers
         self.units.register_buffer("centre", means.mean(0))
-        self.units.register_buffer(
-            "length", (INITIAL_LENGTH_SCALE * spread).clamp(min=MIN_INITIAL_LENGTH_SCALE)
-        )
+        initial_length = (INITIAL_LENGTH_SCALE * spread).clamp(min=MIN_INITIAL_LENGTH_SCALE)
+        self.units.register_buffer("length", initial_length)
         scales_per_term = 1 + len(BLOCKS) + sum(BLOCKS)
         add_whitened(self, raw_scales=2 * scales_per_term, raw_variances=len(LOG_VARIANCES))
 
@@ -72,9 +71,8 @@ class OrbitCovariance(Kernel):
     @property
     def _variances(self) -> Tensor:
         """The variances of the kernel's three terms, `3 x batch`."""
-        logs = (
-            self.raw_variances.new_tensor(LOG_VARIANCES) + LOG_VARIANCE_SIGMA * self.raw_variances
-        )
+        prior_logs = self.raw_variances.new_tensor(LOG_VARIANCES)
+        logs = prior_logs + LOG_VARIANCE_SIGMA * self.raw_variances
         return logs.exp().movedim(-1, 0)
 
     def _scaled(self, crystals: Orbits) -> tuple[Tensor, Tensor, Tensor]:

@@ -51,9 +51,8 @@ class PairKernel(LinearFeatureKernel):
         pairs = self.features
         amplitude = self.scale * log_normal(self.raw_amplitude, *AMPLITUDE_PRIOR)
         envelope = amplitude * torch.exp(-self._stretch / log_normal(self.raw_decay, *DECAY_PRIOR))
-        knots = torch.log1p(pairs.radii / pairs.knee) / log_normal(
-            self.raw_smoothness, *SMOOTHNESS_PRIOR
-        )
+        smoothness = log_normal(self.raw_smoothness, *SMOOTHNESS_PRIOR)
+        knots = torch.log1p(pairs.radii / pairs.knee) / smoothness
         return enveloped_matern(knots, envelope * pairs.taper)
 
     def shift(self, at: Tensor | Slopes) -> Tensor:

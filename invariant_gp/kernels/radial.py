@@ -26,10 +26,8 @@ from invariant_gp.representations.pairs import PairFeatures
 # angstroms, and amplitudes in standard deviations of the data. The first four are `RadialKernel`'s.
 AMPLITUDE_PRIOR = 1.0, 1.5  # the amplitude of a radial function at 1 angstrom
 DECAY_PRIOR = 0.7, 0.5  # the distance over which that amplitude falls by a factor e
-CORE_RADIUS_PRIOR = (
-    0.4,
-    0.7,
-)  # the radius within which a radial function is flat, as a pseudo-density is
+# The radius within which a radial function is flat, as a pseudo-density is.
+CORE_RADIUS_PRIOR = 0.4, 0.7
 SMOOTHNESS_PRIOR = 1.0, 0.5  # a radial function's length scale in log(r)
 # The next four describe the factor `a(x)` of `PeakedKernel`.
 PEAK_CORE_RADIUS = 0.3  # angstrom, fixed: a peak levels off within this distance of its nucleus
@@ -68,29 +66,25 @@ class RadialKernel(LinearFeatureKernel):
         With a core smaller than the distance to the nearest training point, a steep cusp would be
         extrapolated towards the nucleus, where no data constrain it.
         """
-        least = (
-            (torch.as_tensor(radii).double() / CORE_RADIUS_PRIOR[0]).log() / CORE_RADIUS_PRIOR[1]
-        ).clamp(-MAX_SIGMAS, 0)
+        log_ratios = (torch.as_tensor(radii).double() / CORE_RADIUS_PRIOR[0]).log()
+        least = (log_ratios / CORE_RADIUS_PRIOR[1]).clamp(-MAX_SIGMAS, 0)
         if least.ndim:
             least = least.expand_as(self.raw_core).flatten()  # as BoTorch reads bounds
         self.register_constraint("raw_core", Interval(least, MAX_SIGMAS, transform=None))
 
     def heighten(self, factor: Tensor) -> None:
         """Multiply the amplitudes by a factor for each member of the batch."""
-        self.raw_amplitude.data.add_(factor.log()[..., None] / AMPLITUDE_PRIOR[1]).clamp_(
-            max=MAX_SIGMAS
-        )
+        shift = factor.log()[..., None] / AMPLITUDE_PRIOR[1]
+        self.raw_amplitude.data.add_(shift).clamp_(max=MAX_SIGMAS)
 
     def coefficient_covariance(self) -> Tensor:
         """The splines' covariance `batch x C x J x J`: Matern 5/2 under an envelope."""
         radii = self.features.radii.hypot(log_normal(self.raw_core, *CORE_RADIUS_PRIOR))
-        envelope = (
-            torch.exp((1 - radii) / log_normal(self.raw_decay, *DECAY_PRIOR)) * self.features.taper
-        )
+        decay_length = log_normal(self.raw_decay, *DECAY_PRIOR)
+        envelope = torch.exp((1 - radii) / decay_length) * self.features.taper
         knots = radii.log() / log_normal(self.raw_smoothness, *SMOOTHNESS_PRIOR)
-        return enveloped_matern(
-            knots, _capped(log_normal(self.raw_amplitude, *AMPLITUDE_PRIOR) * envelope)
-        )
+        amplitude = log_normal(self.raw_amplitude, *AMPLITUDE_PRIOR)
+        return enveloped_matern(knots, _capped(amplitude * envelope))
 
 
 class PeakedKernel(MappedKernel):
@@ -147,9 +141,8 @@ class PeakedKernel(MappedKernel):
 
     def heighten(self, factor: Tensor) -> None:
         """Multiply the peaks by a factor for each member of the batch."""
-        self.raw_peak.data.add_(factor.log()[..., None] / PEAK_HEIGHT_PRIOR[1]).clamp_(
-            max=MAX_SIGMAS
-        )
+        shift = factor.log()[..., None] / PEAK_HEIGHT_PRIOR[1]
+        self.raw_peak.data.add_(shift).clamp_(max=MAX_SIGMAS)
 
     def _factor(self, features: Tensor) -> Tensor:
         return log_normal(self.raw_floor, *FLOOR_PRIOR) + self._peaks(features)
@@ -158,10 +151,8 @@ class PeakedKernel(MappedKernel):
         radii = (self.features.radii**2 + PEAK_CORE_RADIUS**2).sqrt()
         decay = log_normal(self.raw_decay, *PEAK_DECAY_PRIOR)
         peaks = torch.exp((1 - radii) / decay) * self.features.taper
-        return (
-            features
-            @ _capped(log_normal(self.raw_peak, *PEAK_HEIGHT_PRIOR) * peaks).flatten(-2)[..., None]
-        )
+        heights = log_normal(self.raw_peak, *PEAK_HEIGHT_PRIOR)
+        return features @ _capped(heights * peaks).flatten(-2)[..., None]
 
 
 def _capped(amplitudes: Tensor) -> Tensor:

@@ -338,10 +338,8 @@ def _fit_finite_rank(
     logger.warning(
         "Fitting all %d points (%d orbits) with the finite-rank spectral GP.", len(X), orbits.count
     )
-    ample = max(
-        2 * orbits.count,
-        MIN_BASIS_LIMIT_WITH_REPEATS if orbits.is_repeat.any() else MIN_BASIS_LIMIT,
-    )
+    min_limit = MIN_BASIS_LIMIT_WITH_REPEATS if orbits.is_repeat.any() else MIN_BASIS_LIMIT
+    ample = max(2 * orbits.count, min_limit)
     most = options.max_functions or min(_max_functions(group), ample)
     known = [] if Yvar is None else [Yvar.clamp(min=1e-12 * float(Y.var(correction=0)) + 1e-100)]
     independent = int(orbits.is_independent.sum())

@@ -50,7 +50,5 @@ def _error_bound(grid: np.ndarray) -> np.ndarray:
     differences = (
         ndimage.correlate1d(grid, [1, -4, 6, -4, 1], axis, mode="wrap") for axis in range(grid.ndim)
     )
-    return (
-        ndimage.maximum_filter(sum(map(np.abs, differences)), RINGING_WIDTH, mode="wrap")
-        / KINK_ERROR_DIVISOR
-    )
+    roughness = sum(map(np.abs, differences))
+    return ndimage.maximum_filter(roughness, RINGING_WIDTH, mode="wrap") / KINK_ERROR_DIVISOR

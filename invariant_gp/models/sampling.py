@@ -112,9 +112,8 @@ class Samples(nn.Module):
 
     def _by_row(self, rows: Tensor) -> Tensor:
         group = self._group
-        has_shortcut = (
-            len(rows) >= MIN_SHORTCUT_POINTS and not rows.requires_grad and is_plain(rows)
-        )
+        is_large = len(rows) >= MIN_SHORTCUT_POINTS
+        has_shortcut = is_large and not rows.requires_grad and is_plain(rows)
         if not has_shortcut or group is None or group.dim != self.input_dim:
             return self._directly(rows)
         if isinstance(self.paths, SeriesPath) and group.dim <= 3:
@@ -210,9 +209,8 @@ def sample_prior(
 
 def _series(basis: FourierBasis, scales: Tensor, normals: Tensor, group: CrystalGroup) -> Samples:
     """The Fourier series of `S x m` standard normal coefficients, times `m` scales."""
-    return _prior_samples(
-        SeriesPath(Features(basis, None), normals * scales), group, scales.flatten()
-    )
+    path = SeriesPath(Features(basis, None), normals * scales)
+    return _prior_samples(path, group, scales.flatten())
 
 
 def _prior_samples(

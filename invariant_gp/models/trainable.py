@@ -65,11 +65,8 @@ class TrainableSample(nn.Module):
             return in_chunks(lambda x: self._features(x) @ weights, members, len(weights))[labels]
 
         def analyze(values: Tensor) -> Tensor:
-            chunks = zip(
-                members.split(CHUNK_POINTS),
-                labels.bincount(values).split(CHUNK_POINTS),
-                strict=True,
-            )
+            totals = labels.bincount(values)
+            chunks = zip(members.split(CHUNK_POINTS), totals.split(CHUNK_POINTS), strict=True)
             return torch.stack([sums.to(x) @ self._features(x) for x, sums in chunks]).sum(0)
 
         return synthesize, analyze

@@ -160,10 +160,8 @@ class Optimizer:
         if self._record.tolerance is None or not self._record.has_answer:
             return False
         if self._converged is None:
-            with (
-                with_autograd(),
-                quiet_numerics(small=len(self._record.told) <= MAX_SINGLE_THREAD_POINTS),
-            ):
+            is_small = len(self._record.told) <= MAX_SINGLE_THREAD_POINTS
+            with with_autograd(), quiet_numerics(small=is_small):
                 self._converged = self._goal.is_met(self._record.tolerance, self._pending)
         return self._converged
 

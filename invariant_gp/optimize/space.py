@@ -215,9 +215,8 @@ class Space(ReleasedMembers, SearchSpace, EmbeddedSpace):
             return pd.DataFrame({"multiplicity": [len(self.equivalents(point)) for point in x]})
         group, rows = self.site_group, []
         for point in x:
-            kept = (
-                self.separation(point[None], self.images(point[None])[0])[0] < SAME_POINT_DISTANCE
-            )
+            to_images = self.separation(point[None], self.images(point[None])[0])[0]
+            kept = to_images < SAME_POINT_DISTANCE
             rotations = group.primitive.rotations[kept.numpy()]
             rows.append([len(group.rotations) // len(rotations), point_group(rotations)])
         return pd.DataFrame(rows, columns=["multiplicity", "symmetry"])

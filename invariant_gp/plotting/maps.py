@@ -107,9 +107,8 @@ def _draw_colours(ax: Any, landscape: Landscape, scale: Scale, window: np.ndarra
     values = scale.of(landscape.energy(relaxed(landscape.energy, space, grid.sites)))
     values = values[grid.labels].reshape(grid.shape)
     low, high, beyond = usual_range(values)
-    pixels = np.stack(
-        np.meshgrid(*(np.linspace(start, end, MAP_PIXELS) for start, end in window)), -1
-    )
+    ticks = [np.linspace(start, end, MAP_PIXELS) for start, end in window]
+    pixels = np.stack(np.meshgrid(*ticks), -1)
     nodes = np.moveaxis(pixels @ np.linalg.inv(cell) * grid.shape, -1, 0)
     smooth = ndimage.map_coordinates(values, nodes, mode="grid-wrap")
     image = ax.imshow(

@@ -42,9 +42,8 @@ def draw_structure(ax: Axes, atoms: Atoms, host_size: int) -> None:
         number, is_guest = atoms.numbers[i], i >= host_size
         colour = jmol_colors[number] + (1 - jmol_colors[number]) * 0.8 * depths[i] * (not is_guest)
         edge = {"ec": "black", "lw": 1.5} if is_guest else {"ec": "0.5", "lw": 0.5}
-        ax.add_patch(
-            Circle(atoms.positions[i, :2], BALL_RADIUS * covalent_radii[number], fc=colour, **edge)
-        )
+        radius = BALL_RADIUS * covalent_radii[number]
+        ax.add_patch(Circle(atoms.positions[i, :2], radius, fc=colour, **edge))
     corners = np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0, 0]]) @ atoms.cell[:2, :2]
     ax.plot(*corners.T, color="0.4", lw=0.8, ls=":")
     ax.autoscale_view()

@@ -196,9 +196,8 @@ def _draw_cuts(ax: Any, landscape: Landscape, scale: Scale, best: Tensor) -> Non
             mean = scale.of(landscape.energy(x[kept]))
             std = landscape.model.predict(x[kept])[1].numpy() / scale.unit
             ax.plot(offsets[kept] / 3, mean, label=plain_text(name))
-            ax.fill_between(
-                offsets[kept] / 3, mean - Z_95 * std, mean + Z_95 * std, alpha=0.15, lw=0
-            )
+            lower, upper = mean - Z_95 * std, mean + Z_95 * std
+            ax.fill_between(offsets[kept] / 3, lower, upper, alpha=0.15, lw=0)
             heights.append(mean.max())
     if (top := float(np.median(heights or [0]))) > 0:
         ax.set_ylim(-0.15 * top, top)

@@ -59,9 +59,8 @@ def _keep_outliers_off_scale(ax: Axes, steps: np.ndarray, history: pd.DataFrame)
     excess = np.abs(values - best)
     worse = excess[excess > 0]
     is_judged = len(worse) >= MIN_VALUES
-    usual = excess <= (
-        OUTLIER_FACTOR * np.quantile(worse, 0.75, method="lower") if is_judged else np.inf
-    )
+    limit = OUTLIER_FACTOR * np.quantile(worse, 0.75, method="lower") if is_judged else np.inf
+    usual = excess <= limit
     if (beyond := ~usual & np.isfinite(values)).any():
         low, high = values[usual].min(), values[usual].max()
         low, high = low - 0.05 * (high - low), high + 0.1 * (high - low)

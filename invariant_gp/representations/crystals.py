@@ -218,9 +218,8 @@ def _reflection_classes(
     reciprocal: np.ndarray, laue: np.ndarray, changes: np.ndarray
 ) -> list[list[tuple[float, ...]]]:
     """The lowest reflections, one of each star, grouped into classes that `changes` exchange."""
-    least_radius = (len(laue) * REFLECTION_COUNT_RANGE[0] * abs(np.linalg.det(reciprocal)) / 4) ** (
-        1 / 3
-    )
+    reciprocal_volume = abs(np.linalg.det(reciprocal))
+    least_radius = (len(laue) * REFLECTION_COUNT_RANGE[0] * reciprocal_volume / 4) ** (1 / 3)
     indices = indices_within(reciprocal, max(RESOLUTION, least_radius))
     classes: list[list[tuple[float, ...]]] = []
     for h in indices[np.linalg.norm(indices @ reciprocal, axis=1).argsort(kind="stable")[1:]]:

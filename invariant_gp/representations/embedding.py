@@ -185,9 +185,8 @@ def _embed(
         coordinates = nn.functional.pad(coordinates, (0, dimension - coordinates.shape[1]))
     narrowest = MIN_WIDTH * net.spacing
     best: dict[str, Any] = {}
-    for width in dict.fromkeys(
-        max(share * group.domain.size, narrowest) for share in GAUSSIAN_WIDTHS
-    ):
+    widths = [max(share * group.domain.size, narrowest) for share in GAUSSIAN_WIDTHS]
+    for width in dict.fromkeys(widths):
         tables = _smoothed(net, coordinates, width, may_truncate=not dimension)
         separation = tables["quality"][0]
         if not best or not separation <= best["quality"][0]:
@@ -241,10 +240,8 @@ class _Net:
     def separation(self, embedded: Tensor, probe_differences: Tensor) -> float:
         """The embedding's separation, from its anchors and its differences across the probes."""
         ratios = torch.cat([torch.pdist(embedded), probe_differences.norm(dim=1)]) / self.lengths
-        far, between_anchors = (
-            self.lengths > MIN_RESOLVED_DISTANCE * self.group.domain.size,
-            slice(len(self.exact)),
-        )
+        far = self.lengths > MIN_RESOLVED_DISTANCE * self.group.domain.size
+        between_anchors = slice(len(self.exact))
         return float(ratios[far].min() / ratios[between_anchors][far[between_anchors]].median())
 
     def distortion(self, embedded: Tensor) -> float:

@@ -84,9 +84,8 @@ class Orbits(NamedTuple):
             if firsts[rows[start]] < 0:
                 near = rows[start:end][firsts[rows[start:end]] < 0]
                 equal = near[np.abs(points[near] - points[rows[start]]).max(1) < FEATURE_TOLERANCE]
-                equal = np.array(
-                    [r for r in equal if _have_equal_orbits(orbits[r], orbits[rows[start]])]
-                )
+                first_orbit = orbits[rows[start]]
+                equal = np.array([r for r in equal if _have_equal_orbits(orbits[r], first_orbit)])
                 firsts[equal] = equal.min()
         return torch.from_numpy(firsts)
 
@@ -143,9 +142,8 @@ def _orbits(crystals: Sequence[Atoms]) -> Orbits:
     order = np.lexsort([features @ SORTING_AXIS.numpy(), numbers, owner])
     listed = (torch.from_numpy(values[order]) for values in (features, shares, numbers))
     atoms = Orbits(*listed, torch.from_numpy(np.bincount(owner)))  # type: ignore[call-arg]
-    differs = (atoms.features.diff(dim=0).abs().amax(1) > FEATURE_TOLERANCE) | (
-        atoms.owner.diff() > 0
-    )
+    has_new_features = atoms.features.diff(dim=0).abs().amax(1) > FEATURE_TOLERANCE
+    differs = has_new_features | (atoms.owner.diff() > 0)
     return atoms.merged(torch.cat([torch.tensor([True]), differs]))
 
 

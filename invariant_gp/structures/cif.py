@@ -180,9 +180,8 @@ def _expanded(
                 held = mix.get(site.element, 0.0)
                 total = held + site.occupancy
                 # More than a whole atom means that the file lists the same one again.
-                mix[site.element] = (
-                    total if total <= MAX_TOTAL_OCCUPANCY else max(held, site.occupancy)
-                )
+                is_possible = total <= MAX_TOTAL_OCCUPANCY
+                mix[site.element] = total if is_possible else max(held, site.occupancy)
             else:
                 positions = np.vstack([positions, image])
                 mixes.append({site.element: site.occupancy})

@@ -21,9 +21,8 @@ def substitutions(prototype: Atoms, choices: Mapping[str, Sequence[str]]) -> lis
     prototype's mean stretch, in which the least stretched pairs, the bonds, count most.
     """
     _check(prototype, choices)
-    first, second, vectors = (
-        part.numpy() for part in Crystals.of([prototype]).neighbours(NEIGHBOUR_CUTOFF)
-    )
+    neighbours = Crystals.of([prototype]).neighbours(NEIGHBOUR_CUTOFF)
+    first, second, vectors = (part.numpy() for part in neighbours)
     lengths = np.linalg.norm(vectors, axis=1)
 
     def mean_stretch(numbers: np.ndarray) -> float:

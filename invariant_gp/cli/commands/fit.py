@@ -74,9 +74,8 @@ def fit(
 ) -> Report:
     """Fit a model, compare its held-out error with the best peer GP's, and save it."""
     args = Namespace(**locals())
-    if file.suffix.lower() in IMAGE_SUFFIXES or (
-        file.suffix.lower() == ".mrc" and cli.images.is_image(args)
-    ):
+    suffix = file.suffix.lower()
+    if suffix in IMAGE_SUFFIXES or (suffix == ".mrc" and cli.images.is_image(args)):
         return cli.images.fit_image(args)
     for flag, given in {"--pixel-size": pixel_size, "--region": region, "--maps": maps}.items():
         if given is not None:
@@ -164,7 +163,6 @@ def _describe(
 
 def _draw_parity(trial: Trial, data: Data, ax: Axes | None) -> None:
     name, units = data.metadata["name"], data.metadata["units"]
-    truth, mean, std = (
-        values[:MAX_PARITY_POINTS] for values in (trial.truth, trial.mean, trial.std)
-    )
+    shown = slice(MAX_PARITY_POINTS)
+    truth, mean, std = trial.truth[shown], trial.mean[shown], trial.std[shown]
     igp.plotting.plot_parity(truth, mean, std, ax, label=f"{name} ({units})" if units else name)

@@ -151,9 +151,8 @@ def search(
     options.pressure = _pressure_from(pressure or "0", may_vary=bool(formula))
     _check(options)
     # The formula is not parsed here, since a call that only reports must not load ASE.
-    default_budget = (
-        BUDGET_PER_END_MEMBER * len(re.split("[-–]", formula)) if formula else DEFAULT_BUDGET
-    )
+    end_members = re.split("[-–]", formula) if formula else []
+    default_budget = BUDGET_PER_END_MEMBER * len(end_members) if formula else DEFAULT_BUDGET
     request, budget = _request_digest(options), budget or default_budget
     if unchanged := glance.unchanged_status(folder, request):
         return status.report_status(folder, unchanged, [])

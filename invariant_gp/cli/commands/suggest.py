@@ -60,9 +60,8 @@ def suggest(
     bounds = dict(map(cli.arguments.bound_from, bound or []))
     if append and (not table.exists() or not table.stat().st_size):
         axes = cli.arguments.words(coordinates) or ("xyz" if cartesian else "uvw")[: crystal.dim]
-        cli.tables.start_table(
-            [*axes, *bounds, value or "value", *cli.arguments.words(forces)], table
-        )
+        header = [*axes, *bounds, value or "value", *cli.arguments.words(forces)]
+        cli.tables.start_table(header, table)
     elif not table.exists():
         raise FileNotFoundError(f"There is no file {table}. Add --append to start it.")
     roles = {"value": value, "forces": cli.arguments.words(forces), "further": list(bounds)}

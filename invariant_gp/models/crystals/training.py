@@ -133,9 +133,8 @@ def _conditioned(
         variance = (variance - excess).clamp(min=nugget + data.noise)
         if not is_last:
             excess = excess_noise(data.targets - mean, variance)
-            is_gross = (
-                is_extreme & ((data.targets - mean).abs() > GROSS_ERROR) & (excess > variance)
-            )
+            is_far = (data.targets - mean).abs() > GROSS_ERROR
+            is_gross = is_extreme & is_far & (excess > variance)
             excess = (excess * data.may_downweight).masked_fill(is_gross, GROSS_ERROR_VARIANCE)
             del whitener  # so that only two matrices are held at a time
     return whitener, excess, mean, variance - data.noise

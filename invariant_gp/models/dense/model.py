@@ -243,11 +243,9 @@ class InvariantGP(ConditionedGP):
 
     def _grid_group(self, shape: tuple[int, ...], further: int = 0) -> CrystalGroup:
         group = super()._grid_group(shape, further)
-        return (
-            group
-            if self.is_invariant or self._prior_is_invariant(group)
-            else translation_group(group)
-        )
+        if self.is_invariant or self._prior_is_invariant(group):
+            return group
+        return translation_group(group)
 
     @torch.no_grad()
     def _prior_is_invariant(self, group: CrystalGroup) -> bool:

@@ -32,9 +32,8 @@ def _covariance(model: Any, basis: FourierBasis, shape: tuple[int, ...]) -> Tens
     weights = basis(nodes) * (labels.bincount() / len(labels))[:, None]
 
     def with_coefficients(x: Tensor) -> Tensor:
-        blocks = [
-            evaluate(model.covar_module, rows, nodes) @ weights for rows in x.split(CHUNK_ROWS)
-        ]
+        chunks = x.split(CHUNK_ROWS)
+        blocks = [evaluate(model.covar_module, rows, nodes) @ weights for rows in chunks]
         return torch.cat(blocks, -2)
 
     _, explained = model.explained(lambda X: with_coefficients(X.flatten(0, -2)[: X.shape[-2]]).mT)

@@ -160,9 +160,8 @@ class StratifiedSample:
         if self._kept:
             tables = [torch.cat(pair) for pair in zip(self._kept, tables, strict=True)]
         order = tables[0].argsort()
-        rows = torch.cat(
-            [order[tables[1][order] == i][:POINTS_PER_SHELL] for i in range(len(SHELL_RADII) + 1)]
-        )
+        by_shell = [order[tables[1][order] == i] for i in range(len(SHELL_RADII) + 1)]
+        rows = torch.cat([in_shell[:POINTS_PER_SHELL] for in_shell in by_shell])
         self._kept = [table[rows] for table in tables]
 
     def residual_variances(self, mean: Callable[[Tensor], Tensor]) -> Tensor:

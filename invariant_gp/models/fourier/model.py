@@ -251,9 +251,8 @@ class FourierGP(Predictor, Model, FantasizeMixin):
         self.squares += weight @ z**2
         self.num_points += len(X)
         if self.cores is not None:
-            added = cores.core_sums(
-                self.cores.nuclei, ModeBox(self.basis, self.group), X, weight, z
-            )
+            box = ModeBox(self.basis, self.group)
+            added = cores.core_sums(self.cores.nuclei, box, X, weight, z)
             for name, value in added._asdict().items():
                 getattr(self.cores, name).add_(value)
 

@@ -146,11 +146,8 @@ def _likelihood_ratios(
     """`V p(miss)` for `... x d` frequencies, with the errors of `peaks`, or else their own."""
     dim, errors = len(reciprocal), _position_errors(frequencies if peaks is None else peaks)
     misses = frequencies - miller_indices(frequencies, reciprocal) @ reciprocal
-    constant = (
-        math.gamma((STUDENT_NU + dim) / 2)
-        / math.gamma(STUDENT_NU / 2)
-        / (STUDENT_NU * np.pi) ** (dim / 2)
-    )
+    gamma_ratio = math.gamma((STUDENT_NU + dim) / 2) / math.gamma(STUDENT_NU / 2)
+    constant = gamma_ratio / (STUDENT_NU * np.pi) ** (dim / 2)
     shape = (1 + (misses**2).sum(-1) / errors**2 / STUDENT_NU) ** (-(STUDENT_NU + dim) / 2)
     return abs(np.linalg.det(reciprocal)) * constant * shape / errors**dim
 

@@ -245,9 +245,8 @@ def _as_result(best: SpectralFit, fits: list[SpectralFit], cell: np.ndarray) -> 
     ]
     table = pd.DataFrame(rows, columns=["group", "operations", "log_evidence"])
     table = table.sort_values("log_evidence", ascending=False, ignore_index=True)
-    is_undecided = (table["operations"] > len(best.group.rotations)) & (
-        table["log_evidence"] > MIN_UNDECIDED_LOG_EVIDENCE
-    )
+    is_higher = table["operations"] > len(best.group.rotations)
+    is_undecided = is_higher & (table["log_evidence"] > MIN_UNDECIDED_LOG_EVIDENCE)
     moved = best.moved_group()
     ideal, strain = symmetrize_cell(cell, moved.rotations.numpy())
     group = CrystalGroup(moved.rotations, moved.translations, ideal)

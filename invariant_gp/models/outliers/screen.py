@@ -98,9 +98,8 @@ class Screen:
             local_score = _nth_largest(neighbour_scores * is_close, NEIGHBOURHOOD_RANK)
             local_height = _local_height(neighbour_heights, neighbour_scores, is_close)
             is_on_peak = (local_height > PEAK_HEIGHT) & (local_score > PEAK_SCORE)
-            is_alone = scores > MIN_ISOLATION * local_score * torch.where(
-                is_on_peak, PEAK_FACTOR, 1
-            )
+            peak_factor = torch.where(is_on_peak, PEAK_FACTOR, 1)
+            is_alone = scores > MIN_ISOLATION * local_score * peak_factor
             is_gross = errors.abs() > GROSS_ERROR * local_height  # errors grow with a peak's height
             before, found = found, torch.cat([found, rows[is_alone & is_gross]]).unique()
             if len(found) == len(before):

@@ -63,10 +63,8 @@ def fit_on_subsets(x: Tensor, Y: Tensor, group: CrystalGroup, orbits: Orbits) ->
     train(trained := of_rows(order[:TRAINING_POINTS]))
     if len(order) <= MAX_HELD_POINTS:
         return of_rows(order.sort().values, trained)
-    rows, others = (
-        order[: MAX_HELD_POINTS - NUM_ROUNDS * ADDED_PER_ROUND],
-        order[MAX_HELD_POINTS - NUM_ROUNDS * ADDED_PER_ROUND : MAX_CANDIDATES],
-    )
+    num_initial = MAX_HELD_POINTS - NUM_ROUNDS * ADDED_PER_ROUND
+    rows, others = order[:num_initial], order[num_initial:MAX_CANDIDATES]
     for _ in range(NUM_ROUNDS):
         with torch.no_grad():
             errors = (of_rows(rows, trained).mean_at(x[others]) - values[others]).abs()

@@ -66,10 +66,9 @@ class Proposals:
         space, starts = self.space, self._starts(score, best)
 
         def walled(x: Tensor) -> Tensor:
-            return (
-                score(x)
-                - BOUNDARY_PENALTY * space.clearance(x[:, 0], margin=True).clamp(max=0) ** 2
-            )
+            unwalled = score(x)
+            overshoot = space.clearance(x[:, 0], margin=True).clamp(max=0)
+            return unwalled - BOUNDARY_PENALTY * overshoot**2
 
         peaks = space.ascend(walled, starts, CLIMBING_STEPS)
         shares = torch.tensor([0, 0.25, 0.5, 0.75, 0.9, 0.97, 1], dtype=torch.float64)
@@ -108,9 +107,8 @@ class Proposals:
             rows = space.wrap(candidates[start : start + 16])
             gaps = space.distance(rows, self.taken)
             to_told, to_pending = gaps[:, : len(ok)], gaps[:, len(ok) :]
-            free = (to_told > MIN_EVALUATED_DISTANCE).all(1) & (
-                to_pending > MIN_PENDING_DISTANCE
-            ).all(1)
+            free = (to_told > MIN_EVALUATED_DISTANCE).all(1)
+            free &= (to_pending > MIN_PENDING_DISTANCE).all(1)
             free &= (space.clearance(rows) >= 0) & space.contains(rows)
             if shun_failures and ok.any():
                 free &= ok[to_told.argmin(1)]  # what lies nearest to a failure may fail too

@@ -100,17 +100,14 @@ class Screening(Minimum):
         """Whether it is unlikely that any remaining crystal beats the best by the tolerance."""
         if not self._remaining:
             return True
-        if len(self.record.successes) < MIN_VALUES_TO_STOP or not self.record.meets_limits(
-            self.best
-        ):
+        has_too_few = len(self.record.successes) < MIN_VALUES_TO_STOP
+        if has_too_few or not self.record.meets_limits(self.best):
             return False
         if self.record.explores:
             return Z_95 * self.ranking["std"].max() < tolerance
         goal = self.record.sign * self.best.value - tolerance
-        return (
-            sum(float(self._chances_below(goal, X).sum()) for X in self._remaining)
-            < MAX_CHANCE_OF_BETTER
-        )
+        total_chance = sum(float(self._chances_below(goal, X).sum()) for X in self._remaining)
+        return total_chance < MAX_CHANCE_OF_BETTER
 
     def baseline_search(self) -> tuple[int, int, float | None]:
         """Raise, since a pool takes no baseline."""
@@ -199,9 +196,8 @@ class CompositeScreening(Screening, Composite):
     def _samples(self, X: Tensor) -> Tensor:
         """`s x n x 1 x m` draws of the needed properties at `n x D` rows."""
         model = Independent([self.models[name] for name in self._names])
-        return SobolQMCNormalSampler(Size([4 * POSTERIOR_SAMPLES]), self.seed)(
-            model.posterior(X[:, None])
-        )
+        sampler = SobolQMCNormalSampler(Size([4 * POSTERIOR_SAMPLES]), self.seed)
+        return sampler(model.posterior(X[:, None]))
 
     def _predictions(self, X: Tensor) -> dict[str, Tensor]:
         samples = self._samples(X)

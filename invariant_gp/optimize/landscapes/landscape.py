@@ -150,9 +150,8 @@ class Landscape:
     def _draws(self) -> Tensor:
         """Joint samples `POSTERIOR_DRAWS x hops x k` of the values along all paths."""
         points = torch.cat([hop.path for hop in self.hops])
-        return self._sign * joint_samples(self.model, points, POSTERIOR_DRAWS).view(
-            POSTERIOR_DRAWS, len(self.hops), -1
-        )
+        samples = joint_samples(self.model, points, POSTERIOR_DRAWS)
+        return self._sign * samples.view(POSTERIOR_DRAWS, len(self.hops), -1)
 
     def _describe(self, index: int, hop: Hop) -> list[Any]:
         first, top, last = hop.values[[0, len(hop.values) // 2, -1]].tolist()

@@ -254,9 +254,8 @@ class Journal(Store):
 
 def _column(name: str) -> str:
     """A property's name without line breaks, which would split the header."""
-    return PROPERTY_PREFIX + re.sub(
-        r"[%\x00-\x1f\x85\u2028\u2029]", lambda found: quote(found[0]), name
-    )
+    escaped = re.sub(r"[%\x00-\x1f\x85\u2028\u2029]", lambda found: quote(found[0]), name)
+    return PROPERTY_PREFIX + escaped
 
 
 def _key(evaluation: Evaluation) -> str:
