@@ -45,15 +45,15 @@ def real_field(name, **options):
     return igp.read_field(real_data("fields") / FIELDS.get(name, name), **options)
 
 
-def timed(*functions, repeats=5):
-    """Median seconds of each function. They take turns, so that drift affects all alike."""
+def timed(*functions, repeats=5, summary=statistics.median):
+    """The seconds of each function. They take turns, so that drift affects all alike."""
     times = [[] for _ in functions]
     for _ in range(repeats):
         for function, record in zip(functions, times, strict=True):
             start = time.perf_counter()
             function()
             record.append(time.perf_counter() - start)
-    return [statistics.median(record) for record in times]
+    return [summary(record) for record in times]
 
 
 def apart(function, arguments):

@@ -185,6 +185,7 @@ def start_ups():
                 partial(python, IMPORT_MODULES, "gpytorch"),
                 partial(python, IMPORT_MODULES, *modules),
                 partial(python, RUN_AND_LIST_MODULES, *command.split()),
+                summary=min,  # other load on the machine only ever adds time
             )
             seconds = [f"{imports - bare:+.1f} s", *(f"{t:.1f} s" for t in (imports, bare, whole))]
             yield [f"`{name}`", *seconds]
