@@ -24,6 +24,7 @@ MIN_HEIGHT = 1e-2  # a node nearer to the level would give triangles of no area
 MAX_HEIGHT = 1e2  # a node farther from the level would give such triangles at its neighbour
 PADDING_DEPTH = 1e9  # the padding is this far below the level, so the caps lie on the cell's faces
 FRACTION_TOLERANCE = 0.01  # the allowed relative error of the solid's volume fraction
+MAX_SILENT_SHEAR = 0.1  # degrees; a smaller shear moves a tile's corner by about one pixel
 NO_PIECE_MESSAGE = (
     "This function has no single connected piece of {:.1%}: {}. Try another seed, a larger "
     "fraction or more cells."
@@ -126,17 +127,21 @@ def write_tile(
     """Write a plane function as a PNG that repeats without a seam.
 
     The tile is the most nearly rectangular supercell of up to eight rows of cells; of equals, the
-    smallest. An oblique lattice has no exact rectangle, so its pattern is sheared slightly.
+    smallest. Its lower edge is the cell's `a`. An oblique lattice has no exact rectangle, so its
+    pattern is sheared slightly, with a message.
     """
     # Matplotlib's own `imsave` would import all of its figures, which takes half a second.
     from matplotlib import colormaps, colors
     from PIL import Image
 
-    first, second = torch.tensor(group.lattice.cell)
+    first, second = group.cell
     rows = torch.arange(1, 9.0).double()
     overhangs = rows * (first @ second) / (first @ first)
     count = rows[((overhangs - overhangs.round()).abs() / rows + 1e-6 * rows).argmin()]
     edges = torch.stack([count * second - overhangs[int(count) - 1].round() * first, first])
+    shear = float(torch.cosine_similarity(*edges, dim=0).abs().asin().rad2deg())
+    if shear > MAX_SILENT_SHEAR:
+        logger.warning("The cell is oblique, so the tile is sheared by %.1f degrees.", shear)
     shape = tuple((pixels * edges.norm(dim=1) / first.norm()).round().long().tolist())
     points = grid_nodes(shape) @ group.to_fractional(edges)
     with torch.no_grad():

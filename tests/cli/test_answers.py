@@ -28,6 +28,20 @@ def test_samples_leave_as_solids_and_tiles(run):
         assert steps[0] <= 1.05 * steps[1:].max()
 
 
+@pytest.mark.parametrize("group", ["cm", "c2mm", "p2mm"])
+def test_a_tile_is_the_upright_cell_with_its_mirror(run, group):
+    run(f"sample {group} --cell 5,3,90 -o tile.png --grid 60")
+    tile = imread("tile.png")
+    assert tile.shape[:2] == (36, 60)
+    mirrored = np.roll(tile[:, ::-1], 1, axis=1)  # x -> -x
+    assert np.abs(tile - mirrored).max() < 0.02  # one step of the colour map
+
+
+def test_a_tile_of_an_oblique_cell_says_how_it_is_sheared(run, caplog):
+    run("sample p1 --cell 3,3,93 -o tile.png --grid 16")
+    assert "sheared by 3.0 degrees" in caplog.text
+
+
 def test_a_hop_between_two_deleted_atoms_is_reported_without_empty_columns(run):
     for missing in (0, 27):
         atoms = bulk("Ni", cubic=True).repeat(2)
