@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from invariant_gp.models.group_finding.search import FoundGroup
 
 AUTO = "auto"
+DECIMAL = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*"
 # The dimension that each count of numbers in --cell implies, as cell parameters or as a matrix.
 CELL_DIMENSIONS = {1: 1, 3: 2, 4: 2, 6: 3, 9: 3}
 
@@ -116,8 +117,7 @@ def found_group(X: Any, Y: object, periodic: CrystalGroup, robust: bool) -> "Fou
 
 def bound_from(text: str) -> tuple[str, tuple[float, float]]:
     """A name and its range from `height=1:3`."""
-    number = r"\s*([-+]?\d*\.?\d+(?:[eE][-+]?\d+)?)\s*"
-    if not (found := re.fullmatch(f"(.+)={number}[:,]{number}", text)):
+    if not (found := re.fullmatch(f"(.+)={DECIMAL}[:,]{DECIMAL}", text)):
         raise ValueError(f"--bound takes a name and its range, as in 'height=1:3'; got {text!r}.")
     return found[1].strip(), (float(found[2]), float(found[3]))
 

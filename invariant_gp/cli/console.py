@@ -2,6 +2,7 @@
 
 import json
 import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -38,5 +39,9 @@ def check_targets(options: dict[str, Any]) -> None:
             raise ValueError(f"Cannot write {target}: give a file in a folder that exists.")
         if any(target.resolve() == Path(path).resolve() for path in inputs if path):
             raise ValueError(f"Writing {target} would replace an input. Choose another name.")
+    if plot and options.get("output") and plot.resolve() == options["output"].resolve():
+        raise ValueError(f"--plot and --output both name {plot}. Give each its own file.")
+    if options.get("at") and not (plot or options.get("grid")):
+        warnings.warn("--at has no effect, since it is only for --plot and --grid.", stacklevel=2)
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
         raise ValueError(f"--plot takes a .png, .pdf, .svg or .jpg file; got {plot}.")

@@ -89,7 +89,7 @@ def predict(model: Any, sources: list[Path], args: Namespace) -> Report:
     """Predict the mean and standard deviation for each structure in the sources."""
     if args.plot or not sources:
         raise ValueError(
-            "A model of crystals takes structure files, folders or tables, and no --plot."
+            "A model of crystals takes structure files, folders or tables, and no --grid or --plot."
         )
     if args.output and args.output.suffix.lower() != ".csv":
         raise ValueError(f"Predictions go to a .csv file; got {args.output}.")

@@ -57,7 +57,9 @@ def write_grids(grids: dict[str, Tensor], group: CrystalGroup, units: str, path:
         write_table(grid_table(grids), path)
         return [str(path)]
     if written_format(path) is None or group.dim != 3:
-        raise ValueError(f"Cannot write {path}. Use .csv, or in 3D .cube, .xsf, CHGCAR or LOCPOT.")
+        raise ValueError(
+            f"Cannot write a grid to {path}. Use .csv, or in 3D .cube, .xsf, CHGCAR or LOCPOT."
+        )
     paths = [path, *(path.with_stem(f"{path.stem}_{name}") for name in list(grids)[1:])]
     for grid, target in zip(grids.values(), paths, strict=True):
         write_field(Field(grid, group, units=units), target)

@@ -1,5 +1,6 @@
 """The tables of points that commands read and write. Commands without one need no pandas."""
 
+import re
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -8,9 +9,8 @@ from typing import Any
 import pandas as pd
 from torch import Tensor
 
-from invariant_gp.cli.arguments import length_unit, words
+from invariant_gp.cli.arguments import DECIMAL, length_unit, words
 from invariant_gp.io.columns import key, split_unit
-from invariant_gp.io.sheets import NUMBER
 from invariant_gp.io.tables import Table, read_table
 from invariant_gp.io.tables import write_table as write_table
 from invariant_gp.support.arrays import grid_nodes
@@ -38,9 +38,12 @@ def held_at(texts: list[str] | None, names: list[str], known: Any) -> dict[str, 
     for text in texts or []:
         name, _, number = text.rpartition("=")
         matches = [column for column in names if key(column) == key(name)]
-        if not matches or not NUMBER.fullmatch(number.strip()):
+        if not matches or not re.fullmatch(DECIMAL, number):
             choices = f"The columns are: {', '.join(names)}." if names else "This model has none."
-            raise ValueError(f"--at takes a further column and its value; got {text!r}. {choices}")
+            raise ValueError(
+                f"--at takes a further column and its value, as in 'height=1.6'; got {text!r}. "
+                f"{choices}"
+            )
         held[matches[0]] = float(number)
     if held:
         places = ", ".join(f"{name} = {number:.4g}" for name, number in held.items())

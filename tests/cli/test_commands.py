@@ -12,6 +12,7 @@ from ase.io.cube import read_cube_data
 from matplotlib.image import imread, imsave
 
 import invariant_gp as igp
+from invariant_gp.cli.console import check_targets
 from tests.helpers import DATA, ROOT, close, hexagonal_energy, rand
 
 
@@ -62,6 +63,13 @@ def test_the_manuals_commands_run(run, tmp_path):
     commands = re.findall(r"^invariant-gp (.*)", "".join(blocks), re.M)
     assert len(commands) > 5
     assert all(map(run, commands))
+
+
+def test_options_that_would_be_lost_are_named(run):
+    assert "its own file" in run("sample p4 -o same.png --plot same.png", status=1)
+    assert "--thickness" in run("sample p4 -o plate.stl", status=1)
+    with pytest.warns(UserWarning, match="--at has no effect"):
+        check_targets({"at": ["height=1"], "plot": None})
 
 
 def test_info(run):
@@ -148,6 +156,7 @@ def test_a_model_with_a_height(run, tmp_path):
     assert facts["at"] == {"z": 0.5}
     assert "z = 0.5" in (tmp_path / "a.svg").read_text()
     assert "The columns are: z" in run("predict m.igp --grid 2 --at h=1", status=1)
+    assert "'height=1.6'" in run("predict m.igp --grid 2 --at z=1,5", status=1)
 
 
 def test_info_lists_what_is_free(run):

@@ -51,6 +51,8 @@ def sample(
     is_solid = output is not None and output.suffix.lower() == ".stl"
     if (connected or thickness is not None) and not is_solid:
         raise ValueError("--connected and --thickness are for a solid: add -o out.stl.")
+    if is_solid and crystal.dim == 2 and thickness is None:
+        raise ValueError("A wallpaper pattern needs a --thickness to become a solid.")
     spectrum = None if wavelength is None else cli.arguments.ring(wavelength)
     function = igp.sample_prior(
         crystal, 1, seed, lengthscale=lengthscale, nu=nu, kernel=kernel, spectrum=spectrum
