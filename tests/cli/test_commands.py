@@ -52,7 +52,7 @@ def test_short_commands_import_only_what_they_need(tmp_path):
     out = subprocess.check_output([sys.executable, "-c", code, *commands], cwd=tmp_path, text=True)
     modules = set(out.splitlines()[-1].split())
     assert "invariant_gp.models.saving" in modules
-    slow = {"pandas", "openpyxl", "scipy.signal", "matplotlib.figure", "invariant_gp.atomistic"}
+    slow = {"pandas", "openpyxl", "scipy.signal", "matplotlib.figure", "invariant_gp.optimize"}
     assert not slow & modules
 
 
