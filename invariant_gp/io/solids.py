@@ -139,7 +139,7 @@ def write_tile(
     overhangs = rows * (first @ second) / (first @ first)
     count = rows[((overhangs - overhangs.round()).abs() / rows + 1e-6 * rows).argmin()]
     edges = torch.stack([count * second - overhangs[int(count) - 1].round() * first, first])
-    shear = float(torch.cosine_similarity(*edges, dim=0).abs().asin().rad2deg())
+    shear = float(torch.cosine_similarity(edges[0], edges[1], dim=0).abs().asin().rad2deg())
     if shear > MAX_SILENT_SHEAR:
         logger.warning("The cell is oblique, so the tile is sheared by %.1f degrees.", shear)
     shape = tuple((pixels * edges.norm(dim=1) / first.norm()).round().long().tolist())
